@@ -1,0 +1,53 @@
+"""Robust learning from tables with missing values, with a certificate of optimality."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rifle_cvx import reference as reference
+    from rifle_cvx.estimators.regressor import RobustRegressor as RobustRegressor
+    from rifle_cvx.estimators.storage import load as load
+    from rifle_cvx.moments.estimate import estimate_moments as estimate_moments
+    from rifle_cvx.moments.moments import Moments as Moments
+    from rifle_cvx.problems.box import Box as Box
+    from rifle_cvx.problems.errors import ConvergenceWarning as ConvergenceWarning
+    from rifle_cvx.problems.errors import InfeasibleBoxError as InfeasibleBoxError
+    from rifle_cvx.problems.ridge import RidgeProblem as RidgeProblem
+    from rifle_cvx.problems.solution import Solution as Solution
+    from rifle_cvx.verification.check import check_solver as check_solver
+    from rifle_cvx.verification.solve import solve as solve
+    from rifle_cvx.verification.suite import solver_suite as solver_suite
+    from rifle_cvx.verification.verify import verify as verify
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package, and the command's --help, stay quick.
+_HOMES = {
+    "Box": "problems.box",
+    "ConvergenceWarning": "problems.errors",
+    "InfeasibleBoxError": "problems.errors",
+    "Moments": "moments.moments",
+    "RidgeProblem": "problems.ridge",
+    "RobustRegressor": "estimators.regressor",
+    "Solution": "problems.solution",
+    "check_solver": "verification.check",
+    "estimate_moments": "moments.estimate",
+    "load": "estimators.storage",
+    "solve": "verification.solve",
+    "solver_suite": "verification.suite",
+    "verify": "verification.verify",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "reference":
+        return import_module(f"{__name__}.reference")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "reference"]

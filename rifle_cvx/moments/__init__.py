@@ -1,0 +1,1 @@
+"""From an incomplete table to means and second moments with standard errors."""

@@ -1,0 +1,67 @@
+"""The EM centre: a normal distribution fitted to an incomplete table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx.problems.psd import plus_diagonal
+from rifle_cvx.support.anderson import Anderson
+from rifle_cvx.support.checks import Array
+from rifle_cvx.support.threads import serial_blas
+
+PRIOR_ROWS = 3.0
+TOLERANCE = 1e-5
+MAX_STEPS = 500
+
+
+@dataclass(frozen=True)
+class Normal:
+    mean: Array
+    covariance: Array
+    n_steps: int
+    converged: bool
+
+
+def fit_normal(
+    table: Array, *, prior: float = PRIOR_ROWS, tol: float = TOLERANCE, start: Normal | None = None
+) -> Normal:
+    """Maximise the likelihood of a standardised table plus `prior` rows of uncorrelated unit noise.
+
+    It stops when a plain EM step would move the distribution by a Kullback–Leibler divergence of about
+    tol² per column, which holds the narrow directions to the same standard as the wide ones.
+    """
+    rows = GappyRows(table[~np.isnan(table).all(axis=1)])
+    d = table.shape[1]
+    point = np.vstack([np.zeros(d), np.eye(d)] if start is None else [start.mean, start.covariance])
+    accelerator = Anderson(point.size)
+    image, best = point, np.inf
+    with serial_blas(d):
+        for step in range(1, MAX_STEPS + 1):
+            outcome = _em_step(rows, point, prior)
+            if point is not image and (outcome is None or outcome[1] > best):
+                accelerator.reset()
+                point = image
+                continue
+            if outcome is None:
+                raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
+            image, best, movement = outcome
+            if movement <= tol:
+                return Normal(image[0], image[1:], step, converged=True)
+            point = accelerator.propose(image, image - point)
+    return Normal(image[0], image[1:], MAX_STEPS, converged=False)
+
+
+def _em_step(rows: GappyRows, point: Array, prior: float) -> tuple[Array, float, float] | None:
+    """From (mean; covariance) stacked: the next point, this one's penalised deviance, and the step's size."""
+    expected = rows.expect(point[0], point[1:])
+    if expected is None:
+        return None
+    n, d = expected.filled.shape
+    shift = expected.filled.mean(axis=0)
+    scatter = expected.filled.T @ expected.filled + expected.spread - n * np.outer(shift, shift)
+    covariance = plus_diagonal(scatter + scatter.T, 2 * prior) / (2 * (n + prior))
+    change = expected.precision @ (covariance - point[1:])
+    movement = np.sqrt(abs(np.vdot(change, change.T) / 2 + shift @ expected.precision @ shift) / d)
+    deviance = expected.deviance + prior * (expected.log_det + np.trace(expected.precision))
+    return np.vstack([point[0] + shift, covariance]), float(deviance), float(movement)

@@ -1,0 +1,151 @@
+"""`estimate_moments`: the centre, its standard errors, and the pairs that have neither."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from rifle_cvx.moments.em import MAX_STEPS, TOLERANCE, Normal, fit_normal
+from rifle_cvx.moments.moments import LEAST_COUNT, Moments
+from rifle_cvx.moments.pairwise import PairwiseSums, weighted_moments
+from rifle_cvx.moments.units import Units
+from rifle_cvx.problems.errors import ConvergenceWarning
+from rifle_cvx.problems.scaling import power_of_two
+from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, name_list, numeric_table
+
+METHODS = ("pairwise", "em")
+ERRORS = ("analytic", "bootstrap")
+# Squares of values outside this range are not floating-point numbers.
+_MAGNITUDES = (1e-150, 1e150)
+# A resample differs from the sample by far more than this.
+_RESAMPLE_TOLERANCE = 1e-4
+
+Estimate = tuple[Array, Array]
+
+
+def estimate_moments(
+    Z: Any,
+    *,
+    method: str = "pairwise",
+    errors: str = "analytic",
+    n_boot: int = 200,
+    random_state: Any = 0,
+) -> Moments:
+    """Estimate E[z] and E[zz'] from a numeric table in which NaN marks a gap.
+
+    Parameters
+    ----------
+    method : "pairwise" averages over the rows that hold both columns, as the paper does. "em" fits a normal
+        distribution; it is PSD, and stays consistent when gaps depend on the observed cells.
+    errors : "analytic" is the limit of the pairwise bootstrap, and only approximates EM's own errors.
+        "bootstrap" repeats the chosen method on `n_boot` resamples of the rows.
+    """
+    check_choice("method", method, METHODS)
+    check_choice("errors", errors, ERRORS)
+    check_count("n_boot", n_boot, least=2)
+    table, names = numeric_table("Z", Z)
+    empty = [name for name, column in zip(names, table.T, strict=True) if np.isnan(column).all()]
+    if empty:
+        raise ValueError(f"no moment can be estimated for a column with no values: {name_list(empty)}")
+    largest = np.nanmax(np.abs(table), axis=0)
+    for name, value in zip(names, largest, strict=True):
+        if value != 0 and not _MAGNITUDES[0] < value < _MAGNITUDES[1]:
+            raise ValueError(f"column {name!r} reaches {value:.3g}, whose square is out of range; rescale it")
+    # Standard errors need fourth powers, which would overflow long before the squares do.
+    unit = power_of_two(largest)
+    n_resamples = n_boot if errors == "bootstrap" else 0
+    found = moments_of(table / unit, names, method, n_boot=n_resamples, random_state=random_state)
+    units = np.outer(unit, unit)
+    return replace(
+        found,
+        mean=found.mean * unit,
+        mean_se=found.mean_se * unit,
+        second=found.second * units,
+        second_se=found.second_se * units,
+    )
+
+
+def moments_of(
+    table: Array,
+    names: Sequence[str],
+    method: str,
+    *,
+    n_boot: int = 0,
+    random_state: Any = 0,
+    tol: float = TOLERANCE,
+) -> Moments:
+    """The moments of a checked table of moderate values. A column with no values gets 0 throughout."""
+    sums = PairwiseSums(table)
+    unseen = sums.counts < LEAST_COUNT
+    if method == "em":
+        (mean, second), resample = _em_centre(table, tol)
+    else:
+        mean, second = sums.mean, np.where(unseen & ~np.eye(len(unseen), dtype=bool), 0.0, sums.second)
+
+        def resample(rows: Indices) -> Estimate:
+            return weighted_moments(table, np.bincount(rows, minlength=len(table)).astype(float))
+
+    mean_se, second_se = (
+        _bootstrap_errors(resample, (mean, second), len(table), n_boot, random_state)
+        if n_boot
+        else sums.analytic_errors()
+    )
+    root = np.sqrt(second.diagonal())
+    return Moments(
+        mean=mean,
+        mean_se=np.where(unseen.diagonal(), root, mean_se),
+        second=second,
+        second_se=np.where(
+            unseen, np.outer(root, root) + np.abs(second), np.maximum(second_se, sums.error_floor())
+        ),
+        counts=sums.counts.astype(np.int64),
+        n_rows=len(table),
+        names=tuple(names),
+        method=method,
+        errors="bootstrap" if n_boot else "analytic",
+    )
+
+
+def _em_centre(table: Array, tol: float) -> tuple[Estimate, Callable[[Indices], Estimate]]:
+    """The EM moments, and the function that gives them for a resample of the rows."""
+    units = Units.of(table)
+    varies = units.scale > 0
+    if not varies.any():
+        constant = units.location, np.outer(units.location, units.location)
+        return constant, lambda rows: constant
+    standard = units.standardise(table)[:, varies]
+
+    def in_own_units(normal: Normal) -> Estimate:
+        if not normal.converged:
+            message = f"EM had not settled after {MAX_STEPS} steps; its moments are those of the last step"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        mean, covariance = units.location.copy(), np.zeros((len(varies),) * 2)
+        scale = units.scale[varies]
+        mean[varies] += scale * normal.mean
+        covariance[np.ix_(varies, varies)] = normal.covariance * np.outer(scale, scale)
+        return mean, covariance + np.outer(mean, mean)
+
+    whole = fit_normal(standard, tol=tol)
+    return in_own_units(whole), lambda rows: in_own_units(
+        fit_normal(standard[rows], tol=max(tol, _RESAMPLE_TOLERANCE), start=whole)
+    )
+
+
+def _bootstrap_errors(
+    resample: Callable[[Indices], Estimate], centre: Estimate, n_rows: int, n_boot: int, random_state: Any
+) -> Estimate:
+    """Each entry's standard deviation over the resamples in which it has an estimate."""
+    generator = check_random_state(random_state)
+    middle = np.vstack(centre)
+    count, total, squares = np.zeros((3, *middle.shape))
+    for _ in range(n_boot):
+        shift = np.vstack(resample(generator.randint(n_rows, size=n_rows))) - middle
+        count += ~np.isnan(shift)
+        shift = np.nan_to_num(shift)
+        total += shift
+        squares += shift**2
+    spread = np.sqrt(np.maximum(squares - total**2 / np.maximum(count, 1), 0) / np.maximum(count - 1, 1))
+    return spread[0], spread[1:]

@@ -1,0 +1,47 @@
+"""Estimated moments, and the boxes around them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rifle_cvx.problems.box import Box
+from rifle_cvx.support.checks import Array, Mask, check_number
+
+# A pair needs two rows before its spread can be estimated.
+LEAST_COUNT = 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Moments:
+    """E[z] and E[zz'] with standard errors, in the data's own units.
+
+    `counts[i, j]` is the number of rows that hold both columns. A pair seen together fewer than twice is
+    `unseen`: its `second_se` is the half-width that covers every value that Cauchy–Schwarz allows.
+    """
+
+    mean: Array
+    mean_se: Array = field(repr=False)
+    second: Array
+    second_se: Array = field(repr=False)
+    counts: NDArray[np.int64] = field(repr=False)
+    n_rows: int
+    names: tuple[str, ...]
+    method: str
+    errors: str
+
+    @property
+    def unseen(self) -> Mask:
+        return self.counts < LEAST_COUNT
+
+    @property
+    def covariance(self) -> Array:
+        return self.second - np.outer(self.mean, self.mean)
+
+    def mean_box(self, radius: float = 1.0) -> Box:
+        """`radius` standard errors on each side of the mean."""
+        return Box(self.mean, check_number("radius", radius) * self.mean_se)
+
+    def second_box(self, radius: float = 1.0) -> Box:
+        """`radius` standard errors on each side of E[zz']. Unseen pairs keep their full range."""
+        return Box(self.second, np.where(self.unseen, 1.0, check_number("radius", radius)) * self.second_se)

@@ -1,0 +1,1 @@
+"""Problems as plain data, and the certificates that score any answer to them."""

@@ -1,0 +1,71 @@
+"""An entrywise interval around a vector or a symmetric matrix."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rifle_cvx.support.checks import Array, check_number, describe_index, finite_array, first_index
+
+_SYMMETRY_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Box:
+    """All x with |x − center| ≤ half_width, entry by entry.
+
+    `center` is a vector or a symmetric matrix. `half_width` has its shape, or is one number.
+    The arrays are copied and read-only.
+    """
+
+    center: Array
+    half_width: Array
+    lower: Array = field(repr=False)
+    upper: Array = field(repr=False)
+
+    def __init__(self, center: ArrayLike, half_width: ArrayLike) -> None:
+        middle = finite_array("center", center)
+        width = finite_array("half_width", half_width)
+        if middle.ndim not in (1, 2) or middle.size == 0 or middle.shape != middle.shape[::-1]:
+            raise ValueError(f"center must be a non-empty vector or square matrix; got shape {middle.shape}")
+        if width.ndim and width.shape != middle.shape:
+            raise ValueError(f"half_width has shape {width.shape}, but center has shape {middle.shape}")
+        if (width < 0).any():
+            index = first_index(width < 0)
+            raise ValueError(f"half_width is negative ({width[index]}){describe_index(index)}")
+        if width.ndim == 0:
+            width = np.full(middle.shape, width)
+        if middle.ndim == 2:
+            middle, width = _symmetric("center", middle), _symmetric("half_width", width)
+        fields = {"center": middle, "half_width": width, "lower": middle - width, "upper": middle + width}
+        for name, array in fields.items():
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    def clip(self, point: Array) -> Array:
+        """The nearest point of the box."""
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def support(self, direction: Array) -> float:
+        """The largest inner product of `direction` with a point of the box."""
+        return float(np.vdot(self.center, direction) + np.vdot(self.half_width, np.abs(direction)))
+
+    def widened(self, factor: float) -> "Box":
+        """The box with the same centre and `factor` times the half-widths."""
+        return Box(self.center, check_number("factor", factor) * self.half_width)
+
+
+def _symmetric(name: str, matrix: Array) -> Array:
+    """Average away asymmetry that is only rounding, and refuse any other."""
+    if np.array_equal(matrix, matrix.T):
+        return matrix
+    root = np.sqrt(np.abs(matrix.diagonal()))
+    size = np.maximum(np.outer(root, root), np.abs(matrix))
+    uneven = np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * size
+    if uneven.any():
+        i, j = first_index(uneven)
+        raise ValueError(
+            f"{name} is not symmetric: row {i}, column {j} is {matrix[i, j]}, "
+            f"but row {j}, column {i} is {matrix[j, i]}"
+        )
+    return (matrix + matrix.T) / 2

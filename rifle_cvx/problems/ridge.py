@@ -1,0 +1,63 @@
+"""The robust ridge problem."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rifle_cvx.problems.box import Box
+from rifle_cvx.support.checks import Array, check_number, finite_array
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeProblem:
+    """min over θ, max over PSD C in its box and b in its box, of θ'Cθ − 2b'θ + ridge·‖θ‖²."""
+
+    C: Box
+    b: Box
+    ridge: float
+
+    def __post_init__(self) -> None:
+        for name, box, ndim, kind in (("C", self.C, 2, "matrix"), ("b", self.b, 1, "vector")):
+            if not isinstance(box, Box):
+                raise TypeError(f"{name} must be a Box(center, half_width); got {type(box).__name__}")
+            if box.center.ndim != ndim:
+                raise ValueError(f"{name} must be a box around a {kind}; got shape {box.center.shape}")
+        if len(self.C.center) != self.dim:
+            raise ValueError(f"C has {len(self.C.center)} columns, but b has length {self.dim}")
+        object.__setattr__(self, "ridge", check_number("ridge", self.ridge))
+
+    @property
+    def dim(self) -> int:
+        """The number of coefficients."""
+        return len(self.b.center)
+
+    @cached_property
+    def ridge_weights(self) -> Array:
+        """The ridge of each coefficient. They differ only in a rescaled problem."""
+        return np.full(self.dim, self.ridge)
+
+    @cached_property
+    def loss_scale(self) -> float:
+        """The size of loss that one coefficient could explain, capped at 1: the unit for tiny values."""
+        curvature = self.C.upper.diagonal() + self.ridge_weights
+        reach = np.abs(self.b.center) + self.b.half_width
+        return min(1.0, float((reach**2 / np.where(curvature > 0, curvature, np.inf)).max()))
+
+    def restricted(self, columns: ArrayLike) -> "RidgeProblem":
+        """The problem for a row that has only these columns (positions or a boolean mask)."""
+        keep = np.arange(self.dim)[np.asarray(columns)]
+        block = np.ix_(keep, keep)
+        return RidgeProblem(
+            C=Box(self.C.center[block], self.C.half_width[block]),
+            b=Box(self.b.center[keep], self.b.half_width[keep]),
+            ridge=self.ridge,
+        )
+
+
+def check_theta(problem: RidgeProblem, theta: ArrayLike) -> Array:
+    checked = finite_array("theta", theta)
+    if checked.shape != (problem.dim,):
+        raise ValueError(f"theta must have shape ({problem.dim},); got {checked.shape}")
+    return checked

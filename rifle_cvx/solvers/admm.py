@@ -1,0 +1,86 @@
+"""ADMM on the dual: min ⟨C₀,G⟩ + ⟨R,|G|⟩ − 2b₀'θ + 2r'|θ| + λ‖θ‖² over M = [[G, θ], [θ', 1]] ⪰ 0.
+
+G and θ are projected together. The paper updates them in turn, which never leaves θ = 0.
+"""
+
+import numpy as np
+
+from rifle_cvx.problems.certificate import Certificate, best_response
+from rifle_cvx.problems.psd import positive_factor
+from rifle_cvx.problems.scaling import ScaledProblem, equilibrate
+from rifle_cvx.solvers.bisection import project_onto_ellipsoid
+from rifle_cvx.solvers.splitting import Splitting
+from rifle_cvx.support.checks import Array
+
+MAX_ITER = 20_000
+_FIRST_RHO = 5.0
+
+
+def run_admm(
+    certificate: Certificate,
+    max_iter: int,
+    *,
+    rho: float | None = None,
+    start: tuple[Array, Array, Array] | None = None,
+) -> None:
+    """Iterate until the certificate closes or has counted `max_iter`. `start` is (θ, V, C), with H = VV'.
+
+    A given `rho` stays fixed; otherwise it adapts. It applies to the equilibrated problem.
+    """
+    if start is None:
+        guess = best_response(certificate.problem, certificate.C, certificate.problem.b.center)[0]
+        start = (guess, np.zeros((len(guess), 0)), certificate.C)
+    # Iterations are fewest when θ is about twice as long as M's corner.
+    scaled = equilibrate(certificate.problem, start[0] / 2)
+    theta, V = scaled.scaled_dual(start[0], start[1])
+    C = scaled.scaled_matrix(start[2])
+    splitting = Splitting(
+        _bordered(np.outer(theta, theta) + V @ V.T, theta, 1.0),
+        _bordered(C, -C @ theta, theta @ C @ theta),
+        lambda W, penalty: _box_side(scaled, W, penalty),
+        rho=_FIRST_RHO if rho is None else rho,
+        adapt=rho is None,
+    )
+    steps = 0
+    while not certificate.closed and certificate.n_iter < max_iter:
+        splitting.step()
+        steps += 1
+        certificate.n_iter += 1
+        # Scoring costs more than a step does.
+        if steps % (5 if steps <= 50 else 10) == 0 or certificate.n_iter == max_iter:
+            _score(certificate, scaled, splitting)
+            if splitting.residual < 1e-15:
+                return
+
+
+def _bordered(matrix: Array, border: Array, corner: float) -> Array:
+    whole = np.empty((len(border) + 1,) * 2)
+    whole[:-1, :-1], whole[-1, -1] = matrix, corner
+    whole[-1, :-1] = whole[:-1, -1] = border
+    return whole
+
+
+def _box_side(problem: ScaledProblem, W: Array, rho: float) -> Array:
+    """Soft-thresholding, seen from its other side: what it removes is a point of the box."""
+    pull = rho * W[-1, :-1]
+    theta = (pull + problem.b.clip(-pull)) / (rho + problem.ridge_weights)
+    return _bordered(problem.C.clip(rho * W[:-1, :-1]), pull - rho * theta, rho * (W[-1, -1] - 1))
+
+
+def _score(certificate: Certificate, scaled: ScaledProblem, splitting: Splitting) -> None:
+    theta = splitting.proximal[-1, :-1]
+    b = scaled.ridge_weights * theta - splitting.multiplier[-1, :-1]
+    certificate.offer_primal(*scaled.original_primal(splitting.multiplier[:-1, :-1], b))
+    certificate.offer_dual(*scaled.original_dual(*_feasible_dual(splitting.factor[:-1], theta)))
+    # Where the PSD constraint is slack, the sparse θ alone gives the better bound.
+    certificate.offer_dual(*scaled.original_dual(theta, splitting.factor[:-1, :0]))
+    certificate.record()
+
+
+def _feasible_dual(factor: Array, theta: Array) -> tuple[Array, Array]:
+    """Keep G = factor·factor', and move θ to the nearest point with θθ' ⪯ G. Returns θ and H's factor."""
+    if factor.size == 0:
+        return np.zeros_like(theta), factor
+    axes, lengths, _ = np.linalg.svd(factor, full_matrices=False)
+    beta = project_onto_ellipsoid(theta @ axes, lengths**2)
+    return axes @ beta, axes @ positive_factor(np.diag(lengths**2) - np.outer(beta, beta))

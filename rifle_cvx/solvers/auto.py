@@ -1,0 +1,92 @@
+"""The default solver: coordinate descent, then as little work on the PSD constraint as the proof needs."""
+
+import numpy as np
+
+from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.certificate import Certificate, best_response
+from rifle_cvx.problems.psd import is_psd
+from rifle_cvx.solvers.admm import run_admm
+from rifle_cvx.solvers.coordinate import MAX_SWEEPS, minimise_box_bound
+from rifle_cvx.solvers.feasibility import find_anchor
+from rifle_cvx.solvers.witness import Completion, complete, first_witness
+from rifle_cvx.support.checks import Array, Indices
+
+MAX_ITER = 30_000
+_SEARCH_STEPS = 100
+
+
+def run_auto(certificate: Certificate, max_iter: int) -> str:
+    """Close the certificate, and name the route taken: "first witness", "witness search" or "admm"."""
+    problem = certificate.problem
+    theta, certificate.n_iter = minimise_box_bound(problem, min(max_iter, MAX_SWEEPS))
+    C, b = first_witness(problem, theta)
+    certificate.offer_dual(theta)
+    certificate.offer_primal(C, b)
+    if certificate.closed:
+        return "first witness"
+
+    certificate.set_anchor(find_anchor(problem.C))
+    certificate.record()
+    working = np.flatnonzero(theta)
+    blame = np.zeros(problem.dim)
+    if not certificate.closed and len(working) and is_psd(C[np.ix_(working, working)]):
+        blame = _try_completion(certificate, working, theta, C, b, max_iter).blame
+    if certificate.closed:
+        return "witness search"
+    _solve_on_working_sets(certificate, working, blame, theta, C, b, max_iter)
+    return "admm"
+
+
+def _try_completion(
+    certificate: Certificate, fixed: Indices, theta: Array, C: Array, b: Array, max_iter: int
+) -> Completion:
+    steps = min(_SEARCH_STEPS, max_iter - certificate.n_iter)
+    completion = complete(certificate.problem, fixed, theta, C, b, steps)
+    certificate.n_iter += completion.steps
+    if completion.found:
+        certificate.offer_primal(completion.C, completion.b)
+    certificate.record()
+    return completion
+
+
+def _solve_on_working_sets(
+    certificate: Certificate, working: Indices, blame: Array, theta: Array, C: Array, b: Array, max_iter: int
+) -> None:
+    """The optimal G is sparse. So solve on a few columns, and add those that block a witness."""
+    problem = certificate.problem
+    theta, factor = theta.copy(), np.zeros((problem.dim, 0))
+    while not certificate.closed and certificate.n_iter < max_iter:
+        working = _grown(working, blame, _tightness(problem.C, problem.b, theta))
+        if len(working) > 0.8 * problem.dim:
+            run_admm(certificate, max_iter, start=(theta, factor, C))
+            return
+        block = np.ix_(working, working)
+        part = Certificate(problem.restricted(working), certificate.tol / 2)
+        part.n_iter = certificate.n_iter
+        part.set_anchor(None if certificate.anchor is None else certificate.anchor[block])
+        budget = part.n_iter + (max_iter - part.n_iter + 3) // 4
+        run_admm(part, budget, start=(theta[working], factor[working], C[block]))
+        certificate.n_iter = part.n_iter
+        theta[working], C[block], b[working] = part.theta, part.C, part.b
+        factor = np.zeros((problem.dim, part.factor.shape[1]))
+        factor[working] = part.factor
+        certificate.offer_dual(theta, factor)
+        if not part.closed:
+            working = np.arange(problem.dim)
+            continue
+        response = np.zeros(problem.dim)
+        response[working] = best_response(part.problem, part.C, part.b)[0]
+        _, C, b, blame, _ = _try_completion(certificate, working, response, C, b, max_iter)
+
+
+def _tightness(C: Box, b: Box, theta: Array) -> Array:
+    """How near each zero coefficient is to leaving zero, where 1 is the threshold."""
+    return np.abs(C.center @ theta - b.center) / (C.half_width @ np.abs(theta) + b.half_width + 1e-150)
+
+
+def _grown(working: Indices, blame: Array, tightness: Array) -> Indices:
+    outside = np.setdiff1d(np.arange(len(blame)), working, assume_unique=True)
+    count = max(4, len(working) // 6)
+    blamed = outside[np.argsort(-blame[outside])[: 2 * count]]
+    tight = outside[np.argsort(-tightness[outside])[:count]]
+    return np.unique(np.concatenate([working, blamed[blame[blamed] > 0], tight]))

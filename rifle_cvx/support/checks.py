@@ -1,0 +1,93 @@
+"""Checks on users' arguments. Each error names the argument and, in a table, the column."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+
+def check_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return a finite number that is at least zero, or above zero if `positive`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(value) or value < 0 or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {bound}; got {value!r}")
+    return float(value)
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+    return value
+
+
+def finite_array(name: str, value: Any) -> Array:
+    """Copy `value` to a float array, refusing anything but finite real numbers."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        index = first_index(~np.isfinite(array))
+        raise ValueError(f"{name} must be finite, but is {array[index]}{describe_index(index)}")
+    return array
+
+
+def first_index(mask: Mask) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def describe_index(index: tuple[int, ...]) -> str:
+    if len(index) == 2:
+        return f" at row {index[0]}, column {index[1]}"
+    return f" at entry {', '.join(map(str, index))}" if index else ""
+
+
+def refuse_infinite(table: Array, names: Sequence[str]) -> None:
+    if np.isinf(table).any():
+        row, column = first_index(np.isinf(table))
+        raise ValueError(
+            f"column {names[column]!r} holds an infinite value ({table[row, column]}) in data row {row + 1}; "
+            "correct it, or make it a gap if it is unknown"
+        )
+
+
+def numeric_table(name: str, value: Any) -> tuple[Array, tuple[str, ...]]:
+    """A DataFrame or 2-D array as floats with NaN for gaps, and its columns' names."""
+    import pandas as pd  # Problems and certificates share this module, and must load without pandas.
+
+    if np.ndim(value) != 2 or 0 in np.shape(value):
+        raise ValueError(f"{name} must be a table with rows and columns; got shape {np.shape(value)}")
+    frame = pd.DataFrame(value)
+    names = tuple(map(str, frame.columns))
+    table = np.empty(frame.shape)
+    for j, (_, column) in enumerate(frame.items()):
+        try:
+            if column.dtype.kind in "cmM":
+                raise TypeError(f"its type is {column.dtype}")
+            table[:, j] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"column {names[j]!r} of {name} must hold real numbers: {error}") from None
+    refuse_infinite(table, names)
+    return table, names
+
+
+def name_list(names: Sequence[Any], most: int = 12) -> str:
+    """Quote names for a message, cutting a long list short."""
+    shown = ", ".join(repr(str(name)) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,61 @@
+"""Writing a file so that it is either whole or untouched."""
+
+import errno
+import os
+import secrets
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream whose content replaces `path` only once the block has ended without an error."""
+    if _is_device(path):
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target, scratch, stream = _open_beside(path)
+    try:
+        with stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            scratch.chmod(stat.S_IMODE(target.stat().st_mode))
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, before any long work, if `atomic_write` could not start."""
+    if not _is_device(path):
+        _, scratch, stream = _open_beside(path)
+        stream.close()
+        scratch.unlink()
+
+
+def _is_device(path: PathLike) -> bool:
+    """Pipes and devices such as /dev/stdout must be written to, never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _open_beside(path: PathLike) -> tuple[Path, Path, BinaryIO]:
+    # A link is followed, so that it still points at the file afterwards.
+    target = Path(os.path.realpath(path))
+    scratch = target.parent / f".{target.name[:80]}.{secrets.token_hex(4)}.part"
+    try:
+        if target.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        if not target.parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "its folder does not exist")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, "it is read-only")
+        return target, scratch, open(scratch, "xb")
+    except OSError as error:
+        raise type(error)(f"cannot write {os.fspath(path)}: {error.strerror}") from None

@@ -1,0 +1,80 @@
+"""`verify`: how far somebody's answer is from optimal, judged without trusting their solver."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rifle_cvx.problems.ridge import RidgeProblem, check_theta
+from rifle_cvx.problems.solution import Solution
+from rifle_cvx.solvers.feasibility import find_anchor
+from rifle_cvx.solvers.worst_case import bound_worst_case
+from rifle_cvx.support.checks import check_choice, check_number
+from rifle_cvx.support.threads import serial_blas
+from rifle_cvx.verification.solve import SOLVERS, check_problem, solve_quietly
+
+# Beyond this the CVXPY reference takes minutes, and the certificate of "auto" is just as binding.
+_REFERENCE_UP_TO = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verification:
+    """The answer's worst-case loss exceeds the optimum by at most `suboptimality`, and by at least
+    `least_suboptimality`. It is `ok` when the former is within `allowed`.
+    """
+
+    value: float
+    suboptimality: float
+    least_suboptimality: float
+    allowed: float
+    reference: Solution = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return self.suboptimality <= self.allowed
+
+    @property
+    def verdict(self) -> str:
+        """ "optimal", "suboptimal", or "undecided" when the bounds prove neither."""
+        if self.ok:
+            return "optimal"
+        return "suboptimal" if self.least_suboptimality > self.allowed else "undecided"
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"{'OK' if self.ok else 'FAILED'}: the answer is {self.verdict}",
+                f"  its worst-case loss  {self.value:.10g}",
+                f"  the optimum          {self.reference.lower:.10g}"
+                f"  ({self.reference.solver}, gap {self.reference.gap:.1e})",
+                f"  suboptimality        {self.suboptimality:.3g}  (allowed {self.allowed:.3g})",
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def verify(
+    problem: RidgeProblem, theta: Any, *, tol: float = 1e-6, reference: str | None = None
+) -> Verification:
+    """Compare the worst-case loss of `theta`, coefficients or a `Solution`, with the optimum.
+
+    Parameters
+    ----------
+    tol : the suboptimality allowed, relative to the optimum's size.
+    reference : the solver that finds the optimum. None is "cvxpy-dual" up to 100 columns, and "auto" beyond.
+    """
+    check_problem(problem)
+    check_number("tol", tol, positive=True)
+    answer = check_theta(problem, theta.theta if isinstance(theta, Solution) else theta)
+    if reference is None:
+        reference = "cvxpy-dual" if problem.dim <= _REFERENCE_UP_TO else "auto"
+    optimum = solve_quietly(problem, check_choice("reference", reference, SOLVERS), tol=tol / 20)
+    allowed = tol * max(abs(optimum.value), problem.loss_scale)
+    with serial_blas(problem.dim):
+        worst = bound_worst_case(problem, answer, optimum, find_anchor(problem.C), allowed / 20)
+    return Verification(
+        value=worst.upper,
+        suboptimality=max(worst.upper - optimum.lower, 0.0),
+        least_suboptimality=max(worst.lower - optimum.upper, 0.0),
+        allowed=allowed,
+        reference=optimum,
+    )
