@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rifle_cvx import reference as reference
+    from rifle_cvx.estimators.archive import ModelFileError as ModelFileError
     from rifle_cvx.estimators.regressor import RobustRegressor as RobustRegressor
     from rifle_cvx.estimators.storage import load as load
     from rifle_cvx.moments.estimate import estimate_moments as estimate_moments
@@ -26,6 +27,7 @@ _HOMES = {
     "Box": "problems.box",
     "ConvergenceWarning": "problems.errors",
     "InfeasibleBoxError": "problems.errors",
+    "ModelFileError": "estimators.archive",
     "Moments": "moments.moments",
     "RidgeProblem": "problems.ridge",
     "RobustRegressor": "estimators.regressor",

@@ -30,6 +30,13 @@ class Expectation:
     log_det: float
 
 
+def step_work(patterns: Patterns) -> float:
+    """About how many arithmetic operations one E-step takes, counting those of matrix products as less."""
+    n, d = len(patterns.order), patterns.seen.shape[1]
+    observed = patterns.seen.sum(axis=1)
+    return float((np.minimum(observed, d - observed) ** 3.0).sum()) + n * d * d / 4 + d**3
+
+
 class GappyRows:
     """A table prepared for repeated E-steps."""
 
@@ -37,11 +44,8 @@ class GappyRows:
         self.seen = ~np.isnan(table)
         self.values = np.where(self.seen, table, 0.0)
         self.patterns = Patterns.of(self.seen)
-        n, d = table.shape
-        observed = self.patterns.seen.sum(axis=1)
-        self._sparse = 2 * self.seen.sum(axis=1) < d
-        self._chunks = self.patterns.chunks(4 * float((np.minimum(observed, d - observed) ** 3.0).sum()))
-        self.work = float((np.minimum(observed, d - observed) ** 3.0).sum()) + n * d * d / 4 + d**3
+        self._sparse = 2 * self.seen.sum(axis=1) < table.shape[1]
+        self._chunks = self.patterns.chunks(4 * step_work(self.patterns))
 
     def expect(self, mean: Array, covariance: Array) -> Expectation | None:
         """The E-step, or None if the covariance is not positive definite."""

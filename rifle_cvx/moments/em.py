@@ -11,20 +11,26 @@ from rifle_cvx.support.checks import Array
 from rifle_cvx.support.threads import serial_blas
 
 PRIOR_ROWS = 3.0
-TOLERANCE = 1e-5
-MAX_STEPS = 500
 
 
 @dataclass(frozen=True)
 class Normal:
     mean: Array
     covariance: Array
-    n_steps: int
-    converged: bool
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Effort:
+    tol: float = 1e-5
+    max_steps: int = 1000
+
+
+FULL_EFFORT = Effort()
 
 
 def fit_normal(
-    table: Array, *, prior: float = PRIOR_ROWS, tol: float = TOLERANCE, start: Normal | None = None
+    table: Array, effort: Effort = FULL_EFFORT, *, prior: float = PRIOR_ROWS, start: Normal | None = None
 ) -> Normal:
     """Maximise the likelihood of a standardised table plus `prior` rows of uncorrelated unit noise.
 
@@ -37,7 +43,7 @@ def fit_normal(
     accelerator = Anderson(point.size)
     image, best = point, np.inf
     with serial_blas(d):
-        for step in range(1, MAX_STEPS + 1):
+        for _ in range(effort.max_steps):
             outcome = _em_step(rows, point, prior)
             if point is not image and (outcome is None or outcome[1] > best):
                 accelerator.reset()
@@ -46,10 +52,10 @@ def fit_normal(
             if outcome is None:
                 raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
             image, best, movement = outcome
-            if movement <= tol:
-                return Normal(image[0], image[1:], step, converged=True)
+            if movement <= effort.tol:
+                return Normal(image[0], image[1:])
             point = accelerator.propose(image, image - point)
-    return Normal(image[0], image[1:], MAX_STEPS, converged=False)
+    return Normal(image[0], image[1:], converged=False)
 
 
 def _em_step(rows: GappyRows, point: Array, prior: float) -> tuple[Array, float, float] | None:

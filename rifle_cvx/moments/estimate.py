@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from rifle_cvx.moments.em import MAX_STEPS, TOLERANCE, Normal, fit_normal
+from rifle_cvx.moments.em import FULL_EFFORT, Effort, Normal, fit_normal
 from rifle_cvx.moments.moments import LEAST_COUNT, Moments
 from rifle_cvx.moments.pairwise import PairwiseSums, weighted_moments
 from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.errors import ConvergenceWarning
+from rifle_cvx.problems.psd import cholesky
 from rifle_cvx.problems.scaling import power_of_two
 from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, name_list, numeric_table
 
@@ -21,7 +22,7 @@ ERRORS = ("analytic", "bootstrap")
 # Squares of values outside this range are not floating-point numbers.
 _MAGNITUDES = (1e-150, 1e150)
 # A resample differs from the sample by far more than this.
-_RESAMPLE_TOLERANCE = 1e-4
+_RESAMPLE_EFFORT = Effort(tol=3e-4)
 
 Estimate = tuple[Array, Array]
 
@@ -58,6 +59,9 @@ def estimate_moments(
     unit = power_of_two(largest)
     n_resamples = n_boot if errors == "bootstrap" else 0
     found = moments_of(table / unit, names, method, n_boot=n_resamples, random_state=random_state)
+    if not found.converged:
+        message = f"EM had not settled after {FULL_EFFORT.max_steps} steps; these are its last moments"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     units = np.outer(unit, unit)
     return replace(
         found,
@@ -75,13 +79,15 @@ def moments_of(
     *,
     n_boot: int = 0,
     random_state: Any = 0,
-    tol: float = TOLERANCE,
+    effort: Effort = FULL_EFFORT,
+    start: Moments | None = None,
 ) -> Moments:
     """The moments of a checked table of moderate values. A column with no values gets 0 throughout."""
     sums = PairwiseSums(table)
     unseen = sums.counts < LEAST_COUNT
+    converged = True
     if method == "em":
-        (mean, second), resample = _em_centre(table, tol)
+        (mean, second), resample, converged = _em_centre(table, effort, start)
     else:
         mean, second = sums.mean, np.where(unseen & ~np.eye(len(unseen), dtype=bool), 0.0, sums.second)
 
@@ -106,32 +112,38 @@ def moments_of(
         names=tuple(names),
         method=method,
         errors="bootstrap" if n_boot else "analytic",
+        converged=converged,
     )
 
 
-def _em_centre(table: Array, tol: float) -> tuple[Estimate, Callable[[Indices], Estimate]]:
-    """The EM moments, and the function that gives them for a resample of the rows."""
+def _em_centre(
+    table: Array, effort: Effort, start: Moments | None
+) -> tuple[Estimate, Callable[[Indices], Estimate], bool]:
+    """The EM moments, the function that gives them for a resample of the rows, and whether EM settled."""
     units = Units.of(table)
     varies = units.scale > 0
     if not varies.any():
         constant = units.location, np.outer(units.location, units.location)
-        return constant, lambda rows: constant
-    standard = units.standardise(table)[:, varies]
+        return constant, lambda rows: constant, True
+    standard, scale, block = units.standardise(table)[:, varies], units.scale[varies], np.ix_(varies, varies)
 
     def in_own_units(normal: Normal) -> Estimate:
-        if not normal.converged:
-            message = f"EM had not settled after {MAX_STEPS} steps; its moments are those of the last step"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         mean, covariance = units.location.copy(), np.zeros((len(varies),) * 2)
-        scale = units.scale[varies]
         mean[varies] += scale * normal.mean
-        covariance[np.ix_(varies, varies)] = normal.covariance * np.outer(scale, scale)
+        covariance[block] = normal.covariance * np.outer(scale, scale)
         return mean, covariance + np.outer(mean, mean)
 
-    whole = fit_normal(standard, tol=tol)
-    return in_own_units(whole), lambda rows: in_own_units(
-        fit_normal(standard[rows], tol=max(tol, _RESAMPLE_TOLERANCE), start=whole)
-    )
+    guess = None
+    if start is not None:
+        covariance = start.covariance[block] / np.outer(scale, scale)
+        if cholesky(covariance, -1e-9) is not None:
+            guess = Normal(units.standardise(start.mean)[varies], covariance)
+    whole = fit_normal(standard, effort, start=guess)
+
+    def resample(rows: Indices) -> Estimate:
+        return in_own_units(fit_normal(standard[rows], _RESAMPLE_EFFORT, start=whole))
+
+    return in_own_units(whole), resample, whole.converged
 
 
 def _bootstrap_errors(

@@ -18,6 +18,7 @@ class Moments:
 
     `counts[i, j]` is the number of rows that hold both columns. A pair seen together fewer than twice is
     `unseen`: its `second_se` is the half-width that covers every value that Cauchy–Schwarz allows.
+    `converged` is False if EM ran out of steps.
     """
 
     mean: Array
@@ -29,6 +30,7 @@ class Moments:
     names: tuple[str, ...]
     method: str
     errors: str
+    converged: bool = True
 
     @property
     def unseen(self) -> Mask:

@@ -38,6 +38,3 @@ class Units:
         standard = table - self.location
         standard /= np.where(self.scale > 0, self.scale, 1.0)
         return standard
-
-    def of_columns(self, columns: Array) -> "Units":
-        return Units(self.location[columns], self.scale[columns])

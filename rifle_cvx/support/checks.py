@@ -48,6 +48,14 @@ def finite_array(name: str, value: Any) -> Array:
     return array
 
 
+def check_shapes(owner: Any, **shapes: tuple[int, ...]) -> None:
+    """Compiled loops trust their arrays' shapes, so a record read from a file has them checked."""
+    for name, shape in shapes.items():
+        array = getattr(owner, name)
+        if not isinstance(array, np.ndarray) or array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{type(owner).__name__}.{name} must be a finite array of shape {shape}")
+
+
 def first_index(mask: Mask) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 

@@ -1,0 +1,1 @@
+"""scikit-learn estimators, with their column encoding, tuning and model files."""

@@ -1,0 +1,97 @@
+"""A table's mean and covariance with their standard errors, ready to be made into problems."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rifle_cvx.moments.conditional import step_work
+from rifle_cvx.moments.em import Effort
+from rifle_cvx.moments.estimate import METHODS
+from rifle_cvx.moments.moments import Moments
+from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.psd import is_psd, nearest_psd
+from rifle_cvx.problems.ridge import RidgeProblem
+from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list
+from rifle_cvx.support.patterns import Patterns
+
+# Both are far finer than the sampling error of the moments.
+FIT_EFFORT = Effort(tol=1e-4, max_steps=500)
+TUNING_EFFORT = Effort(tol=2e-3, max_steps=60)
+# Operations in one E-step, summed over the fit and its folds, above which "auto" leaves EM out.
+EM_WORK_LIMIT = 4e9
+# A repaired centre stays this far inside the cone, so that a box of any width has room in it.
+_EIGENVALUE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """In standardised units. Where a pair is `unseen`, its error is its whole range, whatever the radius."""
+
+    mean: Array
+    covariance: Array
+    errors: Array
+    unseen: Mask
+
+    def __post_init__(self) -> None:
+        d = len(self.mean)
+        check_shapes(self, mean=(d,), covariance=(d, d), errors=(d, d), unseen=(d, d))
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Centre":
+        return cls(moments.mean, moments.covariance, moments.second_se, moments.unseen)
+
+    def repaired(self) -> "Centre":
+        """This centre if its covariance is PSD, and otherwise the nearest one that is."""
+        if is_psd(self.covariance):
+            return self
+        return replace(self, covariance=nearest_psd(self.covariance, _EIGENVALUE_FLOOR))
+
+    def box(self, radius: float) -> Box:
+        return Box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors)
+
+    def problem(self, radius: float, ridge: float, active: Mask) -> RidgeProblem:
+        """Predicting the last column from the others, which take the `active` places among the coefficients.
+
+        The other places get unit variance and no covariance, so their coefficients are exactly 0.
+        """
+        box, d = self.box(radius), len(active)
+        C, R, b, r = np.eye(d), np.zeros((d, d)), np.zeros(d), np.zeros(d)
+        block = np.ix_(active, active)
+        C[block], R[block] = box.center[:-1, :-1], box.half_width[:-1, :-1]
+        b[active], r[active] = box.center[-1, :-1], box.half_width[-1, :-1]
+        return RidgeProblem(Box(C, R), Box(b, r), ridge)
+
+
+def affordable_methods(choice: str, table: Array, fits: int, notes: list[str]) -> list[str]:
+    """The centres to consider, the preferred one first. The rule depends on the table's size alone."""
+    if choice in METHODS:
+        return [choice]
+    work = fits * step_work(Patterns.of(~np.isnan(table)))
+    if work <= EM_WORK_LIMIT:
+        return ["em", "pairwise"]
+    notes.append(
+        f"EM was not tried: it would take {work:.1e} operations a step, and the limit is "
+        f"{EM_WORK_LIMIT:.0e}. Ask for the 'em' moments to run it anyway."
+    )
+    return ["pairwise"]
+
+
+def moment_notes(moments: Moments) -> list[str]:
+    notes = []
+    first, second = np.nonzero(np.triu(moments.unseen, 1))
+    if len(first):
+        pairs = [f"{moments.names[i]} & {moments.names[j]}" for i, j in zip(first, second, strict=True)]
+        notes.append(
+            f"{len(pairs)} pairs of columns share fewer than two rows, so their covariance may be anything: "
+            f"{name_list(pairs, most=4)}."
+        )
+    if not moments.converged:
+        notes.append(f"EM had not settled after {FIT_EFFORT.max_steps} steps; its last moments were used.")
+    return notes
+
+
+def repair_note(centre: Centre) -> str:
+    return (
+        f"The pairwise covariance was indefinite (least eigenvalue {np.linalg.eigvalsh(centre.covariance)[0]:.2g}), "
+        "so the centre was moved to the nearest positive semidefinite matrix."
+    )

@@ -1,0 +1,133 @@
+"""Deciding what each column of a user's table is, and turning it into numbers."""
+
+import datetime
+import re
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx.support.checks import Array, Indices, name_list
+
+MAX_LEVELS = 200
+_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}([ T].*)?|\d\d?/\d\d?/\d\d")
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+
+Level = str | bool | int | float
+
+
+@dataclass(frozen=True)
+class Column:
+    """`kind` is "number", "levels", or why the column is left out: "dates" or "identifiers or free text".
+
+    A column of levels becomes one 0/1 term for each level but the first, which is the most frequent.
+    """
+
+    name: str
+    kind: str
+    levels: tuple[Level, ...] = ()
+
+    @property
+    def terms(self) -> list[str]:
+        if self.kind == "levels":
+            return [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return [self.name] if self.kind == "number" else []
+
+    def encode(self, values: pd.Series) -> Array:
+        """One column per term. A gap stays a gap, and so does a level that the fit never saw."""
+        if self.kind == "number":
+            return numbers_of(self.name, values)[:, None]
+        if self.kind != "levels":
+            return np.empty((len(values), 0))
+        codes = codes_of(values, self.levels)
+        unknown = (codes < 0) & values.notna().to_numpy()
+        if unknown.any():
+            levels = name_list(list(values[unknown].unique()))
+            warnings.warn(f"column {self.name!r} has new levels, treated as gaps: {levels}", stacklevel=2)
+        return np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(self.levels)))
+
+
+def label_of(level: Any) -> str:
+    """What levels are matched by, so that 1, 1.0 and "1" agree however a file or pandas typed them."""
+    level = plain_level(level)
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
+def plain_level(level: Any) -> Level:
+    level = level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
+    return level if isinstance(level, Level) else str(level)
+
+
+def codes_of(values: pd.Series, levels: tuple[Level, ...]) -> Indices:
+    """Each value's position in `levels`, or −1."""
+    codes, distinct = pd.factorize(values)
+    known = {label_of(level): position for position, level in enumerate(levels)}
+    return np.array([*(known.get(label_of(value), -1) for value in distinct), -1])[codes]
+
+
+def numbers_of(name: str, values: pd.Series) -> Array:
+    if values.dtype.kind in "cmM":
+        raise ValueError(f"column {name!r} must hold real numbers, but its type is {values.dtype}")
+    if values.dtype.kind in "biuf":
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = values.astype(object)
+    _refuse_odd_objects(name, values.dropna())
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    stray = np.flatnonzero(np.isnan(numbers) & values.notna().to_numpy())
+    if len(stray):
+        raise ValueError(
+            f"column {name!r} holds numbers, but data row {stray[0] + 1} is {values.iloc[stray[0]]!r}; "
+            "correct it, make it a gap, or declare the column categorical"
+        )
+    return numbers
+
+
+def describe_column(name: str, values: pd.Series) -> Column:
+    present = values.dropna()
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return _levels_column(name, present)
+    if values.dtype.kind in "iufc" or present.empty:
+        return Column(name, "number")
+    if values.dtype.kind in "mM":
+        return Column(name, "dates")
+    _refuse_odd_objects(name, present)
+    distinct = pd.Series(present.unique(), dtype=object)
+    if all(isinstance(value, bool | np.bool_) for value in distinct):
+        return _levels_column(name, present)
+    if all(isinstance(value, _TIMES) or _DATE.fullmatch(str(value)) for value in distinct):
+        return Column(name, "dates")
+    # Numbers with a few stray words are a mistake to report, which encoding does; "1", "2", "3+" are levels.
+    numeric = pd.to_numeric(distinct, errors="coerce").notna()
+    if numeric.all() or numeric.sum() >= 4 * (~numeric).sum() + 2:
+        return Column(name, "number")
+    all_differ = len(distinct) == len(present) >= 8
+    if all_differ or len(distinct) > min(MAX_LEVELS, max(20, len(present) / 2)):
+        return Column(name, "identifiers or free text")
+    return _levels_column(name, present)
+
+
+def _levels_column(name: str, present: pd.Series) -> Column:
+    counts: dict[str, int] = {}
+    levels: dict[str, Level] = {}
+    for level, count in present.astype(object).value_counts().items():
+        levels.setdefault(label_of(level), plain_level(level))
+        counts[label_of(level)] = counts.get(label_of(level), 0) + count
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"column {name!r} has {len(levels)} levels, and the limit is {MAX_LEVELS}; merge some or drop it"
+        )
+    order = sorted(levels, key=lambda label: (-counts[label], label))
+    return Column(name, "levels", tuple(levels[label] for label in order))
+
+
+def _refuse_odd_objects(name: str, present: pd.Series) -> None:
+    if pd.api.types.infer_dtype(present) in ("mixed", "mixed-integer", "complex"):
+        for value in present:
+            if not isinstance(value, (str, Real, np.bool_, *_TIMES)):
+                raise TypeError(
+                    f"column {name!r} holds a {type(value).__name__}, "
+                    "but each cell of the argument must be a string or a real number"
+                )

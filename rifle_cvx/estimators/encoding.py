@@ -1,0 +1,146 @@
+"""From a user's table to standardised terms, with a note for each decision on the way."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from rifle_cvx.estimators.columns import Column, describe_column
+from rifle_cvx.moments.units import Units
+from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list, refuse_infinite
+
+MAX_TERMS = 5000
+_SCREENED_ROWS = 1000
+
+Table = pd.DataFrame | np.ndarray
+
+
+def as_table(X: Any) -> Table:
+    """A DataFrame or a float array, with at least one row and one column."""
+    if not isinstance(X, pd.DataFrame):
+        if isinstance(X, np.ma.MaskedArray):
+            X = X.astype(np.float64).filled(np.nan)
+        elif hasattr(X, "columns") and hasattr(X, "to_dict"):
+            return as_table(pd.DataFrame({name: list(X[name]) for name in X.columns}))
+        array = check_array(X, dtype=None, ensure_all_finite=False)
+        if array.dtype.kind in "biuf":
+            return array.astype(np.float64, copy=False)
+        return pd.DataFrame(np.array(X, dtype=object)).add_prefix("x")
+    if 0 in X.shape:
+        raise ValueError(f"the table must have at least one row and one column; its shape is {X.shape}")
+    return X
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How each column becomes terms, and the units of those terms."""
+
+    columns: tuple[Column, ...]
+    units: Units
+
+    def __post_init__(self) -> None:
+        check_shapes(self.units, location=(len(self.terms),), scale=(len(self.terms),))
+
+    @classmethod
+    def fit(cls, table: Table) -> tuple["Encoding", Array, list[str]]:
+        """The encoding, the table's standardised `active` terms, and the notes."""
+        if isinstance(table, pd.DataFrame):
+            columns = tuple(describe_column(str(name), values) for name, values in table.items())
+        else:
+            columns = tuple(Column(f"x{j}", "number") for j in range(table.shape[1]))
+        count = sum(len(column.terms) for column in columns)
+        if count > MAX_TERMS:
+            raise ValueError(f"the table has {count} columns after encoding, and the limit is {MAX_TERMS}")
+        values = _encode(columns, table)
+        encoding = cls(columns, Units.of(values))
+        standard = encoding._standardise(values)
+        return encoding, standard, encoding._notes(values, standard)
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return [term for column in self.columns for term in column.terms]
+
+    @cached_property
+    def active(self) -> Mask:
+        """The terms that varied in the fit. The others carry no information, and stay out of the models."""
+        return self.units.scale > 0
+
+    @cached_property
+    def active_terms(self) -> list[str]:
+        return [term for term, active in zip(self.terms, self.active, strict=True) if active]
+
+    def transform(self, table: Table) -> Array:
+        return self._standardise(_encode(self.columns, table))
+
+    def in_own_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
+        """Coefficients and intercepts for the raw terms, from those for the standardised active ones."""
+        coefficients = np.zeros((*slopes.shape[:-1], len(self.terms)))
+        coefficients[..., self.active] = slopes / self.units.scale[self.active]
+        return coefficients, offsets - coefficients @ self.units.location
+
+    def _standardise(self, values: Array) -> Array:
+        standard = self.units.standardise(values)
+        return standard if self.active.all() else standard[:, self.active]
+
+    def _notes(self, values: Array, standard: Array) -> list[str]:
+        idle = {self.terms[j]: np.isnan(values[:, j]).all() for j in np.flatnonzero(~self.active)}
+        few = {column.name: not column.levels for column in self.columns if _is_one_level(column)}
+        groups = {
+            "One-hot encoded, against the most frequent level": [
+                column.name for column in self.columns if len(column.levels) > 1
+            ],
+            "Left out because they are empty": [name for name, empty in (idle | few).items() if empty],
+            "Left out because they are constant": [name for name, empty in (idle | few).items() if not empty],
+        }
+        for column in self.columns:
+            if column.kind not in ("number", "levels"):
+                groups.setdefault(f"Left out because they hold {column.kind}", []).append(column.name)
+        notes = [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if names]
+        names = self.active_terms
+        if pairs := [f"{names[j]!r} of {names[i]!r}" for i, j in _duplicates(standard)]:
+            notes.append(f"Duplicate columns, up to units, which share their weight: {', '.join(pairs)}.")
+        if standard.shape[1] > len(standard):
+            notes.append(
+                f"There are more columns ({standard.shape[1]}) than rows ({len(standard)}), "
+                "so the answer leans on the ridge and the radius."
+            )
+        return notes
+
+
+def _is_one_level(column: Column) -> bool:
+    return column.kind == "levels" and len(column.levels) < 2
+
+
+def _encode(columns: tuple[Column, ...], table: Table) -> Array:
+    if isinstance(table, np.ndarray) and all(column.kind == "number" for column in columns):
+        values = table
+    else:
+        cells = (values for _, values in pd.DataFrame(table).items())
+        values = np.hstack([column.encode(each) for column, each in zip(columns, cells, strict=True)])
+    refuse_infinite(values, [term for column in columns for term in column.terms])
+    return values
+
+
+def _duplicates(standard: Array) -> list[tuple[int, int]]:
+    """Pairs (i, j) where column j repeats the earlier i wherever both are present."""
+    least = max(3, min(10, len(standard) // 2))
+    candidates = _collinear(standard[:: 1 + len(standard) // _SCREENED_ROWS], least)
+    return [
+        (int(i), j)
+        for j in range(standard.shape[1])
+        for i in np.flatnonzero(candidates[:j, j])[:1]
+        if _collinear(standard[:, [i, j]], least)[0, 1]
+    ]
+
+
+def _collinear(table: Array, least: int) -> Mask:
+    seen, values = (~np.isnan(table)).astype(np.float64), np.nan_to_num(table)
+    counts = np.maximum(seen.T @ seen, 1)
+    sums = values.T @ seen
+    spread = (values**2).T @ seen - sums**2 / counts
+    cross = values.T @ values - sums * sums.T / counts
+    varies = np.minimum(spread, spread.T) > 1e-6 * counts
+    return (counts >= least) & varies & (cross**2 >= (1 - 1e-10) * spread * spread.T)

@@ -1,0 +1,129 @@
+"""Saving and loading fitted estimators.
+
+The tags below, the fields of their classes and each estimator's `_stored` names are the file format.
+Add to them with defaults; to rename one, raise `archive.FORMAT` and migrate the older files in `load`.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx import __version__
+from rifle_cvx.estimators.archive import ModelFileError, Reader, Writer, reading
+from rifle_cvx.estimators.base import RobustEstimator
+from rifle_cvx.estimators.centres import Centre
+from rifle_cvx.estimators.columns import Column
+from rifle_cvx.estimators.encoding import Encoding
+from rifle_cvx.estimators.regressor import RobustRegressor
+from rifle_cvx.moments.units import Units
+from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.ridge import RidgeProblem
+from rifle_cvx.problems.solution import Progress, RidgeSolution
+from rifle_cvx.support.files import PathLike
+
+_ESTIMATORS: dict[str, type[RobustEstimator]] = {"regressor": RobustRegressor}
+_RECORDS: dict[str, type] = {
+    "box": Box,
+    "centre": Centre,
+    "column": Column,
+    "encoding": Encoding,
+    "progress": Progress,
+    "ridge problem": RidgeProblem,
+    "ridge solution": RidgeSolution,
+    "units": Units,
+}
+_TAGS = {record: tag for tag, record in _RECORDS.items()}
+_COMMON = ("notes_", "n_features_in_")
+
+
+def save(model: RobustEstimator, path: PathLike) -> None:
+    writer = Writer()
+    writer.write(path, {"written_by": __version__, "model": _pack(model, writer)})
+
+
+def load(path: PathLike) -> Any:
+    """Read a model that `save` wrote, in this or any earlier version. Loading runs no code from the file.
+
+    Raises `ModelFileError` if the file is foreign, damaged, too large or from a newer version.
+    """
+    with reading(path) as reader:
+        model = _unpack(reader.document["model"], reader)
+        if not isinstance(model, RobustEstimator):
+            raise ValueError("it holds no estimator")
+        return model
+
+
+def _pack_estimator(model: RobustEstimator, writer: Writer) -> dict[str, Any]:
+    tag, kind = next((tag, kind) for tag, kind in _ESTIMATORS.items() if isinstance(model, kind))
+    names = [*_COMMON, *kind._stored, *(["feature_names_in_"] if hasattr(model, "feature_names_in_") else [])]
+    options = {}
+    for name in kind._get_param_names():
+        try:
+            options[name] = _pack(getattr(model, name), writer)
+        except TypeError:
+            # Code is never stored. Prediction does not need it, and a new fit refuses this stand-in by name.
+            options[name] = f"<{name} was not saved>"
+    return {
+        "$": tag,
+        "options": options,
+        "fitted": {name: _pack(getattr(model, name), writer) for name in names},
+    }
+
+
+def _pack(value: Any, writer: Writer) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, RobustEstimator):
+        return _pack_estimator(value, writer)
+    if type(value) in _TAGS:
+        names = getattr(value, "_fields", None) or [
+            field.name for field in dataclasses.fields(value) if field.init
+        ]
+        return {"$": _TAGS[type(value)], **{name: _pack(getattr(value, name), writer) for name in names}}
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "fib":
+            return {"$": "array", "number": writer.add(value)}
+        return {"$": "objects", "items": _pack(value.tolist(), writer)}
+    if isinstance(value, pd.DataFrame):
+        return {"$": "frame", "items": _pack(value.to_dict("list"), writer)}
+    if isinstance(value, list):
+        return [_pack(item, writer) for item in value]
+    if isinstance(value, tuple):
+        return {"$": "tuple", "items": _pack(list(value), writer)}
+    if isinstance(value, dict):
+        return {"$": "dict", "items": [_pack(list(pair), writer) for pair in value.items()]}
+    raise TypeError(f"a model file cannot hold a {type(value).__name__}")
+
+
+def _unpack(node: Any, reader: Reader) -> Any:
+    if isinstance(node, list):
+        return [_unpack(item, reader) for item in node]
+    if not isinstance(node, dict):
+        return node
+    tag = node["$"]
+    if tag in _ESTIMATORS:
+        return _unpack_estimator(_ESTIMATORS[tag], node, reader)
+    fields = {name: _unpack(item, reader) for name, item in node.items() if name != "$"}
+    if tag in _RECORDS:
+        return _RECORDS[tag](**fields)
+    if tag == "array":
+        return reader.array(fields["number"])
+    if tag == "objects":
+        return np.array(fields["items"], dtype=object)
+    containers = {"tuple": tuple, "dict": dict, "frame": pd.DataFrame}
+    if tag not in containers:
+        raise ModelFileError(f"the model holds a {tag!r}, which needs a newer rifle_cvx")
+    return containers[tag](fields["items"])
+
+
+def _unpack_estimator(kind: type[RobustEstimator], node: dict[str, Any], reader: Reader) -> RobustEstimator:
+    model = kind(**{name: _unpack(item, reader) for name, item in node["options"].items()})
+    fitted = node["fitted"]
+    for name in [*_COMMON, *kind._stored, *(["feature_names_in_"] if "feature_names_in_" in fitted else [])]:
+        setattr(model, name, _unpack(fitted[name], reader))
+    model._check_loaded()
+    return model
