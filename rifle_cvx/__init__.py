@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from rifle_cvx.problems.errors import InfeasibleBoxError as InfeasibleBoxError
     from rifle_cvx.problems.ridge import RidgeProblem as RidgeProblem
     from rifle_cvx.problems.solution import Solution as Solution
+    from rifle_cvx.tables.options import TableError as TableError
+    from rifle_cvx.tables.options import TableWarning as TableWarning
+    from rifle_cvx.tables.read import read_table as read_table
+    from rifle_cvx.tables.write import write_table as write_table
     from rifle_cvx.verification.check import check_solver as check_solver
     from rifle_cvx.verification.solve import solve as solve
     from rifle_cvx.verification.suite import solver_suite as solver_suite
@@ -32,12 +36,16 @@ _HOMES = {
     "RidgeProblem": "problems.ridge",
     "RobustRegressor": "estimators.regressor",
     "Solution": "problems.solution",
+    "TableError": "tables.options",
+    "TableWarning": "tables.options",
     "check_solver": "verification.check",
     "estimate_moments": "moments.estimate",
     "load": "estimators.storage",
+    "read_table": "tables.read",
     "solve": "verification.solve",
     "solver_suite": "verification.suite",
     "verify": "verification.verify",
+    "write_table": "tables.write",
 }
 __all__ = sorted(_HOMES)
 

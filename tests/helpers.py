@@ -40,9 +40,7 @@ def random_problem(seed):
     rng = np.random.default_rng(seed)
     table = correlated_table(seed, n=int(rng.integers(40, 150)), d=int(rng.integers(3, 9)), noise=0.2)
     method = ("pairwise", "em")[seed % 2]
-    return moment_problem(
-        with_gaps(table, 0.4, seed), method, rng.choice([0.1, 0.3, 1]), rng.choice([0.05, 0.5])
-    )
+    return moment_problem(with_gaps(table, 0.4, seed), method, rng.choice([0.1, 0.3, 1]), rng.choice([0.05, 0.5]))
 
 
 def plain_optimum(problem, psd=True):

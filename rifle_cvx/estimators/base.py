@@ -25,10 +25,10 @@ class RobustEstimator(BaseEstimator):
     def _table(self, X: Any, *, fitting: bool) -> Table:
         if not fitting:
             check_is_fitted(self)
+        elif self.__sklearn_is_fitted__():
+            delattr(self, "notes_")  # A fit that fails must not leave halves of two models looking fitted.
         table = as_table(X)
-        validate_data(
-            self, X if hasattr(X, "columns") else np.asarray(table), reset=fitting, skip_check_array=True
-        )
+        validate_data(self, X if hasattr(X, "columns") else np.asarray(table), reset=fitting, skip_check_array=True)
         return table
 
     def _check_loaded(self) -> None:

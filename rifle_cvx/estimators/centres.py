@@ -15,8 +15,8 @@ from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list
 from rifle_cvx.support.patterns import Patterns
 
 # Both are far finer than the sampling error of the moments.
-FIT_EFFORT = Effort(tol=1e-4, max_steps=500)
-TUNING_EFFORT = Effort(tol=2e-3, max_steps=60)
+FIT_EFFORT = Effort(tol=1e-4, stall=5e-3, max_steps=500)
+TUNING_EFFORT = Effort(tol=2e-3, stall=5e-2, max_steps=60)
 # Operations in one E-step, summed over the fit and its folds, above which "auto" leaves EM out.
 EM_WORK_LIMIT = 4e9
 # A repaired centre stays this far inside the cone, so that a box of any width has room in it.

@@ -14,6 +14,8 @@ from rifle_cvx.support.checks import Array, Indices, name_list
 
 MAX_LEVELS = 200
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}([ T].*)?|\d\d?/\d\d?/\d\d")
+# Digits that would not survive as a number: 007, or a long account number.
+_CODE = re.compile(r"0\d+|\d{16,}")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 Level = str | bool | int | float
@@ -101,7 +103,9 @@ def describe_column(name: str, values: pd.Series) -> Column:
         return Column(name, "dates")
     # Numbers with a few stray words are a mistake to report, which encoding does; "1", "2", "3+" are levels.
     numeric = pd.to_numeric(distinct, errors="coerce").notna()
-    if numeric.all() or numeric.sum() >= 4 * (~numeric).sum() + 2:
+    if distinct.map(lambda value: isinstance(value, str) and bool(_CODE.fullmatch(value))).any():
+        numeric[:] = False
+    if numeric.all() or numeric.sum() >= 4 * (~numeric).sum() + 4:
         return Column(name, "number")
     all_differ = len(distinct) == len(present) >= 8
     if all_differ or len(distinct) > min(MAX_LEVELS, max(20, len(present) / 2)):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,14 @@ from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list, refus
 MAX_TERMS = 5000
 _SCREENED_ROWS = 1000
 
-Table = pd.DataFrame | np.ndarray
+Table: TypeAlias = pd.DataFrame | np.ndarray
 
 
 def as_table(X: Any) -> Table:
     """A DataFrame or a float array, with at least one row and one column."""
     if not isinstance(X, pd.DataFrame):
         if isinstance(X, np.ma.MaskedArray):
-            X = X.astype(np.float64).filled(np.nan)
+            X = np.ma.filled(X.astype(np.float64), np.nan)
         elif hasattr(X, "columns") and hasattr(X, "to_dict"):
             return as_table(pd.DataFrame({name: list(X[name]) for name in X.columns}))
         array = check_array(X, dtype=None, ensure_all_finite=False)

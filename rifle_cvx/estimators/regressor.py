@@ -96,13 +96,10 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> "RobustRegressor":
-        vars(self).pop("notes_", None)  # A fit that fails must not leave half of each model looking fitted.
         radii, ridges = candidates("radius", self.radius, RADII), candidates("ridge", self.ridge, RIDGES)
         self._check_options()
         table, notes = self._standardised(X, y)
-        choice, self.cv_results_, start = tune_regression(
-            table, self.moments, radii, ridges, self.random_state, notes
-        )
+        choice, self.cv_results_, start = tune_regression(table, self.moments, radii, ridges, self.random_state, notes)
         self.moments_, self.radius_, self.ridge_ = choice
         moments = moments_of(
             table,
@@ -183,9 +180,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         if self._target_units.scale[0] == 0:
             notes.append(f"The target {self.target_name_!r} is constant, so the model predicts that value.")
         if missing := int(pd.isna(target).sum()):
-            notes.append(
-                f"{missing} rows have no target; they still inform the moments of the other columns."
-            )
+            notes.append(f"{missing} rows have no target; they still inform the moments of the other columns.")
         return np.hstack([terms, self._target_units.standardise(values)]), notes
 
     def _set_problem(self, centre: Centre, notes: list[str]) -> None:

@@ -80,9 +80,7 @@ def _pack(value: Any, writer: Writer) -> Any:
     if isinstance(value, RobustEstimator):
         return _pack_estimator(value, writer)
     if type(value) in _TAGS:
-        names = getattr(value, "_fields", None) or [
-            field.name for field in dataclasses.fields(value) if field.init
-        ]
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value) if field.init]
         return {"$": _TAGS[type(value)], **{name: _pack(getattr(value, name), writer) for name in names}}
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "fib":

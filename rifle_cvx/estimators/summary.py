@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.problems.solution import Solution
 from rifle_cvx.support.text import printable
 
@@ -23,13 +24,19 @@ class Summary(str):
         return str(self)
 
 
-def layout(title: str, facts: Mapping[str, str], table: pd.DataFrame, footnote: str) -> Summary:
+def layout(title: str, facts: Mapping[str, str], table: pd.DataFrame, *footnotes: str) -> Summary:
     width = max(map(len, facts))
     lines = [printable(title), ""]
     lines += [f"{name:<{width}}  {printable(fact)}" for name, fact in facts.items()]
     shown = table.rename(index=printable, columns=printable)
     lines += ["", shown.to_string(float_format=lambda value: f"{value + 0.0:.4g}", na_rep="")]
-    return Summary("\n".join([*lines, "", textwrap.fill(footnote, _WIDTH)]))
+    lines += ["\n" + textwrap.fill(printable(footnote), _WIDTH) for footnote in footnotes if footnote]
+    return Summary("\n".join(line.rstrip() for line in "\n".join(lines).split("\n")))
+
+
+def reference_levels(encoding: Encoding) -> str:
+    levels = [f"{column.name}[{column.levels[0]}]" for column in encoding.columns if len(column.levels) > 1]
+    return f"Reference levels: {', '.join(levels)}." if levels else ""
 
 
 def certificate_words(solution: Solution) -> str:
@@ -66,6 +73,7 @@ def regression_summary(model: "RobustRegressor") -> Summary:
         f"Robust ridge regression of {model.target_name_}",
         facts,
         table,
+        reference_levels(model._encoding),
         "Coefficients are in the data's units; standardised ones are in standard deviations of the target "
         "per standard deviation of the term. The radius and the ridge shrink them towards 0, so they are for "
         "prediction, and are not unbiased estimates of effects.",

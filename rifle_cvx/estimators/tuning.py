@@ -51,9 +51,7 @@ def nearest(values: Sequence[float], usual: float) -> float:
     return min(values, key=lambda value: abs(value - usual))
 
 
-def held_out_folds(
-    rows: Indices, most: int, random_state: Any, strata: Indices | None = None
-) -> list[Indices]:
+def held_out_folds(rows: Indices, most: int, random_state: Any, strata: Indices | None = None) -> list[Indices]:
     """Up to five disjoint fifths of `rows`, holding about `most` rows in all, each stratum spread evenly."""
     order = check_random_state(random_state).permutation(len(rows))
     shuffled = order if strata is None else order[np.argsort(strata[order], kind="stable")]
@@ -86,9 +84,7 @@ def tune_regression(
         return Tuned(Choice(moments, *usual))
     if len(labelled) < LEAST_ROWS:
         choice = Choice(affordable_methods(moments, table, 1, notes)[0], *usual)
-        notes.append(
-            f"Fewer than {LEAST_ROWS} rows have a target, too few to tune on: used {_words(choice)}."
-        )
+        notes.append(f"Fewer than {LEAST_ROWS} rows have a target, too few to tune on: used {_words(choice)}.")
         return Tuned(choice)
 
     seen_per_row = max(1.0, np.mean(~np.isnan(table[labelled[:_ENOUGH_ROWS]])) * table.shape[1])
@@ -101,9 +97,7 @@ def tune_regression(
     for held in folds:
         training = np.delete(table, held, axis=0)
         fits = {method: moments_of(training, (), method, effort=TUNING_EFFORT) for method in methods}
-        blocks.append(
-            np.vstack([_losses(Centre.of(fit).repaired(), settings, table[held]) for fit in fits.values()])
-        )
+        blocks.append(np.vstack([_losses(Centre.of(fit).repaired(), settings, table[held]) for fit in fits.values()]))
         start = fits.get("em")
     losses = np.hstack(blocks)
     choices = [Choice(method, *setting) for method in methods for setting in settings]

@@ -5,6 +5,7 @@ from the covariance of its observed cells instead. Rows with one pattern share t
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -63,9 +64,9 @@ class GappyRows:
             seen = groups.seen[chunk[0] : chunk[1]]
             return _condition(seen, starts, groups.order, covariance, precision, log_det, filled, pulls)
 
-        parts = thread_map(run, self._chunks)
-        spread, explained = (_mirrored(np.sum([part[i] for part in parts], axis=0)) for i in (0, 1))
-        deviance = sum(part[2] for part in parts)
+        spreads, explains, deviances = zip(*thread_map(run, self._chunks), strict=True)
+        spread, explained = (_mirrored(reduce(np.add, parts)) for parts in (spreads, explains))
+        deviance = sum(deviances)
         if not np.isfinite(deviance):
             return None
         if self._sparse.any():
@@ -79,9 +80,7 @@ def _mirrored(lower: Array) -> Array:
 
 
 @compiled
-def _add_inverse(
-    factor: Array, k: int, scratch: Array, columns: Indices, weight: float, total: Array
-) -> None:
+def _add_inverse(factor: Array, k: int, scratch: Array, columns: Indices, weight: float, total: Array) -> None:
     """Add weight·(LL')⁻¹ to the lower triangle of `total`, at `columns`."""
     for j in range(k):  # Row j of the scratch becomes column j of L⁻¹.
         column = scratch[j]

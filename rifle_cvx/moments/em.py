@@ -11,6 +11,7 @@ from rifle_cvx.support.checks import Array
 from rifle_cvx.support.threads import serial_blas
 
 PRIOR_ROWS = 3.0
+_STALL_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,12 @@ class Normal:
 
 @dataclass(frozen=True)
 class Effort:
+    """When EM stops. `stall` is a gain in deviance over ten steps, per parameter, that is not worth going on
+    for; sampling error alone is worth 1.
+    """
+
     tol: float = 1e-5
+    stall: float = 1e-7
     max_steps: int = 1000
 
 
@@ -41,19 +47,20 @@ def fit_normal(
     d = table.shape[1]
     point = np.vstack([np.zeros(d), np.eye(d)] if start is None else [start.mean, start.covariance])
     accelerator = Anderson(point.size)
-    image, best = point, np.inf
+    image, deviances = point, [np.inf] * _STALL_STEPS
     with serial_blas(d):
         for _ in range(effort.max_steps):
             outcome = _em_step(rows, point, prior)
-            if point is not image and (outcome is None or outcome[1] > best):
+            if point is not image and (outcome is None or outcome[1] > deviances[-1]):
                 accelerator.reset()
                 point = image
                 continue
             if outcome is None:
                 raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
-            image, best, movement = outcome
-            if movement <= effort.tol:
+            image, deviance, movement = outcome
+            if movement <= effort.tol or deviances[-_STALL_STEPS] - deviance <= effort.stall * d * (d + 3) / 2:
                 return Normal(image[0], image[1:])
+            deviances.append(deviance)
             point = accelerator.propose(image, image - point)
     return Normal(image[0], image[1:], converged=False)
 

@@ -15,14 +15,15 @@ from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.errors import ConvergenceWarning
 from rifle_cvx.problems.psd import cholesky
 from rifle_cvx.problems.scaling import power_of_two
-from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, name_list, numeric_table
+from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, name_list
+from rifle_cvx.support.frames import numeric_table
 
 METHODS = ("pairwise", "em")
 ERRORS = ("analytic", "bootstrap")
 # Squares of values outside this range are not floating-point numbers.
 _MAGNITUDES = (1e-150, 1e150)
 # A resample differs from the sample by far more than this.
-_RESAMPLE_EFFORT = Effort(tol=3e-4)
+_RESAMPLE_EFFORT = Effort(tol=3e-4, stall=1e-3)
 
 Estimate = tuple[Array, Array]
 
@@ -104,9 +105,7 @@ def moments_of(
         mean=mean,
         mean_se=np.where(unseen.diagonal(), root, mean_se),
         second=second,
-        second_se=np.where(
-            unseen, np.outer(root, root) + np.abs(second), np.maximum(second_se, sums.error_floor())
-        ),
+        second_se=np.where(unseen, np.outer(root, root) + np.abs(second), np.maximum(second_se, sums.error_floor())),
         counts=sums.counts.astype(np.int64),
         n_rows=len(table),
         names=tuple(names),

@@ -20,8 +20,8 @@ class Box:
 
     center: Array
     half_width: Array
-    lower: Array = field(repr=False)
-    upper: Array = field(repr=False)
+    lower: Array = field(init=False, repr=False)
+    upper: Array = field(init=False, repr=False)
 
     def __init__(self, center: ArrayLike, half_width: ArrayLike) -> None:
         middle = finite_array("center", center)
@@ -65,7 +65,6 @@ def _symmetric(name: str, matrix: Array) -> Array:
     if uneven.any():
         i, j = first_index(uneven)
         raise ValueError(
-            f"{name} is not symmetric: row {i}, column {j} is {matrix[i, j]}, "
-            f"but row {j}, column {i} is {matrix[j, i]}"
+            f"{name} is not symmetric: row {i}, column {j} is {matrix[i, j]}, but row {j}, column {i} is {matrix[j, i]}"
         )
     return (matrix + matrix.T) / 2

@@ -36,7 +36,7 @@ def run_admm(
     C = scaled.scaled_matrix(start[2])
     splitting = Splitting(
         _bordered(np.outer(theta, theta) + V @ V.T, theta, 1.0),
-        _bordered(C, -C @ theta, theta @ C @ theta),
+        _bordered(C, -C @ theta, float(theta @ C @ theta)),
         lambda W, penalty: _box_side(scaled, W, penalty),
         rho=_FIRST_RHO if rho is None else rho,
         adapt=rho is None,

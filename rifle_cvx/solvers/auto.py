@@ -13,6 +13,8 @@ from rifle_cvx.support.checks import Array, Indices
 
 MAX_ITER = 30_000
 _SEARCH_STEPS = 100
+# Enough to tell which columns matter; the last digits are left until they are all known.
+_ROUGH_TOLERANCE = 1e-6
 
 
 def run_auto(certificate: Certificate, max_iter: int) -> str:
@@ -55,28 +57,30 @@ def _solve_on_working_sets(
     """The optimal G is sparse. So solve on a few columns, and add those that block a witness."""
     problem = certificate.problem
     theta, factor = theta.copy(), np.zeros((problem.dim, 0))
+    tol, enough_columns = max(certificate.tol / 2, _ROUGH_TOLERANCE), False
     while not certificate.closed and certificate.n_iter < max_iter:
-        working = _grown(working, blame, _tightness(problem.C, problem.b, theta))
+        if not enough_columns:
+            working = _grown(working, blame, _tightness(problem.C, problem.b, theta))
         if len(working) > 0.8 * problem.dim:
             run_admm(certificate, max_iter, start=(theta, factor, C))
             return
         block = np.ix_(working, working)
-        part = Certificate(problem.restricted(working), certificate.tol / 2)
+        part = Certificate(problem.restricted(working), tol)
         part.n_iter = certificate.n_iter
         part.set_anchor(None if certificate.anchor is None else certificate.anchor[block])
-        budget = part.n_iter + (max_iter - part.n_iter + 3) // 4
-        run_admm(part, budget, start=(theta[working], factor[working], C[block]))
-        certificate.n_iter = part.n_iter
+        # Some iterations are kept back, so that a part that does not close still gives a lower bound.
+        run_admm(part, max_iter - (max_iter - part.n_iter) // 4, start=(theta[working], factor[working], C[block]))
+        certificate.n_iter = max(part.n_iter, certificate.n_iter + 1)
         theta[working], C[block], b[working] = part.theta, part.C, part.b
         factor = np.zeros((problem.dim, part.factor.shape[1]))
         factor[working] = part.factor
         certificate.offer_dual(theta, factor)
-        if not part.closed:
-            working = np.arange(problem.dim)
-            continue
         response = np.zeros(problem.dim)
         response[working] = best_response(part.problem, part.C, part.b)[0]
-        _, C, b, blame, _ = _try_completion(certificate, working, response, C, b, max_iter)
+        found, C, b, blame, _ = _try_completion(certificate, working, response, C, b, max_iter)
+        enough_columns = found and tol > certificate.tol / 2
+        if found:
+            tol = certificate.tol / 2
 
 
 def _tightness(C: Box, b: Box, theta: Array) -> Array:

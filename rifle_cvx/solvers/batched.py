@@ -98,8 +98,8 @@ def _solve_patterns(
                         C[p, q] = covariance[i, j]
                         R[p, q] = radius * scaled_widths[i, j] + fixed_widths[i, j]
             factored = radius == 0 and not R.any() and _factor(C, ridge, factor)
-            for t in np.flatnonzero(needed):
-                theta, target = thetas[t], targets[t]
+            for slot in np.flatnonzero(needed):
+                theta, target = thetas[slot], targets[slot]
                 for p, i in enumerate(columns):
                     b[p] = covariance[target, i]
                     r[p] = radius * scaled_widths[target, i] + fixed_widths[target, i]
@@ -113,7 +113,7 @@ def _solve_patterns(
                     total = 0.0
                     for p, i in enumerate(columns):
                         total += theta[p] * rows[row, i]
-                    values[s, row, t] = total
+                    values[s, row, slot] = total
     return unsettled
 
 

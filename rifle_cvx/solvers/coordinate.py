@@ -33,9 +33,7 @@ def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> t
 
 
 @compiled
-def descend(
-    C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, tol: float, max_sweeps: int
-) -> int:
+def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, tol: float, max_sweeps: int) -> int:
     """Improve `theta` in place. Returns the sweeps taken, negated if it did not converge."""
     d = len(b)
     slope, threshold = np.empty(d), np.empty(d)

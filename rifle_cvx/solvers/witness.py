@@ -41,9 +41,7 @@ def first_witness(problem: RidgeProblem, theta: Array) -> tuple[Array, Array]:
 
     They are C₀ + R∘ss' and b₀ − r∘s, with s the subgradient of |θ| that makes θ stationary.
     """
-    return _signed_corner(
-        problem.C.center, problem.C.half_width, problem.b.center, problem.b.half_width, theta
-    )
+    return _signed_corner(problem.C.center, problem.C.half_width, problem.b.center, problem.b.half_width, theta)
 
 
 class Completion(NamedTuple):
@@ -56,9 +54,7 @@ class Completion(NamedTuple):
     steps: int
 
 
-def complete(
-    problem: RidgeProblem, fixed: Indices, theta: Array, C: Array, b: Array, max_steps: int
-) -> Completion:
+def complete(problem: RidgeProblem, fixed: Indices, theta: Array, C: Array, b: Array, max_steps: int) -> Completion:
     """Search the entries outside the block `fixed` for a PSD C to which θ remains the best response.
 
     θ is zero outside the block. So each other row j needs C_jθ = b_j within b's box, and must be
@@ -87,15 +83,11 @@ def complete(
     b_limits = problem.b.lower * b_units, problem.b.upper * b_units
     b_point, multipliers = b * b_units, np.zeros((problem.dim, len(normals)))
 
-    margin = min(
-        values[null.shape[1] :].min(initial=1.0), np.median((problem.C.half_width * units).diagonal())
-    )
+    margin = min(values[null.shape[1] :].min(initial=1.0), np.median((problem.C.half_width * units).diagonal()))
     least, stalled, steps, blame = np.inf, 0, 0, np.zeros(problem.dim)
     while True:
         candidate = np.minimum(np.maximum(point, lower), upper)
-        misses = _project_rows(
-            point, lower, upper, *b_limits, fixed, free, normals, multipliers, candidate, b_point
-        )
+        misses = _project_rows(point, lower, upper, *b_limits, fixed, free, normals, multipliers, candidate, b_point)
         found = not misses.any() and is_psd(candidate)
         if found or misses.any() or stalled >= _PATIENCE or steps >= max_steps:
             blame = misses if misses.any() else blame

@@ -16,8 +16,8 @@ PathLike = str | os.PathLike[str]
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose content replaces `path` only once the block has ended without an error."""
     if _is_device(path):
-        with open(path, "wb") as stream:
-            yield stream
+        with open(path, "wb") as device:
+            yield device
         return
     target, scratch, stream = _open_beside(path)
     try:

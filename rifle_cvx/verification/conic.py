@@ -14,7 +14,7 @@ from rifle_cvx.reference import ridge_dual, ridge_primal
 _CLARABEL_PREFERRED_UP_TO = 30
 COLUMN_LIMITS = {"clarabel": 100, "scs": 1000}
 _SCS_MAX_ITER = 50_000
-_FORMS = {"cvxpy-primal": ridge_primal, "cvxpy-dual": ridge_dual}
+_FORMS: dict[str, Any] = {"cvxpy-primal": ridge_primal, "cvxpy-dual": ridge_dual}
 
 
 def conic_solvers(dim: int, choice: str | None) -> list[str]:

@@ -52,9 +52,7 @@ def solve(
     InfeasibleBoxError
         If no PSD matrix lies in the box.
     """
-    solution = solve_quietly(
-        problem, solver, tol=tol, max_iter=max_iter, conic_solver=conic_solver, rho=rho, psd=psd
-    )
+    solution = solve_quietly(problem, solver, tol=tol, max_iter=max_iter, conic_solver=conic_solver, rho=rho, psd=psd)
     if solution.status != "optimal":
         reason = "ran out of iterations" if solution.status == "max_iter" else "stopped short"
         warnings.warn(

@@ -70,7 +70,7 @@ def _binding(rng: np.random.Generator, d: int, *, indefinite: bool) -> RidgeProb
     C[1, 2] = C[2, 1] = -0.3
     C[0, 1:3] = C[1:3, 0] = rng.uniform(0.62, 0.66, 2) if indefinite else rng.uniform(0.4, 0.5, 2)
     width[0, 1:3] = width[1:3, 0] = rng.uniform(0.4, 0.5, 2)
-    b = np.concatenate([[2.6, 1.3, 1.3] * rng.uniform(0.98, 1.02, 3), rng.uniform(-0.5, 0.5, d - 3)])
+    b = np.concatenate([rng.uniform(0.98, 1.02, 3) * [2.6, 1.3, 1.3], rng.uniform(-0.5, 0.5, d - 3)])
     signs, order = rng.choice([-1, 1], d), rng.permutation(d)
     problem = RidgeProblem(Box(C * np.outer(signs, signs), width), Box(b * signs, 0.02), ridge=0.3)
     return problem.restricted(order)

@@ -52,9 +52,7 @@ class Verification:
     __repr__ = __str__
 
 
-def verify(
-    problem: RidgeProblem, theta: Any, *, tol: float = 1e-6, reference: str | None = None
-) -> Verification:
+def verify(problem: RidgeProblem, theta: Any, *, tol: float = 1e-6, reference: str | None = None) -> Verification:
     """Compare the worst-case loss of `theta`, coefficients or a `Solution`, with the optimum.
 
     Parameters

@@ -85,9 +85,7 @@ def test_tuning_shrinks_noise_and_trusts_a_clean_signal():
 
 def test_each_folds_moments_are_computed_once(monkeypatch):
     calls, original = [], tuning.moments_of
-    monkeypatch.setattr(
-        tuning, "moments_of", lambda *args, **kw: calls.append(args[2]) or original(*args, **kw)
-    )
+    monkeypatch.setattr(tuning, "moments_of", lambda *args, **kw: calls.append(args[2]) or original(*args, **kw))
     model = rc.RobustRegressor().fit(*linear_data()[:2])
     assert sorted(calls) == ["em"] * 5 + ["pairwise"] * 5
     assert len(model.cv_results_) == 2 * len(tuning.RADII) * len(tuning.RIDGES)
@@ -165,9 +163,7 @@ def test_an_indefinite_centre_is_repaired_widened_or_refused():
 
 def test_bootstrap_errors_give_nearly_the_analytic_model():
     X, y, _ = linear_data()
-    analytic, boot = (
-        rc.RobustRegressor(**PAPER, errors=kind).fit(X, y) for kind in ("analytic", "bootstrap")
-    )
+    analytic, boot = (rc.RobustRegressor(**PAPER, errors=kind).fit(X, y) for kind in ("analytic", "bootstrap"))
     assert 0 < np.abs(analytic.coef_ - boot.coef_).max() < 0.1
 
 
@@ -183,7 +179,7 @@ TARGET = pd.Series([1.0, 2, 3, 4], name="price")
         (FRAME, TARGET[:3], {}, "X has 4 rows, but the target 'price' has 3"),
         (FRAME, TARGET * np.nan, {}, "the target 'price' has no values"),
         (FRAME, ["1", "2", "high", "4"], {}, "column 'y' holds numbers, but data row 3 is 'high'"),
-        (pd.DataFrame({"c": [*"1234567", "<0.5"]}), range(8), {}, "'c' .* data row 8 is '<0.5'"),
+        (pd.DataFrame({"c": [*"12345678", "<0.5"]}), range(9), {}, "'c' .* data row 9 is '<0.5'"),
         (FRAME, TARGET, {"radius": -1}, "radius must be a finite number of at least 0"),
         (FRAME, TARGET, {"ridge": "best"}, "ridge must be 'auto' or a number"),
         (FRAME, TARGET, {"moments": "mle"}, "moments must be one of"),

@@ -1,0 +1,61 @@
+"""From a command's files and flags to the columns of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from rifle_cvx.cli.console import tell
+from rifle_cvx.estimators.columns import Column
+from rifle_cvx.support.checks import name_list
+from rifle_cvx.tables.options import ReadOptions, find_column, matching_columns
+from rifle_cvx.tables.source import Source
+from rifle_cvx.tables.table import Table
+
+
+def open_table(paths: Sequence[str], **reading: Any) -> Table:
+    return Table([Source(path) for path in paths], ReadOptions(**reading))
+
+
+def report(table: Table, notes: Sequence[str] = ()) -> None:
+    tell([*table.remarks.notes, *notes])
+    tell(table.remarks.warnings, "warning")
+
+
+def features(table: Table, frame: pd.DataFrame, target: str | None = None) -> list[str]:
+    """The columns to learn from. The guesses about them go into the table's notes."""
+    guessed = [name for name in table.guessed_ids(frame) if name != target]
+    if guessed:
+        table.remarks.notes.append(f"Taken for identifiers: {name_list(guessed)}; --numeric overrides that.")
+    left_out = {target, *guessed, *table.ids, *table.ignored}
+    names = [name for name in table.names if name not in left_out]
+    if not names:
+        raise ValueError("no column is left to learn from; if the file has more, name its separator with --sep")
+    numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
+    table.remarks.notes.append(f"Read {table.n_rows} rows. Numeric columns: {name_list(numeric, most=60) or 'none'}.")
+    return names
+
+
+def training_data(table: Table, target: str) -> tuple[pd.DataFrame, pd.Series]:
+    name = find_column(target, table.names, "--target")
+    if name in (*table.ignored, *table.ids):
+        raise ValueError(f"the target {name!r} cannot also be given to --ignore or --id")
+    frame = table.whole()
+    return frame[features(table, frame, name)], frame[name]
+
+
+def matched_columns(table: Table, columns: Sequence[Column]) -> list[str | None]:
+    """The table's name for each of a model's columns, or None where it has none."""
+    usable = [name for name in table.names if name not in table.ignored]
+    exact = {column.name for column in columns}
+    matches: list[str | None] = []
+    for column in columns:
+        found = [name for name in matching_columns(column.name, usable) if name == column.name or name not in exact]
+        matches.append(found[0] if len(found) == 1 else None)
+    needed = [(column.name, match) for column, match in zip(columns, matches, strict=True) if column.terms]
+    absent = [name for name, match in needed if match is None]
+    if len(absent) == len(needed):
+        raise ValueError(f"the table has none of the model's columns, which are {name_list(absent)}")
+    if absent:
+        table.remarks.notes.append(f"Absent, and so treated as missing: {name_list(absent, most=60)}.")
+    return matches

@@ -1,0 +1,44 @@
+"""`rifle-cvx predict`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from rifle_cvx.cli import flags
+
+
+@click.command()
+@click.argument("model_file", metavar="MODEL")
+@flags.data_files
+@flags.table_output
+@flags.reading
+def predict(model_file: str, data: tuple[str, ...], output: str, verbatim: bool, force: bool, **reading: Any) -> None:
+    """Predict each row of DATA, in order, from a saved MODEL.
+
+    Columns are matched by name. Those given to --id are copied to the output.
+    """
+    import pandas as pd
+
+    from rifle_cvx.cli import inputs
+    from rifle_cvx.estimators.storage import load
+    from rifle_cvx.tables.delimited import Dialect
+    from rifle_cvx.tables.write import Rows, check_output, named_separator, write_rows
+
+    flags.refuse_overwriting(output, [model_file, *data], force)
+    check_output(output)
+    model = load(model_file)
+    columns = model._encoding.columns
+    kinds = {column.name: column.kind for column in columns}
+    table = inputs.open_table(data, keep_empty_rows=True, expected=kinds, **reading)
+    matches = inputs.matched_columns(table, columns)
+
+    def blocks() -> Iterator[Rows]:
+        for _, (frame, _) in table.parts():
+            X = pd.DataFrame({j: frame.get(match) for j, match in enumerate(matches)}, index=frame.index)
+            X.columns = getattr(model, "feature_names_in_", X.columns)
+            found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
+            yield Rows(frame[table.ids].join(found, lsuffix=" (id)"))
+
+    marked = write_rows(blocks(), output, Dialect(named_separator(output) or ","), verbatim=verbatim)
+    inputs.report(table, [marked] if marked else [])

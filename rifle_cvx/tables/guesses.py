@@ -1,0 +1,150 @@
+"""Deciding what each column of text holds, and converting it."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx.support.checks import Array
+from rifle_cvx.tables.escapes import unescaped
+from rifle_cvx.tables.numbers import TEXT_GAPS, parse_number, plain_numbers
+from rifle_cvx.tables.options import Remarks, TableError
+from rifle_cvx.tables.profile import Profile
+
+_TRUTHS = {"true": True, "false": False}
+_NINES = [10.0**digits - 1 for digits in range(2, 10)]
+_LIKELY_CODES = [
+    *_NINES,
+    *(-code for code in _NINES),
+    -9,
+    999.9,
+    -999.9,
+    -99.9,
+    777,
+    7777,
+    888,
+    8888,
+    -888,
+    9998,
+]
+
+
+def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remarks) -> str:
+    """ "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
+    if declared == "text":
+        return "text"
+    if profile.n_words and (declared or _is_numeric_with_strays(profile)):
+        raise TableError(
+            f"column {name!r} holds numbers, but has {profile.examples['word']}; correct it, make it a gap "
+            "with --na, or read the column as levels with --categorical"
+        )
+    if profile.n_words:
+        if profile.n_numbers > profile.n_words:
+            remarks.warnings.append(
+                f"Column {name!r} is mostly numbers, but was read as levels because of {profile.examples['word']}; "
+                "--na makes that a gap, and --categorical confirms the guess."
+            )
+        is_boolean = not profile.n_numbers and all(word.lower() in _TRUTHS for word in profile.words)
+        return "boolean" if is_boolean else "text"
+    if not declared and profile.words and not profile.n_numbers:
+        return "text"
+    if not declared and profile.whole and (profile.padded or profile.long):
+        if not profile.padded and profile.n_numbers == profile.n_rows and max(map(abs, profile.numbers)) < 2**63:
+            return "integer"
+        remarks.notes.append(f"Column {name!r} has leading zeros or over 15 digits, so it is text; see --numeric.")
+        return "text"
+    _check_units(name, profile, remarks)
+    return "integer" if profile.whole and not profile.long and profile.n_numbers == profile.n_rows else "number"
+
+
+def _is_numeric_with_strays(profile: Profile) -> bool:
+    """Codes such as 1, 2, 3 and U are levels. Measurements are not, whatever words stand among them."""
+    if profile.n_numbers >= 50 * profile.n_words or len(profile.numbers) >= 4 * len(profile.words) + 4:
+        return True
+    measured = not profile.whole or 2 * len(profile.numbers) > profile.n_numbers
+    return measured and profile.n_numbers >= 3 * profile.n_words
+
+
+def _check_units(name: str, profile: Profile, remarks: Remarks) -> None:
+    units = sorted(profile.units - {""})
+    if len(units) > 1:
+        raise TableError(f"column {name!r} mixes the units {' and '.join(units)}; convert them to one")
+    if units == ["%"] and "" in profile.units:
+        remarks.warnings.append(f"Only some cells of {name!r} have a % sign; 12% was read as 12, not as 0.12.")
+    elif units:
+        remarks.notes.append(f"Column {name!r} is in {units[0]}; the sign was dropped, and the numbers kept.")
+
+
+def decimal_marks(profiles: Mapping[str, Profile], sep: str) -> dict[str, str]:
+    """The mark of each numeric column of a file: its own where it shows one, and otherwise the file's."""
+    shown = {mark for profile in profiles.values() for mark in ".," if mark in profile.examples}
+    marks = {}
+    for name, profile in profiles.items():
+        own = [mark for mark in ".," if mark in profile.examples]
+        if len(own) == 2:
+            dot, comma = profile.examples["."], profile.examples[","]
+            raise TableError(f"column {name!r} mixes decimal marks: {dot}, but {comma}; correct one of them")
+        unsure = profile.examples.get("either")
+        if not own and len(shown) != 1 and unsure and ("," in unsure.text or sep == ";" or shown):
+            raise TableError(
+                f"column {name!r} has {unsure}, which could be a decimal or a number of thousands; "
+                "give the decimal mark with --decimal . or --decimal ,"
+            )
+        marks[name] = own[0] if own else "," if shown == {","} else "."
+    return marks
+
+
+def convert(cells: np.ndarray, kind: str, mark: str, codes: Collection[str]) -> Any:
+    if kind in ("number", "integer"):
+        values = _numbers(cells, mark, codes)
+        if kind == "number" or np.isnan(values).any():
+            return values
+        if np.abs(values).max(initial=0) < 2**53:
+            return values.astype(np.int64)
+        return np.array(
+            [
+                int(cell) if cell.strip().lstrip("+-").isdecimal() else int(value)
+                for cell, value in zip(cells, values, strict=True)
+            ]
+        )
+    positions, distinct = pd.factorize(cells)
+    gaps = TEXT_GAPS.union(codes, ".-" if kind == "boolean" else "")
+    levels = [np.nan if cell.strip().lower() in gaps else unescaped(cell) for cell in distinct]
+    if kind == "text":
+        return pd.Series(np.array(levels, dtype=object)[positions]).infer_objects().array
+    truths = pd.array([_TRUTHS.get(str(level).lower()) for level in levels], dtype="boolean")[positions]
+    return truths if truths.isna().any() else truths.to_numpy(dtype=bool)
+
+
+def _numbers(cells: np.ndarray, mark: str, codes: Collection[str]) -> Array:
+    plain = plain_numbers(cells) if mark == "." else None
+    if plain is None:
+        positions, distinct = pd.factorize(cells)
+        values = np.array([_number(cell, mark) for cell in distinct], dtype=np.float64)[positions]
+    else:
+        values = plain[0]
+    return np.where(np.isin(values, code_values(codes, mark)), np.nan, values) if codes else values
+
+
+def _number(text: str, mark: str) -> float:
+    number = parse_number(text)
+    return math.nan if number is None else number.dot if mark == "." else number.comma
+
+
+def code_values(codes: Collection[str], mark: str = ".") -> list[float]:
+    """The numbers among the codes for a gap, which match by value: -999 is also -999.0."""
+    return [_number(code, "." if "," not in code else mark) for code in codes]
+
+
+def likely_code(values: Array) -> float | None:
+    """A customary code for "missing" that lies well apart from the rest of the column."""
+    suspect = np.isin(values, _LIKELY_CODES)
+    rest = values[~suspect & np.isfinite(values)] if suspect.any() else values[:0]
+    if len(rest) >= 2:
+        low, high = float(rest.min()), float(rest.max())
+        for code in np.unique(values[suspect]).tolist():
+            if code < 0 <= low or max(low - code, code - high) > (high - low) / 2:
+                return float(code)
+    return None

@@ -1,0 +1,128 @@
+"""What a user can tell the reader, and what it says back."""
+
+import codecs
+import difflib
+import importlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+from rifle_cvx.support.checks import name_list
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+_EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "pyreadstat": "stats"}
+
+
+class TableError(ValueError):
+    """A table cannot be read or written as asked."""
+
+
+class TableWarning(UserWarning):
+    """A table was read or written, but something in it needs a look."""
+
+
+@dataclass
+class Remarks:
+    """`notes` record the reader's guesses; `warnings` are those that may well be wrong."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The arguments of `read_table`. `expected` gives a fitted model's kind for each column it knows."""
+
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    skip: int | None = None
+    header: bool = True
+    na: Any = ()
+    ignore: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    numeric: Sequence[str] = ()
+    ids: Sequence[str] = ()
+    keep_empty_rows: bool = False
+    expected: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.sep is not None:
+            object.__setattr__(self, "sep", separator(self.sep))
+        if self.decimal is not None:
+            decimal_mark(self.decimal)
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                raise TableError(f"{self.encoding!r} is not an encoding; try utf-8 or cp1252") from None
+
+    def gap_codes(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """Each column's extra codes for a gap, from "CODE", "COLUMN=CODE" or {column: codes}."""
+        codes: dict[str, list[str]] = {name: [] for name in names}
+        pairs = (
+            [(column, code) for column, given in self.na.items() for code in as_list(given)]
+            if isinstance(self.na, Mapping)
+            else [str(code).rpartition("=")[::2] for code in as_list(self.na)]
+        )
+        for column, code in pairs:
+            for name in [find_column(column, names, "--na")] if column else names:
+                codes[name].append(str(code).strip())
+        return codes
+
+
+def separator(text: str) -> str:
+    sep = _SEPARATOR_NAMES.get(text.lower(), text)
+    if len(sep) != 1 or sep in '"\r\n':
+        raise TableError(f"the separator must be one character, or 'tab'; got {text!r}")
+    return sep
+
+
+def decimal_mark(text: str) -> str:
+    if text not in (".", ","):
+        raise TableError(f"the decimal mark must be '.' or ','; got {text!r}")
+    return text
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def matching_columns(wanted: str, names: Sequence[str]) -> list[str]:
+    """The exact name if it is there, and otherwise those that differ only in letter case or outer spaces."""
+    if wanted in names:
+        return [wanted]
+    return [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+
+
+def find_column(wanted: str, names: Sequence[str], flag: str) -> str:
+    found = matching_columns(str(wanted), names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise TableError(f"{flag} {wanted!r} could mean any of {name_list(found)}; match the letter case")
+    close = difflib.get_close_matches(str(wanted), names, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"the columns are {name_list(names, most=30)}"
+    raise TableError(f"{flag} names {wanted!r}, which is not a column; {hint}")
+
+
+def find_columns(wanted: Any, names: Sequence[str], flag: str) -> list[str]:
+    """Each item is a name, or several joined by commas."""
+    return [
+        find_column(part, names, flag)
+        for item in map(str, as_list(wanted))
+        for part in ([item] if matching_columns(item, names) else item.split(","))
+    ]
+
+
+def optional_module(module: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        extra = _EXTRAS[module.partition(".")[0]]
+        raise TableError(
+            f'{purpose} need the {extra!r} extra: run pip install ".[{extra}]" in a clone of rifle_cvx, '
+            f"or pip install {module.partition('.')[0]}"
+        ) from None

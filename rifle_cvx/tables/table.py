@@ -1,0 +1,123 @@
+"""One table from one or more files, stacked by column name, with each column's role."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx.support.checks import name_list
+from rifle_cvx.tables.files import ROW_NAMES, Part, TextFile, TypedFile
+from rifle_cvx.tables.guesses import guess_kind, likely_code
+from rifle_cvx.tables.options import ReadOptions, Remarks, TableError, find_columns, matching_columns
+from rifle_cvx.tables.profile import merged
+from rifle_cvx.tables.source import Source
+
+_ID_NAME = re.compile(r"(?i:id|seqn|index|uuid|.*[_ .-]id|id[_ .-].*)|.*[a-z]I[Dd]")
+
+
+class Table:
+    """`hold=False` reads text files afresh for each pass over `parts`, so that memory stays bounded."""
+
+    def __init__(self, sources: list[Source], options: ReadOptions, *, hold: bool = True) -> None:
+        if not sources:
+            raise TableError("no file was given")
+        self.remarks = Remarks()
+        if options.sheet is not None and all(source.format != "excel" for source in sources):
+            raise TableError(f"--sheet applies to Excel workbooks, and {sources[0].name} is not one")
+        self.files = [
+            TextFile(source, options, self.remarks, hold=hold)
+            if source.format in ("text", "excel")
+            else TypedFile(source)
+            for source in sources
+        ]
+        codes = options.gap_codes(self._all_names())
+        for file in self.files:
+            file.study(codes)
+        self.names = self._all_names()
+        self.n_rows = sum(file.n_rows for file in self.files)
+        self.ignored = find_columns(options.ignore, self.names, "--ignore")
+        self.ids = find_columns(options.ids, self.names, "--id")
+        self.categorical = find_columns(options.categorical, self.names, "--categorical")
+        self.numeric = find_columns(options.numeric, self.names, "--numeric")
+        self._decide_kinds(options)
+        self._note_stacking()
+        self._warned_of_codes: set[str] = set()
+
+    def _all_names(self) -> list[str]:
+        return list(dict.fromkeys(name for file in self.files for name in file.names))
+
+    def _decide_kinds(self, options: ReadOptions) -> None:
+        declared: dict[str, str] = {}
+        if options.expected is not None:
+            # Columns that the model does not use must not stop it, whatever they hold.
+            declared = dict.fromkeys(self.names, "text")
+            for name, kind in options.expected.items():
+                if kind == "number":
+                    declared |= dict.fromkeys(matching_columns(name, self.names), "number")
+        declared |= dict.fromkeys(self.numeric, "number")
+        declared |= dict.fromkeys([*self.ignored, *self.ids, *self.categorical], "text")
+        self.profiles = {
+            name: merged(profiles)
+            for name in self.names
+            if (profiles := [file.profiles[name] for file in self.files if name in file.profiles])
+        }
+        kinds = {name: guess_kind(name, each, declared.get(name), self.remarks) for name, each in self.profiles.items()}
+        for file in self.files:
+            file.decide(kinds)
+
+    def _note_stacking(self) -> None:
+        if len(self.files) == 1:
+            return
+        for file in self.files:
+            if absent := [name for name in self.names if name not in file.names]:
+                self.remarks.notes.append(f"{file.name} lacks {name_list(absent)}, so those cells are gaps.")
+        spellings = defaultdict(list)
+        for name in self.names:
+            spellings[name.casefold()].append(name)
+        for names in spellings.values():
+            if len(names) > 1 and not any(set(names) <= set(file.names) for file in self.files):
+                self.remarks.warnings.append(f"{name_list(names)} differ only in letter case, and were kept apart.")
+
+    def parts(self) -> Iterator[tuple[TextFile | TypedFile, Part]]:
+        """Blocks of rows in order, each with every column of the table."""
+        names = [ROW_NAMES] * any(file.row_names for file in self.files) + self.names
+        for file in self.files:
+            for frame, text in file.parts():
+                self._warn_of_codes(frame)
+                if list(frame.columns) != names:
+                    frame = frame.reindex(columns=names)
+                    text = None if text is None else text.reindex(columns=names, fill_value="")
+                yield file, Part(frame, text)
+
+    def whole(self) -> pd.DataFrame:
+        frames = [part.frame for _, part in self.parts()]
+        frame = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True).infer_objects()
+        return self.with_categories(frame)
+
+    def with_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.astype(dict.fromkeys(self.categorical, "category")) if self.categorical else frame
+
+    def guessed_ids(self, frame: pd.DataFrame) -> list[str]:
+        """Columns that are named like an identifier and never repeat a value."""
+        declared = {*self.ignored, *self.ids, *self.categorical, *self.numeric}
+        return [name for name in self.names if name not in declared and _is_identifier(name, frame[name])]
+
+    def _warn_of_codes(self, frame: pd.DataFrame) -> None:
+        for name, column in frame.items():
+            if column.dtype.kind in "if" and name not in self._warned_of_codes:
+                code = likely_code(column.to_numpy(dtype=np.float64, na_value=np.nan))
+                if code is not None:
+                    self._warned_of_codes.add(name)
+                    self.remarks.warnings.append(
+                        f"Column {name!r} holds {code:.10g}, which looks like a code for a missing value. It was "
+                        f"kept as a number; --na '{name}={code:.10g}' makes it a gap."
+                    )
+
+
+def _is_identifier(name: str, column: pd.Series) -> bool:
+    present: Any = column.dropna()
+    whole = column.dtype.kind != "f" or bool((present % 1 == 0).all())
+    return bool(_ID_NAME.fullmatch(name)) and whole and len(present) > 0 and present.is_unique
