@@ -1,0 +1,30 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from validation.__main__ import STUDIES, main
+from validation.bench import Bench, grid
+from validation.datasets import Datasets
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_each_study_runs_in_quick_mode(study, tmp_path):
+    result = CliRunner().invoke(main, [study, "--quick", "--results", str(tmp_path)], catch_exceptions=False)
+    assert result.exit_code == 0
+    assert "| --- |" in result.stdout
+
+
+def test_a_run_resumes_where_it_stopped(tmp_path):
+    calls = []
+
+    def square(datasets, x):
+        calls.append(x)
+        return {"square": x * x}
+
+    Bench(Datasets(None), tmp_path).table(square, grid(x=[1, 2]))
+    with (tmp_path / "square.jsonl").open("a") as stream:
+        stream.write("\n" + json.dumps({"task": {"x": 3}})[:-3])
+    found = Bench(Datasets(None), tmp_path, redo={"x": ["2"]}).table(square, grid(x=[1, 2, 3]))
+    assert found["square"].tolist() == [1, 4, 9]
+    assert calls == [1, 2, 2, 3]

@@ -1,0 +1,1 @@
+"""Studies and benchmarks. They use the package's public interface only."""

@@ -1,0 +1,40 @@
+"""python -m validation STUDY --data DIR"""
+
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+from validation.bench import Bench, Selection
+from validation.datasets import Datasets
+
+STUDIES = ("agreement", "solver-speed", "regression")
+
+
+def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Selection:
+    if not all("=" in pair for pair in pairs):
+        raise click.BadParameter("write it as NAME=VALUE,VALUE")
+    return {name: values.split(",") for name, values in (pair.split("=", 1) for pair in pairs)}
+
+
+@click.command()
+@click.argument("study", type=click.Choice([*STUDIES, "all"]))
+@click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="The data sets.")
+@click.option("--quick", is_flag=True, help="A small run; without --data, on synthetic stand-ins.")
+@click.option("--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results")
+@click.option("--only", multiple=True, callback=_selection, help="Compute only these, as in method=mean,knn.")
+@click.option("--redo", multiple=True, callback=_selection, help="Compute these again, as in method=default.")
+def main(study: str, data: Path | None, quick: bool, results: Path, only: Selection, redo: Selection) -> None:
+    """Run a study and print its tables. Results are kept as they finish, so a second run resumes."""
+    if data is None and not quick:
+        raise click.UsageError("give the folder of data sets with --data, or use --quick")
+    folder = results / ("quick" if data else "stand-ins") if quick else results
+    bench = Bench(Datasets(data), folder, quick, only, redo)
+    for name in STUDIES if study == "all" else [study]:
+        report = import_module(f"validation.{name.replace('-', '_')}").run(bench)
+        (folder / f"{name}.md").write_text(report + "\n", encoding="utf-8")
+        click.echo(f"## {name}\n\n{report}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""The real data sets, read from a folder of gzipped CSV files whose last column is the target."""
+
+import zlib
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+_CLASSIFICATION = {"adult", "annealing", "avila", "glass", "lymphography", "magic", "parkinsons", "spambase"}
+
+
+class Datasets:
+    """Without a folder, every name gives a small synthetic table, which is enough to exercise a study."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+
+    def frame(self, name: str) -> pd.DataFrame:
+        return _stand_in(name) if self.folder is None else _read(self.folder / f"{name}.csv.gz").copy()
+
+    def numeric(self, name: str) -> np.ndarray:
+        """The numeric columns of the complete rows."""
+        return self.frame(name).select_dtypes("number").dropna().to_numpy(dtype=float)
+
+
+@cache
+def _read(path: Path) -> pd.DataFrame:
+    # "None" is a real category in nhanes.
+    return pd.read_csv(path, keep_default_na=False, na_values=[""], low_memory=False)
+
+
+def _stand_in(name: str) -> pd.DataFrame:
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    values = rng.normal(size=(240, 3)) @ rng.normal(size=(3, 6)) + 0.5 * rng.normal(size=(240, 6))
+    frame = pd.DataFrame(values, columns=[*"abcde", "target"])
+    if name in _CLASSIFICATION:
+        frame["target"] = (frame["target"] > 0).astype(int)
+    return frame
+
+
+def masked(table: np.ndarray, p: float, seed: int) -> np.ndarray:
+    return np.where(np.random.default_rng(seed).random(table.shape) < p, np.nan, table)
+
+
+def split(n_rows: int, n_train: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """A random sample of training rows, and the rest. At least a fifth is left for testing."""
+    order = np.random.default_rng([seed, 1]).permutation(n_rows)
+    n_train = min(n_train, 4 * n_rows // 5)
+    return order[:n_train], order[n_train:]

@@ -1,0 +1,50 @@
+"""Prediction error from incomplete training rows, on complete test rows."""
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import RidgeCV
+
+import rifle_cvx as rc
+from validation import peers
+from validation.bench import Bench, Task, grid
+from validation.datasets import Datasets, masked, split
+from validation.report import geometric_mean, markdown
+
+CELLS = {"housing": (100, 350), "abalone": (200, 2000), "superconductivity": (300, 2000)}
+PAPER_RECIPE = {"moments": "pairwise", "radius": 1.0, "ridge": 0.1}
+
+
+def predictions(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
+    """Fit on a table whose last column is the target, and predict the rows of `test`."""
+    X, y = train[:, :-1], train[:, -1]
+    known = ~np.isnan(y)
+    if method in ("default", "paper recipe"):
+        return rc.RobustRegressor(**({} if method == "default" else PAPER_RECIPE)).fit(X, y).predict(test)
+    if method == "boosting":
+        return HistGradientBoostingRegressor(random_state=seed).fit(X[known], y[known]).predict(test)
+    mean, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
+    scale[~(scale > 0)] = np.inf
+    peer, with_target, _ = method.partition(" with y")
+    filled = (peers.fill(peer, train if with_target else X, seed)[:, : len(mean)] - mean) / scale
+    return RidgeCV(np.logspace(-3, 4, 15)).fit(filled[known], y[known]).predict((test - mean) / scale)
+
+
+def regression_error(datasets: Datasets, data: str, rows: int, p: float, seed: int, method: str) -> Task:
+    table = datasets.numeric(data)
+    train, test = split(len(table), rows, seed)
+    errors = predictions(method, masked(table[train], p, seed), table[test, :-1], seed) - table[test, -1]
+    return {"nrmse": np.sqrt(np.mean(errors**2)) / table[test, -1].std()}
+
+
+def run(bench: Bench) -> str:
+    methods = ["default", "paper recipe", "iterative", "iterative with y", "mean", "boosting"]
+    rates, seeds = bench.pick([0.3, 0.5, 0.7], [0.3]), range(bench.pick(3, 1))
+    tasks = [
+        task
+        for data, rows in bench.pick(CELLS, {"housing": (100,)}).items()
+        for task in grid(data=[data], rows=rows, p=rates, seed=seeds, method=methods)
+    ]
+    found = bench.table(regression_error, tasks)
+    cells = found.pivot_table("nrmse", ["data", "rows", "p"], "method", sort=False)
+    ratios = cells.rdiv(cells["default"], axis=0).drop(columns="default").agg([geometric_mean, "max"])
+    return markdown(cells.sort_index()) + "\n\n" + markdown(ratios.rename_axis("default's error over"))
