@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rifle_cvx import reference as reference
     from rifle_cvx.estimators.archive import ModelFileError as ModelFileError
+    from rifle_cvx.estimators.classifier import RobustClassifier as RobustClassifier
     from rifle_cvx.estimators.regressor import RobustRegressor as RobustRegressor
     from rifle_cvx.estimators.storage import load as load
+    from rifle_cvx.losses.loss import Loss as Loss
     from rifle_cvx.moments.estimate import estimate_moments as estimate_moments
     from rifle_cvx.moments.moments import Moments as Moments
     from rifle_cvx.problems.box import Box as Box
     from rifle_cvx.problems.errors import ConvergenceWarning as ConvergenceWarning
     from rifle_cvx.problems.errors import InfeasibleBoxError as InfeasibleBoxError
+    from rifle_cvx.problems.margin import Covariances as Covariances
+    from rifle_cvx.problems.margin import Group as Group
+    from rifle_cvx.problems.margin import MarginProblem as MarginProblem
     from rifle_cvx.problems.ridge import RidgeProblem as RidgeProblem
     from rifle_cvx.problems.solution import Solution as Solution
     from rifle_cvx.tables.options import TableError as TableError
@@ -30,10 +35,15 @@ __version__ = "0.1.0"
 _HOMES = {
     "Box": "problems.box",
     "ConvergenceWarning": "problems.errors",
+    "Covariances": "problems.margin",
+    "Group": "problems.margin",
     "InfeasibleBoxError": "problems.errors",
+    "Loss": "losses.loss",
+    "MarginProblem": "problems.margin",
     "ModelFileError": "estimators.archive",
     "Moments": "moments.moments",
     "RidgeProblem": "problems.ridge",
+    "RobustClassifier": "estimators.classifier",
     "RobustRegressor": "estimators.regressor",
     "Solution": "problems.solution",
     "TableError": "tables.options",

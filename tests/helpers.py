@@ -62,3 +62,21 @@ def plain_worst_case(problem, theta):
     quadratic = cp.Problem(cp.Maximize(theta @ C @ theta), inside).solve(solver="CLARABEL")
     linear = -2 * problem.b.center @ theta + 2 * problem.b.half_width @ np.abs(theta)
     return quadratic + linear + problem.ridge * theta @ theta
+
+
+def two_classes(seed=0, n=300, d=4, p=0.3, apart=1.5, count=2):
+    """Normal classes that share a covariance: X with gaps, and labels 0, 1, …"""
+    rng = np.random.default_rng([seed, 5])
+    labels = rng.integers(count, size=n)
+    return with_gaps(correlated_table(seed, n, d, 1.0) + apart * rng.normal(size=(count, d))[labels], p, seed), labels
+
+
+def margin_problem(seed, d=4, k=3, width=0.05, box=None, **options):
+    rng, groups = np.random.default_rng(seed), []
+    for sign in (1,) if options.get("residual") else (1, -1):
+        rows = correlated_table(rng.integers(1000), n=30 + 3 * d, d=d)
+        matrices = np.array([np.atleast_2d(np.cov(rng.choice(rows, len(rows)).T)) for _ in range(k)])
+        covariance = matrices if box is None else rc.Box(matrices[0], box)
+        mean = rc.Box(rng.normal(size=d) / 2, width * rng.random(d))
+        groups.append(rc.Group(mean, covariance, weight=0.5 + 0.1 * sign, sign=sign))
+    return rc.MarginProblem(groups, **({"ridge": 0.01} | options))

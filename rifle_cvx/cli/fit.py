@@ -7,7 +7,18 @@ import click
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json
 
-SOLVERS = ["auto", "pga", "nesterov", "admm", "cvxpy-primal", "cvxpy-dual"]
+SOLVERS = [
+    "auto",
+    "pga",
+    "nesterov",
+    "admm",
+    "cvxpy-primal",
+    "cvxpy-dual",
+    "newton",
+    "gradient",
+    "gradient-bisection",
+    "cvxpy",
+]
 
 
 @click.command()
@@ -16,6 +27,7 @@ SOLVERS = ["auto", "pga", "nesterov", "admm", "cvxpy-primal", "cvxpy-dual"]
 @click.option("--output", "-o", metavar="MODEL", help="Save the model to this file.")
 @flags.force
 @flags.as_json
+@flags.task_settings
 @flags.model_settings
 @click.option("--solver", type=click.Choice(SOLVERS), default="auto", help="The solver for the final fit.")
 @flags.reading
@@ -25,7 +37,7 @@ def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_
     Several files are stacked by column name, and - is standard input.
     """
     from rifle_cvx.cli import inputs
-    from rifle_cvx.estimators.regressor import RobustRegressor
+    from rifle_cvx.cli.models import fitted_model
     from rifle_cvx.support.files import check_writable
 
     if output == "-":
@@ -33,8 +45,7 @@ def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_
     flags.refuse_overwriting(output, data, force)
     if output is not None:
         check_writable(output)
-    table = inputs.open_table(data, **flags.take_reading(options))
-    model = RobustRegressor(**options).fit(*inputs.training_data(table, target))
+    model, table = fitted_model(data, target, options)
     if output is not None:
         model.save(output)
     inputs.report(table, model.notes_)
@@ -45,16 +56,27 @@ def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_
 
 
 def _document(model: Any) -> dict[str, Any]:
-    solution = model.solution_
+    """With more than two classes there are several certificates, and the worst is given."""
+    if hasattr(model, "classes_"):
+        scored = model.classes_[-len(model.coef_) :]
+        solution = max(model.solutions_, key=lambda each: (each.status != "optimal", each.gap))
+        fitted = {
+            "task": "classification",
+            "classes": model.classes_,
+            "intercept": dict(zip(scored, model.intercept_, strict=True)),
+            "coefficients": {
+                label: dict(zip(model.terms_, row, strict=True)) for label, row in zip(scored, model.coef_, strict=True)
+            },
+        }
+    else:
+        solution, coefficients = model.solution_, dict(zip(model.terms_, model.coef_, strict=True))
+        fitted = {"task": "regression", "intercept": model.intercept_, "coefficients": coefficients}
     return {
-        "task": "regression",
         "target": model.target_name_,
         "rows": model.n_rows_,
-        "moments": model.moments_,
-        "radius": model.radius_,
-        "ridge": model.ridge_,
-        "intercept": model.intercept_,
-        "coefficients": dict(zip(model.terms_, model.coef_, strict=True)),
+        **{name: getattr(model, f"{name}_") for name in ("moments", "radius", "ridge")},
+        "loss": model.loss,
+        **fitted,
         **{name: getattr(solution, name) for name in ("status", "value", "lower", "upper", "gap", "solver")},
         "notes": model.notes_,
     }

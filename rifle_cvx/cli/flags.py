@@ -72,6 +72,23 @@ model_settings = combined(
 )
 
 
+degree = click.option("--degree", type=click.IntRange(1, 2), default=1, help="2 adds the products of columns.")
+task_settings = combined(
+    click.option(
+        "--task",
+        type=click.Choice(["auto", "regression", "classification"]),
+        default="auto",
+        help="By default, a target of text or of two values is taken for classes.",
+    ),
+    click.option(
+        "--loss",
+        metavar="NAME",
+        help="For classes: logistic, hinge, squared-hinge. For numbers: squared, huber, absolute, quantile:LEVEL.",
+    ),
+    degree,
+)
+
+
 def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the reader's flags from a command's options, and return them."""
     return {name: options.pop(name) for name in READING}

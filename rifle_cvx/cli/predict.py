@@ -16,7 +16,8 @@ from rifle_cvx.cli import flags
 def predict(model_file: str, data: tuple[str, ...], output: str, verbatim: bool, force: bool, **reading: Any) -> None:
     """Predict each row of DATA, in order, from a saved MODEL.
 
-    Columns are matched by name. Those given to --id are copied to the output.
+    Columns are matched by name. Those given to --id are copied to the output. A classifier also gives each
+    class's probability.
     """
     import pandas as pd
 
@@ -29,7 +30,7 @@ def predict(model_file: str, data: tuple[str, ...], output: str, verbatim: bool,
     check_output(output)
     model = load(model_file)
     columns = model._encoding.columns
-    kinds = {column.name: column.kind for column in columns}
+    kinds = {column.name: column.kind for column, used in zip(columns, model._encoding.used, strict=True) if used}
     table = inputs.open_table(data, keep_empty_rows=True, expected=kinds, **reading)
     matches = inputs.matched_columns(table, columns)
 
@@ -38,6 +39,8 @@ def predict(model_file: str, data: tuple[str, ...], output: str, verbatim: bool,
             X = pd.DataFrame({j: frame.get(match) for j, match in enumerate(matches)}, index=frame.index)
             X.columns = getattr(model, "feature_names_in_", X.columns)
             found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
+            if hasattr(model, "classes_"):
+                found[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
             yield Rows(frame[table.ids].join(found, lsuffix=" (id)"))
 
     marked = write_rows(blocks(), output, Dialect(named_separator(output) or ","), verbatim=verbatim)

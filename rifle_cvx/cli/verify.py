@@ -6,6 +6,7 @@ import click
 
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json
+from rifle_cvx.support.text import printable
 
 
 @click.command()
@@ -14,6 +15,7 @@ from rifle_cvx.cli.console import print_json
 @click.option("--tol", type=click.FloatRange(min=0, min_open=True), default=1e-6, show_default=True, help="Relative.")
 @click.option("--max-iter", type=click.IntRange(min=1), help="A limit for each hand-written solver.")
 @flags.as_json
+@flags.task_settings
 @flags.model_settings
 @flags.reading
 def verify(data: tuple[str, ...], target: str, tol: float, max_iter: int | None, as_json: bool, **options: Any) -> None:
@@ -22,16 +24,20 @@ def verify(data: tuple[str, ...], target: str, tol: float, max_iter: int | None,
     Exits 1 if a solver's bounds contradict the reference's, or if the default solver is not proved optimal.
     """
     from rifle_cvx.cli import inputs
-    from rifle_cvx.estimators.regressor import RobustRegressor
+    from rifle_cvx.cli.models import fitted_model
     from rifle_cvx.verification.compare import compare_solvers
 
-    table = inputs.open_table(data, **flags.take_reading(options))
-    model = RobustRegressor(**options).fit(*inputs.training_data(table, target))
-    comparison = compare_solvers(model.problem_, tol, max_iter)
+    model, table = fitted_model(data, target, options)
+    problems = getattr(model, "problems_", [model.problem_])
+    labels = [{"class": str(label)} for label in model.classes_] if len(problems) > 1 else [{}]
+    compared = [(label, compare_solvers(each, tol, max_iter)) for label, each in zip(labels, problems, strict=True)]
+    ok = all(comparison.ok for _, comparison in compared)
     inputs.report(table, model.notes_)
     if as_json:
-        print_json({"ok": comparison.ok, "solvers": [row._asdict() for row in comparison.rows]})
+        rows = [label | row._asdict() for label, comparison in compared for row in comparison.rows]
+        print_json({"ok": ok, "solvers": rows})
     else:
-        click.echo(comparison)
-    if not comparison.ok:
+        titles = [f"Class {printable(label['class'])} against the rest\n" if label else "" for label in labels]
+        click.echo("\n\n".join(title + str(each) for title, (_, each) in zip(titles, compared, strict=True)))
+    if not ok:
         raise click.exceptions.Exit(1)

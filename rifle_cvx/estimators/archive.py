@@ -28,6 +28,7 @@ class ModelFileError(ValueError):
 class Writer:
     def __init__(self) -> None:
         self._arrays: list[np.ndarray] = []
+        self.shared: dict[Any, int] = {}
 
     def add(self, array: np.ndarray) -> int:
         self._arrays.append(np.ascontiguousarray(array, dtype=_TYPES[array.dtype.kind]))
@@ -48,6 +49,7 @@ class Reader:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         self._taken: set[int] = set()
+        self.shared: dict[int, Any] = {}
         self.document = json.loads(archive.read(_DOCUMENT))
 
     def array(self, number: int) -> np.ndarray:

@@ -9,10 +9,10 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from rifle_cvx.estimators.columns import Column, describe_column
+from rifle_cvx.estimators.expansion import Squash, check_size, multiplied_out, product_factors, with_products
 from rifle_cvx.moments.units import Units
-from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list, refuse_infinite
+from rifle_cvx.support.checks import Array, Indices, Mask, check_shapes, name_list, refuse_infinite
 
-MAX_TERMS = 5000
 _SCREENED_ROWS = 1000
 
 Table: TypeAlias = pd.DataFrame | np.ndarray
@@ -36,32 +36,45 @@ def as_table(X: Any) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """How each column becomes terms, and the units of those terms."""
+    """How each column becomes terms, and the units of those terms.
+
+    `squash` tames the heavy tails of some. `factors` lists the pairs whose products follow the plain terms.
+    """
 
     columns: tuple[Column, ...]
     units: Units
+    squash: Squash | None = None
+    factors: Indices | None = None
 
     def __post_init__(self) -> None:
         check_shapes(self.units, location=(len(self.terms),), scale=(len(self.terms),))
 
     @classmethod
-    def fit(cls, table: Table) -> tuple["Encoding", Array, list[str]]:
+    def fit(cls, table: Table, *, degree: int = 1, squash: bool = False) -> tuple["Encoding", Array, list[str]]:
         """The encoding, the table's standardised `active` terms, and the notes."""
         if isinstance(table, pd.DataFrame):
             columns = tuple(describe_column(str(name), values) for name, values in table.items())
         else:
             columns = tuple(Column(f"x{j}", "number") for j in range(table.shape[1]))
-        count = sum(len(column.terms) for column in columns)
-        if count > MAX_TERMS:
-            raise ValueError(f"the table has {count} columns after encoding, and the limit is {MAX_TERMS}")
+        check_size(len(table), sum(len(column.terms) for column in columns), "encoding")
         values = _encode(columns, table)
-        encoding = cls(columns, Units.of(values))
+        squashing = Squash.of(values) if squash else None
+        values = values if squashing is None else squashing.apply(values)
+        units, factors = Units.of(values), None
+        if degree == 2:
+            factors = product_factors(values, units.scale > 0, _owners(columns))
+            values = with_products(values, units, factors)
+            units = Units.of(values)
+        encoding = cls(columns, units, squashing, factors)
         standard = encoding._standardise(values)
         return encoding, standard, encoding._notes(values, standard)
 
     @cached_property
     def terms(self) -> list[str]:
-        return [term for column in self.columns for term in column.terms]
+        names = [term for column in self.columns for term in column.terms]
+        names = names if self.squash is None else self.squash.names(names)
+        pairs: Any = [] if self.factors is None else self.factors
+        return names + [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in pairs]
 
     @cached_property
     def active(self) -> Mask:
@@ -72,14 +85,29 @@ class Encoding:
     def active_terms(self) -> list[str]:
         return [term for term, active in zip(self.terms, self.active, strict=True) if active]
 
+    @cached_property
+    def owners(self) -> Indices:
+        """The column behind each plain term."""
+        return _owners(self.columns)
+
+    @cached_property
+    def used(self) -> Mask:
+        """The columns with an active term. The others may hold anything in new rows."""
+        return np.isin(np.arange(len(self.columns)), self.owners[self.active[: len(self.owners)]])
+
     def transform(self, table: Table) -> Array:
-        return self._standardise(_encode(self.columns, table))
+        values = _encode(self.columns, table, self.used)
+        values = values if self.squash is None else self.squash.apply(values)
+        return self._standardise(values if self.factors is None else with_products(values, self.units, self.factors))
 
     def in_own_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
         """Coefficients and intercepts for the raw terms, from those for the standardised active ones."""
         coefficients = np.zeros((*slopes.shape[:-1], len(self.terms)))
         coefficients[..., self.active] = slopes / self.units.scale[self.active]
-        return coefficients, offsets - coefficients @ self.units.location
+        offsets = offsets - coefficients @ self.units.location
+        if self.factors is None:
+            return coefficients, offsets
+        return multiplied_out(coefficients, offsets, self.units, self.factors)
 
     def _standardise(self, values: Array) -> Array:
         standard = self.units.standardise(values)
@@ -114,12 +142,21 @@ def _is_one_level(column: Column) -> bool:
     return column.kind == "levels" and len(column.levels) < 2
 
 
-def _encode(columns: tuple[Column, ...], table: Table) -> Array:
+def _owners(columns: tuple[Column, ...]) -> Indices:
+    return np.repeat(np.arange(len(columns)), [len(column.terms) for column in columns])
+
+
+def _encode(columns: tuple[Column, ...], table: Table, used: Mask | None = None) -> Array:
     if isinstance(table, np.ndarray) and all(column.kind == "number" for column in columns):
         values = table
     else:
         cells = (values for _, values in pd.DataFrame(table).items())
-        values = np.hstack([column.encode(each) for column, each in zip(columns, cells, strict=True)])
+        values = np.hstack(
+            [
+                column.encode(each) if used is None or used[j] else np.full((len(each), len(column.terms)), np.nan)
+                for j, (column, each) in enumerate(zip(columns, cells, strict=True))
+            ]
+        )
     refuse_infinite(values, [term for column in columns for term in column.terms])
     return values
 

@@ -14,11 +14,19 @@ from rifle_cvx.estimators.base import RobustEstimator, as_target
 from rifle_cvx.estimators.centres import FIT_EFFORT, Centre, moment_notes, repair_note
 from rifle_cvx.estimators.columns import numbers_of
 from rifle_cvx.estimators.encoding import Encoding
+from rifle_cvx.estimators.expansion import check_degree
+from rifle_cvx.estimators.margins import as_loss, solve_refining, standard_bounds, usable_ridge
+from rifle_cvx.estimators.residuals import predict_with_gaps, residual_group
 from rifle_cvx.estimators.summary import Summary, regression_summary
 from rifle_cvx.estimators.tuning import RADII, RIDGES, candidates, tune_regression
+from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS
 from rifle_cvx.moments.estimate import ERRORS, METHODS, moments_of
+from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.errors import ConvergenceWarning, InfeasibleBoxError
+from rifle_cvx.problems.expectation import ConvexLoss
+from rifle_cvx.problems.margin import DISTRIBUTIONS, MarginProblem
+from rifle_cvx.problems.solution import MarginSolution
 from rifle_cvx.solvers.batched import predict_by_pattern
 from rifle_cvx.solvers.feasibility import find_anchor
 from rifle_cvx.support.checks import (
@@ -30,6 +38,7 @@ from rifle_cvx.support.checks import (
     refuse_infinite,
 )
 from rifle_cvx.support.patterns import Patterns
+from rifle_cvx.verification import margin
 from rifle_cvx.verification.solve import SOLVERS, solve
 
 # A box widened to just touch the PSD cone leaves the solvers no room.
@@ -53,6 +62,11 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         and "raise" keep it and, if the box holds no PSD matrix, raise the radius or `InfeasibleBoxError`.
     exact_patterns : False predicts a row with gaps from the box bound for its columns. True solves and
         certifies each pattern's full problem, which is much slower.
+    degree : 2 adds the products of columns (QRIFLE).
+    loss : "squared", "huber", "absolute", "quantile:LEVEL", or a `Loss` of the residual, which is in
+        standard deviations of the target.
+    l1, bounds, distribution, covariance_set, n_covariances : as in `RobustClassifier`. The last two apply
+        when a loss, l1 or bounds make the problem a `MarginProblem`.
     solver, tol, max_iter : as in `solve`.
 
     Attributes
@@ -63,6 +77,8 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     notes_ : each decision taken for the user, in words.
     """
 
+    problem_: Any
+    solution_: Any
     _stored = (
         *("coef_", "intercept_", "problem_", "solution_", "moments_", "radius_", "ridge_", "cv_results_"),
         *("target_name_", "n_rows_", "n_observed_", "_encoding", "_target_units", "_centre"),
@@ -78,6 +94,13 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         n_boot: int = 200,
         indefinite: str = "repair",
         exact_patterns: bool = False,
+        degree: int = 1,
+        loss: Any = "squared",
+        l1: float = 0.0,
+        bounds: Any = None,
+        distribution: str = "normal",
+        covariance_set: str = "bootstrap",
+        n_covariances: int = 10,
         solver: Any = "auto",
         tol: float = 1e-8,
         max_iter: int | None = None,
@@ -90,6 +113,13 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         self.n_boot = n_boot
         self.indefinite = indefinite
         self.exact_patterns = exact_patterns
+        self.degree = degree
+        self.loss = loss
+        self.l1 = l1
+        self.bounds = bounds
+        self.distribution = distribution
+        self.covariance_set = covariance_set
+        self.n_covariances = n_covariances
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
@@ -97,7 +127,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
 
     def fit(self, X: Any, y: Any) -> "RobustRegressor":
         radii, ridges = candidates("radius", self.radius, RADII), candidates("ridge", self.ridge, RIDGES)
-        self._check_options()
+        loss = self._checked_loss()
         table, notes = self._standardised(X, y)
         choice, self.cv_results_, start = tune_regression(table, self.moments, radii, ridges, self.random_state, notes)
         self.moments_, self.radius_, self.ridge_ = choice
@@ -112,18 +142,26 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         )
         self.n_rows_, self.n_observed_ = len(table), moments.counts.diagonal().copy()
         notes += moment_notes(moments)
-        self._set_problem(Centre.of(moments), notes)
-        self.solution_ = solve(self.problem_, self.solver, tol=self.tol, max_iter=self.max_iter)
-        slopes, mean, unit = self._slopes, self._centre.mean, self._target_units.scale[0]
-        offset = self._target_units.location[0] + unit * (mean[-1] - slopes @ mean[:-1])
-        self.coef_, intercept = self._encoding.in_own_units(unit * slopes, offset)
+        if loss is None:
+            self._set_problem(Centre.of(moments), notes)
+            self.solution_ = solve(self.problem_, self.solver, tol=self.tol, max_iter=self.max_iter)
+            offset = self._centre.mean[-1] - self._slopes @ self._centre.mean[:-1]
+        else:
+            self._solve_for_residuals(loss, table, moments, notes)
+            offset = self.solution_.theta[-1]
+        location, unit = self._target_units.location[0], self._target_units.scale[0]
+        self.coef_, intercept = self._encoding.in_own_units(unit * self._slopes, location + unit * offset)
         self.intercept_, self.notes_ = float(intercept), notes
         return self
 
     def predict(self, X: Any) -> Array:
         """A row with gaps gets the model for its own observed columns, whatever the other rows hold."""
         table = self._table(X, fitting=False)
-        rows = self._encoding.transform(table) - self._centre.mean[:-1]
+        terms = self._encoding.transform(table)
+        if isinstance(self.solution_, MarginSolution):
+            standard = predict_with_gaps(self._centre, self.solution_.theta, terms)
+            return self._target_units.location + self._target_units.scale * standard
+        rows = terms - self._centre.mean[:-1]
         predictions = rows @ self._slopes
         gappy = np.isnan(rows).any(axis=1)
         if gappy.any():
@@ -155,16 +193,40 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
 
     @property
     def _slopes(self) -> Array:
-        return self.solution_.theta[self._encoding.active]
+        theta = self.solution_.theta
+        return theta[:-1] if isinstance(self.solution_, MarginSolution) else theta[self._encoding.active]
 
-    def _check_options(self) -> None:
+    def _checked_loss(self) -> ConvexLoss | None:
+        """Check the options. The loss is None for plain robust ridge regression."""
         check_choice("moments", self.moments, ("auto", *METHODS))
         check_choice("errors", self.errors, ERRORS)
         check_choice("indefinite", self.indefinite, ("repair", "widen", "raise"))
         check_count("n_boot", self.n_boot, least=2)
         check_number("tol", self.tol, positive=True)
+        check_number("l1", self.l1)
+        check_choice("distribution", self.distribution, DISTRIBUTIONS)
+        check_choice("covariance_set", self.covariance_set, COVARIANCE_SETS)
+        check_count("n_covariances", self.n_covariances)
+        is_ridge = isinstance(self.loss, str) and self.loss == "squared" and not self.l1 and self.bounds is None
         if not callable(self.solver):
-            check_choice("solver", self.solver, SOLVERS)
+            check_choice("solver", self.solver, SOLVERS if is_ridge else margin.SOLVERS)
+        # The squared loss depends on the moments alone, so every distribution is the worst.
+        return None if is_ridge else as_loss(self.loss, of_margin=False)
+
+    def _solve_for_residuals(self, loss: ConvexLoss, table: Array, moments: Moments, notes: list[str]) -> None:
+        if table.shape[1] == 1:
+            raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
+        if self.cv_results_ is not None:
+            notes.append("The settings were tuned for plain least squares, for speed.")
+        self._centre, self.ridge_ = Centre.of(moments), usable_ridge(self.ridge_, notes)
+        count = self.n_covariances if self.covariance_set == "bootstrap" else None
+        group = residual_group(table, self._centre, moments.mean_se, self.radius_, count, self.random_state)
+        terms: dict[str, Any] = standard_bounds(self.bounds, self._encoding, self._target_units.scale[0] or 1.0)
+        terms |= {"distribution": "normal" if self.loss == "squared" else self.distribution, "l1": self.l1}
+        problem = MarginProblem([group], ridge=self.ridge_, loss=loss, residual=True, **terms)
+        self.problem_, self.solution_ = solve_refining(
+            problem, notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter
+        )
 
     def _standardised(self, X: Any, y: Any) -> tuple[Array, list[str]]:
         """The active terms with the target as a last column, and the notes so far."""
@@ -173,7 +235,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         self.target_name_ = str(target.name)
         values = numbers_of(self.target_name_, target)[:, None]
         refuse_infinite(values, [self.target_name_])
-        self._encoding, terms, notes = Encoding.fit(table)
+        self._encoding, terms, notes = Encoding.fit(table, degree=check_degree(self.degree))
         if not self._encoding.terms:
             raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
         self._target_units = Units.of(values)
@@ -231,7 +293,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     def _check_loaded(self) -> None:
         d, active = len(self._encoding.terms), int(self._encoding.active.sum())
         check_shapes(self, coef_=(d,), n_observed_=(active + 1,))
-        check_shapes(self.solution_, theta=(d,))
+        check_shapes(self.solution_, theta=(active + 1 if isinstance(self.solution_, MarginSolution) else d,))
         check_shapes(self._centre, mean=(active + 1,))
         check_shapes(self._target_units, location=(1,), scale=(1,))
         check_number("radius_", self.radius_)

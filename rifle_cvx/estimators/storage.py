@@ -14,24 +14,35 @@ from rifle_cvx import __version__
 from rifle_cvx.estimators.archive import ModelFileError, Reader, Writer, reading
 from rifle_cvx.estimators.base import RobustEstimator
 from rifle_cvx.estimators.centres import Centre
+from rifle_cvx.estimators.classifier import RobustClassifier
 from rifle_cvx.estimators.columns import Column
 from rifle_cvx.estimators.encoding import Encoding
+from rifle_cvx.estimators.expansion import Squash
 from rifle_cvx.estimators.regressor import RobustRegressor
+from rifle_cvx.estimators.saved_loss import SavedLoss, loss_record
+from rifle_cvx.moments.em import Normal
 from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.margin import Covariances, Group, MarginProblem
 from rifle_cvx.problems.ridge import RidgeProblem
-from rifle_cvx.problems.solution import Progress, RidgeSolution
+from rifle_cvx.problems.solution import MarginSolution, Progress, RidgeSolution
 from rifle_cvx.support.files import PathLike
 
-_ESTIMATORS: dict[str, type[RobustEstimator]] = {"regressor": RobustRegressor}
+_ESTIMATORS: dict[str, type[RobustEstimator]] = {"classifier": RobustClassifier, "regressor": RobustRegressor}
 _RECORDS: dict[str, type] = {
     "box": Box,
     "centre": Centre,
     "column": Column,
+    "covariances": Covariances,
     "encoding": Encoding,
+    "group": Group,
+    "margin problem": MarginProblem,
+    "margin solution": MarginSolution,
+    "normal": Normal,
     "progress": Progress,
     "ridge problem": RidgeProblem,
     "ridge solution": RidgeSolution,
+    "squash": Squash,
     "units": Units,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
@@ -72,6 +83,11 @@ def _pack_estimator(model: RobustEstimator, writer: Writer) -> dict[str, Any]:
     }
 
 
+def _pack_record(value: Any, writer: Writer) -> dict[str, Any]:
+    names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value) if field.init]
+    return {"$": _TAGS[type(value)], **{name: _pack(getattr(value, name), writer) for name in names}}
+
+
 def _pack(value: Any, writer: Writer) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
@@ -79,9 +95,16 @@ def _pack(value: Any, writer: Writer) -> Any:
         return value
     if isinstance(value, RobustEstimator):
         return _pack_estimator(value, writer)
+    if hasattr(value, "tangents"):
+        return {"$": "loss", **{name: _pack(item, writer) for name, item in loss_record(value).items()}}
+    if isinstance(value, Box | Covariances):
+        # Every class's problem refers to the same large matrices, so each is written once.
+        if value in writer.shared:
+            return {"$": "shared", "number": writer.shared[value]}
+        writer.shared[value] = len(writer.shared)
+        return {"$": "shared", "number": writer.shared[value], "record": _pack_record(value, writer)}
     if type(value) in _TAGS:
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value) if field.init]
-        return {"$": _TAGS[type(value)], **{name: _pack(getattr(value, name), writer) for name in names}}
+        return _pack_record(value, writer)
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "fib":
             return {"$": "array", "number": writer.add(value)}
@@ -108,6 +131,12 @@ def _unpack(node: Any, reader: Reader) -> Any:
     fields = {name: _unpack(item, reader) for name, item in node.items() if name != "$"}
     if tag in _RECORDS:
         return _RECORDS[tag](**fields)
+    if tag == "shared":
+        if "record" in fields:
+            reader.shared[fields["number"]] = fields["record"]
+        return reader.shared[fields["number"]]
+    if tag == "loss":
+        return SavedLoss(**fields).restored()
     if tag == "array":
         return reader.array(fields["number"])
     if tag == "objects":

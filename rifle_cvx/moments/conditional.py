@@ -20,13 +20,13 @@ from rifle_cvx.support.threads import thread_map
 class Expectation:
     """`filled` holds the rows less the mean, with each gap at its conditional mean.
 
-    `spread` is the sum of the rows' conditional covariances, and `deviance` is −2 log-likelihood of the
-    observed cells, up to a constant.
+    `spread` is the sum of the rows' conditional covariances, and `deviances` is −2 log-likelihood of each
+    row's observed cells, up to a constant.
     """
 
     filled: Array
     spread: Array
-    deviance: float
+    deviances: Array
     precision: Array
     log_det: float
 
@@ -48,7 +48,7 @@ class GappyRows:
         self._sparse = 2 * self.seen.sum(axis=1) < table.shape[1]
         self._chunks = self.patterns.chunks(4 * step_work(self.patterns))
 
-    def expect(self, mean: Array, covariance: Array) -> Expectation | None:
+    def expect(self, mean: Array, covariance: Array, *, with_spread: bool = True) -> Expectation | None:
         """The E-step, or None if the covariance is not positive definite."""
         factor, failed = lapack.dpotrf(covariance, lower=True)
         if failed:
@@ -56,27 +56,42 @@ class GappyRows:
         log_det = 2 * float(np.log(factor.diagonal()).sum())
         precision = _mirrored(lapack.dpotri(factor, lower=True)[0])
         filled = (self.values - mean) * self.seen
-        pulls = filled @ precision
-        groups = self.patterns
-
-        def run(chunk: tuple[int, int]) -> tuple[Array, Array, float]:
-            starts = groups.starts[chunk[0] : chunk[1] + 1]
-            seen = groups.seen[chunk[0] : chunk[1]]
-            return _condition(seen, starts, groups.order, covariance, precision, log_det, filled, pulls)
-
-        spreads, explains, deviances = zip(*thread_map(run, self._chunks), strict=True)
-        spread, explained = (_mirrored(reduce(np.add, parts)) for parts in (spreads, explains))
-        deviance = sum(deviances)
-        if not np.isfinite(deviance):
+        deviances = np.zeros(len(filled))
+        weights = np.full(len(filled), float(with_spread))
+        spread = self._run(covariance, precision, log_det, weights, filled, filled @ precision, deviances)
+        if spread is None or not np.isfinite(deviances.sum()):
             return None
         if self._sparse.any():
             filled[self._sparse] = filled[self._sparse] @ covariance
-            spread += self._sparse.sum() * covariance - covariance @ explained @ covariance
-        return Expectation(filled, spread, deviance, precision, log_det)
+        return Expectation(filled, spread, deviances, precision, log_det)
+
+    def weighted_spread(self, covariance: Array, precision: Array, weights: Array) -> Array | None:
+        """The sum of the rows' conditional covariances, each counted `weights` times."""
+        nothing = np.empty((0, len(covariance)))
+        return self._run(covariance, precision, 0.0, weights, nothing, nothing, np.empty(0))
+
+    def _run(self, covariance: Array, precision: Array, log_det: float, weights: Array, *rows: Array) -> Array | None:
+        groups, covariance = self.patterns, np.ascontiguousarray(covariance)
+
+        def run(chunk: tuple[int, int]) -> tuple[Array, Array, bool]:
+            starts = groups.starts[chunk[0] : chunk[1] + 1]
+            seen = groups.seen[chunk[0] : chunk[1]]
+            return _condition(seen, starts, groups.order, covariance, precision, log_det, weights, *rows)
+
+        spreads, explains, factored = zip(*thread_map(run, self._chunks), strict=True)
+        if not all(factored):
+            return None
+        spread = _mirrored(reduce(np.add, spreads))
+        if sparse_weight := weights @ self._sparse:
+            spread += sparse_weight * covariance - covariance @ _mirrored(reduce(np.add, explains)) @ covariance
+        return spread
 
 
 def _mirrored(lower: Array) -> Array:
-    return np.ascontiguousarray(lower + np.tril(lower, -1).T)
+    """A symmetric matrix from its lower triangle; the upper one must be zero."""
+    whole = np.add(lower, lower.T, order="C")
+    whole.reshape(-1)[:: len(lower) + 1] /= 2
+    return whole
 
 
 @compiled
@@ -110,16 +125,25 @@ def _condition(
     covariance: Array,
     precision: Array,
     log_det: float,
+    weights: Array,
     filled: Array,
     pulls: Array,
-) -> tuple[Array, Array, float]:
-    """Fill the gaps of dense rows. Sparse rows get Σ_oo⁻¹ x_o, which the caller multiplies by Σ."""
+    deviances: Array,
+) -> tuple[Array, Array, bool]:
+    """Fill the gaps of dense rows. Sparse rows get Σ_oo⁻¹ x_o, which the caller multiplies by Σ.
+
+    With no rows in `filled`, only the weighted spread is computed.
+    """
     d = len(covariance)
     spread, explained = np.zeros((d, d)), np.zeros((d, d))
     factor, scratch = np.empty((d, d)), np.empty((d, d))
     columns, solved = np.empty(d, dtype=np.intp), np.empty(d)
-    deviance = 0.0
     for g in range(len(seen)):
+        members, size = order[starts[g] : starts[g + 1]], 0.0
+        for row in members:
+            size += weights[row]
+        if size == 0 and len(filled) == 0:
+            continue
         sparse = 2 * seen[g].sum() < d
         source = covariance if sparse else precision
         k = 0
@@ -131,15 +155,17 @@ def _condition(
             for j in range(i + 1):
                 factor[i, j] = source[columns[i], columns[j]]
         if not cholesky_in_place(factor, k):
-            return spread, explained, np.inf
-        size = float(starts[g + 1] - starts[g])
-        _add_inverse(factor, k, scratch, columns, size, explained if sparse else spread)
+            return spread, explained, False
+        if size > 0:
+            _add_inverse(factor, k, scratch, columns, size, explained if sparse else spread)
+        if len(filled) == 0:
+            continue
+        shared = 0.0 if sparse else log_det
         for i in range(k):
-            deviance += 2 * size * np.log(factor[i, i])
-        for row in order[starts[g] : starts[g + 1]]:
-            given = filled[row] if sparse else pulls[row]
+            shared += 2 * np.log(factor[i, i])
+        for row in members:
+            given, deviance = filled[row] if sparse else pulls[row], shared
             if not sparse:
-                deviance += log_det
                 for j in range(d):
                     deviance += filled[row, j] * given[j]
             for i in range(k):
@@ -149,4 +175,5 @@ def _condition(
             for i in range(k):
                 deviance += sign * solved[i] * given[columns[i]]
                 filled[row, columns[i]] = sign * solved[i]
-    return spread, explained, deviance
+            deviances[row] = deviance
+    return spread, explained, True

@@ -76,5 +76,5 @@ def _em_step(rows: GappyRows, point: Array, prior: float) -> tuple[Array, float,
     covariance = plus_diagonal(scatter + scatter.T, 2 * prior) / (2 * (n + prior))
     change = expected.precision @ (covariance - point[1:])
     movement = np.sqrt(abs(np.vdot(change, change.T) / 2 + shift @ expected.precision @ shift) / d)
-    deviance = expected.deviance + prior * (expected.log_det + np.trace(expected.precision))
+    deviance = expected.deviances.sum() + prior * (expected.log_det + np.trace(expected.precision))
     return np.vstack([point[0] + shift, covariance]), float(deviance), float(movement)

@@ -4,7 +4,6 @@ Every point is made feasible before it is scored, so a wrong solver gets a wide 
 """
 
 import math
-import time
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +12,7 @@ from scipy.linalg import lapack
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.psd import cholesky, is_psd, plus_diagonal, rounding_slack
 from rifle_cvx.problems.ridge import RidgeProblem
-from rifle_cvx.problems.solution import Progress, RidgeSolution, status_of
+from rifle_cvx.problems.solution import Bounds, RidgeSolution
 from rifle_cvx.support.checks import Array
 
 
@@ -71,35 +70,23 @@ def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
     return mixed if is_psd(mixed) else None
 
 
-class Certificate:
-    """The best bounds so far. Solvers offer it points, and it alone decides the status.
+class Certificate(Bounds):
+    """`anchor` is a PSD matrix in the box, as deep in the cone as is known.
 
-    `anchor` is a PSD matrix in the box, as deep in the cone as is known. With `psd=False` the bounds are
-    for the paper's relaxation, which drops the PSD constraint.
+    With `psd=False` the bounds are for the paper's relaxation, which drops the PSD constraint.
     """
 
     def __init__(self, problem: RidgeProblem, tol: float, *, psd: bool = True) -> None:
-        self.problem, self.tol, self.psd = problem, tol, psd
+        super().__init__(tol)
+        self.problem, self.psd = problem, psd
         self.anchor: Array | None = None
-        self.theta, self.factor, self.upper = np.zeros(problem.dim), np.zeros((problem.dim, 0)), math.inf
-        self.C, self.b, self.lower = problem.C.center, problem.b.center, -math.inf
-        self.n_iter = 0
-        self._history: list[Progress] = []
-        self._start = time.perf_counter()
+        self.theta, self.factor = np.zeros(problem.dim), np.zeros((problem.dim, 0))
+        self.C, self.b = problem.C.center, problem.b.center
 
     @property
     def target(self) -> float:
         """The gap to aim for: relative even when |value| < 1, or small units would make any θ optimal."""
         return self.tol * max(abs(self.upper), 1e-3 * self.problem.loss_scale)
-
-    @property
-    def gap(self) -> float:
-        # Bounds cross only through rounding, and then the overlap measures the error.
-        return abs(self.upper - self.lower)
-
-    @property
-    def closed(self) -> bool:
-        return self.gap <= self.target < math.inf
 
     def offer_dual(self, theta: Array, factor: Array | None = None) -> None:
         value = upper_bound(self.problem, theta, factor)
@@ -124,26 +111,6 @@ class Certificate:
             self.offer_primal(anchor, zero)
         self.offer_dual(zero)
 
-    def record(self) -> None:
-        if self._history and self._history[-1].iteration == self.n_iter:
-            self._history.pop()
-        lower = self.lower if self.lower <= self.upper else self.upper - self.gap
-        seconds = time.perf_counter() - self._start
-        self._history.append(Progress(self.n_iter, seconds, lower, self.upper, self.upper - lower))
-
     def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> RidgeSolution:
-        self.record()
-        status = status_of(self._history[-1].gap, self.upper, self.tol, out_of_iterations)
-        return RidgeSolution(
-            theta=self.theta,
-            C=self.C,
-            b=self.b,
-            H=self.factor @ self.factor.T,
-            lower=self._history[-1].lower,
-            upper=self.upper,
-            status=status,
-            n_iter=self.n_iter,
-            solver=solver,
-            route=route,
-            history=tuple(self._history),
-        )
+        outcome = self.outcome(solver, route, out_of_iterations)
+        return RidgeSolution(theta=self.theta, C=self.C, b=self.b, H=self.factor @ self.factor.T, **outcome)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.margin import MarginProblem
 from rifle_cvx.support.checks import Array, check_number, finite_array
 
 
@@ -56,8 +57,9 @@ class RidgeProblem:
         )
 
 
-def check_theta(problem: RidgeProblem, theta: ArrayLike) -> Array:
+def check_theta(problem: RidgeProblem | MarginProblem, theta: ArrayLike) -> Array:
     checked = finite_array("theta", theta)
     if checked.shape != (problem.dim,):
-        raise ValueError(f"theta must have shape ({problem.dim},); got {checked.shape}")
+        layout = ", with the intercept last" if isinstance(problem, MarginProblem) else ""
+        raise ValueError(f"theta must have shape ({problem.dim},){layout}; got {checked.shape}")
     return checked

@@ -1,8 +1,9 @@
 """What every solver returns."""
 
 import math
+import time
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from rifle_cvx.support.checks import Array
 
@@ -60,3 +61,53 @@ class RidgeSolution(Solution):
     C: Array = field(repr=False)
     b: Array = field(repr=False)
     H: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarginSolution(Solution):
+    """`theta` ends with the intercept. `weights` holds each group's worst-case weights on its covariances."""
+
+    weights: tuple[Array, ...] = field(repr=False)
+
+
+class Bounds:
+    """The best bounds so far. Solvers offer points to a certificate, and it alone decides the status."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self.lower, self.upper, self.n_iter = tol, -math.inf, math.inf, 0
+        self._history: list[Progress] = []
+        self._start = time.perf_counter()
+
+    @property
+    def target(self) -> float:
+        """The gap to aim for."""
+        raise NotImplementedError
+
+    @property
+    def gap(self) -> float:
+        # Bounds cross only through rounding, and then the overlap measures the error.
+        return abs(self.upper - self.lower)
+
+    @property
+    def closed(self) -> bool:
+        return self.gap <= self.target < math.inf
+
+    def record(self) -> None:
+        if self._history and self._history[-1].iteration == self.n_iter:
+            self._history.pop()
+        lower = self.lower if self.lower <= self.upper else self.upper - self.gap
+        seconds = time.perf_counter() - self._start
+        self._history.append(Progress(self.n_iter, seconds, lower, self.upper, self.upper - lower))
+
+    def outcome(self, solver: str, route: str, out_of_iterations: bool) -> dict[str, Any]:
+        """The fields that every `Solution` has, but for θ."""
+        self.record()
+        return {
+            "lower": self._history[-1].lower,
+            "upper": self.upper,
+            "status": status_of(self._history[-1].gap, self.upper, self.tol, out_of_iterations),
+            "n_iter": self.n_iter,
+            "solver": solver,
+            "route": route,
+            "history": tuple(self._history),
+        }

@@ -1,6 +1,19 @@
 """Each formulation stated in CVXPY, as an exact reference."""
 
+from rifle_cvx.reference.blocks import distribution_free_loss, normal_loss, worst_deviation, worst_mean
 from rifle_cvx.reference.dual import RidgeDual, ridge_dual
+from rifle_cvx.reference.margin import MarginReference, margin_reference
 from rifle_cvx.reference.primal import RidgePrimal, ridge_primal
 
-__all__ = ["RidgeDual", "RidgePrimal", "ridge_dual", "ridge_primal"]
+__all__ = [
+    "MarginReference",
+    "RidgeDual",
+    "RidgePrimal",
+    "distribution_free_loss",
+    "margin_reference",
+    "normal_loss",
+    "ridge_dual",
+    "ridge_primal",
+    "worst_deviation",
+    "worst_mean",
+]

@@ -26,8 +26,21 @@ def project_onto_ellipsoid(point: Array, squared_axes: Array) -> Array:
     return point * squared_axes / (squared_axes + high)
 
 
-def project_onto_simplex(point: Array) -> Array:
-    """The nearest non-negative vector that sums to 1, by sorting."""
-    shifted = point - point.max()
-    levels = (np.cumsum(np.sort(shifted)[::-1]) - 1) / np.arange(1, len(point) + 1)
-    return np.maximum(shifted - levels.max(), 0.0)
+def weights_by_bisection(losses: Array, smoothing: float) -> Array:
+    """The p in the simplex that maximises p'losses − δ‖p‖², which is (losses − ν)₊/2δ.
+
+    ν lies in [max − 2δ, max]. The paper starts its bracket at 0, which misses ν when δ is large.
+    """
+    return _bisect_level((losses - losses.max()) / (2 * smoothing))
+
+
+@compiled
+def _bisect_level(shifted: Array) -> Array:
+    low, high = -1.0, 0.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        if np.maximum(shifted - middle, 0.0).sum() > 1:
+            low = middle
+        else:
+            high = middle
+    return np.maximum(shifted - low, 0.0)

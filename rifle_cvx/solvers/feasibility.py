@@ -14,7 +14,7 @@ from rifle_cvx.problems.certificate import raised_diagonal
 from rifle_cvx.problems.errors import InfeasibleBoxError
 from rifle_cvx.problems.psd import cholesky, eigh, is_psd, rounding_slack
 from rifle_cvx.problems.scaling import scaled_box, unit_diagonal
-from rifle_cvx.solvers.bisection import project_onto_simplex
+from rifle_cvx.problems.simplex import project_onto_simplex
 from rifle_cvx.solvers.splitting import Splitting
 from rifle_cvx.support.checks import Array
 

@@ -44,7 +44,7 @@ def check_solver(
 ) -> SolverCheck:
     """Call `solver(problem)` for coefficients on each problem, and `verify` them.
 
-    `problems` maps names to problems; None is `solver_suite(seed=seed)`.
+    `problems` maps names to problems; None is `solver_suite(seed=seed)`, whose `loss=` gives margin problems.
     """
     if not callable(solver):
         raise TypeError(f"solver must be a function from a problem to its coefficients; got {solver!r}")

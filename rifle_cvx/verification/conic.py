@@ -5,10 +5,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from rifle_cvx.problems.certificate import Certificate, best_response
+from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.certificate import Certificate, best_response, made_feasible
+from rifle_cvx.problems.margin import Covariances
+from rifle_cvx.problems.psd import positive_factor
 from rifle_cvx.problems.scaling import equilibrate
 from rifle_cvx.reference import ridge_dual, ridge_primal
+from rifle_cvx.solvers.feasibility import find_anchor
+from rifle_cvx.support.checks import Array
 
 # Clarabel's memory grows as d⁴, and SCS's time as d³ per iteration.
 _CLARABEL_PREFERRED_UP_TO = 30
@@ -77,3 +83,15 @@ def run_reference(certificate: Certificate, form: str, names: list[str], max_ite
         if certificate.closed or (max_iter is not None and certificate.n_iter >= max_iter):
             break
     return ", then ".join(used)
+
+
+def greatest_variance(box: Box, v: Array, tol: float) -> tuple[Covariances, Array | None]:
+    """A PSD matrix of the box that about maximises v'Σv, and a factor of the multiplier that proves it."""
+    anchor, matrix = find_anchor(box), cp.Variable(box.center.shape, symmetric=True)
+    psd = matrix >> 0
+    problem = cp.Problem(cp.Maximize(v @ matrix @ v), [psd, matrix >= box.lower, matrix <= box.upper])
+    next(attempts(problem, conic_solvers(len(v), None)[0], tol, None), None)
+    feasible = None if matrix.value is None else made_feasible(box, matrix.value, anchor)
+    if feasible is None:
+        return Covariances(np.zeros_like(box.center)), None
+    return Covariances(feasible), positive_factor(psd.dual_value)

@@ -9,23 +9,27 @@ import numpy as np
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.certificate import Certificate
 from rifle_cvx.problems.errors import ConvergenceWarning
+from rifle_cvx.problems.margin import MarginProblem
+from rifle_cvx.problems.margin_certificate import MarginCertificate
 from rifle_cvx.problems.ridge import RidgeProblem, check_theta
-from rifle_cvx.problems.solution import RidgeSolution, Solution
+from rifle_cvx.problems.solution import MarginSolution, RidgeSolution, Solution
 from rifle_cvx.solvers import admm, ascent, auto
 from rifle_cvx.solvers.feasibility import find_anchor
 from rifle_cvx.solvers.worst_case import bound_worst_case
 from rifle_cvx.support.checks import Array, check_choice, check_count, check_number
 from rifle_cvx.support.threads import serial_blas
+from rifle_cvx.verification import margin
 
 HAND_WRITTEN = ("auto", "pga", "nesterov", "admm")
 REFERENCES = ("cvxpy-primal", "cvxpy-dual")
 SOLVERS = HAND_WRITTEN + REFERENCES
 
 UserSolver = Callable[[Any], Any]
+Problem = RidgeProblem | MarginProblem
 
 
 def solve(
-    problem: RidgeProblem,
+    problem: Problem,
     solver: str | UserSolver = "auto",
     *,
     tol: float = 1e-8,
@@ -33,13 +37,14 @@ def solve(
     conic_solver: str | None = None,
     rho: float | None = None,
     psd: bool = True,
-) -> RidgeSolution:
+) -> Any:
     """Solve a problem and certify the answer. Warns unless the status is "optimal".
 
     Parameters
     ----------
-    solver : "auto", "pga", "nesterov", "admm", "cvxpy-primal", "cvxpy-dual", or a callable that takes the
-        problem and returns θ.
+    solver : "auto", or a callable that takes the problem and returns θ. A `RidgeProblem` also takes "pga",
+        "nesterov", "admm", "cvxpy-primal" and "cvxpy-dual". A `MarginProblem` also takes "newton",
+        "gradient", "gradient-bisection" and "cvxpy".
     tol : the gap to reach, relative to max(1, |value|).
     max_iter : a limit on iterations; None gives each solver its own.
     conic_solver : "clarabel" or "scs", for the CVXPY references; None chooses by size.
@@ -65,7 +70,7 @@ def solve(
 
 
 def solve_quietly(
-    problem: RidgeProblem,
+    problem: Problem,
     solver: str | UserSolver,
     *,
     tol: float,
@@ -73,10 +78,15 @@ def solve_quietly(
     conic_solver: str | None = None,
     rho: float | None = None,
     psd: bool = True,
-) -> RidgeSolution:
+) -> Any:
     """`solve` without its warning, for callers that report the status themselves."""
     _check_arguments(problem, solver, max_iter, conic_solver, rho, psd)
-    certificate = Certificate(problem, check_number("tol", tol, positive=True), psd=psd)
+    check_number("tol", tol, positive=True)
+    if isinstance(problem, MarginProblem):
+        if callable(solver):
+            return _certify_margin_answer(problem, solver, tol)
+        return margin.solve_margin(problem, solver, tol, max_iter, conic_solver)
+    certificate = Certificate(problem, tol, psd=psd)
     if callable(solver):
         return _certify_answer(certificate, solver)
     with serial_blas(problem.dim):
@@ -102,14 +112,18 @@ def solve_quietly(
 
 
 def check_problem(problem: Any) -> None:
-    if not isinstance(problem, RidgeProblem):
-        raise TypeError(f"problem must be a RidgeProblem; got {type(problem).__name__}")
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a RidgeProblem or a MarginProblem; got {type(problem).__name__}")
+
+
+def solvers_for(problem: Problem) -> tuple[str, ...]:
+    return margin.SOLVERS if isinstance(problem, MarginProblem) else SOLVERS
 
 
 def _check_arguments(problem: Any, solver: Any, max_iter: Any, conic_solver: Any, rho: Any, psd: Any) -> None:
     check_problem(problem)
     if not callable(solver):
-        check_choice("solver", solver, SOLVERS)
+        check_choice("solver", solver, solvers_for(problem))
     if max_iter is not None:
         check_count("max_iter", max_iter)
     if conic_solver is not None:
@@ -117,7 +131,7 @@ def _check_arguments(problem: Any, solver: Any, max_iter: Any, conic_solver: Any
     if rho is not None:
         check_number("rho", rho, positive=True)
     for option, given, takers in (
-        ("conic_solver", conic_solver is not None, REFERENCES),
+        ("conic_solver", conic_solver is not None, (*REFERENCES, margin.REFERENCE)),
         ("rho", rho is not None, ("admm",)),
         ("psd=False", not psd, ("pga", "nesterov")),
     ):
@@ -138,7 +152,7 @@ def _anchor(certificate: Certificate) -> None:
     certificate.record()
 
 
-def answer_of(solver: UserSolver, problem: RidgeProblem) -> Array:
+def answer_of(solver: UserSolver, problem: Problem) -> Array:
     """Call a user's solver, which may return θ or a whole solution."""
     answer = solver(problem)
     return check_theta(problem, answer.theta if isinstance(answer, Solution) else answer)
@@ -156,4 +170,12 @@ def _certify_answer(certificate: Certificate, solver: UserSolver) -> RidgeSoluti
         worst = bound_worst_case(problem, theta, optimum, certificate.anchor, accuracy)
     certificate.theta = theta
     certificate.offer_dual(theta, worst.factor)
+    return certificate.solution(getattr(solver, "__name__", "callable"), "callable")
+
+
+def _certify_margin_answer(problem: MarginProblem, solver: UserSolver, tol: float) -> MarginSolution:
+    certificate, optimum = MarginCertificate(problem, tol), margin.solve_margin(problem, "auto", tol / 10)
+    certificate.theta = answer_of(solver, problem)
+    certificate.upper = margin.worst_case(problem, certificate.theta, tol / 10)[1]
+    certificate.lower, certificate.weights = optimum.lower, optimum.weights
     return certificate.solution(getattr(solver, "__name__", "callable"), "callable")

@@ -1,15 +1,25 @@
 """Seeded ridge problems, each built to expose one kind of mistake."""
 
+from typing import Any
+
 import numpy as np
 
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.support.checks import Array, check_count
+from rifle_cvx.verification.margin_suite import margin_suite
 
 
-def solver_suite(*, seed: int = 0) -> dict[str, RidgeProblem]:
-    """The problems of `check_solver`, by name. Each has its named property whatever the seed."""
+def solver_suite(*, seed: int = 0, loss: Any = None, residual: bool = False) -> dict[str, Any]:
+    """The problems of `check_solver`, by name. Each has its named property whatever the seed.
+
+    They are ridge problems, or margin problems under `loss`, which is of the residual if `residual`.
+    """
     rng = np.random.default_rng(check_count("seed", seed, least=0))
+    if loss is not None:
+        from rifle_cvx.losses.loss import Loss  # CVXPY is slow to load
+
+        return margin_suite(rng, Loss.named(loss) if isinstance(loss, str) else loss, residual)
     return {
         "the paper's 3x3 example": paper_example(ridge=0.1),
         "one column": RidgeProblem(Box([[rng.uniform(1, 2)]], 0.3), Box([-rng.uniform(1, 2)], 0.2), 0.1),

@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from rifle_cvx.problems.ridge import RidgeProblem, check_theta
+from rifle_cvx.problems.margin import MarginProblem
+from rifle_cvx.problems.ridge import check_theta
 from rifle_cvx.problems.solution import Solution
 from rifle_cvx.solvers.feasibility import find_anchor
 from rifle_cvx.solvers.worst_case import bound_worst_case
 from rifle_cvx.support.checks import check_choice, check_number
 from rifle_cvx.support.threads import serial_blas
-from rifle_cvx.verification.solve import SOLVERS, check_problem, solve_quietly
+from rifle_cvx.verification import margin
+from rifle_cvx.verification.solve import Problem, check_problem, solve_quietly, solvers_for
 
 # Beyond this the CVXPY reference takes minutes, and the certificate of "auto" is just as binding.
 _REFERENCE_UP_TO = 100
@@ -52,27 +54,33 @@ class Verification:
     __repr__ = __str__
 
 
-def verify(problem: RidgeProblem, theta: Any, *, tol: float = 1e-6, reference: str | None = None) -> Verification:
+def verify(problem: Problem, theta: Any, *, tol: float = 1e-6, reference: str | None = None) -> Verification:
     """Compare the worst-case loss of `theta`, coefficients or a `Solution`, with the optimum.
 
     Parameters
     ----------
     tol : the suboptimality allowed, relative to the optimum's size.
-    reference : the solver that finds the optimum. None is "cvxpy-dual" up to 100 columns, and "auto" beyond.
+    reference : the solver that finds the optimum. None is a CVXPY reference up to 100 columns, and "auto" beyond.
     """
     check_problem(problem)
     check_number("tol", tol, positive=True)
     answer = check_theta(problem, theta.theta if isinstance(theta, Solution) else theta)
     if reference is None:
-        reference = "cvxpy-dual" if problem.dim <= _REFERENCE_UP_TO else "auto"
-    optimum = solve_quietly(problem, check_choice("reference", reference, SOLVERS), tol=tol / 20)
-    allowed = tol * max(abs(optimum.value), problem.loss_scale)
-    with serial_blas(problem.dim):
-        worst = bound_worst_case(problem, answer, optimum, find_anchor(problem.C), allowed / 20)
+        exact = margin.REFERENCE if isinstance(problem, MarginProblem) else "cvxpy-dual"
+        reference = exact if problem.dim <= _REFERENCE_UP_TO else "auto"
+    optimum = solve_quietly(problem, check_choice("reference", reference, solvers_for(problem)), tol=tol / 20)
+    if isinstance(problem, MarginProblem):
+        allowed = tol * max(abs(optimum.value), 1.0)
+        lower, upper = margin.worst_case(problem, answer, tol / 20)
+    else:
+        allowed = tol * max(abs(optimum.value), problem.loss_scale)
+        with serial_blas(problem.dim):
+            worst = bound_worst_case(problem, answer, optimum, find_anchor(problem.C), allowed / 20)
+        lower, upper = worst.lower, worst.upper
     return Verification(
-        value=worst.upper,
-        suboptimality=max(worst.upper - optimum.lower, 0.0),
-        least_suboptimality=max(worst.lower - optimum.upper, 0.0),
+        value=upper,
+        suboptimality=max(upper - optimum.lower, 0.0),
+        least_suboptimality=max(lower - optimum.upper, 0.0),
         allowed=allowed,
         reference=optimum,
     )

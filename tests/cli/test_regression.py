@@ -54,7 +54,7 @@ def test_merged_studies_and_overridden_guesses(run, houses):
 def test_verify_passes_and_can_fail(run, houses, monkeypatch):
     rows = json.loads(run("verify houses.csv --target Price --radius 1 --json").stdout)["solvers"]
     assert {row["solver"]: row["verdict"] for row in rows} == dict.fromkeys(solve.SOLVERS, "agrees")
-    assert list(solve.SOLVERS) == SOLVERS
+    assert {*solve.SOLVERS, *solve.margin.SOLVERS} == set(SOLVERS)
 
     def admm_solves_another_problem(problem, solver, **options):
         other = rc.RidgeProblem(problem.C, problem.b, 1.0)

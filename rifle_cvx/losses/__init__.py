@@ -1,0 +1,1 @@
+"""Losses, each written once as a CVXPY expression."""

@@ -1,0 +1,64 @@
+"""The built-in losses. Each is one expression, like a user's."""
+
+import math
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+
+from rifle_cvx.losses.loss import Loss
+from rifle_cvx.problems.expectation import Logistic
+
+
+def logistic(margin: Any) -> Any:
+    return cp.logistic(-margin)
+
+
+def hinge(margin: Any) -> Any:
+    return cp.pos(1 - margin)
+
+
+def squared_hinge(margin: Any) -> Any:
+    return cp.square(cp.pos(1 - margin))
+
+
+def huber(residual: Any, threshold: float = 1.0) -> Any:
+    return cp.huber(residual, threshold)
+
+
+def quantile(residual: Any, level: float = 0.5) -> Any:
+    return cp.maximum(level * residual, (level - 1) * residual)
+
+
+OF_MARGIN = {"logistic": logistic, "hinge": hinge, "squared-hinge": squared_hinge}
+OF_RESIDUAL = {"squared": cp.square, "huber": huber, "absolute": cp.abs, "quantile": quantile}
+_SETTINGS = {"huber": ("threshold", math.inf), "quantile": ("level", 1.0)}
+
+
+class BuiltinLoss(Loss):
+    """Its name is enough to make it again, so a model file can hold it."""
+
+    builtin = True
+
+
+class _LogisticLoss(Logistic, BuiltinLoss):
+    """The expression serves the references, and the closed forms serve the hand-written solvers."""
+
+
+def named_loss(name: str) -> Loss:
+    kind, colon, setting = str(name).partition(":")
+    kind = kind.replace("_", "-")
+    expression: Any = (OF_MARGIN | OF_RESIDUAL).get(kind)
+    if expression is None or (colon and kind not in _SETTINGS):
+        known = ", ".join([*OF_MARGIN, *OF_RESIDUAL, "huber:THRESHOLD", "quantile:LEVEL"])
+        raise ValueError(f"loss must be a Loss, or one of {known}; got {name!r}")
+    if colon:
+        option, most = _SETTINGS[kind]
+        try:
+            value = float(setting)
+        except ValueError:
+            value = math.nan
+        if not 0 < value < most:
+            raise ValueError(f"the {option} of the {kind} loss must lie between 0 and {most:g}; got {setting!r}")
+        expression = partial(expression, **{option: value})
+    return (_LogisticLoss if kind == "logistic" else BuiltinLoss)(kind + colon + setting, expression)

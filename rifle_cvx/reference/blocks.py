@@ -1,0 +1,68 @@
+"""CVXPY building blocks for a linear score v'x whose moments are uncertain."""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from rifle_cvx.losses.builtin import logistic
+from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.expectation import Logistic, normal_nodes
+from rifle_cvx.problems.margin import Covariances
+from rifle_cvx.problems.psd import positive_factor
+from rifle_cvx.support.checks import Array
+
+
+class Bound(NamedTuple):
+    """An expression that is at least some quantity under the constraints, and equal to it when minimised."""
+
+    value: Any
+    constraints: list[Any]
+
+
+def worst_mean(mean: Box, v: Any) -> Any:
+    """The least of v'μ over the box, which is concave: μ₀'v − ρ'|v|. The greatest is −worst_mean(mean, −v)."""
+    return mean.center @ v - mean.half_width @ cp.abs(v) if mean.half_width.any() else mean.center @ v
+
+
+def worst_deviation(covariance: Any, v: Any) -> Bound:
+    """The greatest sqrt(v'Σv).
+
+    Over a finite set of Σᵢ = LᵢLᵢ':  t ≥ ‖Lᵢ'v‖.
+    Over the PSD matrices of a box:  [[G, v], [v', t]] ⪰ 0 and ⟨Σ₀, G⟩ + ⟨R, |G|⟩ ≤ t.
+    """
+    t = cp.Variable(name="deviation")
+    if not isinstance(covariance, Box):
+        matrices = (covariance if isinstance(covariance, Covariances) else Covariances(covariance)).matrices
+        return Bound(t, [cp.SOC(t, root_of(matrix).T @ v) for matrix in matrices])
+    G = cp.Variable(covariance.center.shape, symmetric=True, name="G")
+    bordered = cp.bmat([[G, v[:, None]], [v[None, :], cp.reshape(t, (1, 1), order="C")]])
+    cost = cp.sum(cp.multiply(covariance.center, G) + cp.multiply(covariance.half_width, cp.abs(G)))
+    return Bound(t, [bordered >> 0, cost <= t])
+
+
+def normal_loss(loss: Any, mean: Any, deviation: Any, *, nodes: int = 40) -> Bound:
+    """Σ ω·loss(mean + deviation·z) over the Gauss–Hermite nodes z. Both arguments are affine."""
+    z, masses = normal_nodes(nodes)
+    u = cp.Variable(len(z), name="margin")
+    expression = logistic if isinstance(loss, Logistic) else loss.expression
+    return Bound(masses @ expression(u), [u == mean + deviation * z])
+
+
+def distribution_free_loss(loss: Any, mean: Any, deviation: Any) -> Bound:
+    """The greatest E maxₖ(aₖu + bₖ) over all u with this mean m and deviation t. Both are affine.
+
+    It is the least α + γ with [[γ, (β − aₖt)/2], [·, α − aₖm − bₖ]] ⪰ 0 for each k.
+    """
+    alpha, beta, gamma = (cp.Variable(name=name) for name in ("alpha", "beta", "gamma"))
+    constraints = []
+    for a, b in zip(*loss.pieces(), strict=True):
+        corner = (beta - a * deviation) / 2
+        constraints.append(cp.bmat([[gamma, corner], [corner, alpha - a * mean - b]]) >> 0)
+    return Bound(alpha + gamma, constraints)
+
+
+def root_of(matrix: Array) -> Array:
+    """L with LL' = matrix, and at least one column."""
+    factor = positive_factor(matrix)
+    return factor if factor.size else np.zeros((len(matrix), 1))

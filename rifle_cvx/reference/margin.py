@@ -1,0 +1,83 @@
+"""Robust QDA and LDA, their smoothed form, the whole covariance box, and regression under any loss."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from rifle_cvx.problems.margin import Covariances, Group, MarginProblem
+from rifle_cvx.reference.blocks import Bound, distribution_free_loss, normal_loss, worst_deviation, worst_mean
+
+
+class Term(NamedTuple):
+    """One expectation. `first` is the position, in the group's set, of the deviation's first covariance."""
+
+    group: int
+    first: int
+    mean: cp.Variable
+    deviation: Bound
+    loss: Bound
+    cap: cp.Constraint
+
+
+@dataclass(frozen=True, eq=False)
+class MarginReference:
+    """A `cvxpy.Problem` in `theta`: the coefficients, and last the intercept."""
+
+    problem: cp.Problem
+    theta: cp.Variable
+    terms: list[Term]
+
+
+def margin_reference(problem: MarginProblem) -> MarginReference:
+    """minimise    Σ_g f_g + λ‖w‖² + l1·‖w‖₁
+    subject to  f_g ≥ π_g·E loss(m + t·z),  m beyond an end of the mean's range,  t ≥ the worst deviation
+
+    With smoothing δ, each covariance has its own t and f_gi, and f_g = ν + Σᵢ (f_gi − ν)₊² / 4δ.
+    """
+    theta = cp.Variable(problem.dim, name="theta")
+    w = theta[:-1]
+    v = cp.hstack([w, -np.ones(1)]) if problem.residual else w
+    total = problem.ridge * cp.sum_squares(w) + (problem.l1 * cp.norm1(w) if problem.l1 else 0)
+    low, high = np.flatnonzero(np.isfinite(problem.lower)), np.flatnonzero(np.isfinite(problem.upper))
+    constraints = [w[low] >= problem.lower[low]] if len(low) else []
+    constraints += [w[high] <= problem.upper[high]] if len(high) else []
+    terms = []
+    for g, (group, sign) in enumerate(zip(problem.groups, problem.signs, strict=True)):
+        means = _mean_ends(problem, group, sign * v, sign * theta[-1], constraints)
+        is_split = problem.smoothing and isinstance(group.covariance, Covariances)
+        sets: Any = group.covariance.matrices if is_split else [group.covariance]  # type: ignore[union-attr]
+        risks = cp.Variable(len(sets), name="risk")
+        for i, covariance in enumerate(sets):
+            deviation = worst_deviation(covariance, v)
+            constraints += deviation.constraints
+            for mean in means:
+                loss = _expected_loss(problem, mean, deviation.value)
+                terms.append(Term(g, i, mean, deviation, loss, group.weight * loss.value <= risks[i]))
+                constraints += [*loss.constraints, terms[-1].cap]
+        if problem.smoothing:
+            nu = cp.Variable(name="nu")
+            total += nu + cp.sum_squares(cp.pos(risks - nu)) / (4 * problem.smoothing)
+        else:
+            total += risks[0]
+    return MarginReference(cp.Problem(cp.Minimize(total), constraints), theta, terms)
+
+
+def _mean_ends(problem: MarginProblem, group: Group, v: Any, offset: Any, constraints: list[Any]) -> list[cp.Variable]:
+    """A convex loss is worst at an end of the mean's range, and a decreasing one at the lower end."""
+    least, greatest = cp.Variable(name="least_mean"), cp.Variable(name="greatest_mean")
+    if not group.mean.half_width.any():
+        constraints.append(least == worst_mean(group.mean, v) + offset)
+        return [least]
+    constraints.append(least <= worst_mean(group.mean, v) + offset)
+    if problem.loss.decreasing:
+        return [least]
+    constraints.append(greatest >= -worst_mean(group.mean, -v) + offset)
+    return [least, greatest]
+
+
+def _expected_loss(problem: MarginProblem, mean: Any, deviation: Any) -> Bound:
+    if problem.distribution == "any":
+        return distribution_free_loss(problem.loss, mean, deviation)
+    return normal_loss(problem.loss, mean, deviation, nodes=problem.nodes)

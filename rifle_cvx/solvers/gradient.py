@@ -1,0 +1,58 @@
+"""The paper's classification algorithm: worst-case means, simplex weights, and a gradient step.
+
+Two things are added, so that it reaches the optimum. A coefficient stops at zero, where its worst-case
+mean changes corner. And where δ is small the weights get a proximal term, whose centre follows them.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from rifle_cvx.problems.margin_certificate import MarginCertificate
+from rifle_cvx.solvers.logistic import Arrays, arrays_of, expectations, offer
+from rifle_cvx.support.checks import Array
+
+MAX_ITER = 50_000
+_LEAST_SMOOTHING = 0.02
+_STEPS_PER_ROUND = 25
+
+Weigher = Callable[[Array, float], Array]
+
+
+def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) -> None:
+    data = arrays_of(certificate.problem)
+    counts = np.diff(data.starts)
+    theta, centre, step = certificate.theta.copy(), np.repeat(1 / counts, counts), 1.0
+    while not certificate.closed and certificate.n_iter < max_iter:
+        value, weights, gradient, threshold = _worst_case(data, theta, centre, weigh)
+        for _ in range(min(_STEPS_PER_ROUND, max_iter - certificate.n_iter)):
+            certificate.n_iter += 1
+            step = min(1.5 * step, 1e6)
+            while True:
+                trial = theta - step * gradient
+                shrunk = np.sign(trial[:-1]) * np.maximum(np.abs(trial[:-1]) - step * threshold, 0.0)
+                trial[:-1] = np.clip(shrunk, data.lower, data.upper)
+                found = _worst_case(data, trial, centre, weigh)
+                if found[0] <= value - np.sum((trial - theta) ** 2) / (4 * step) + 1e-15 * abs(value) or step < 1e-12:
+                    break
+                step /= 2
+            theta, (value, weights, gradient, threshold) = trial, found
+        centre = weights
+        certificate.offer_answer(theta)
+        offer(certificate, data, theta, np.abs(theta[:-1]), weights)
+        certificate.record()
+
+
+def _worst_case(data: Arrays, theta: Array, centre: Array, weigh: Weigher) -> tuple[float, Array, Array, Array]:
+    """The objective, the weights, the gradient with |w| held fixed, and the slope in |w|."""
+    w = theta[:-1]
+    risks, _, pulls = expectations(data, theta, np.abs(w))
+    extra = max(_LEAST_SMOOTHING - data.smoothing, 0.0)
+    tilted = risks[:, 0] + 2 * extra * centre
+    p = np.concatenate([weigh(tilted[start:end], data.smoothing + extra) for start, end in pairwise(data.starts)])
+    value = p @ risks[:, 0] - data.smoothing * p @ p - extra * np.sum((p - centre) ** 2)
+    on_means = np.add.reduceat(p * risks[:, 1], data.starts[:-1])
+    slopes = (data.signs * on_means) @ data.centres + (p * risks[:, 2]) @ pulls[data.which] + 2 * data.ridge * w
+    penalty = data.ridge * w @ w + data.l1 * np.abs(w).sum()
+    return value + penalty, p, np.append(slopes, data.signs @ on_means), data.l1 - on_means @ data.widths
