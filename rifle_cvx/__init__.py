@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rifle_cvx import reference as reference
+    from rifle_cvx.diagnostics.pooling import pool as pool
     from rifle_cvx.estimators.archive import ModelFileError as ModelFileError
     from rifle_cvx.estimators.classifier import RobustClassifier as RobustClassifier
+    from rifle_cvx.estimators.imputation.draws import multiple_impute as multiple_impute
+    from rifle_cvx.estimators.imputation.imputer import RobustImputer as RobustImputer
     from rifle_cvx.estimators.regressor import RobustRegressor as RobustRegressor
     from rifle_cvx.estimators.storage import load as load
     from rifle_cvx.losses.loss import Loss as Loss
@@ -44,6 +47,7 @@ _HOMES = {
     "Moments": "moments.moments",
     "RidgeProblem": "problems.ridge",
     "RobustClassifier": "estimators.classifier",
+    "RobustImputer": "estimators.imputation.imputer",
     "RobustRegressor": "estimators.regressor",
     "Solution": "problems.solution",
     "TableError": "tables.options",
@@ -51,6 +55,8 @@ _HOMES = {
     "check_solver": "verification.check",
     "estimate_moments": "moments.estimate",
     "load": "estimators.storage",
+    "multiple_impute": "estimators.imputation.draws",
+    "pool": "diagnostics.pooling",
     "read_table": "tables.read",
     "solve": "verification.solve",
     "solver_suite": "verification.suite",

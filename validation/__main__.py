@@ -8,7 +8,7 @@ import click
 from validation.bench import Bench, Selection
 from validation.datasets import Datasets
 
-STUDIES = ("agreement", "solver-speed", "regression", "classification", "classifier-speed")
+STUDIES = ("agreement", "solver-speed", "regression", "classification", "classifier-speed", "imputation")
 
 
 def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Selection:

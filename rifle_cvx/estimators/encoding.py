@@ -91,9 +91,13 @@ class Encoding:
         return _owners(self.columns)
 
     @cached_property
+    def active_owners(self) -> Indices:
+        return self.owners[self.active[: len(self.owners)]]
+
+    @cached_property
     def used(self) -> Mask:
         """The columns with an active term. The others may hold anything in new rows."""
-        return np.isin(np.arange(len(self.columns)), self.owners[self.active[: len(self.owners)]])
+        return np.isin(np.arange(len(self.columns)), self.active_owners)
 
     def transform(self, table: Table) -> Array:
         values = _encode(self.columns, table, self.used)

@@ -18,9 +18,13 @@ from rifle_cvx.estimators.classifier import RobustClassifier
 from rifle_cvx.estimators.columns import Column
 from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.estimators.expansion import Squash
+from rifle_cvx.estimators.imputation.cells import Cells
+from rifle_cvx.estimators.imputation.experts import Expert
+from rifle_cvx.estimators.imputation.imputer import RobustImputer
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.estimators.saved_loss import SavedLoss, loss_record
 from rifle_cvx.moments.em import Normal
+from rifle_cvx.moments.mixture import Mixture
 from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.margin import Covariances, Group, MarginProblem
@@ -28,16 +32,23 @@ from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.solution import MarginSolution, Progress, RidgeSolution
 from rifle_cvx.support.files import PathLike
 
-_ESTIMATORS: dict[str, type[RobustEstimator]] = {"classifier": RobustClassifier, "regressor": RobustRegressor}
+_ESTIMATORS: dict[str, type[RobustEstimator]] = {
+    "classifier": RobustClassifier,
+    "imputer": RobustImputer,
+    "regressor": RobustRegressor,
+}
 _RECORDS: dict[str, type] = {
     "box": Box,
+    "cells": Cells,
     "centre": Centre,
     "column": Column,
     "covariances": Covariances,
     "encoding": Encoding,
+    "expert": Expert,
     "group": Group,
     "margin problem": MarginProblem,
     "margin solution": MarginSolution,
+    "mixture": Mixture,
     "normal": Normal,
     "progress": Progress,
     "ridge problem": RidgeProblem,

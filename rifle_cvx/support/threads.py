@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 # Below this order, waking BLAS threads costs more than they save.
 _THREADED_ORDER = 600
+_WORKER_NAME = "rifle_cvx"
 
 
 class _SerialBlas:
@@ -70,10 +71,12 @@ def thread_count() -> int:
 
 
 def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    """Map a function that releases the GIL over tasks, keeping their order."""
+    """Map a function that releases the GIL over tasks, keeping their order. A nested call stays on its thread."""
+    if len(tasks) <= 1 or threading.current_thread().name.startswith(_WORKER_NAME):
+        return [function(task) for task in tasks]
     workers = min(thread_count(), len(tasks))
     with serial_blas():
         if workers <= 1:
             return [function(task) for task in tasks]
-        with ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(workers, _WORKER_NAME) as pool:
             return list(pool.map(function, tasks))

@@ -1,0 +1,108 @@
+"""Rubin's rules over multiply imputed tables.
+
+statsmodels' own pooling is tied to its MICE and has no small-sample degrees of freedom, so they are stated here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from scipy import stats
+
+from rifle_cvx.estimators.summary import Summary, layout
+from rifle_cvx.support.checks import check_probability, name_list
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooled:
+    """Estimates in statsmodels' style. `df` is Barnard and Rubin's, and `missing_information` is the share
+    of each estimate's variance that the gaps cause.
+    """
+
+    params: pd.Series
+    covariance: pd.DataFrame
+    df: pd.Series
+    missing_information: pd.Series
+    m: int
+    model: str
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self.df), self.params.index)
+
+    def cov_params(self) -> pd.DataFrame:
+        return self.covariance
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        reach = stats.t.isf(check_probability("alpha", alpha) / 2, self.df) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        low, high = self.conf_int(alpha).T.to_numpy()
+        columns = {"coef": self.params, "std err": self.bse, "t": self.tvalues, "df": self.df, "P>|t|": self.pvalues}
+        columns |= {f"[{alpha / 2:g}": low, f"{1 - alpha / 2:g}]": high, "FMI": self.missing_information}
+        footnote = "FMI is the fraction of missing information. Use at least 100 times the largest FMI as m."
+        facts = {"Model": self.model, "Imputations": str(self.m)}
+        return layout("Estimates pooled by Rubin's rules", facts, pd.DataFrame(columns), footnote)
+
+
+def pool(model: str | Callable[[Any], Any], tables: Sequence[Any], *, family: Any = None) -> Pooled:
+    """Fit a model to each of `multiple_impute`'s tables, and combine the fits.
+
+    `model` is a formula, fitted by least squares or as a GLM of a statsmodels `family`, or a function from a
+    table to any statsmodels model or fitted result.
+    """
+    if not isinstance(model, str) and (family is not None or not callable(model)):
+        raise TypeError("model must be a formula, which may have a family, or a function of one table")
+    if isinstance(tables, pd.DataFrame | np.ndarray) or len(tables) < 2:
+        raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
+    fits = [_fitted(model, table, family) for table in tables]
+    estimates = [pd.Series(np.ravel(fit.params, order="F"), _names(fit.params)) for fit in fits]
+    names, m = estimates[0].index, len(fits)
+    for each in estimates:
+        if not each.index.equals(names):
+            raise ValueError(
+                f"the fits differ in their parameters: {name_list(list(each.index.symmetric_difference(names)))}"
+            )
+    within = np.mean([np.asarray(fit.cov_params()) for fit in fits], axis=0)
+    between = (1 + 1 / m) * np.atleast_2d(np.cov(np.array(estimates), rowvar=False))
+    share = between.diagonal() / (within + between).diagonal()
+    complete = float(getattr(fits[0], "df_resid", np.inf))
+    observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+    df = 1 / (share**2 / (m - 1) + 1 / observed)
+    return Pooled(
+        params=pd.Series(np.mean(estimates, axis=0), names),
+        covariance=pd.DataFrame(within + between, names, names),
+        df=pd.Series(df, names),
+        missing_information=pd.Series(share + (1 - share) * 2 / (df + 3), names),
+        m=m,
+        model=model if isinstance(model, str) else type(getattr(fits[0], "model", fits[0])).__name__,
+    )
+
+
+def _fitted(model: Any, table: Any, family: Any) -> Any:
+    if not isinstance(model, str):
+        built = model(table)
+        return built if hasattr(built, "cov_params") else built.fit()
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError("a formula needs DataFrames, whose columns it can name")
+    # Formulas do not know pandas' nullable types.
+    plain = table.apply(lambda column: column.astype(float) if column.dtype.kind in "iuf" else column)
+    return (smf.ols(model, plain) if family is None else smf.glm(model, plain, family=family)).fit()
+
+
+def _names(params: Any) -> Any:
+    if isinstance(params, pd.DataFrame):
+        return [f"{outcome}: {term}" for outcome in params.columns for term in params.index]
+    return params.index if isinstance(params, pd.Series) else None

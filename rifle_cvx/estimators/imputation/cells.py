@@ -1,0 +1,130 @@
+"""Turning predicted terms into values that belong in a column, and writing them into its gaps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx.estimators.columns import Column, label_of, numbers_of
+from rifle_cvx.estimators.encoding import Encoding, Table
+from rifle_cvx.estimators.margins import limits_by_name
+from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """For each column: whether it can be filled, the limits of its fills, and whether they are whole numbers."""
+
+    fillable: Mask
+    limits: Array
+    whole: Mask
+
+    def __post_init__(self) -> None:
+        check_shapes(self, whole=self.fillable.shape)
+        if self.limits.shape != (2, len(self.fillable)):
+            raise ValueError("there must be two limits for each column")
+
+    @classmethod
+    def fit(cls, table: Table, columns: tuple[Column, ...], bounds: Any, integers: Any) -> "Cells":
+        if not isinstance(integers, bool) and integers != "auto":
+            raise ValueError(f"integers must be 'auto', True or False; got {integers!r}")
+        names, is_frame = [column.name for column in columns], isinstance(table, pd.DataFrame)
+        fillable, whole = np.array([bool(column.levels) for column in columns]), np.zeros(len(columns), dtype=bool)
+        limits = np.tile([[-np.inf], [np.inf]], len(columns))
+        for j, column in enumerate(columns):
+            if column.kind == "number":
+                values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
+                if len(values := values[~np.isnan(values)]):
+                    fillable[j], limits[:, j] = True, (values.min(), values.max())
+                    whole[j] = (is_frame if integers == "auto" else integers) and not (values % 1).any()
+        if bounds is not None:
+            limits = limits_by_name(bounds, names, "column", limits)
+        if (none := whole & (np.ceil(limits[0]) > np.floor(limits[1]))).any():
+            raise ValueError(f"column {names[np.argmax(none)]!r} holds whole numbers, but none lies within its bounds")
+        return cls(fillable, limits, whole)
+
+    def notes(self, encoding: Encoding) -> list[str]:
+        groups: dict[str, list[str]] = {}
+        for column, fillable, used, whole in zip(
+            encoding.columns, self.fillable, encoding.used, self.whole, strict=True
+        ):
+            if column.kind not in ("number", "levels"):
+                label = f"Passed through unchanged, because they hold {column.kind}"
+            elif not fillable:
+                label = "Left empty, because they have no values"
+            elif not used:
+                label = "Filled with their only value"
+            else:
+                label = "Filled with their own levels" if column.levels else "Filled with whole numbers" * bool(whole)
+            groups.setdefault(label, []).append(column.name)
+        return [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if label]
+
+    def filled(self, table: Table, encoding: Encoding, standard: Array) -> Table:
+        """A copy of the table with its gaps filled from predictions of the active plain terms."""
+        width = len(encoding.owners)
+        terms, active = np.tile(encoding.units.location[:width], (len(table), 1)), encoding.active[:width]
+        terms[:, active] += standard * encoding.units.scale[:width][active]
+        if isinstance(table, np.ndarray) and all(column.kind == "number" for column in encoding.columns):
+            return np.where(np.isnan(table) & self.fillable, self._within_limits(terms, slice(None), self.whole), table)
+        frame = pd.DataFrame(table).copy()
+        for j in np.flatnonzero(self.fillable):
+            column, values = encoding.columns[j], frame.iloc[:, j]
+            gaps = values.isna().to_numpy()
+            if gaps.any():
+                predicted = terms[np.ix_(gaps, encoding.owners == j)]
+                if column.levels:
+                    fills = _own_levels(values, column)[level_chances(predicted).argmax(axis=1)]
+                else:
+                    fills = self._numbers(values, predicted[:, 0], j)
+                frame.isetitem(j, _with_fills(values, gaps, fills))
+        return frame
+
+    def _within_limits(self, numbers: Array, columns: Any, whole: Any) -> Array:
+        low, high = self.limits[:, columns]
+        rounded = np.clip(np.round(numbers), np.ceil(low), np.floor(high)) + 0.0
+        return np.where(whole, rounded, np.clip(numbers, low, high))
+
+    def _numbers(self, values: pd.Series, predicted: Array, j: int) -> np.ndarray:
+        whole = self.whole[j] or values.dtype.kind in "iu"
+        numbers = self._within_limits(predicted, j, whole)
+        if values.dtype.kind == "f":
+            return numbers.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
+        plain = [int(number) for number in numbers] if whole else numbers.tolist()
+        is_text = pd.api.types.infer_dtype(values) == "string"
+        return np.array(list(map(str, plain)) if is_text else plain, dtype=object)
+
+
+def level_chances(indicators: Array) -> Array:
+    """The first level has no indicator of its own."""
+    return np.column_stack([1 - indicators.sum(axis=1), indicators])
+
+
+def _own_levels(values: pd.Series, column: Column) -> np.ndarray:
+    """The fit's levels, each as this table spells it where it has it."""
+    present = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values.dropna().unique()
+    spelled = {label_of(level): level for level in present}
+    return np.fromiter((spelled.get(label_of(level), level) for level in column.levels), dtype=object)
+
+
+def _with_fills(values: pd.Series, gaps: Mask, fills: np.ndarray) -> pd.Series:
+    """The dtype is kept, unless it cannot hold the fills: a column of NaN in new rows may need words."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.add_categories([each for each in pd.unique(fills) if each not in values.cat.categories])
+    elif values.dtype.kind == "f" and fills.dtype == object and any(isinstance(each, str | bool) for each in fills):
+        values = values.astype(object)
+    try:
+        fills = pd.array(fills, dtype=values.dtype)
+    except (TypeError, ValueError):
+        values = values.astype(object)
+    filled = values.array.copy()
+    filled[gaps] = fills
+    return pd.Series(filled, index=values.index, dtype=values.dtype)
+
+
+def like_input(X: Any, filled: Table) -> Any:
+    """A DataFrame for a DataFrame, and otherwise an array of the input's type."""
+    if isinstance(X, pd.DataFrame):
+        return filled
+    is_numeric = isinstance(filled, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
+    return np.asarray(filled).astype(X.dtype, copy=False) if is_numeric else np.asarray(filled)
