@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rifle_cvx import diagnostics as diagnostics
     from rifle_cvx import reference as reference
     from rifle_cvx.diagnostics.pooling import pool as pool
     from rifle_cvx.estimators.archive import ModelFileError as ModelFileError
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     from rifle_cvx.estimators.imputation.imputer import RobustImputer as RobustImputer
     from rifle_cvx.estimators.regressor import RobustRegressor as RobustRegressor
     from rifle_cvx.estimators.storage import load as load
+    from rifle_cvx.estimators.summaries import MomentSummary as MomentSummary
+    from rifle_cvx.estimators.summaries import summarise as summarise
     from rifle_cvx.losses.loss import Loss as Loss
     from rifle_cvx.moments.estimate import estimate_moments as estimate_moments
     from rifle_cvx.moments.moments import Moments as Moments
@@ -44,6 +47,7 @@ _HOMES = {
     "Loss": "losses.loss",
     "MarginProblem": "problems.margin",
     "ModelFileError": "estimators.archive",
+    "MomentSummary": "estimators.summaries",
     "Moments": "moments.moments",
     "RidgeProblem": "problems.ridge",
     "RobustClassifier": "estimators.classifier",
@@ -60,6 +64,7 @@ _HOMES = {
     "read_table": "tables.read",
     "solve": "verification.solve",
     "solver_suite": "verification.suite",
+    "summarise": "estimators.summaries",
     "verify": "verification.verify",
     "write_table": "tables.write",
 }
@@ -67,8 +72,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "reference":
-        return import_module(f"{__name__}.reference")
+    if name in ("diagnostics", "reference"):
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
@@ -76,4 +81,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "reference"]
+    return [*__all__, "__version__", "diagnostics", "reference"]

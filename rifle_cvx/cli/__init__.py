@@ -5,14 +5,16 @@ import click
 from rifle_cvx import __version__
 from rifle_cvx.cli.console import Commands
 from rifle_cvx.cli.demo import demo
+from rifle_cvx.cli.diagnose import diagnose
 from rifle_cvx.cli.fit import fit
+from rifle_cvx.cli.impute import impute
 from rifle_cvx.cli.predict import predict
 from rifle_cvx.cli.verify import verify
 
 
 @click.group(
     cls=Commands,
-    commands=[demo, fit, predict, verify],
+    commands=[demo, diagnose, fit, impute, predict, verify],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

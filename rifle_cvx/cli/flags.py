@@ -73,13 +73,14 @@ model_settings = combined(
 
 
 degree = click.option("--degree", type=click.IntRange(1, 2), default=1, help="2 adds the products of columns.")
+task = click.option(
+    "--task",
+    type=click.Choice(["auto", "regression", "classification"]),
+    default="auto",
+    help="By default, a target of text or of two values is taken for classes.",
+)
 task_settings = combined(
-    click.option(
-        "--task",
-        type=click.Choice(["auto", "regression", "classification"]),
-        default="auto",
-        help="By default, a target of text or of two values is taken for classes.",
-    ),
+    task,
     click.option(
         "--loss",
         metavar="NAME",

@@ -7,14 +7,22 @@ import pandas as pd
 
 from rifle_cvx.cli.console import tell
 from rifle_cvx.estimators.columns import Column
+from rifle_cvx.estimators.inputs import Training
+from rifle_cvx.estimators.storage import load
+from rifle_cvx.support.blocks import Blocks, Streamed
 from rifle_cvx.support.checks import name_list
 from rifle_cvx.tables.options import ReadOptions, find_column, matching_columns
 from rifle_cvx.tables.source import Source
 from rifle_cvx.tables.table import Table
 
+# Text takes about ten times its size in memory, so larger files are streamed.
+HELD_BYTES = 32 * 2**20
+
 
 def open_table(paths: Sequence[str], **reading: Any) -> Table:
-    return Table([Source(path) for path in paths], ReadOptions(**reading))
+    sources = [Source(path) for path in paths]
+    is_small = not any(source.is_larger_than(HELD_BYTES // len(sources)) for source in sources)
+    return Table(sources, ReadOptions(**reading), hold=is_small)
 
 
 def report(table: Table, notes: Sequence[str] = ()) -> None:
@@ -36,12 +44,42 @@ def features(table: Table, frame: pd.DataFrame, target: str | None = None) -> li
     return names
 
 
-def training_data(table: Table, target: str) -> tuple[pd.DataFrame, pd.Series]:
-    name = find_column(target, table.names, "--target")
+def training_data(table: Table, target: str | None) -> Training:
+    """A streamed table is parsed once more, into a temporary file that later passes read."""
+    name = None if target is None else find_column(target, table.names, "--target")
     if name in (*table.ignored, *table.ids):
         raise ValueError(f"the target {name!r} cannot also be given to --ignore or --id")
-    frame = table.whole()
-    return frame[features(table, frame, name)], frame[name]
+    if table.is_held:
+        frames = Blocks([table.whole()])
+    else:
+        frames = Streamed(
+            lambda: (table.with_categories(part.frame) for _, part in table.parts() if len(part.frame))
+        ).kept()
+    first = next(iter(frames.each(lambda frame: frame)))
+    columns = features(table, first, name)
+    pairs = frames.map(lambda frame: (frame[columns], None if name is None else frame[name]))
+    return Training(pairs, first[columns].head(0), name or "y")
+
+
+def loaded_model(path: str, method: str) -> Any:
+    model = load(path)
+    if not hasattr(model, method):
+        commands = {"transform": "impute --model", "predict": "predict"}
+        use = next(
+            (f"it is for rifle-cvx {name}" for each, name in commands.items() if hasattr(model, each)), "fit it first"
+        )
+        raise ValueError(f"{path} holds a {type(model).__name__}, which cannot {method}; {use}")
+    return model
+
+
+def expected_kinds(model: Any) -> dict[str, str]:
+    encoding = model._encoding
+    return {column.name: column.kind for column, used in zip(encoding.columns, encoding.used, strict=True) if used}
+
+
+def model_columns(model: Any, frame: pd.DataFrame, matches: list[str | None]) -> pd.DataFrame:
+    X = pd.DataFrame({j: frame.get(match) for j, match in enumerate(matches)}, index=frame.index)
+    return X.set_axis(getattr(model, "feature_names_in_", X.columns), axis=1)
 
 
 def matched_columns(table: Table, columns: Sequence[Column]) -> list[str | None]:

@@ -1,11 +1,14 @@
 """Fitting the estimator that a command's target and flags call for."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from rifle_cvx.cli import flags, inputs
 from rifle_cvx.estimators.classifier import RobustClassifier
+from rifle_cvx.estimators.columns import MAX_LEVELS
+from rifle_cvx.estimators.inputs import Training
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.tables.table import Table
 
@@ -15,25 +18,32 @@ _FEW_VALUES = 12
 
 def fitted_model(data: tuple[str, ...], target: str, options: dict[str, Any]) -> tuple[Any, Table]:
     table = inputs.open_table(data, **flags.take_reading(options))
-    X, y = inputs.training_data(table, target)
+    return fitted_to(inputs.training_data(table, target), table, options), table
+
+
+def fitted_to(training: Training, table: Table, options: dict[str, Any]) -> Any:
     task, loss = options.pop("task"), options.pop("loss")
+    values = training.targets.total(_some_values, lambda ours, theirs: _some_values(pd.concat([ours, theirs])))
     if task == "auto" and loss is not None:
         task = "classification" if loss in _MARGIN_LOSSES else "regression"
     elif task == "auto":
-        task = _guessed_task(y, table.remarks.notes)
-    if task == "classification" and y.dtype.kind == "f" and (y.dropna() % 1 == 0).all():
-        y = y.astype("Int64")
-    elif task == "classification":
-        y = y.astype("category")
-    kind = RobustClassifier if task == "classification" else RobustRegressor
-    return kind(**options, **({} if loss is None else {"loss": loss})).fit(X, y), table
+        task = _guessed_task(values, table.n_rows, table.remarks.notes)
+    if task == "classification":
+        kind = "Int64" if values.dtype.kind == "f" and (values % 1 == 0).all() else "category"
+        training = replace(training, pairs=training.pairs.map(lambda pair: (pair[0], pair[1].astype(kind))))
+    estimator = RobustClassifier if task == "classification" else RobustRegressor
+    return estimator(**options, **({} if loss is None else {"loss": loss})).fit(training, None)
 
 
-def _guessed_task(y: pd.Series, notes: list[str]) -> str:
-    count, is_numeric = y.nunique(), y.dtype.kind in "iuf"
-    if not is_numeric or (count == 2 < y.count()):
-        notes.append(f"The target {y.name!r} was taken for {count} classes; --task regression overrides that.")
+def _some_values(target: pd.Series) -> pd.Series:
+    return target.dropna().drop_duplicates().head(MAX_LEVELS + 1)
+
+
+def _guessed_task(values: pd.Series, n_rows: int, notes: list[str]) -> str:
+    name, count = values.name, len(values)
+    if count and (values.dtype.kind not in "iuf" or count == 2 < n_rows):
+        notes.append(f"The target {name!r} was taken for {count} classes; --task regression overrides that.")
         return "classification"
-    if 2 < count <= min(_FEW_VALUES, y.count() / 3):
-        notes.append(f"The target {y.name!r} has only {count} values; if they are classes, add --task classification.")
+    if 2 < count <= min(_FEW_VALUES, n_rows / 3):
+        notes.append(f"The target {name!r} has only {count} values; if they are classes, add --task classification.")
     return "regression"

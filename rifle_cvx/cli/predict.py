@@ -22,22 +22,18 @@ def predict(model_file: str, data: tuple[str, ...], output: str, verbatim: bool,
     import pandas as pd
 
     from rifle_cvx.cli import inputs
-    from rifle_cvx.estimators.storage import load
     from rifle_cvx.tables.delimited import Dialect
     from rifle_cvx.tables.write import Rows, check_output, named_separator, write_rows
 
     flags.refuse_overwriting(output, [model_file, *data], force)
     check_output(output)
-    model = load(model_file)
-    columns = model._encoding.columns
-    kinds = {column.name: column.kind for column, used in zip(columns, model._encoding.used, strict=True) if used}
-    table = inputs.open_table(data, keep_empty_rows=True, expected=kinds, **reading)
-    matches = inputs.matched_columns(table, columns)
+    model = inputs.loaded_model(model_file, "predict")
+    table = inputs.open_table(data, keep_empty_rows=True, expected=inputs.expected_kinds(model), **reading)
+    matches = inputs.matched_columns(table, model._encoding.columns)
 
     def blocks() -> Iterator[Rows]:
         for _, (frame, _) in table.parts():
-            X = pd.DataFrame({j: frame.get(match) for j, match in enumerate(matches)}, index=frame.index)
-            X.columns = getattr(model, "feature_names_in_", X.columns)
+            X = inputs.model_columns(model, frame, matches)
             found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
             if hasattr(model, "classes_"):
                 found[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)

@@ -10,51 +10,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from scipy import stats
 
+from rifle_cvx.diagnostics.estimates import Estimates
 from rifle_cvx.estimators.summary import Summary, layout
-from rifle_cvx.support.checks import check_probability, name_list
+from rifle_cvx.support.checks import name_list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Pooled:
-    """Estimates in statsmodels' style. `df` is Barnard and Rubin's, and `missing_information` is the share
-    of each estimate's variance that the gaps cause.
-    """
+class Pooled(Estimates):
+    """`df` is Barnard and Rubin's. `missing_information` is the share of each variance that the gaps cause."""
 
-    params: pd.Series
-    covariance: pd.DataFrame
-    df: pd.Series
     missing_information: pd.Series
     m: int
     model: str
 
-    @property
-    def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self.df), self.params.index)
-
-    def cov_params(self) -> pd.DataFrame:
-        return self.covariance
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        reach = stats.t.isf(check_probability("alpha", alpha) / 2, self.df) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-
     def summary(self, alpha: float = 0.05) -> Summary:
-        low, high = self.conf_int(alpha).T.to_numpy()
-        columns = {"coef": self.params, "std err": self.bse, "t": self.tvalues, "df": self.df, "P>|t|": self.pvalues}
-        columns |= {f"[{alpha / 2:g}": low, f"{1 - alpha / 2:g}]": high, "FMI": self.missing_information}
+        table = self.table(alpha).assign(df=self.df, FMI=self.missing_information)
         footnote = "FMI is the fraction of missing information. Use at least 100 times the largest FMI as m."
         facts = {"Model": self.model, "Imputations": str(self.m)}
-        return layout("Estimates pooled by Rubin's rules", facts, pd.DataFrame(columns), footnote)
+        return layout("Estimates pooled by Rubin's rules", facts, table, footnote)
 
 
 def pool(model: str | Callable[[Any], Any], tables: Sequence[Any], *, family: Any = None) -> Pooled:

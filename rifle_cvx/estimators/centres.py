@@ -9,8 +9,10 @@ from rifle_cvx.moments.em import Effort
 from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.problems.box import Box
+from rifle_cvx.problems.errors import InfeasibleBoxError
 from rifle_cvx.problems.psd import is_psd, nearest_psd
 from rifle_cvx.problems.ridge import RidgeProblem
+from rifle_cvx.solvers.feasibility import find_anchor
 from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list
 from rifle_cvx.support.patterns import Patterns
 
@@ -21,6 +23,9 @@ TUNING_EFFORT = Effort(tol=2e-3, stall=5e-2, max_steps=60)
 EM_WORK_LIMIT = 4e9
 # A repaired centre stays this far inside the cone, so that a box of any width has room in it.
 _EIGENVALUE_FLOOR = 1e-6
+# A box widened to just touch the PSD cone leaves the solvers no room.
+_WIDENING_MARGIN = 1.05
+_LEAST_WIDENED_RADIUS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +67,7 @@ class Centre:
         return RidgeProblem(Box(C, R), Box(b, r), ridge)
 
 
-def affordable_methods(choice: str, table: Array, fits: int, notes: list[str]) -> list[str]:
+def affordable_methods(choice: str, table: Array, fits: float, notes: list[str]) -> list[str]:
     """The centres to consider, the preferred one first. The rule depends on the table's size alone."""
     if choice in METHODS:
         return [choice]
@@ -90,8 +95,24 @@ def moment_notes(moments: Moments) -> list[str]:
     return notes
 
 
-def repair_note(centre: Centre) -> str:
-    return (
-        f"The pairwise covariance was indefinite (least eigenvalue {np.linalg.eigvalsh(centre.covariance)[0]:.2g}), "
-        "so the centre was moved to the nearest positive semidefinite matrix."
-    )
+def feasible_centre(centre: Centre, radius: float, indefinite: str, notes: list[str]) -> tuple[Centre, float]:
+    """The centre and radius to solve with, after the user's rule for a covariance that is indefinite."""
+    if indefinite == "repair" and (repaired := centre.repaired()) is not centre:
+        least = np.linalg.eigvalsh(centre.covariance)[0]
+        notes.append(
+            f"The pairwise covariance was indefinite (least eigenvalue {least:.2g}), "
+            "so the centre was moved to the nearest positive semidefinite matrix."
+        )
+        return repaired, radius
+    asked, columns = radius, np.ones(len(centre.mean) - 1, dtype=bool)
+    while indefinite == "widen" and columns.any():
+        try:
+            find_anchor(centre.problem(radius, 0.0, columns).C)
+            break
+        except InfeasibleBoxError as error:
+            if radius > 0 and np.isinf(error.min_scale):
+                raise
+            radius = radius * error.min_scale * _WIDENING_MARGIN if radius else _LEAST_WIDENED_RADIUS
+    if radius != asked:
+        notes.append(f"No PSD matrix lay in the box at radius {asked:g}; widened to {radius:.3g}.")
+    return centre, radius

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from rifle_cvx.estimators.centres import TUNING_EFFORT
+from rifle_cvx.estimators.odds import probabilities, tempered
 from rifle_cvx.estimators.tuning import LEAST_ROWS, clear_winner, held_out_folds, nearest
 from rifle_cvx.estimators.uncertainty import LEAST_RIDGE, ClassUncertainty, one_against_the_rest
 from rifle_cvx.moments.classes import Classes
@@ -44,20 +44,6 @@ class Setting(NamedTuple):
             f"{self.moments} moments, {self.covariance} covariance, radius {self.radius:g} "
             f"and ridge {self.ridge:g}{squashed}"
         )
-
-
-def tempered(means: Array, variances: Array) -> Array:
-    """Log-odds averaged over what a row's gaps may hold, by the probit approximation."""
-    return means / np.sqrt(1 + np.pi * variances / 8)
-
-
-def probabilities(scores: Array) -> Array:
-    """From the log-odds of the second class, or of each class against the rest."""
-    if scores.shape[1] == 1:
-        return expit(np.hstack([-scores, scores]))
-    logs = -np.logaddexp(0.0, -scores)
-    chances = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return chances / chances.sum(axis=1, keepdims=True)
 
 
 @dataclass

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from rifle_cvx.estimators import class_tuning
-from rifle_cvx.estimators.base import RobustEstimator, as_target
+from rifle_cvx.estimators.base import RobustEstimator
 from rifle_cvx.estimators.centres import FIT_EFFORT, affordable_methods
-from rifle_cvx.estimators.class_tuning import ClassTuner, Setting, probabilities, rough_path, tempered
-from rifle_cvx.estimators.encoding import Encoding, Table
+from rifle_cvx.estimators.class_tables import encodings
+from rifle_cvx.estimators.class_tuning import ClassTuner, rough_path
 from rifle_cvx.estimators.expansion import check_degree
-from rifle_cvx.estimators.labels import class_notes, classes_and_codes, separation_notes, weights_of
+from rifle_cvx.estimators.inputs import Training, as_target, by_partition
+from rifle_cvx.estimators.labels import class_notes, classes_and_sizes, separation_notes, weights_of
 from rifle_cvx.estimators.margins import as_loss, solve_refining, standard_bounds, usable_ridge
+from rifle_cvx.estimators.odds import best_codes, odds_scale, probabilities, tempered
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.estimators.summary import Summary, classification_summary
 from rifle_cvx.estimators.tuning import candidates
@@ -25,6 +26,7 @@ from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.moments.scores import conditional_scores
 from rifle_cvx.problems.expectation import ConvexLoss, Logistic
 from rifle_cvx.problems.margin import DISTRIBUTIONS, MarginProblem
+from rifle_cvx.support.blocks import Blocks, is_dask
 from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, check_number, check_shapes
 
 _COVARIANCES = ("shared", "per-class")
@@ -116,43 +118,55 @@ class RobustClassifier(ClassifierMixin, RobustEstimator):
 
     def fit(self, X: Any, y: Any) -> "RobustClassifier":
         loss = self._checked_loss()
-        table = self._table(X, fitting=True)
-        target = as_target(y, len(table))
-        self.classes_, codes = classes_and_codes(target)
-        self.target_name_, self.n_rows_ = str(target.name), len(table)
-        self.class_count_ = np.bincount(codes[codes >= 0])
+        training = self._training(X, y)
+        self.classes_, self.class_count_ = classes_and_sizes(training.targets, training.target_name)
         weights = weights_of(self.class_weight, self.classes_, self.class_count_)
-        setting, terms, notes = self._tuned(table, codes, weights, loss)
-        notes += class_notes(self.classes_, terms, codes, self._encoding.active_terms)
-        classes = self._class_moments(terms, codes, setting, weights, notes)
+        blocks, sample, notes = self._tuned(training, weights, loss)
+        self.target_name_, self.n_rows_ = training.target_name, blocks.n_rows
+        terms, codes = sample[:, :-1], sample[:, -1].astype(np.intp)
+        classes = Classes.of(terms, codes, len(weights), self.moments_, FIT_EFFORT, blocks)
+        notes += class_notes(self.classes_, self.class_count_, classes.counts, self._encoding.active_terms)
+        if classes.sampled < 1:
+            notes.append(f"All but the class means and the shared covariance comes from a sample of {len(terms)} rows.")
+        if unlabelled := self.n_rows_ - self.class_count_.sum():
+            classes, use = self._with_unlabelled_rows(classes)
+            notes.append(f"{unlabelled} rows have no label; {use}.")
         groups = self._uncertainty(classes).groups(0.0 if self.method == "regression" else self.radius_, weights)
         if self.method == "regression":
             self._fit_regressions(terms, classes.codes, weights, notes)
         else:
             self._fit_margins(groups, loss, notes)
         is_log_odds = isinstance(loss, Logistic) and self.method == "margin"
-        self._odds_scale = 1.0 if is_log_odds else _odds_scale(groups, self._thetas)
+        self._odds_scale = 1.0 if is_log_odds else odds_scale(groups, self._thetas)
         self._whole = classes.whole
         self.coef_, self.intercept_ = self._encoding.in_own_units(self._thetas[:, :-1], self._thetas[:, -1])
-        notes += separation_notes(self.classes_, self._scores(terms[codes >= 0])[0], codes[codes >= 0])
+        notes += separation_notes(self.classes_, self._scores(terms[codes >= 0]), codes[codes >= 0])
         self.notes_ = notes
         return self
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Any) -> Any:
         """The linear score. In a row with gaps it is averaged over what they may hold."""
-        scores = self._scores(self._terms(X))[0]
+        if is_dask(X):
+            return by_partition(self.decision_function, X)
+        table = self._table(X)
+        scores = self._scores(self._encoding.transform(table))
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
-        codes = self._scores(self._terms(X))[1]
-        return self.classes_[codes]
+    def predict(self, X: Any) -> Any:
+        if is_dask(X):
+            return by_partition(self.predict, X)
+        scores = self.decision_function(X)
+        return self.classes_[best_codes(scores.reshape(len(scores), -1))]
 
-    def predict_proba(self, X: Any) -> Array:
-        return probabilities(self._scores(self._terms(X))[0] * self._odds_scale)
+    def predict_proba(self, X: Any) -> Any:
+        if is_dask(X):
+            return by_partition(self.predict_proba, X)
+        scores = self.decision_function(X)
+        return probabilities(scores.reshape(len(scores), -1) * self._odds_scale)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Accuracy over the rows that have a label."""
-        predictions = self.predict(X).astype(object)
+        predictions = np.asarray(self.predict(X)).astype(object)
         truth = as_target(y, len(predictions))
         known = truth.notna().to_numpy()
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
@@ -180,14 +194,9 @@ class RobustClassifier(ClassifierMixin, RobustEstimator):
     def n_iter_(self) -> int:
         return max(1, *(solution.n_iter for solution in self.solutions_))
 
-    def _terms(self, X: Any) -> Array:
-        table = self._table(X, fitting=False)
-        return self._encoding.transform(table)
-
-    def _scores(self, terms: Array) -> tuple[Array, Indices]:
+    def _scores(self, terms: Array) -> Array:
         means, variances = conditional_scores(self._whole, terms, self._thetas[:, :-1])
-        scores = tempered(means + self._thetas[:, -1], variances * self._odds_scale**2)
-        return scores, _best_codes(scores)
+        return tempered(means + self._thetas[:, -1], variances * self._odds_scale**2)
 
     def _checked_loss(self) -> ConvexLoss:
         check_choice("moments", self.moments, ("auto", *METHODS))
@@ -207,66 +216,51 @@ class RobustClassifier(ClassifierMixin, RobustEstimator):
             raise ValueError("method='regression' is least squares on the labels, and takes no loss, l1 or bounds")
         return loss
 
-    def _tuned(
-        self, table: Table, codes: Indices, weights: Array, loss: ConvexLoss
-    ) -> tuple[Setting, Array, list[str]]:
-        """Choose the settings. Returns them with the standardised terms and the notes so far."""
+    def _tuned(self, training: Training, weights: Array, loss: ConvexLoss) -> tuple[Blocks, Array, list[str]]:
+        """Choose the settings. Returns blocks of the terms and the class codes, a sample of them, and the notes."""
         radii = candidates("radius", self.radius, class_tuning.RADII)
         ridges = candidates("ridge", self.ridge, class_tuning.RIDGES)
-        encoded, degree = {}, check_degree(self.degree)
-        if self.tails != "asinh":
-            encoded["none"] = Encoding.fit(table, degree=degree)
-        if self.tails == "asinh" or (self.tails == "auto" and self.bounds is None):
-            squashed = Encoding.fit(table, degree=degree, squash=True)
-            if squashed[0].squash is not None or not encoded:
-                encoded["asinh"] = squashed
-        encoding, terms, notes = next(iter(encoded.values()))
-        if not encoding.active.any():
-            raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
-        standard_bounds(self.bounds, encoding)
-        covariances = _COVARIANCES if self.covariance == "auto" else [self.covariance]
+        tails = "none" if self.tails == "auto" and self.bounds is not None else self.tails
+        encoded = encodings(training, self.classes_, tails, check_degree(self.degree))
+        first = next(iter(encoded.values()))
+        standard_bounds(self.bounds, first.encoding)
+        terms, codes = first.sample[:, :-1], first.sample[:, -1].astype(np.intp)
         sets = len(self.classes_) if self.covariance == "per-class" else 1
         check_set_size(sets * (self.n_covariances if max(radii) else 1), terms.shape[1])
-        tuning_notes: list[str] = []
-        methods = affordable_methods(self.moments, terms, 6 * len(encoded), tuning_notes)
+        notes: list[str] = []
+        methods = affordable_methods(self.moments, terms, 5 * len(encoded) + first.blocks.n_rows / len(terms), notes)
+        covariances = _COVARIANCES if self.covariance == "auto" else [self.covariance]
         tuner = ClassTuner(
-            {name: each[1] for name, each in encoded.items()}, codes, weights, self.l1, self.random_state
+            {name: each.sample[:, :-1] for name, each in encoded.items()}, codes, weights, self.l1, self.random_state
         )
-        setting, self.cv_results_ = tuner.choose(methods, covariances, radii, ridges, tuning_notes)
+        setting, self.cv_results_ = tuner.choose(methods, covariances, radii, ridges, notes)
         if self.cv_results_ is not None and not (isinstance(loss, Logistic) and self.covariance_set == "bootstrap"):
-            tuning_notes.append("The settings were tuned with the logistic loss and bootstrap covariances, for speed.")
+            notes.append("The settings were tuned with the logistic loss and bootstrap covariances, for speed.")
         self.tails_, self.moments_, self.covariance_, self.radius_, self.ridge_ = setting
-        self._encoding, terms, notes = encoded[self.tails_]
-        return setting, terms, notes + tuning_notes
+        self._encoding, blocks, sample, encoding_notes = encoded[self.tails_]
+        return blocks, sample, encoding_notes + notes
 
     def _uncertainty(self, classes: Classes) -> ClassUncertainty:
         count = self.n_covariances if self.covariance_set == "bootstrap" else None
         shared = self.covariance_ == "shared"
         return ClassUncertainty(classes, shared=shared, count=count, random_state=self.random_state)
 
-    def _class_moments(
-        self, terms: Array, codes: Indices, setting: Setting, weights: Array, notes: list[str]
-    ) -> Classes:
-        classes = Classes.of(terms, codes, len(weights), setting.moments, FIT_EFFORT)
-        unlabelled = codes < 0
-        if not unlabelled.any():
-            return classes
+    def _with_unlabelled_rows(self, classes: Classes) -> tuple[Classes, str]:
         if self.missing_labels == "posterior":
-            classes, use = classes.with_posterior_labels(), "they count for each class by their Gaussian posterior"
-        elif self.missing_labels == "relabel":
-            use = "they were labelled by the logistic model, which was then fitted again"
-            for _ in range(_RELABELLINGS):
-                groups = self._uncertainty(classes).groups(setting.radius, np.ones(len(weights)))
-                thetas = rough_path(groups, [setting.ridge], self.l1)[0]
-                scores = conditional_scores(classes.whole, terms, thetas[:, :-1])[0] + thetas[:, -1]
-                guessed = np.where(unlabelled, _best_codes(scores), codes)
-                if (guessed == classes.codes).all():
-                    break
-                classes = Classes.of(terms, guessed, len(weights), setting.moments, FIT_EFFORT)
-        else:
-            use = "they still inform the moments" if setting.moments == "em" else "they only set the columns' units"
-        notes.append(f"{unlabelled.sum()} rows have no label; {use}.")
-        return classes
+            return classes.with_posterior_labels(), "they count for each class by their Gaussian posterior"
+        if self.missing_labels == "moments":
+            return classes, "they inform the moments" if self.moments_ == "em" else "they only set the columns' units"
+        terms, given, count = classes.table, classes.codes, len(self.classes_)
+        for _ in range(_RELABELLINGS):
+            thetas = rough_path(
+                self._uncertainty(classes).groups(self.radius_, np.ones(count)), [self.ridge_], self.l1
+            )[0]
+            scores = conditional_scores(classes.whole, terms, thetas[:, :-1])[0] + thetas[:, -1]
+            guessed = np.where(given < 0, best_codes(scores), given)
+            if (guessed == classes.codes).all():
+                break
+            classes = Classes.of(terms, guessed, count, self.moments_, FIT_EFFORT)
+        return classes, "they were labelled by the logistic model, which was then fitted again"
 
     def _fit_margins(self, groups: list[Any], loss: ConvexLoss, notes: list[str]) -> None:
         self.ridge_ = usable_ridge(self.ridge_, notes)
@@ -301,17 +295,3 @@ class RobustClassifier(ClassifierMixin, RobustEstimator):
         check_shapes(self, coef_=(models, len(self._encoding.terms)), _thetas=(models, active + 1))
         check_shapes(self._whole, mean=(active,), covariance=(active, active))
         check_number("the scale of the odds", self._odds_scale, positive=True)
-
-
-def _best_codes(scores: Array) -> Indices:
-    return (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
-
-
-def _odds_scale(groups: list[Any], thetas: Array) -> float:
-    """The factor that best turns another loss's scores into log-odds, under the same moments."""
-    problems = [MarginProblem(signed, ridge=1e-6) for signed in one_against_the_rest(groups)]
-
-    def logistic_loss(log_scale: float) -> float:
-        return sum(each.objective(np.exp(log_scale) * theta) for each, theta in zip(problems, thetas, strict=True))
-
-    return float(np.exp(minimize_scalar(logistic_loss, bounds=(-4, 4), method="bounded").x))

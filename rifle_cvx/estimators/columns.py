@@ -5,7 +5,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from rifle_cvx.support.checks import Array, Indices, name_list
 
 MAX_LEVELS = 200
+_MOST_TALLIED = 5000
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}([ T].*)?|\d\d?/\d\d?/\d\d")
 # Digits that would not survive as a number: 007, or a long account number.
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -87,18 +88,46 @@ def numbers_of(name: str, values: pd.Series) -> Array:
     return numbers
 
 
-def describe_column(name: str, values: pd.Series) -> Column:
-    present = values.dropna()
-    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
-        return _levels_column(name, present)
-    if values.dtype.kind in "iufc" or present.empty:
-        return Column(name, "number")
-    if values.dtype.kind in "mM":
-        return Column(name, "dates")
-    _refuse_odd_objects(name, present)
-    distinct = pd.Series(present.unique(), dtype=object)
+class Tally(NamedTuple):
+    """What decides a column's kind, in a form that adds up over blocks of rows.
+
+    `types` says what the dtypes declare: "levels", "number", "dates" or "objects". `counts` leaves out
+    plain numbers, and stops growing once there are far too many values for levels.
+    """
+
+    types: frozenset[str]
+    counts: dict[Any, int]
+    present: int
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series) -> "Tally":
+        is_declared = isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b"
+        if not is_declared and values.dtype.kind in "iufcmM":
+            kind = "dates" if values.dtype.kind in "mM" else "number"
+            return cls(frozenset([kind] if values.count() else []), {}, 0)
+        present = values.dropna()
+        if not is_declared:
+            _refuse_odd_objects(name, present)
+        counts = present.astype(object).value_counts(sort=False)
+        types = ["levels"] if is_declared else ["objects"] * (not present.empty)
+        return cls(frozenset(types), dict(counts.iloc[:_MOST_TALLIED].items()), len(present))
+
+    def merged(self, other: "Tally") -> "Tally":
+        counts = dict(self.counts)
+        for value, count in other.counts.items():
+            if value in counts or len(counts) < _MOST_TALLIED:
+                counts[value] = counts.get(value, 0) + count
+        return Tally(self.types | other.types, counts, self.present + other.present)
+
+
+def describe_column(name: str, tally: Tally) -> Column:
+    if "levels" in tally.types:
+        return levels_column(name, tally.counts)
+    if "objects" not in tally.types:
+        return Column(name, "dates" if "dates" in tally.types else "number")
+    distinct = pd.Series(list(tally.counts), dtype=object)
     if all(isinstance(value, bool | np.bool_) for value in distinct):
-        return _levels_column(name, present)
+        return levels_column(name, tally.counts)
     if all(isinstance(value, _TIMES) or _DATE.fullmatch(str(value)) for value in distinct):
         return Column(name, "dates")
     # Numbers with a few stray words are a mistake to report, which encoding does; "1", "2", "3+" are levels.
@@ -107,22 +136,21 @@ def describe_column(name: str, values: pd.Series) -> Column:
         numeric[:] = False
     if numeric.all() or numeric.sum() >= 4 * (~numeric).sum() + 4:
         return Column(name, "number")
-    all_differ = len(distinct) == len(present) >= 8
-    if all_differ or len(distinct) > min(MAX_LEVELS, max(20, len(present) / 2)):
+    all_differ = len(distinct) == tally.present >= 8
+    if all_differ or len(distinct) > min(MAX_LEVELS, max(20, tally.present / 2)):
         return Column(name, "identifiers or free text")
-    return _levels_column(name, present)
+    return levels_column(name, tally.counts)
 
 
-def _levels_column(name: str, present: pd.Series) -> Column:
+def levels_column(name: str, tallied: dict[Any, int]) -> Column:
     counts: dict[str, int] = {}
     levels: dict[str, Level] = {}
-    for level, count in present.astype(object).value_counts().items():
+    for level, count in tallied.items():
         levels.setdefault(label_of(level), plain_level(level))
         counts[label_of(level)] = counts.get(label_of(level), 0) + count
     if len(levels) > MAX_LEVELS:
-        raise ValueError(
-            f"column {name!r} has {len(levels)} levels, and the limit is {MAX_LEVELS}; merge some or drop it"
-        )
+        count = f"{len(levels)}{'+' * (len(levels) >= _MOST_TALLIED)}"
+        raise ValueError(f"column {name!r} has {count} levels, and the limit is {MAX_LEVELS}; merge some or drop it")
     order = sorted(levels, key=lambda label: (-counts[label], label))
     return Column(name, "levels", tuple(levels[label] for label in order))
 

@@ -1,37 +1,20 @@
 """From a user's table to standardised terms, with a note for each decision on the way."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_array
 
-from rifle_cvx.estimators.columns import Column, describe_column
+from rifle_cvx.estimators.columns import Column, Tally, describe_column
 from rifle_cvx.estimators.expansion import Squash, check_size, multiplied_out, product_factors, with_products
-from rifle_cvx.moments.units import Units
+from rifle_cvx.estimators.inputs import Table
+from rifle_cvx.moments.units import ColumnSummary, Units
+from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, Indices, Mask, check_shapes, name_list, refuse_infinite
 
 _SCREENED_ROWS = 1000
-
-Table: TypeAlias = pd.DataFrame | np.ndarray
-
-
-def as_table(X: Any) -> Table:
-    """A DataFrame or a float array, with at least one row and one column."""
-    if not isinstance(X, pd.DataFrame):
-        if isinstance(X, np.ma.MaskedArray):
-            X = np.ma.filled(X.astype(np.float64), np.nan)
-        elif hasattr(X, "columns") and hasattr(X, "to_dict"):
-            return as_table(pd.DataFrame({name: list(X[name]) for name in X.columns}))
-        array = check_array(X, dtype=None, ensure_all_finite=False)
-        if array.dtype.kind in "biuf":
-            return array.astype(np.float64, copy=False)
-        return pd.DataFrame(np.array(X, dtype=object)).add_prefix("x")
-    if 0 in X.shape:
-        raise ValueError(f"the table must have at least one row and one column; its shape is {X.shape}")
-    return X
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +33,19 @@ class Encoding:
         check_shapes(self.units, location=(len(self.terms),), scale=(len(self.terms),))
 
     @classmethod
-    def fit(cls, table: Table, *, degree: int = 1, squash: bool = False) -> tuple["Encoding", Array, list[str]]:
-        """The encoding, the table's standardised `active` terms, and the notes."""
-        if isinstance(table, pd.DataFrame):
-            columns = tuple(describe_column(str(name), values) for name, values in table.items())
-        else:
-            columns = tuple(Column(f"x{j}", "number") for j in range(table.shape[1]))
-        check_size(len(table), sum(len(column.terms) for column in columns), "encoding")
-        values = _encode(columns, table)
+    def fit(cls, tables: Blocks, *, degree: int = 1, squash: bool = False) -> tuple["Encoding", list[str]]:
+        """The encoding of a table's blocks, and the notes on it."""
+        columns = described(tables)
+        check_size(0, sum(len(column.terms) for column in columns), "encoding")
+        values = tables.map(partial(_encode, columns))
         squashing = Squash.of(values) if squash else None
-        values = values if squashing is None else squashing.apply(values)
-        units, factors = Units.of(values), None
+        values = values if squashing is None else values.map(squashing.apply)
+        summary, factors = ColumnSummary.of(values), None
         if degree == 2:
-            factors = product_factors(values, units.scale > 0, _owners(columns))
-            values = with_products(values, units, factors)
-            units = Units.of(values)
-        encoding = cls(columns, units, squashing, factors)
-        standard = encoding._standardise(values)
-        return encoding, standard, encoding._notes(values, standard)
+            factors = product_factors(values, summary, _owners(columns))
+            summary = ColumnSummary.of(values.map(partial(with_products, units=summary.units, factors=factors)))
+        encoding = cls(columns, summary.units, squashing, factors)
+        return encoding, encoding.notes(summary.count)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -99,10 +77,12 @@ class Encoding:
         """The columns with an active term. The others may hold anything in new rows."""
         return np.isin(np.arange(len(self.columns)), self.active_owners)
 
-    def transform(self, table: Table) -> Array:
+    def transform(self, table: Table, spare: int = 0) -> Array:
+        """The standardised active terms, and after them `spare` columns for the caller to fill."""
         values = _encode(self.columns, table, self.used)
         values = values if self.squash is None else self.squash.apply(values)
-        return self._standardise(values if self.factors is None else with_products(values, self.units, self.factors))
+        values = values if self.factors is None else with_products(values, self.units, self.factors)
+        return self.units.standardised_columns(values, np.flatnonzero(self.active), spare)
 
     def in_own_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
         """Coefficients and intercepts for the raw terms, from those for the standardised active ones."""
@@ -113,12 +93,9 @@ class Encoding:
             return coefficients, offsets
         return multiplied_out(coefficients, offsets, self.units, self.factors)
 
-    def _standardise(self, values: Array) -> Array:
-        standard = self.units.standardise(values)
-        return standard if self.active.all() else standard[:, self.active]
-
-    def _notes(self, values: Array, standard: Array) -> list[str]:
-        idle = {self.terms[j]: np.isnan(values[:, j]).all() for j in np.flatnonzero(~self.active)}
+    def notes(self, counts: Array) -> list[str]:
+        """What became of each column, given the cells that each term has."""
+        idle = {self.terms[j]: counts[j] == 0 for j in np.flatnonzero(~self.active)}
         few = {column.name: not column.levels for column in self.columns if _is_one_level(column)}
         groups = {
             "One-hot encoded, against the most frequent level": [
@@ -130,8 +107,10 @@ class Encoding:
         for column in self.columns:
             if column.kind not in ("number", "levels"):
                 groups.setdefault(f"Left out because they hold {column.kind}", []).append(column.name)
-        notes = [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if names]
-        names = self.active_terms
+        return [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if names]
+
+    def redundancy_notes(self, standard: Array) -> list[str]:
+        notes, names = [], self.active_terms
         if pairs := [f"{names[j]!r} of {names[i]!r}" for i, j in _duplicates(standard)]:
             notes.append(f"Duplicate columns, up to units, which share their weight: {', '.join(pairs)}.")
         if standard.shape[1] > len(standard):
@@ -140,6 +119,19 @@ class Encoding:
                 "so the answer leans on the ridge and the radius."
             )
         return notes
+
+
+def described(tables: Blocks) -> tuple[Column, ...]:
+    tallies = tables.total(
+        _tallies, lambda ours, theirs: [(name, a.merged(b)) for (name, a), (_, b) in zip(ours, theirs, strict=True)]
+    )
+    return tuple(describe_column(*each) for each in tallies)
+
+
+def _tallies(table: Table) -> list[tuple[str, Tally]]:
+    if isinstance(table, np.ndarray):
+        return [(f"x{j}", Tally(frozenset(), {}, 0)) for j in range(table.shape[1])]
+    return [(str(name), Tally.of(str(name), values)) for name, values in table.items()]
 
 
 def _is_one_level(column: Column) -> bool:
@@ -151,8 +143,9 @@ def _owners(columns: tuple[Column, ...]) -> Indices:
 
 
 def _encode(columns: tuple[Column, ...], table: Table, used: Mask | None = None) -> Array:
-    if isinstance(table, np.ndarray) and all(column.kind == "number" for column in columns):
-        values = table
+    is_plain = isinstance(table, np.ndarray) or (table.dtypes == np.float64).all()
+    if is_plain and all(column.kind == "number" for column in columns):
+        values = np.asarray(table)
     else:
         cells = (values for _, values in pd.DataFrame(table).items())
         values = np.hstack(
@@ -173,7 +166,7 @@ def _duplicates(standard: Array) -> list[tuple[int, int]]:
         (int(i), j)
         for j in range(standard.shape[1])
         for i in np.flatnonzero(candidates[:j, j])[:1]
-        if _collinear(standard[:, [i, j]], least)[0, 1]
+        if _collinear(standard[:: 1 + len(standard) // (10 * _SCREENED_ROWS), [i, j]], least)[0, 1]
     ]
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rifle_cvx.moments.units import Units
+from rifle_cvx.moments.units import ColumnSummary, Units
+from rifle_cvx.support.blocks import Blocks, as_blocks
 from rifle_cvx.support.checks import Array, Indices, Mask
 
 MAX_TERMS = 5000
@@ -25,25 +26,25 @@ def check_degree(degree: Any) -> int:
 def check_size(n_rows: int, n_terms: int, step: str) -> None:
     if n_terms > MAX_TERMS:
         raise ValueError(f"the table has {n_terms} columns after {step}, and the limit is {MAX_TERMS}")
-    if step != "encoding" and n_rows * n_terms > MAX_EXPANDED_CELLS:
+    if n_rows * n_terms > MAX_EXPANDED_CELLS:
         raise ValueError(
             f"the table has {n_rows} rows and {n_terms} columns after {step}, and the limit is "
             f"{MAX_EXPANDED_CELLS:,} cells; use fewer rows or columns, or degree=1"
         )
 
 
-def is_two_valued(values: Array) -> Mask:
-    least, most = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    return ~((values > least) & (values < most)).any(axis=0)
+def _has_a_third_value(values: Any, summary: ColumnSummary) -> Mask:
+    return as_blocks(values).total(lambda rows: ((rows > summary.least) & (rows < summary.most)).any(axis=0))
 
 
-def product_factors(values: Array, varies: Mask, owners: Indices) -> Indices:
+def product_factors(values: Blocks, summary: ColumnSummary, owners: Indices) -> Indices:
     """The pairs to multiply. Left out are products that are linear already: within one categorical column,
     and the square of a term with two values.
     """
+    varies = summary.units.scale > 0
     first, second = (np.flatnonzero(varies)[side] for side in np.triu_indices(int(varies.sum())))
-    kept = np.where(first == second, ~is_two_valued(values)[first], owners[first] != owners[second])
-    check_size(len(values), values.shape[1] + int(kept.sum()), "the expansion to degree=2")
+    kept = np.where(first == second, _has_a_third_value(values, summary)[first], owners[first] != owners[second])
+    check_size(max(values.sizes), len(varies) + int(kept.sum()), "the expansion to degree=2")
     return np.column_stack([first[kept], second[kept]])
 
 
@@ -76,12 +77,13 @@ class Squash:
     width: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Squash | None":
+    def of(cls, blocks: Blocks) -> "Squash | None":
         """The gentlest squash that tames each heavy tail, or None if there is none to tame."""
-        values = values[:: 1 + len(values) // _SAMPLED_ROWS]
-        units = Units.of(values)
+        values = blocks.sample(_SAMPLED_ROWS)
+        summary = ColumnSummary.of(values)
+        units = summary.units
         middle, width = np.zeros((2, values.shape[1]))
-        for j in np.flatnonzero((units.scale > 0) & ~is_two_valued(values)):
+        for j in np.flatnonzero((units.scale > 0) & _has_a_third_value(values, summary)):
             column = values[~np.isnan(values[:, j]), j]
             shifted = (column - np.median(column)) / units.scale[j]
             if _kurtosis(shifted) > _HEAVY_KURTOSIS:

@@ -1,34 +1,43 @@
 """Robust linear regression from a table with gaps."""
 
-import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from rifle_cvx.estimators.base import RobustEstimator, as_target
-from rifle_cvx.estimators.centres import FIT_EFFORT, Centre, moment_notes, repair_note
+from rifle_cvx.estimators.base import RobustEstimator
+from rifle_cvx.estimators.centres import FIT_EFFORT, Centre, feasible_centre, moment_notes
 from rifle_cvx.estimators.columns import numbers_of
 from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.estimators.expansion import check_degree
+from rifle_cvx.estimators.gappy_rows import predict_exactly, predict_from_bound
+from rifle_cvx.estimators.inputs import Training, as_table, as_target, by_partition, empty_target, sample_size
 from rifle_cvx.estimators.margins import as_loss, solve_refining, standard_bounds, usable_ridge
 from rifle_cvx.estimators.residuals import predict_with_gaps, residual_group
+from rifle_cvx.estimators.summaries import MomentSummary, summarise
 from rifle_cvx.estimators.summary import Summary, regression_summary
-from rifle_cvx.estimators.tuning import RADII, RIDGES, candidates, tune_regression
+from rifle_cvx.estimators.tuning import (
+    RADII,
+    RIDGES,
+    UNTUNED_PAIRWISE_RIDGE,
+    USUAL_RADIUS,
+    candidates,
+    nearest,
+    tune_regression,
+)
 from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS
-from rifle_cvx.moments.estimate import ERRORS, METHODS, moments_of
+from rifle_cvx.moments.estimate import ERRORS, METHODS, estimate_moments, moments_of
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.units import Units
-from rifle_cvx.problems.errors import ConvergenceWarning, InfeasibleBoxError
+from rifle_cvx.moments.units import ColumnSummary
 from rifle_cvx.problems.expectation import ConvexLoss
 from rifle_cvx.problems.margin import DISTRIBUTIONS, MarginProblem
 from rifle_cvx.problems.solution import MarginSolution
-from rifle_cvx.solvers.batched import predict_by_pattern
-from rifle_cvx.solvers.feasibility import find_anchor
+from rifle_cvx.support.blocks import Blocks, is_dask
 from rifle_cvx.support.checks import (
     Array,
     check_choice,
@@ -37,13 +46,14 @@ from rifle_cvx.support.checks import (
     check_shapes,
     refuse_infinite,
 )
-from rifle_cvx.support.patterns import Patterns
 from rifle_cvx.verification import margin
 from rifle_cvx.verification.solve import SOLVERS, solve
 
-# A box widened to just touch the PSD cone leaves the solvers no room.
-_WIDENING_MARGIN = 1.05
-_LEAST_WIDENED_RADIUS = 1e-3
+
+def _has_pairwise_moments(model: "RobustRegressor") -> bool:
+    if model.moments != "pairwise":
+        raise AttributeError("partial_fit needs moments='pairwise', the only moments that merge exactly")
+    return True
 
 
 class RobustRegressor(RegressorMixin, RobustEstimator):
@@ -81,7 +91,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     solution_: Any
     _stored = (
         *("coef_", "intercept_", "problem_", "solution_", "moments_", "radius_", "ridge_", "cv_results_"),
-        *("target_name_", "n_rows_", "n_observed_", "_encoding", "_target_units", "_centre"),
+        *("target_name_", "n_rows_", "n_observed_", "_encoding", "_target_units", "_centre", "summary_"),
     )
 
     def __init__(
@@ -128,11 +138,15 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     def fit(self, X: Any, y: Any) -> "RobustRegressor":
         radii, ridges = candidates("radius", self.radius, RADII), candidates("ridge", self.ridge, RIDGES)
         loss = self._checked_loss()
-        table, notes = self._standardised(X, y)
-        choice, self.cv_results_, start = tune_regression(table, self.moments, radii, ridges, self.random_state, notes)
+        blocks, notes = self._standardised(self._training(X, y))
+        sample = blocks.sample(sample_size(len(self._encoding.active_terms) + 1))
+        notes += self._encoding.redundancy_notes(sample[:, :-1])
+        choice, self.cv_results_, start = tune_regression(
+            sample, blocks.n_rows, self.moments, radii, ridges, self.random_state, notes
+        )
         self.moments_, self.radius_, self.ridge_ = choice
         moments = moments_of(
-            table,
+            blocks,
             [*self._encoding.active_terms, self.target_name_],
             self.moments_,
             n_boot=self.n_boot if self.errors == "bootstrap" else 0,
@@ -140,42 +154,112 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
             effort=FIT_EFFORT,
             start=start,
         )
-        self.n_rows_, self.n_observed_ = len(table), moments.counts.diagonal().copy()
+        self.summary_: MomentSummary | None = None
+        return self._fit_moments(moments, loss, sample, notes)
+
+    @available_if(_has_pairwise_moments)
+    def partial_fit(self, X: Any, y: Any) -> "RobustRegressor":
+        """Add a chunk of rows, whose columns are matched by name, and solve again. It needs moments="pairwise"."""
+        table = as_table(X)
+        target = as_target(y, len(table), may_be_empty=True)
+        earlier = getattr(self, "summary_", None)
+        if self.__sklearn_is_fitted__() and (earlier is None or not hasattr(self, "feature_names_in_")):
+            self._table(X)
+        if self.__sklearn_is_fitted__() and earlier is None:
+            warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=2)
+        name = str(target.name) if earlier is None else self.target_name_
+        frame = (table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).add_prefix("x")).rename(columns=str)
+        if name in frame:
+            raise ValueError(f"the target {name!r} is also a column of X")
+        chunk = summarise(frame.assign(**{name: numbers_of(name, target)}))
+        self.summary_, self.target_name_ = chunk if earlier is None else earlier + chunk, name
+        if self.summary_.count(name):
+            self.fit_summary(self.summary_, name)
+            if not hasattr(X, "columns"):
+                del self.feature_names_in_
+        return self
+
+    def fit_summary(self, summary: MomentSummary, target: str) -> "RobustRegressor":
+        """Fit to `summarise`d rows, with pairwise moments. There are no rows to tune on or to resample."""
+        loss = self._checked_loss()
+        needs_rows = self.moments == "em" or self.errors != "analytic" or self.degree != 1
+        if needs_rows or (loss is not None and self.covariance_set != "box"):
+            raise ValueError(
+                "sums give only pairwise moments with analytic errors at degree 1, and another loss, l1 or bounds "
+                "need covariance_set='box'"
+            )
+        radius = nearest(candidates("radius", self.radius, RADII), USUAL_RADIUS)
+        ridge = nearest(candidates("ridge", self.ridge, RIDGES), UNTUNED_PAIRWISE_RIDGE)
+        self._encoding, self._target_units, moments, notes = summary.for_regression(target)
+        if "auto" in (self.radius, self.ridge):
+            notes.append(f"Sums cannot be tuned on: used radius {radius:g} and ridge {ridge:g}.")
+        self._training(pd.DataFrame(0.0, [0], [column.name for column in self._encoding.columns]), needs_target=False)
+        self.moments_, self.radius_, self.ridge_, self.cv_results_ = "pairwise", radius, ridge, None
+        self.summary_, self.target_name_ = summary, target
+        return self._fit_moments(moments, loss, np.empty((0, len(moments.mean))), notes)
+
+    def _fit_moments(self, moments: Moments, loss: ConvexLoss | None, sample: Array, notes: list[str]) -> Self:
+        self.n_rows_, self.n_observed_ = moments.n_rows, moments.counts.diagonal().copy()
+        if not self._encoding.terms:
+            raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
+        if self._target_units.scale[0] == 0:
+            notes.append(f"The target {self.target_name_!r} is constant, so the model predicts that value.")
+        if missing := self.n_rows_ - self.n_observed_[-1]:
+            notes.append(f"{missing} rows have no target; they still inform the moments of the other columns.")
         notes += moment_notes(moments)
         if loss is None:
-            self._set_problem(Centre.of(moments), notes)
+            self._centre, self.radius_ = feasible_centre(Centre.of(moments), self.radius_, self.indefinite, notes)
+            self.problem_ = self._centre.problem(self.radius_, self.ridge_, self._encoding.active)
             self.solution_ = solve(self.problem_, self.solver, tol=self.tol, max_iter=self.max_iter)
             offset = self._centre.mean[-1] - self._slopes @ self._centre.mean[:-1]
         else:
-            self._solve_for_residuals(loss, table, moments, notes)
+            self._solve_for_residuals(loss, sample, moments, notes)
             offset = self.solution_.theta[-1]
         location, unit = self._target_units.location[0], self._target_units.scale[0]
         self.coef_, intercept = self._encoding.in_own_units(unit * self._slopes, location + unit * offset)
         self.intercept_, self.notes_ = float(intercept), notes
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> Any:
         """A row with gaps gets the model for its own observed columns, whatever the other rows hold."""
-        table = self._table(X, fitting=False)
-        terms = self._encoding.transform(table)
+        if is_dask(X):
+            return by_partition(self.predict, X)
+        table = self._table(X)
+        terms, centre = self._encoding.transform(table), self._centre
         if isinstance(self.solution_, MarginSolution):
-            standard = predict_with_gaps(self._centre, self.solution_.theta, terms)
-            return self._target_units.location + self._target_units.scale * standard
-        rows = terms - self._centre.mean[:-1]
-        predictions = rows @ self._slopes
-        gappy = np.isnan(rows).any(axis=1)
-        if gappy.any():
-            predict_gappy = self._predict_exactly if self.exact_patterns else self._predict_from_bound
-            predictions[gappy] = predict_gappy(rows[gappy])
-        return self._target_units.location + self._target_units.scale * (predictions + self._centre.mean[-1])
+            return self._target_units.location + self._target_units.scale * predict_with_gaps(
+                centre, self.solution_.theta, terms
+            )
+        rows = terms - centre.mean[:-1]
+        predictions, gappy = rows @ self._slopes, np.isnan(rows).any(axis=1)
+        if gappy.any() and self.exact_patterns:
+            predictions[gappy] = predict_exactly(self.problem_, self._encoding.active, rows[gappy], self.tol)
+        elif gappy.any():
+            predictions[gappy] = predict_from_bound(centre, self.radius_, self.ridge_, rows[gappy])
+        return self._target_units.location + self._target_units.scale * (predictions + centre.mean[-1])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over the rows that have a target."""
-        predictions = self.predict(X)
+        predictions = np.asarray(self.predict(X))
         truth = numbers_of(self.target_name_, as_target(y, len(predictions)))
         known = ~np.isnan(truth)
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
         return float(r2_score(truth[known], predictions[known], sample_weight=weights))
+
+    def risk_bound(self, X: Any, y: Any, *, level: float = 0.95) -> float:
+        """A bound on the mean squared error on new complete rows, which holds with probability `level`.
+
+        It is the worst case over a simultaneous box on the moments of X and y, so these may be the very rows
+        that the model was tuned and fitted on.
+        """
+        table = self._table(X)
+        target = numbers_of(self.target_name_, as_target(y, len(table)))
+        location, unit = self._target_units.location[0], self._target_units.scale[0] or 1.0
+        rows = np.column_stack([self._encoding.transform(table), (target - location) / unit, np.ones(len(table))])
+        moments = estimate_moments(rows, method=self.moments_, n_boot=self.n_boot, random_state=self.random_state)
+        offset = (self.intercept_ - location) / unit - self._encoding.in_own_units(self._slopes, np.zeros(()))[1]
+        residual = np.append(-self._slopes, [1.0, -offset])
+        return float(unit**2 * moments.second_box(level=level).support(np.outer(residual, residual)))
 
     def summary(self) -> Summary:
         """The settings, the certificate and a table of coefficients, as text."""
@@ -220,7 +304,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
             notes.append("The settings were tuned for plain least squares, for speed.")
         self._centre, self.ridge_ = Centre.of(moments), usable_ridge(self.ridge_, notes)
         count = self.n_covariances if self.covariance_set == "bootstrap" else None
-        group = residual_group(table, self._centre, moments.mean_se, self.radius_, count, self.random_state)
+        group = residual_group(table, moments, self.radius_, count, self.random_state)
         terms: dict[str, Any] = standard_bounds(self.bounds, self._encoding, self._target_units.scale[0] or 1.0)
         terms |= {"distribution": "normal" if self.loss == "squared" else self.distribution, "l1": self.l1}
         problem = MarginProblem([group], ridge=self.ridge_, loss=loss, residual=True, **terms)
@@ -228,67 +312,27 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
             problem, notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter
         )
 
-    def _standardised(self, X: Any, y: Any) -> tuple[Array, list[str]]:
-        """The active terms with the target as a last column, and the notes so far."""
-        table = self._table(X, fitting=True)
-        target = as_target(y, len(table))
-        self.target_name_ = str(target.name)
-        values = numbers_of(self.target_name_, target)[:, None]
-        refuse_infinite(values, [self.target_name_])
-        self._encoding, terms, notes = Encoding.fit(table, degree=check_degree(self.degree))
-        if not self._encoding.terms:
-            raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
-        self._target_units = Units.of(values)
-        if self._target_units.scale[0] == 0:
-            notes.append(f"The target {self.target_name_!r} is constant, so the model predicts that value.")
-        if missing := int(pd.isna(target).sum()):
-            notes.append(f"{missing} rows have no target; they still inform the moments of the other columns.")
-        return np.hstack([terms, self._target_units.standardise(values)]), notes
+    def _standardised(self, training: Training) -> tuple[Blocks, list[str]]:
+        """Blocks of the active terms with the target as a last column, and the notes so far."""
+        name = self.target_name_ = training.target_name
 
-    def _set_problem(self, centre: Centre, notes: list[str]) -> None:
-        self._centre = centre.repaired() if self.indefinite == "repair" else centre
-        if self._centre is not centre:
-            notes.append(repair_note(centre))
-        asked = self.radius_
-        while True:
-            self.problem_ = self._centre.problem(self.radius_, self.ridge_, self._encoding.active)
-            if self.indefinite != "widen":
-                return
-            try:
-                find_anchor(self.problem_.C)
-                break
-            except InfeasibleBoxError as error:
-                if self.radius_ > 0 and math.isinf(error.min_scale):
-                    raise
-                grown = self.radius_ * error.min_scale * _WIDENING_MARGIN
-                self.radius_ = grown if self.radius_ else _LEAST_WIDENED_RADIUS
-        if self.radius_ != asked:
-            notes.append(f"No PSD matrix lay in the box at radius {asked:g}; widened to {self.radius_:.3g}.")
+        def target_values(target: pd.Series) -> Array:
+            values = numbers_of(name, target)[:, None]
+            refuse_infinite(values, [name])
+            return values
 
-    def _predict_from_bound(self, rows: Array) -> Array:
-        centre, n, d = self._centre, *rows.shape
-        batch = predict_by_pattern(
-            centre.covariance,
-            centre.errors,
-            centre.unseen,
-            [(self.radius_, self.ridge_)],
-            np.hstack([rows, np.full((n, 1), np.nan)]),
-            np.array([d]),
-            np.ones((n, 1), dtype=bool),
-        )
-        if batch.unsettled:
-            message = f"{batch.unsettled} patterns of gaps did not converge; try exact_patterns=True"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return batch.values[0, :, 0]
+        target = ColumnSummary.of(training.targets.map(target_values))
+        if not target.count[0]:
+            raise empty_target(name)
+        encoding, notes = Encoding.fit(training.tables, degree=check_degree(self.degree))
+        self._encoding, self._target_units = encoding, target.units
 
-    def _predict_exactly(self, rows: Array) -> Array:
-        predictions, groups = np.zeros(len(rows)), Patterns.of(~np.isnan(rows))
-        places = np.flatnonzero(self._encoding.active)
-        for pattern, seen in enumerate(groups.seen):
-            if seen.any():
-                theta = solve(self.problem_.restricted(places[seen]), tol=self.tol).theta
-                predictions[groups.rows(pattern)] = rows[np.ix_(groups.rows(pattern), seen)] @ theta
-        return predictions
+        def standardised(pair: tuple[Any, pd.Series]) -> Array:
+            table = encoding.transform(pair[0], spare=1)
+            table[:, -1:] = target.units.standardise(target_values(pair[1]))
+            return table
+
+        return training.pairs.map(standardised).kept(), notes
 
     def _check_loaded(self) -> None:
         d, active = len(self._encoding.terms), int(self._encoding.active.sum())

@@ -7,21 +7,20 @@ import numpy as np
 from rifle_cvx.estimators.centres import Centre
 from rifle_cvx.estimators.uncertainty import Spread, check_set_size
 from rifle_cvx.moments.em import Normal
+from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.scores import conditional_scores, invertible
-from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.margin import Group
 from rifle_cvx.support.checks import Array
 
 
-def residual_group(
-    table: Array, centre: Centre, mean_errors: Array, radius: float, count: int | None, random_state: Any
-) -> Group:
+def residual_group(sample: Array, moments: Moments, radius: float, count: int | None, random_state: Any) -> Group:
     """The columns and the target as one group, with `count` bootstrap covariances or the whole box."""
+    mean = moments.mean_box(radius)
     if count is None:
-        return Group(Box(centre.mean, radius * mean_errors), centre.repaired().box(radius))
-    check_set_size(count if radius else 1, table.shape[1])
-    spread = Spread(centre.covariance, table - centre.mean, count, random_state)
-    return Group(Box(centre.mean, radius * mean_errors), spread.at(radius))
+        return Group(mean, Centre.of(moments).repaired().box(radius))
+    check_set_size(count if radius else 1, sample.shape[1])
+    spread = Spread(moments.covariance, sample - moments.mean, count, random_state)
+    return Group(mean, spread.at(radius * np.sqrt(len(sample) / moments.n_rows)))
 
 
 def predict_with_gaps(centre: Centre, theta: Array, terms: Array) -> Array:

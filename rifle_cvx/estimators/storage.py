@@ -23,8 +23,10 @@ from rifle_cvx.estimators.imputation.experts import Expert
 from rifle_cvx.estimators.imputation.imputer import RobustImputer
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.estimators.saved_loss import SavedLoss, loss_record
+from rifle_cvx.estimators.summaries import MomentSummary
 from rifle_cvx.moments.em import Normal
 from rifle_cvx.moments.mixture import Mixture
+from rifle_cvx.moments.power_sums import PowerSums
 from rifle_cvx.moments.units import Units
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.margin import Covariances, Group, MarginProblem
@@ -49,7 +51,9 @@ _RECORDS: dict[str, type] = {
     "margin problem": MarginProblem,
     "margin solution": MarginSolution,
     "mixture": Mixture,
+    "moment summary": MomentSummary,
     "normal": Normal,
+    "power sums": PowerSums,
     "progress": Progress,
     "ridge problem": RidgeProblem,
     "ridge solution": RidgeSolution,
@@ -60,19 +64,19 @@ _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _COMMON = ("notes_", "n_features_in_")
 
 
-def save(model: RobustEstimator, path: PathLike) -> None:
+def save(model: RobustEstimator | MomentSummary, path: PathLike) -> None:
     writer = Writer()
     writer.write(path, {"written_by": __version__, "model": _pack(model, writer)})
 
 
 def load(path: PathLike) -> Any:
-    """Read a model that `save` wrote, in this or any earlier version. Loading runs no code from the file.
+    """Read a model or a moment summary that this or any earlier version saved. Loading runs no code.
 
     Raises `ModelFileError` if the file is foreign, damaged, too large or from a newer version.
     """
     with reading(path) as reader:
         model = _unpack(reader.document["model"], reader)
-        if not isinstance(model, RobustEstimator):
+        if not isinstance(model, RobustEstimator | MomentSummary):
             raise ValueError("it holds no estimator")
         return model
 

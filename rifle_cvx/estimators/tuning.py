@@ -17,6 +17,8 @@ from rifle_cvx.support.checks import Array, Indices, check_number
 RADII = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
 RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
 USUAL_RADIUS, USUAL_RIDGE = 0.1, 1e-3
+# A pairwise centre is noisier than EM's, and needs more.
+UNTUNED_PAIRWISE_RIDGE = 0.1
 LEAST_ROWS = 10
 _FOLDS = 5
 # More held-out rows than this change no choice, so larger tables run fewer folds.
@@ -71,26 +73,30 @@ def clear_winner(losses: Array, usual: int) -> int:
 
 def tune_regression(
     table: Array,
+    n_rows: int,
     moments: str,
     radii: Sequence[float],
     ridges: Sequence[float],
     random_state: Any,
     notes: list[str],
 ) -> Tuned:
-    """Choose how to predict the last column of a standardised table, by the error on held-out rows."""
+    """Choose how to predict the last column of a standardised table, by the error on held-out rows.
+
+    The table may be a sample of the `n_rows` that the final fit will use.
+    """
     labelled = np.flatnonzero(~np.isnan(table[:, -1]))
     usual = nearest(radii, USUAL_RADIUS), nearest(ridges, USUAL_RIDGE)
     if moments != "auto" and len(radii) == len(ridges) == 1:
         return Tuned(Choice(moments, *usual))
     if len(labelled) < LEAST_ROWS:
-        choice = Choice(affordable_methods(moments, table, 1, notes)[0], *usual)
+        choice = Choice(affordable_methods(moments, table, n_rows / len(table), notes)[0], *usual)
         notes.append(f"Fewer than {LEAST_ROWS} rows have a target, too few to tune on: used {_words(choice)}.")
         return Tuned(choice)
 
     seen_per_row = max(1.0, np.mean(~np.isnan(table[labelled[:_ENOUGH_ROWS]])) * table.shape[1])
     most = int(np.clip(_HELD_OUT_WORK / seen_per_row**2, _LEAST_HELD_OUT, _ENOUGH_ROWS))
     folds = held_out_folds(labelled, most, random_state)
-    methods = affordable_methods(moments, table, len(folds) + 1, notes)
+    methods = affordable_methods(moments, table, len(folds) + n_rows / len(table), notes)
     # The path snakes, so that each solve starts from a close neighbour's answer.
     settings = [(radius, ridge) for i, radius in enumerate(radii) for ridge in ridges[:: (-1) ** i]]
     blocks, start = [], None

@@ -64,7 +64,9 @@ class ClassUncertainty:
 
     def groups(self, radius: float, class_weights: Array) -> list[Group]:
         mixture = self._mixture
-        sets = [spread.at(radius) for spread in self._spreads] * (len(mixture.weights) if self._shared else 1)
+        sets = [spread.at(radius * np.sqrt(self.classes.sampled)) for spread in self._spreads] * (
+            len(mixture.weights) if self._shared else 1
+        )
         variances = np.maximum(np.einsum("kii->ki", mixture.covariances), 0.0)
         errors = np.sqrt(variances / np.maximum(self.classes.counts, 1.0))
         weights = np.maximum(mixture.weights * class_weights / (mixture.weights @ class_weights), 1e-12)

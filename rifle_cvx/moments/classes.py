@@ -8,9 +8,10 @@ import numpy as np
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Effort, Normal, fit_normal
 from rifle_cvx.moments.mixture import Mixture, maximised, refined
-from rifle_cvx.moments.pairwise import weighted_moments
+from rifle_cvx.moments.pairwise import weighted_sums
 from rifle_cvx.moments.scores import invertible
 from rifle_cvx.moments.units import Units
+from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, Indices, Mask
 
 _CLASS_STEPS = 15
@@ -19,25 +20,37 @@ _POSTERIOR_STEPS = 10
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """`codes` is each row's class, or −1. `shared` gives every class the covariance within classes."""
+    """`shared` gives every class the covariance within classes, and `counts` its cells in each column.
+
+    Those come from every row. The rest comes from `table`, which is the `sampled` share of the rows;
+    `codes` has each one's class, or −1.
+    """
 
     table: Array
     codes: Indices
     method: str
     shared: Mixture
+    counts: Array
+    sampled: float = 1.0
 
     @classmethod
-    def of(cls, table: Array, codes: Indices, count: int, method: str, effort: Effort) -> "Classes":
-        members = codes[:, None] == np.arange(count)
-        if method == "em":
-            return cls(table, codes, method, _jointly_normal(table, members, effort))
-        return cls(table, codes, method, _pairwise(table, members.astype(np.float64), shared=True))
+    def of(
+        cls, table: Array, codes: Indices, count: int, method: str, effort: Effort, whole: Blocks | None = None
+    ) -> "Classes":
+        """`whole` has the rows that `table` is a sample of, with the codes as a last column."""
+        if whole is None:
+            pairs = Blocks([(table, codes[:, None] == np.arange(count))])
+        else:
+            pairs = whole.map(lambda block: (block[:, :-1], block[:, -1:] == np.arange(count)))
+        shared = _jointly_normal(pairs, effort) if method == "em" else _pairwise(pairs, shared=True)
+        counts = pairs.total(lambda pair: pair[1].T.astype(np.float64) @ ~np.isnan(pair[0]))
+        return cls(table, codes, method, shared, counts, 1.0 if whole is None else len(table) / whole.n_rows)
 
     @cached_property
     def separate(self) -> Mixture:
         """A covariance for each class. EM shrinks it towards the shared one, by as many rows as columns."""
         if self.method == "pairwise":
-            return _pairwise(self.table, self._members.astype(np.float64), shared=False)
+            return _pairwise(Blocks([(self.table, self._members)]), shared=False)
         found, within = [], self.shared.covariances[0]
         for mean, members in zip(self.shared.means, self._members.T, strict=True):
             one = Mixture(np.ones(1), mean[None], within[None])
@@ -58,22 +71,18 @@ class Classes:
             mixture = _tied(mixture, within)
             posterior = mixture.posterior(rows, allowed)
             if self.method == "pairwise":
-                mixture = _pairwise(self.table, posterior.responsibilities, shared=True)
+                mixture = _pairwise(Blocks([(self.table, posterior.responsibilities)]), shared=True)
             else:
                 mixture = maximised(mixture, rows, posterior, np.diag(within.diagonal()), 1.0)
                 mixture = _tied(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
-        return Classes(self.table, posterior.responsibilities.argmax(axis=1), self.method, mixture)
+        shares = posterior.responsibilities
+        return Classes(self.table, shares.argmax(axis=1), self.method, mixture, shares.T @ rows.seen)
 
     @cached_property
     def whole(self) -> Normal:
         """One normal distribution for all rows, to condition on when a row has gaps."""
         pooled = self.shared.pooled()
         return Normal(pooled.mean, invertible(pooled.covariance))
-
-    @cached_property
-    def counts(self) -> Array:
-        """For each class, the cells that it has in each column."""
-        return self._members.T.astype(np.float64) @ ~np.isnan(self.table)
 
     def residuals(self, code: int | None) -> Array:
         """The rows of one class, or of all, less their class's mean."""
@@ -95,32 +104,43 @@ def _tied(mixture: Mixture, covariance: Array) -> Mixture:
     return replace(mixture, covariances=np.broadcast_to(covariance, mixture.covariances.shape))
 
 
-def _jointly_normal(table: Array, members: Mask, effort: Effort) -> Mixture:
+def _jointly_normal(pairs: Blocks, effort: Effort) -> Mixture:
     """Fit one normal to the table and the class indicators, and condition on those.
 
     With every label present that is the maximum-likelihood fit of a shared covariance. Rows without a
     label still inform the covariance of the columns.
     """
-    d, count = table.shape[1], members.shape[1]
-    indicators = np.where(members.any(axis=1, keepdims=True), members, np.nan)
-    units = Units.of(indicators)
-    fit = fit_normal(np.hstack([table, units.standardise(indicators)]), effort)
+    sizes = pairs.total(lambda pair: pair[1].sum(axis=0))
+    shares = sizes / sizes.sum()
+    units = Units(shares, np.sqrt(shares * (1 - shares)))
+
+    def joined(pair: tuple[Array, Mask]) -> Array:
+        return np.hstack([pair[0], units.standardise(np.where(pair[1].any(axis=1, keepdims=True), pair[1], np.nan))])
+
+    fit = fit_normal(pairs.map(joined), effort)
+    count, d = len(sizes), len(fit.mean) - len(sizes)
     slopes = np.linalg.solve(fit.covariance[d:, d:], fit.covariance[d:, :d])
     corners = units.standardise(np.eye(count)) * (units.scale > 0)
     within = fit.covariance[:d, :d] - fit.covariance[:d, d:] @ slopes
     covariances = np.broadcast_to((within + within.T) / 2, (count, d, d))
-    return Mixture(_shares(members.sum(axis=0)), fit.mean[:d] + (corners - fit.mean[d:]) @ slopes, covariances)
+    return Mixture(_shares(sizes), fit.mean[:d] + (corners - fit.mean[d:]) @ slopes, covariances)
 
 
-def _pairwise(table: Array, responsibilities: Array, *, shared: bool) -> Mixture:
-    """A column that a class lacks gets the overall mean, 0, and the overall variance, 1."""
-    seen, d = ~np.isnan(table), table.shape[1]
-    counts = responsibilities.T @ seen
-    means = responsibilities.T @ np.nan_to_num(table) / np.maximum(counts, 1e-9)
-    weights, covariances = _shares(responsibilities.sum(axis=0)), []
-    for mean, counted, cells in zip(means, responsibilities.T, counts, strict=True):
-        second = weighted_moments(table[counted > 0] - mean, counted[counted > 0])[1]
-        known = np.outer(cells > 1, cells > 1) & ~np.isnan(second)
-        covariances.append(np.where(known, second, np.eye(d)))
-    mixture = Mixture(weights, means, np.array(covariances))
-    return _tied(mixture, np.tensordot(weights, mixture.covariances, 1)) if shared else mixture
+def _pairwise(pairs: Blocks, *, shared: bool) -> Mixture:
+    """From blocks of (rows, responsibilities). A column that a class lacks gets the overall mean and variance."""
+
+    def first_sums(pair: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        shares = pair[1].T.astype(np.float64)
+        return shares.sum(axis=1), shares @ ~np.isnan(pair[0]), shares @ np.nan_to_num(pair[0])
+
+    def second_sums(pair: tuple[Array, Array]) -> Array:
+        classes = zip(means, pair[1].T.astype(np.float64), strict=True)
+        return np.array([weighted_sums(pair[0][share > 0] - mean, share[share > 0])[1:] for mean, share in classes])
+
+    sizes, cells, sums = pairs.total(first_sums)
+    means = sums / np.maximum(cells, 1e-9)
+    products, counts = pairs.total(second_sums).swapaxes(0, 1)
+    known = (cells[:, None] > 1) & (cells[..., None] > 1) & (counts > 0)
+    covariances = np.where(known, products / np.maximum(counts, 1e-300), np.eye(means.shape[1]))
+    mixture = Mixture(_shares(sizes), means, covariances)
+    return _tied(mixture, np.tensordot(mixture.weights, covariances, 1)) if shared else mixture

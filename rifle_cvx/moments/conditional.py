@@ -28,7 +28,6 @@ class Expectation:
     spread: Array
     deviances: Array
     precision: Array
-    log_det: float
 
 
 def step_work(patterns: Patterns) -> float:
@@ -50,11 +49,10 @@ class GappyRows:
 
     def expect(self, mean: Array, covariance: Array, *, with_spread: bool = True) -> Expectation | None:
         """The E-step, or None if the covariance is not positive definite."""
-        factor, failed = lapack.dpotrf(covariance, lower=True)
-        if failed:
+        inverted = inverse_and_log_det(covariance)
+        if inverted is None:
             return None
-        log_det = 2 * float(np.log(factor.diagonal()).sum())
-        precision = _mirrored(lapack.dpotri(factor, lower=True)[0])
+        precision, log_det = inverted
         filled = (self.values - mean) * self.seen
         deviances = np.zeros(len(filled))
         weights = np.full(len(filled), float(with_spread))
@@ -63,7 +61,7 @@ class GappyRows:
             return None
         if self._sparse.any():
             filled[self._sparse] = filled[self._sparse] @ covariance
-        return Expectation(filled, spread, deviances, precision, log_det)
+        return Expectation(filled, spread, deviances, precision)
 
     def weighted_spread(self, covariance: Array, precision: Array, weights: Array) -> Array | None:
         """The sum of the rows' conditional covariances, each counted `weights` times."""
@@ -85,6 +83,13 @@ class GappyRows:
         if sparse_weight := weights @ self._sparse:
             spread += sparse_weight * covariance - covariance @ _mirrored(reduce(np.add, explains)) @ covariance
         return spread
+
+
+def inverse_and_log_det(covariance: Array) -> tuple[Array, float] | None:
+    factor, failed = lapack.dpotrf(covariance, lower=True)
+    if failed:
+        return None
+    return _mirrored(lapack.dpotri(factor, lower=True)[0]), 2 * float(np.log(factor.diagonal()).sum())
 
 
 def _mirrored(lower: Array) -> Array:

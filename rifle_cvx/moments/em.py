@@ -1,12 +1,15 @@
 """The EM centre: a normal distribution fitted to an incomplete table."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx.moments.conditional import GappyRows, inverse_and_log_det
 from rifle_cvx.problems.psd import plus_diagonal
 from rifle_cvx.support.anderson import Anderson
+from rifle_cvx.support.blocks import Blocks, as_blocks
 from rifle_cvx.support.checks import Array
 from rifle_cvx.support.threads import serial_blas
 
@@ -36,15 +39,15 @@ FULL_EFFORT = Effort()
 
 
 def fit_normal(
-    table: Array, effort: Effort = FULL_EFFORT, *, prior: float = PRIOR_ROWS, start: Normal | None = None
+    table: Any, effort: Effort = FULL_EFFORT, *, prior: float = PRIOR_ROWS, start: Normal | None = None
 ) -> Normal:
-    """Maximise the likelihood of a standardised table plus `prior` rows of uncorrelated unit noise.
+    """Maximise the likelihood of a standardised table, or blocks of one, plus `prior` rows of uncorrelated unit noise.
 
     It stops when a plain EM step would move the distribution by a Kullback–Leibler divergence of about
     tol² per column, which holds the narrow directions to the same standard as the wide ones.
     """
-    rows = GappyRows(table[~np.isnan(table).all(axis=1)])
-    d = table.shape[1]
+    rows = as_blocks(table).map(lambda block: GappyRows(block[~np.isnan(block).all(axis=1)]))
+    d = rows.total(lambda block: block.seen.shape[1], max) if start is None else len(start.mean)
     point = np.vstack([np.zeros(d), np.eye(d)] if start is None else [start.mean, start.covariance])
     accelerator = Anderson(point.size)
     image, deviances = point, [np.inf] * _STALL_STEPS
@@ -65,16 +68,27 @@ def fit_normal(
     return Normal(image[0], image[1:], converged=False)
 
 
-def _em_step(rows: GappyRows, point: Array, prior: float) -> tuple[Array, float, float] | None:
+def _em_step(rows: Blocks, point: Array, prior: float) -> tuple[Array, float, float] | None:
     """From (mean; covariance) stacked: the next point, this one's penalised deviance, and the step's size."""
-    expected = rows.expect(point[0], point[1:])
-    if expected is None:
+    inverted = inverse_and_log_det(point[1:])
+    if inverted is None:
         return None
-    n, d = expected.filled.shape
-    shift = expected.filled.mean(axis=0)
-    scatter = expected.filled.T @ expected.filled + expected.spread - n * np.outer(shift, shift)
+    n, total, scatter, deviance = rows.total(partial(_expected_sums, point))
+    if not np.isfinite(deviance):
+        return None
+    (precision, log_det), shift = inverted, total / max(n, 1)
+    scatter = scatter - n * np.outer(shift, shift)
     covariance = plus_diagonal(scatter + scatter.T, 2 * prior) / (2 * (n + prior))
-    change = expected.precision @ (covariance - point[1:])
-    movement = np.sqrt(abs(np.vdot(change, change.T) / 2 + shift @ expected.precision @ shift) / d)
-    deviance = expected.deviances.sum() + prior * (expected.log_det + np.trace(expected.precision))
+    change = precision @ (covariance - point[1:])
+    movement = np.sqrt(abs(np.vdot(change, change.T) / 2 + shift @ precision @ shift) / len(shift))
+    deviance += prior * (log_det + np.trace(precision))
     return np.vstack([point[0] + shift, covariance]), float(deviance), float(movement)
+
+
+def _expected_sums(point: Array, rows: GappyRows) -> tuple[int, Any, Any, float]:
+    """The rows' count, expected sum and expected scatter about the mean, and their deviance."""
+    expected = rows.expect(point[0], point[1:]) if len(rows.seen) else None
+    if expected is None:
+        return 0, np.zeros_like(point[0]), np.zeros_like(point[1:]), np.inf if len(rows.seen) else 0.0
+    filled = expected.filled
+    return len(filled), filled.sum(axis=0), filled.T @ filled + expected.spread, expected.deviances.sum()

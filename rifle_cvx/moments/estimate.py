@@ -3,20 +3,23 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
 
+from rifle_cvx.moments.calibration import Calibration, repeated
 from rifle_cvx.moments.em import FULL_EFFORT, Effort, Normal, fit_normal
 from rifle_cvx.moments.moments import LEAST_COUNT, Moments
 from rifle_cvx.moments.pairwise import PairwiseSums, weighted_moments
-from rifle_cvx.moments.units import Units
+from rifle_cvx.moments.units import ColumnSummary, Units
 from rifle_cvx.problems.errors import ConvergenceWarning
 from rifle_cvx.problems.psd import cholesky
 from rifle_cvx.problems.scaling import power_of_two
-from rifle_cvx.support.checks import Array, Indices, check_choice, check_count, name_list
-from rifle_cvx.support.frames import numeric_table
+from rifle_cvx.support.blocks import Blocks, as_blocks
+from rifle_cvx.support.checks import Array, check_choice, check_count, name_list
+from rifle_cvx.support.frames import numeric_blocks
 
 METHODS = ("pairwise", "em")
 ERRORS = ("analytic", "bootstrap")
@@ -36,7 +39,7 @@ def estimate_moments(
     n_boot: int = 200,
     random_state: Any = 0,
 ) -> Moments:
-    """Estimate E[z] and E[zz'] from a numeric table in which NaN marks a gap.
+    """Estimate E[z] and E[zz'] from a numeric table in which NaN marks a gap. It may be in Dask.
 
     Parameters
     ----------
@@ -48,33 +51,43 @@ def estimate_moments(
     check_choice("method", method, METHODS)
     check_choice("errors", errors, ERRORS)
     check_count("n_boot", n_boot, least=2)
-    table, names = numeric_table("Z", Z)
-    empty = [name for name, column in zip(names, table.T, strict=True) if np.isnan(column).all()]
-    if empty:
+    blocks, names = numeric_blocks("Z", Z)
+    columns = ColumnSummary.of(blocks)
+    if empty := [name for name, count in zip(names, columns.count, strict=True) if count == 0]:
         raise ValueError(f"no moment can be estimated for a column with no values: {name_list(empty)}")
-    largest = np.nanmax(np.abs(table), axis=0)
+    largest = np.maximum(columns.most, -columns.least)
     for name, value in zip(names, largest, strict=True):
         if value != 0 and not _MAGNITUDES[0] < value < _MAGNITUDES[1]:
             raise ValueError(f"column {name!r} reaches {value:.3g}, whose square is out of range; rescale it")
     # Standard errors need fourth powers, which would overflow long before the squares do.
-    unit = power_of_two(largest)
+    unit = np.where(np.abs(np.log10(np.where(largest > 0, largest, 1.0))) > 30, power_of_two(largest), 1.0)
+    scaled = blocks if (unit == 1).all() else blocks.map(lambda block: block / unit)
     n_resamples = n_boot if errors == "bootstrap" else 0
-    found = moments_of(table / unit, names, method, n_boot=n_resamples, random_state=random_state)
+    found = moments_of(scaled, names, method, n_boot=n_resamples, random_state=random_state)
     if not found.converged:
         message = f"EM had not settled after {FULL_EFFORT.max_steps} steps; these are its last moments"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     units = np.outer(unit, unit)
+    em_second = None if method == "pairwise" else partial(_resampled_em_second, found)
+    calibration = Calibration(
+        scaled, columns if scaled is blocks else None, found.second, em_second, n_boot, random_state
+    )
     return replace(
         found,
         mean=found.mean * unit,
         mean_se=found.mean_se * unit,
         second=found.second * units,
         second_se=found.second_se * units,
+        calibrate=lambda level: calibration.half_widths(level) * units,
     )
 
 
+def _resampled_em_second(whole: Moments, resample: Blocks) -> Array:
+    return _em_centre(resample, _RESAMPLE_EFFORT, whole)[0][1]
+
+
 def moments_of(
-    table: Array,
+    table: Any,
     names: Sequence[str],
     method: str,
     *,
@@ -83,23 +96,35 @@ def moments_of(
     effort: Effort = FULL_EFFORT,
     start: Moments | None = None,
 ) -> Moments:
-    """The moments of a checked table of moderate values. A column with no values gets 0 throughout."""
-    sums = PairwiseSums(table)
-    unseen = sums.counts < LEAST_COUNT
+    """The moments of a checked table of moderate values, or of its blocks. A column with no values gets 0."""
+    blocks = as_blocks(table)
+    sums, n = PairwiseSums.of(blocks), blocks.n_rows
     converged = True
     if method == "em":
-        (mean, second), resample, converged = _em_centre(table, effort, start)
+        centre, resample, converged = _em_centre(blocks, effort, start)
     else:
-        mean, second = sums.mean, np.where(unseen & ~np.eye(len(unseen), dtype=bool), 0.0, sums.second)
+        centre, resample = _pairwise_centre(sums), partial(weighted_moments, blocks)
+    if not n_boot:
+        return replace(moments_from_sums(sums, names, n, centre), method=method, converged=converged)
+    errors = _bootstrap_errors(resample, centre, n, n_boot, random_state)
+    found = moments_from_sums(sums, names, n, centre, errors)
+    return replace(found, method=method, errors="bootstrap", converged=converged)
 
-        def resample(rows: Indices) -> Estimate:
-            return weighted_moments(table, np.bincount(rows, minlength=len(table)).astype(float))
 
-    mean_se, second_se = (
-        _bootstrap_errors(resample, (mean, second), len(table), n_boot, random_state)
-        if n_boot
-        else sums.analytic_errors()
-    )
+def _pairwise_centre(sums: PairwiseSums) -> Estimate:
+    return sums.mean, np.where((sums.counts < LEAST_COUNT) & ~np.eye(len(sums.mean), dtype=bool), 0.0, sums.second)
+
+
+def moments_from_sums(
+    sums: PairwiseSums,
+    names: Sequence[str],
+    n_rows: int,
+    centre: Estimate | None = None,
+    errors: Estimate | None = None,
+) -> Moments:
+    """By default the centre is pairwise, and the errors are analytic."""
+    (mean, second), (mean_se, second_se) = centre or _pairwise_centre(sums), errors or sums.analytic_errors()
+    unseen = sums.counts < LEAST_COUNT
     root = np.sqrt(second.diagonal())
     return Moments(
         mean=mean,
@@ -107,24 +132,24 @@ def moments_of(
         second=second,
         second_se=np.where(unseen, np.outer(root, root) + np.abs(second), np.maximum(second_se, sums.error_floor())),
         counts=sums.counts.astype(np.int64),
-        n_rows=len(table),
+        n_rows=n_rows,
         names=tuple(names),
-        method=method,
-        errors="bootstrap" if n_boot else "analytic",
-        converged=converged,
+        method="pairwise",
+        errors="analytic",
     )
 
 
 def _em_centre(
-    table: Array, effort: Effort, start: Moments | None
-) -> tuple[Estimate, Callable[[Indices], Estimate], bool]:
-    """The EM moments, the function that gives them for a resample of the rows, and whether EM settled."""
+    table: Blocks, effort: Effort, start: Moments | None
+) -> tuple[Estimate, Callable[[Array], Estimate], bool]:
+    """The EM moments, the function that gives them for a resample's row counts, and whether EM settled."""
     units = Units.of(table)
     varies = units.scale > 0
     if not varies.any():
         constant = units.location, np.outer(units.location, units.location)
-        return constant, lambda rows: constant, True
-    standard, scale, block = units.standardise(table)[:, varies], units.scale[varies], np.ix_(varies, varies)
+        return constant, lambda counts: constant, True
+    standard = table.map(lambda rows: np.ascontiguousarray(units.standardise(rows)[:, varies]))
+    scale, block = units.scale[varies], np.ix_(varies, varies)
 
     def in_own_units(normal: Normal) -> Estimate:
         mean, covariance = units.location.copy(), np.zeros((len(varies),) * 2)
@@ -139,21 +164,23 @@ def _em_centre(
             guess = Normal(units.standardise(start.mean)[varies], covariance)
     whole = fit_normal(standard, effort, start=guess)
 
-    def resample(rows: Indices) -> Estimate:
-        return in_own_units(fit_normal(standard[rows], _RESAMPLE_EFFORT, start=whole))
+    def resample(counts: Array) -> Estimate:
+        drawn = standard.map(repeated, table.split(counts))
+        return in_own_units(fit_normal(drawn, _RESAMPLE_EFFORT, start=whole))
 
     return in_own_units(whole), resample, whole.converged
 
 
 def _bootstrap_errors(
-    resample: Callable[[Indices], Estimate], centre: Estimate, n_rows: int, n_boot: int, random_state: Any
+    resample: Callable[[Array], Estimate], centre: Estimate, n_rows: int, n_boot: int, random_state: Any
 ) -> Estimate:
     """Each entry's standard deviation over the resamples in which it has an estimate."""
     generator = check_random_state(random_state)
     middle = np.vstack(centre)
     count, total, squares = np.zeros((3, *middle.shape))
     for _ in range(n_boot):
-        shift = np.vstack(resample(generator.randint(n_rows, size=n_rows))) - middle
+        counts = np.bincount(generator.randint(n_rows, size=n_rows), minlength=n_rows)
+        shift = np.vstack(resample(counts.astype(np.float64))) - middle
         count += ~np.isnan(shift)
         shift = np.nan_to_num(shift)
         total += shift

@@ -73,7 +73,8 @@ def describe_index(index: tuple[int, ...]) -> str:
 
 
 def refuse_infinite(table: Array, names: Sequence[str]) -> None:
-    if np.isinf(table).any():
+    # These reductions skip NaN, and need no array as large as the table.
+    if table.size and np.isinf([np.fmin.reduce(table, axis=None), np.fmax.reduce(table, axis=None)]).any():
         row, column = first_index(np.isinf(table))
         raise ValueError(
             f"column {names[column]!r} holds an infinite value ({table[row, column]}) in data row {row + 1}; "

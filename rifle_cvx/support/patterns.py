@@ -33,6 +33,6 @@ class Patterns:
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
         """Ranges of patterns for threads to share, given the total work in arithmetic operations."""
-        count = int(np.clip(work / _CHUNK_WORK, 1, min(_MOST_CHUNKS, len(self.seen))))
+        count = int(max(1, min(work / _CHUNK_WORK, _MOST_CHUNKS, len(self.seen))))
         edges = np.linspace(0, len(self.seen), count + 1).astype(int).tolist()
         return list(pairwise(edges))

@@ -1,5 +1,6 @@
 """One file of a table: profiled in a first pass, then converted block by block."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -7,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from rifle_cvx.support.checks import name_list
+from rifle_cvx.support.text import printable
 from rifle_cvx.tables import formats
 from rifle_cvx.tables.delimited import Dialect, find_dialect, records
 from rifle_cvx.tables.grid import Block, Grid
@@ -62,15 +65,25 @@ class TextFile:
             read = partial(records, source, self.dialect)  # type: ignore[assignment]
         self.grid = Grid(source.name, read, options, remarks)
         self.names = list(self.grid.names)
+        self.n_rows = self._passes = 0
         self._held = list(self.grid.blocks()) if hold else None
 
     def _blocks(self) -> Iterator[Block]:
-        return self.grid.blocks() if self._held is None else iter(self._held)
+        if self._held is not None:
+            yield from self._held
+            return
+        self._passes += 1
+        title, total = f"{printable(self.name)}, pass {self._passes}", self.n_rows or None
+        pause = 0.2 if sys.stderr.isatty() else 30.0
+        with tqdm(desc=title, total=total, unit=" rows", unit_scale=True, mininterval=pause) as bar:
+            for block in self.grid.blocks():
+                yield block
+                bar.update(len(block.lines))
 
     def study(self, codes: Mapping[str, list[str]]) -> None:
         self._codes = {name: {code.lower() for code in codes[name]} for name in self.names}
         self.profiles = {name: Profile() for name in self.names}
-        self.n_rows = n_empty = 0
+        n_empty = 0
         first_differs = True
         for cells, lines in self._blocks():
             empty = _empty_rows(cells)

@@ -24,7 +24,7 @@ class Table:
     def __init__(self, sources: list[Source], options: ReadOptions, *, hold: bool = True) -> None:
         if not sources:
             raise TableError("no file was given")
-        self.remarks = Remarks()
+        self.remarks, self.is_held = Remarks(), hold
         if options.sheet is not None and all(source.format != "excel" for source in sources):
             raise TableError(f"--sheet applies to Excel workbooks, and {sources[0].name} is not one")
         self.files = [
@@ -98,7 +98,8 @@ class Table:
         return self.with_categories(frame)
 
     def with_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.astype(dict.fromkeys(self.categorical, "category")) if self.categorical else frame
+        declared = {name: "category" for name in self.categorical if name in frame}
+        return frame.astype(declared) if declared else frame
 
     def guessed_ids(self, frame: pd.DataFrame) -> list[str]:
         """Columns that are named like an identifier and never repeat a value."""

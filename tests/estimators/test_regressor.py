@@ -20,7 +20,7 @@ def test_scikit_learn_conventions(estimator, check):
 
 
 def test_names_are_kept_and_checked():
-    check_dataframe_column_names_consistency("RobustRegressor", rc.RobustRegressor(**PAPER))
+    check_dataframe_column_names_consistency("RobustRegressor", rc.RobustRegressor())
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.3])

@@ -1,14 +1,17 @@
 """Turning predicted terms into values that belong in a column, and writing them into its gaps."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx.estimators.columns import Column, label_of, numbers_of
-from rifle_cvx.estimators.encoding import Encoding, Table
+from rifle_cvx.estimators.encoding import Encoding
+from rifle_cvx.estimators.inputs import Table
 from rifle_cvx.estimators.margins import limits_by_name
+from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, Mask, check_shapes, name_list
 
 
@@ -26,18 +29,14 @@ class Cells:
             raise ValueError("there must be two limits for each column")
 
     @classmethod
-    def fit(cls, table: Table, columns: tuple[Column, ...], bounds: Any, integers: Any) -> "Cells":
+    def fit(cls, tables: Blocks, columns: tuple[Column, ...], bounds: Any, integers: Any) -> "Cells":
         if not isinstance(integers, bool) and integers != "auto":
             raise ValueError(f"integers must be 'auto', True or False; got {integers!r}")
-        names, is_frame = [column.name for column in columns], isinstance(table, pd.DataFrame)
-        fillable, whole = np.array([bool(column.levels) for column in columns]), np.zeros(len(columns), dtype=bool)
-        limits = np.tile([[-np.inf], [np.inf]], len(columns))
-        for j, column in enumerate(columns):
-            if column.kind == "number":
-                values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
-                if len(values := values[~np.isnan(values)]):
-                    fillable[j], limits[:, j] = True, (values.min(), values.max())
-                    whole[j] = (is_frame if integers == "auto" else integers) and not (values % 1).any()
+        names = [column.name for column in columns]
+        least, most, fraction, is_frame = tables.total(partial(_extremes, columns), np.fmax)
+        fillable = np.array([bool(column.levels) for column in columns]) | ~np.isnan(most)
+        limits = np.array([np.nan_to_num(-least, nan=-np.inf), np.nan_to_num(most, nan=np.inf)])
+        whole = (fraction == 0) & (is_frame > 0 if integers == "auto" else integers)
         if bounds is not None:
             limits = limits_by_name(bounds, names, "column", limits)
         if (none := whole & (np.ceil(limits[0]) > np.floor(limits[1]))).any():
@@ -93,6 +92,17 @@ class Cells:
         plain = [int(number) for number in numbers] if whole else numbers.tolist()
         is_text = pd.api.types.infer_dtype(values) == "string"
         return np.array(list(map(str, plain)) if is_text else plain, dtype=object)
+
+
+def _extremes(columns: tuple[Column, ...], table: Table) -> Array:
+    """For each numeric column, the largest −x, x and fraction; and 1 for a DataFrame. Blocks merge by maximum."""
+    found = np.full((4, len(columns)), np.nan)
+    found[3] = isinstance(table, pd.DataFrame)
+    for j, column in enumerate(columns):
+        if column.kind == "number":
+            values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
+            found[:3, j] = np.fmax.reduce([-values, values, values - np.floor(values)], axis=1)
+    return found
 
 
 def level_chances(indicators: Array) -> Array:

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from rifle_cvx.estimators.encoding import Encoding, as_table
+from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.estimators.imputation.cells import Cells, level_chances, like_input
 from rifle_cvx.estimators.imputation.experts import conditional_means
 from rifle_cvx.estimators.imputation.panel import ROWS_PER_COLUMN_FOR_WEAK_PRIOR, WEAK_PRIOR
+from rifle_cvx.estimators.inputs import as_table
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import PRIOR_ROWS, Effort, Normal, fit_normal
 from rifle_cvx.problems.errors import ConvergenceWarning
+from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, Indices, check_count
 from rifle_cvx.support.threads import serial_blas
 
@@ -30,8 +32,8 @@ def multiple_impute(
     """
     check_count("m", m)
     table = as_table(X)
-    encoding, terms, _ = Encoding.fit(table)
-    cells = Cells.fit(table, encoding.columns, bounds, integers)
+    encoding = Encoding.fit(Blocks([table]))[0]
+    terms, cells = encoding.transform(table), Cells.fit(Blocks([table]), encoding.columns, bounds, integers)
     rng, (n, d) = np.random.default_rng(check_random_state(random_state).randint(2**30)), terms.shape
     if d == 0:
         return [like_input(X, cells.filled(table, encoding, terms)) for _ in range(m)]

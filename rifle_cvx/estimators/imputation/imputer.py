@@ -14,8 +14,10 @@ from rifle_cvx.estimators.imputation.blend import blend_on_hidden_cells
 from rifle_cvx.estimators.imputation.cells import Cells, like_input
 from rifle_cvx.estimators.imputation.experts import Expert
 from rifle_cvx.estimators.imputation.panel import Panel, recipes_for
+from rifle_cvx.estimators.inputs import by_partition, sample_size
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.estimate import METHODS
+from rifle_cvx.support.blocks import Blocks, is_dask
 from rifle_cvx.support.checks import Array, Mask, check_choice, check_count, check_shapes
 from rifle_cvx.support.threads import serial_blas
 
@@ -82,23 +84,26 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
         self._is_shortcut = check_choice("scheme", self.scheme, ("pattern", "shortcut")) == "shortcut"
         if self._is_shortcut and self.components not in ("auto", 1):
             raise ValueError("scheme='shortcut' has one worst case for each column, so it needs components=1")
-        table = self._table(X, fitting=True)
-        self._encoding, terms, _ = Encoding.fit(table, degree=check_degree(self.degree))
-        self._cells = Cells.fit(table, self._encoding.columns, self.bounds, self.integers)
+        tables = self._training(X, needs_target=False).tables
+        self._encoding = Encoding.fit(tables, degree=check_degree(self.degree))[0]
+        self._cells = Cells.fit(tables, self._encoding.columns, self.bounds, self.integers)
         notes = self._cells.notes(self._encoding)
         self.cv_results_: pd.DataFrame | None = None
         self._experts: list[Expert] = []
         self._names: list[str] = []
         self._weights = np.zeros((0, 0))
-        if terms.shape[1]:
-            with serial_blas(terms.shape[1]):
-                self._fit_experts(terms, notes)
+        if width := len(self._encoding.active_terms):
+            blocks = tables.map(self._encoding.transform).kept()
+            with serial_blas(width):
+                self._fit_experts(blocks, blocks.sample(sample_size(width)), notes)
         self.notes_ = notes
         return self
 
     def transform(self, X: Any) -> Any:
         """A row's fills depend on that row and the fit, never on the other rows."""
-        table = self._table(X, fitting=False)
+        if is_dask(X):
+            return by_partition(self.transform, X)
+        table = self._table(X)
         terms, width = self._encoding.transform(table), self._weights.shape[1]
         predictions = np.zeros((len(terms), width))
         gappy = np.flatnonzero(np.isnan(terms).any(axis=1))
@@ -107,13 +112,18 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
             for start in range(0, len(gappy), block):
                 rows = gappy[start : start + block]
                 predictions[rows] = self._predict(terms[rows])
-        return like_input(X, self._cells.filled(table, self._encoding, predictions))
+        filled = like_input(X, self._cells.filled(table, self._encoding, predictions))
+        # scikit-learn would relabel a frame whose names the fit never saw, and so lose its values.
+        has_strange_names = not hasattr(self, "feature_names_in_") and any(
+            isinstance(n, str) for n in getattr(X, "columns", ())
+        )
+        return np.asarray(filled) if has_strange_names else filled
 
     @property
     def weights_(self) -> pd.DataFrame:
         return pd.DataFrame(self._weights, self._names, self._encoding.active_terms[: self._weights.shape[1]])
 
-    def _fit_experts(self, terms: Array, notes: list[str]) -> None:
+    def _fit_experts(self, blocks: Blocks, terms: Array, notes: list[str]) -> None:
         is_single = self._is_shortcut or (self.degree == 2 and self.components == "auto")
         settings = self.moments, self.radius, self.ridge, 1 if is_single else self.components, self.n_mixtures
         recipes, seed = recipes_for(terms, *settings, notes), int(check_random_state(self.random_state).randint(2**30))
@@ -124,7 +134,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
             if blend is None:
                 notes.append(f"There are too few cells to tune on: used {recipes[0]}.")
         weights = np.ones((1, len(owners))) if blend is None else blend.weights
-        kept, panel = np.flatnonzero(weights.any(axis=1)), Panel(terms, seed, blend and blend.panel)
+        kept, panel = np.flatnonzero(weights.any(axis=1)), Panel(terms, seed, blend.panel if blend else None, blocks)
         self._experts, self._weights = [panel.expert(recipes[each]) for each in kept], weights[kept]
         self._names = [str(recipes[each]) for each in kept]
         if blend is not None:

@@ -17,6 +17,7 @@ from rifle_cvx.moments.mixture import Mixture, refined
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.scores import invertible
 from rifle_cvx.problems.psd import plus_diagonal
+from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, check_count
 from rifle_cvx.support.patterns import Patterns
 from rifle_cvx.support.threads import thread_map
@@ -70,7 +71,7 @@ def recipes_for(
     if len(radii) > 1 and (seen.sum(axis=1) ** 2.0) @ (~seen).sum(axis=1) > _ROBUST_WORK:
         radii = radii[:1]
         notes.append("Only radius 0 was tried: a solve for each gap is too costly on a table this wide.")
-    methods = affordable_methods(moments, table[:: 1 + n // (10 * MIXTURE_ROWS)], 1, notes)
+    methods = affordable_methods(moments, table, 1, notes)
     found = [Recipe(*each) for each in itertools.product(methods, radii, ridges)]
     if ridge == "auto":
         # A pairwise centre is too noisy to use with no shrinkage at all, and a box shrinks enough alone.
@@ -97,17 +98,21 @@ def recipes_for(
 
 @dataclass
 class Panel:
-    """Fits to one standardised table. With an `earlier` panel, on most of the same cells, EM goes on from there."""
+    """Fits to one standardised table. With an `earlier` panel, on most of the same cells, EM goes on from there.
+
+    If the table is a sample, `whole` has every row; the mixtures alone do not use them.
+    """
 
     table: Array
     seed: int
     earlier: "Panel | None" = None
+    whole: Blocks | None = None
     normals: dict[float, Normal] = field(default_factory=dict)
     _mixtures: dict[tuple[int, ...], list[Mixture]] = field(default_factory=dict)
 
     @cached_property
     def pairwise(self) -> Moments:
-        return moments_of(self.table, (), "pairwise")
+        return moments_of(self.whole or self.table, (), "pairwise")
 
     def expert(self, recipe: Recipe) -> Expert:
         if recipe.sizes != (1,):
@@ -123,7 +128,7 @@ class Panel:
         if prior not in self.normals:
             start = self.earlier.normals.get(prior) if self.earlier else None
             start = start or (self._normal(PRIOR_ROWS) if prior != PRIOR_ROWS else None)
-            self.normals[prior] = fit_normal(self.table, _EFFORT, prior=prior, start=start)
+            self.normals[prior] = fit_normal(self.whole or self.table, _EFFORT, prior=prior, start=start)
         return self.normals[prior]
 
     @cached_property

@@ -1,0 +1,42 @@
+"""`rifle-cvx diagnose`."""
+
+import os
+from typing import Any
+
+import click
+
+from rifle_cvx.cli import flags
+
+
+@click.command()
+@flags.data_files
+@click.option("--target", "-t", metavar="COLUMN", help="Also fit a model of this column, along the radius.")
+@click.option("--output", "-o", required=True, metavar="REPORT.html", help="Where to write the report.")
+@flags.task
+@flags.force
+@flags.reading
+def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, force: bool, **reading: Any) -> None:
+    """Write one self-contained HTML report on DATA's gaps, with advice."""
+    import pandas as pd
+
+    from rifle_cvx.cli import inputs
+    from rifle_cvx.cli.models import fitted_to
+    from rifle_cvx.diagnostics.report.page import report_page
+    from rifle_cvx.estimators.inputs import sample_size
+    from rifle_cvx.support.files import atomic_write, check_writable
+
+    if output == "-":
+        raise ValueError("the report cannot go to standard output; give -o a file name")
+    flags.refuse_overwriting(output, data, force)
+    check_writable(output)
+    table = inputs.open_table(data, **reading)
+    training = inputs.training_data(table, target)
+    model = None if target is None else fitted_to(training, table, {"task": task, "loss": None})
+    step = 1 + (table.n_rows - 1) // sample_size(len(table.names))
+    frame = table.with_categories(pd.concat(training.pairs.each(lambda pair: pd.concat(pair, axis=1)[::step])))
+    notes = [f"The pictures and tests use one row in {step}."] * (step > 1) + (model.notes_ if model else [])
+    title = ", ".join(os.path.basename(file.name) for file in table.files)
+    page = report_page(title, frame, model, [*table.remarks.warnings, *table.remarks.notes, *notes])
+    with atomic_write(output) as stream:
+        stream.write(page.encode("utf-8", "replace"))
+    inputs.report(table, [*notes, f"Wrote {output}."])

@@ -1,0 +1,87 @@
+"""The report's plots, each as the address of an embedded SVG image."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from rifle_cvx.diagnostics.report.findings import Findings, RadiusPath
+from rifle_cvx.support.text import printable
+
+# Names stay text: never formulas, and drawn in the browser's fonts, which know more scripts.
+_STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "",
+    "font.size": 9,
+}
+_MOST_LABELS, _MOST_ROWS, _MOST_LINES = 100, 1000, 10
+
+
+def _embedded(draw: Callable[[Figure, Any], None]) -> Callable[[Any], str]:
+    @wraps(draw)
+    def render(subject: Any) -> str:
+        stream = io.BytesIO()
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Glyph .* missing from")
+            figure = Figure(figsize=(9, 4), layout="constrained")
+            draw(figure, subject)
+            figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})
+        return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+
+    return render
+
+
+def _labels(names: Iterable[Any]) -> list[str]:
+    return [text if len(text) <= 28 else text[:27] + "…" for text in map(printable, names)]
+
+
+def _name_ticks(axis: Any, names: Any, **style: Any) -> None:
+    step = 1 + len(names) // _MOST_LABELS
+    axis.set_ticks(range(0, len(names), step), _labels(names[::step]), fontsize=9 if len(names) < 40 else 6, **style)
+
+
+@_embedded
+def missingness_map(figure: Figure, findings: Findings) -> None:
+    seen = findings.seen.to_numpy()
+    bands = np.array([band.mean(axis=0) for band in np.array_split(~seen, min(len(seen), _MOST_ROWS))])
+    figure.set_figheight(np.clip(1.2 + 0.12 * seen.shape[1], 2.5, 11))
+    axes = figure.subplots()
+    extent = (0.5, len(seen) + 0.5, seen.shape[1] - 0.5, -0.5)
+    image = axes.imshow(bands.T, aspect="auto", cmap="Blues", vmin=0, vmax=1, interpolation="nearest", extent=extent)
+    _name_ticks(axes.yaxis, findings.seen.columns)
+    axes.set_xlabel("row")
+    figure.colorbar(image, label="share missing", aspect=40)
+
+
+@_embedded
+def pair_counts(figure: Figure, findings: Findings) -> None:
+    counts = findings.pair_counts
+    figure.set_figheight(np.clip(3 + 0.15 * len(counts), 4, 8.5))
+    axes = figure.subplots()
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad="#d55e00")
+    image = axes.imshow(counts.where(counts > 1), cmap=colours, vmin=0, interpolation="nearest")
+    _name_ticks(axes.yaxis, counts.columns)
+    _name_ticks(axes.xaxis, counts.columns, rotation=90)
+    figure.colorbar(image, label="rows that hold both", aspect=40)
+
+
+@_embedded
+def along_the_radius(figure: Figure, path: RadiusPath) -> None:
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    left.plot(path.errors.index, path.errors, marker="o")
+    largest = path.coefficients.abs().max().nlargest(_MOST_LINES).index
+    if len(largest) < path.coefficients.shape[1]:
+        right.plot(path.coefficients.drop(columns=largest), color="0.85", linewidth=0.8)
+    lines = right.plot(path.coefficients[largest], marker=".")
+    right.legend(lines, _labels(largest), fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5))
+    for axes, label in ((left, f"held-out {path.measure}"), (right, "standardised coefficient")):
+        axes.axvline(path.chosen, color="black", linestyle=":")
+        axes.set(xlabel="radius", ylabel=label)

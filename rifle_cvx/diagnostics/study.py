@@ -1,0 +1,124 @@
+"""What the simulation studies share: seeded parallel replications, Monte Carlo intervals, and a result."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from joblib import Parallel, delayed
+from statsmodels.stats.proportion import proportion_confint
+from statsmodels.stats.weightstats import DescrStatsW
+from tqdm.auto import tqdm
+
+from rifle_cvx.estimators.summary import Summary
+from rifle_cvx.support.checks import check_count
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`table` is tidy: an `estimate` with its 95% Monte Carlo interval, `low` to `high`, in each row.
+
+    `rates` has the fitted slopes on log scales, and `replications` every single outcome.
+    """
+
+    title: str
+    table: pd.DataFrame = field(repr=False)
+    replications: pd.DataFrame = field(repr=False)
+    explanation: str = field(repr=False)
+    draw: Callable[[Any, "Study"], None] = field(repr=False)
+    rates: pd.DataFrame | None = field(default=None, repr=False)
+
+    def summary(self) -> Summary:
+        tables = [
+            each.to_string(index=False, float_format="{:.4g}".format, na_rep="")
+            for each in (self.table, self.rates)
+            if each is not None
+        ]
+        return Summary("\n\n".join([self.title, *tables, self.explanation]))
+
+    def plot(self, figure: Any = None) -> Any:
+        """Draw on a matplotlib figure, by default a new one, and return it."""
+        if figure is None:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(figsize=(11, 4), layout="constrained")
+        self.draw(figure, self)
+        figure.suptitle(self.title)
+        return figure
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    found = [values] if np.isscalar(values) or callable(values) else list(values)
+    if not found:
+        raise ValueError(f"{name} needs at least one value")
+    return found
+
+
+def replicate(
+    trial: Callable[..., list[Row]],
+    settings: Sequence[Row],
+    replications: int,
+    random_state: int,
+    n_jobs: int | None,
+    client: Any,
+    progress: bool,
+) -> pd.DataFrame:
+    """The rows of `trial(rng, **setting)`. Each run has its own seed, so the workers' number changes nothing."""
+    numbers = range(check_count("replications", replications, least=2))
+    seed = check_count("random_state", random_state, least=0)
+    tasks = [(setting, number, [seed, place, number]) for place, setting in enumerate(settings) for number in numbers]
+    run = partial(_run, trial)
+    results: Iterable[list[Row]]
+    if client is None:
+        results = Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(run), tasks))
+    else:
+        results = (future.result() for future in client.map(run, tasks, pure=False))
+    return pd.DataFrame([row for rows in tqdm(results, total=len(tasks), disable=not progress) for row in rows])
+
+
+def _run(trial: Callable[..., list[Row]], task: tuple[Row, int, list[int]]) -> list[Row]:
+    setting, number, seed = task
+    return [setting | row | {"replication": number} for row in trial(np.random.default_rng(seed), **setting)]
+
+
+def with_intervals(outcomes: pd.DataFrame, keys: list[str], binary: Sequence[str] = ()) -> pd.DataFrame:
+    """The mean `value` for each key: Wilson's interval for the `binary` measures, and Student's for the rest."""
+    rows = []
+    for key, group in outcomes.groupby(keys, sort=False, dropna=False):
+        row, values = dict(zip(keys, key, strict=True)), group["value"].to_numpy(dtype=float)
+        if row.get("measure") in binary:
+            low, high = proportion_confint(values.sum(), len(values), method="wilson")
+        else:
+            low, high = DescrStatsW(values).tconfint_mean() if np.ptp(values) else (values[0], values[0])
+        rows.append(row | {"estimate": values.mean(), "low": low, "high": high})
+    return pd.DataFrame(rows)
+
+
+def fitted_rates(outcomes: pd.DataFrame, keys: list[str], against: str, clusters: str | None = None) -> pd.DataFrame:
+    """The slope of log `value` on log `against`, with a robust 95% interval."""
+    rows = []
+    for key, group in outcomes[outcomes["value"] > 0].groupby(keys, sort=False):
+        if group[against].nunique() > 1:
+            model = sm.OLS(np.log(group["value"].to_numpy()), sm.add_constant(np.log(group[against].to_numpy())))
+            is_clustered = clusters is not None and group[clusters].nunique() > 1
+            options = (
+                {"cov_type": "cluster", "cov_kwds": {"groups": group[clusters]}}
+                if is_clustered
+                else {"cov_type": "HC1"}
+            )
+            fit = model.fit(use_t=True, **options)
+            interval = dict(zip(("low", "high"), fit.conf_int()[1], strict=True))
+            rows.append(dict(zip(keys, key, strict=True)) | {"slope": fit.params[1]} | interval)
+    return pd.DataFrame(rows, columns=[*keys, "slope", "low", "high"])
+
+
+def band(axes: Any, x: Any, rows: pd.DataFrame, label: str) -> Any:
+    """A line with its Monte Carlo interval. Returns its colour."""
+    (line,) = axes.plot(x, rows["estimate"], marker="o", markersize=3, label=label.replace("$", r"\$"))
+    axes.fill_between(x, rows["low"], rows["high"], color=line.get_color(), alpha=0.2, linewidth=0)
+    return line.get_color()

@@ -1,0 +1,37 @@
+"""From a classifier's scores to its classes and probabilities."""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+
+from rifle_cvx.estimators.uncertainty import one_against_the_rest
+from rifle_cvx.problems.margin import Group, MarginProblem
+from rifle_cvx.support.checks import Array, Indices
+
+
+def tempered(means: Array, variances: Array) -> Array:
+    """Log-odds averaged over what a row's gaps may hold, by the probit approximation."""
+    return means / np.sqrt(1 + np.pi * variances / 8)
+
+
+def probabilities(scores: Array) -> Array:
+    """From the log-odds of the second class, or of each class against the rest."""
+    if scores.shape[1] == 1:
+        return expit(np.hstack([-scores, scores]))
+    logs = -np.logaddexp(0.0, -scores)
+    chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def best_codes(scores: Array) -> Indices:
+    return (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def odds_scale(groups: list[Group], thetas: Array) -> float:
+    """The factor that best turns another loss's scores into log-odds, under the same moments."""
+    problems = [MarginProblem(signed, ridge=1e-6) for signed in one_against_the_rest(groups)]
+
+    def logistic_loss(log_scale: float) -> float:
+        return sum(each.objective(np.exp(log_scale) * theta) for each, theta in zip(problems, thetas, strict=True))
+
+    return float(np.exp(minimize_scalar(logistic_loss, bounds=(-4, 4), method="bounded").x))

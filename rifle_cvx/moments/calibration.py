@@ -1,0 +1,70 @@
+"""Simultaneous boxes, by a bootstrap of the largest studentised error.
+
+Normal quantiles with Bonferroni's correction cover too rarely, because products are skewed: a sample that
+underestimates a variance underestimates its standard error too.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from rifle_cvx.moments.moments import LEAST_COUNT
+from rifle_cvx.moments.pairwise import PairwiseSums
+from rifle_cvx.moments.units import ColumnSummary
+from rifle_cvx.support.blocks import Blocks
+from rifle_cvx.support.checks import Array
+
+# Resamples that fall beyond the quantile; with fewer it is too noisy.
+_TAIL_RESAMPLES = 20
+_MOST_RESAMPLES = 200_000
+
+
+def repeated(rows: Array, times: Array) -> Array:
+    return np.repeat(rows, times.astype(np.intp), axis=0)
+
+
+@dataclass
+class Calibration:
+    """`centre` gives a resample's second moment; None is pairwise. The table may be the user's own array,
+    so `fingerprint` tells whether it has been changed since.
+    """
+
+    table: Blocks
+    fingerprint: ColumnSummary | None
+    second: Array
+    centre: Callable[[Blocks], Array] | None
+    least_resamples: int
+    random_state: Any
+    _maxima: dict[int, Array] = field(default_factory=dict)
+
+    def half_widths(self, level: float) -> Array:
+        count = max(self.least_resamples, round(_TAIL_RESAMPLES / (1 - level)))
+        if count > _MOST_RESAMPLES:
+            raise ValueError(f"level={level} needs {count:,} resamples, and the limit is {_MOST_RESAMPLES:,}")
+        now = ColumnSummary.of(self.table)
+        if self.fingerprint and not all(
+            np.array_equal(a, b) for a, b in zip(vars(now).values(), vars(self.fingerprint).values(), strict=True)
+        ):
+            raise ValueError("the table has changed since these moments were estimated; estimate them again")
+        sums = PairwiseSums.of(self.table)
+        if count not in self._maxima:
+            generator = check_random_state(self.random_state)
+            self._maxima[count] = np.sort([self._largest_error(sums, generator) for _ in range(count)])
+        return self._maxima[count][min(count, math.ceil(level * (count + 1))) - 1] * _errors(sums)
+
+    def _largest_error(self, whole: PairwiseSums, generator: np.random.RandomState) -> float:
+        n = self.table.n_rows
+        resample = self.table.map(repeated, self.table.split(np.bincount(generator.randint(n, size=n), minlength=n)))
+        sums = PairwiseSums.of(resample)
+        second, errors = sums.second if self.centre is None else self.centre(resample), _errors(sums)
+        # A product that never varies has errors that are only rounding.
+        counted = (np.minimum(whole.counts, sums.counts) >= LEAST_COUNT) & (errors > 1e-12 * np.abs(self.second))
+        return float((np.abs(second - self.second)[counted] / errors[counted]).max(initial=0.0))
+
+
+def _errors(sums: PairwiseSums) -> Array:
+    return np.maximum(sums.analytic_errors()[1], sums.error_floor())

@@ -1,0 +1,40 @@
+import base64
+import html
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import rifle_cvx as rc
+
+ODD = ["<script>alert(1)</script>", r"$\frac{a$ & b", "_体重"]
+
+
+@pytest.mark.parametrize("flags", ["", "-t Price", "-t town"])
+def test_the_report_stands_alone_and_names_stay_text(run, houses, flags):
+    houses.set_axis([*ODD, "town", "Price"], axis=1).to_csv("odd.csv", index=False)
+    run(f"diagnose odd.csv -o report.html {flags}")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "http:" not in page and all(html.escape(name) in page for name in ODD)
+    pictures = [ElementTree.fromstring(base64.b64decode(each)) for each in re.findall(r'base64,([^"]+)"', page)]
+    assert len(pictures) == 2 + bool(flags)
+    assert all(set(ODD) <= set(picture.itertext()) for picture in pictures)
+
+
+def test_the_report_states_the_tests_result(run, houses):
+    run("diagnose houses.csv -o report.html")
+    expected = rc.diagnostics.little_test(houses.select_dtypes("number"))
+    assert f"χ² = {expected.statistic:.1f} on {expected.df} degrees" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_a_box_with_no_psd_matrix_is_reported(run):
+    rows = [f"{x},{x},\n,{x},{x}\n{x},,{-x}" for x in range(-100, 100)]
+    Path("clash.csv").write_text("\n".join(["a,b,c", *rows]))
+    run("diagnose clash.csv -o report.html")
+    page = Path("report.html").read_text(encoding="utf-8")
+    with pytest.raises(rc.InfeasibleBoxError) as caught:
+        box = rc.estimate_moments(rc.read_table("clash.csv") + 0.5).second_box()
+        rc.solve(rc.RidgeProblem(box, rc.Box([0, 0, 0], 0), 1))
+    assert "has no solution here" in page
+    assert float(re.search(r"about ([\d.]+) standard", page)[1]) == pytest.approx(caught.value.min_scale, rel=0.1)
