@@ -8,7 +8,11 @@ import click
 from validation.bench import Bench, Selection
 from validation.datasets import Datasets
 
-STUDIES = ("agreement", "solver-speed", "regression", "classification", "classifier-speed", "imputation")
+STUDIES = (
+    *("agreement", "regression", "classification", "imputation", "theory", "intervals"),
+    *("paper-regression", "paper-imputation", "paper-classification"),
+    *("solver-speed", "classifier-speed", "speed", "streaming"),
+)
 
 
 def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Selection:

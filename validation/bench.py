@@ -35,6 +35,10 @@ class Bench:
     def pick(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
 
+    def save(self, figure: Any, name: str) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.folder / f"{name}.png", dpi=90)
+
     def table(self, measure: Callable[..., Task], tasks: list[Task]) -> pd.DataFrame:
         """One row per task: its settings, and what `measure(datasets, **task)` returned."""
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from validation import peers
 from validation.bench import Bench, Task, grid
 from validation.datasets import Datasets, split
 from validation.report import markdown
+from validation.timing import timed
 
 CELLS = {
     "magic": (100, 1000),
@@ -32,6 +33,7 @@ OURS = {
     "paper recipe": PAPER_RECIPE,
     "robust LDA": PAPER_RECIPE | {"covariance": "shared"},
     "plain LDA": PAPER_RECIPE | {"covariance": "shared", "radius": 0.0},
+    "plain EM": {"moments": "em", "covariance": "shared", "radius": 0.0, "ridge": 1e-4, "tails": "none"},
     "thresholded regression": {"method": "regression"},
 }
 
@@ -77,9 +79,10 @@ def accuracy(datasets: Datasets, data: str, rows: int, p: float, unlabelled: flo
     gappy = frame.iloc[train].mask(rng.random((len(train), frame.shape[1])) < p)
     given = labels.iloc[train].mask(rng.random(len(train)) < unlabelled)
     try:
-        return {"accuracy": np.mean(predictions(method, gappy, given, frame.iloc[test], seed) == labels.iloc[test])}
+        seconds, found = timed(lambda: predictions(method, gappy, given, frame.iloc[test], seed))
     except peers.PeerFailure as failure:
         return {"accuracy": np.nan, "failure": str(failure)}
+    return {"accuracy": np.mean(found == labels.iloc[test]), "seconds": seconds}
 
 
 def accuracies(bench: Bench, cells: dict[str, tuple[int, ...]], methods: list[str], **axes: list) -> pd.DataFrame:

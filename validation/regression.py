@@ -12,21 +12,27 @@ from validation.report import geometric_mean, markdown
 
 CELLS = {"housing": (100, 350), "abalone": (200, 2000), "superconductivity": (300, 2000)}
 PAPER_RECIPE = {"moments": "pairwise", "radius": 1.0, "ridge": 0.1}
+OURS = {
+    "default": {},
+    "paper recipe": PAPER_RECIPE,
+    "plain EM": {"moments": "em", "radius": 0.0, "ridge": 1e-6},
+    **{solver: PAPER_RECIPE | {"solver": solver, "tol": 1e-5} for solver in ("pga", "nesterov", "admm")},
+}
 
 
 def predictions(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
     """Fit on a table whose last column is the target, and predict the rows of `test`."""
     X, y = train[:, :-1], train[:, -1]
     known = ~np.isnan(y)
-    if method in ("default", "paper recipe"):
-        return rc.RobustRegressor(**({} if method == "default" else PAPER_RECIPE)).fit(X, y).predict(test)
+    if method in OURS:
+        return rc.RobustRegressor(**OURS[method]).fit(X, y).predict(test)
     if method == "boosting":
         return HistGradientBoostingRegressor(random_state=seed).fit(X[known], y[known]).predict(test)
     mean, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
     scale[~(scale > 0)] = np.inf
     peer, with_target, _ = method.partition(" with y")
     filled = (peers.fill(peer, train if with_target else X, seed)[:, : len(mean)] - mean) / scale
-    return RidgeCV(np.logspace(-3, 4, 15)).fit(filled[known], y[known]).predict((test - mean) / scale)
+    return RidgeCV(np.logspace(-3, 4, 15)).fit(filled[known], y[known]).predict(np.nan_to_num((test - mean) / scale))
 
 
 def regression_error(datasets: Datasets, data: str, rows: int, p: float, seed: int, method: str) -> Task:

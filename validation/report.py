@@ -1,7 +1,8 @@
-"""Tables of results as Markdown."""
+"""Tables of results as Markdown, and as plots."""
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 
 def geometric_mean(values: pd.Series) -> float:
@@ -22,3 +23,18 @@ def markdown(table: pd.DataFrame, style: str = ".3f") -> str:
         for index, *values in table.itertuples()
     ]
     return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def new_figure() -> Figure:
+    return Figure(figsize=(11, 4), layout="constrained")
+
+
+def line_panels(tables: dict[str, pd.DataFrame], ylabel: str, **scales: str) -> Figure:
+    """One panel for each table, with a line for each column against the index."""
+    figure = new_figure()
+    for (title, table), axes in zip(tables.items(), figure.subplots(1, len(tables), squeeze=False).flat, strict=True):
+        for name, column in table.items():
+            axes.plot(column.dropna(), marker="o", markersize=3, label=name, linewidth=2.5 if name == "default" else 1)
+        axes.set(title=title, xlabel=table.index.name, ylabel=ylabel, **scales)
+        axes.legend(fontsize=7)
+    return figure

@@ -5,6 +5,7 @@ mean changes corner. And where δ is small the weights get a proximal term, whos
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,6 @@ from rifle_cvx.solvers.logistic import Arrays, arrays_of, expectations, offer
 from rifle_cvx.support.checks import Array
 
 MAX_ITER = 50_000
-_LEAST_SMOOTHING = 0.02
 _STEPS_PER_ROUND = 25
 
 Weigher = Callable[[Array, float], Array]
@@ -25,7 +25,11 @@ def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) 
     counts = np.diff(data.starts)
     theta, centre, step = certificate.theta.copy(), np.repeat(1 / counts, counts), 1.0
     while not certificate.closed and certificate.n_iter < max_iter:
-        value, weights, gradient, threshold = _worst_case(data, theta, centre, weigh)
+        risks = expectations(data, theta, np.abs(theta[:-1]))[0][:, 0]
+        # On the scale of the losses' differences, the weights move quickly and the objective stays smooth.
+        differences = max(np.ptp(risks[start:end]) for start, end in pairwise(data.starts))
+        worst_case = partial(_worst_case, data, centre, max(differences / 4 - data.smoothing, 1e-9), weigh)
+        value, weights, gradient, threshold = worst_case(theta)
         for _ in range(min(_STEPS_PER_ROUND, max_iter - certificate.n_iter)):
             certificate.n_iter += 1
             step = min(1.5 * step, 1e6)
@@ -33,7 +37,7 @@ def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) 
                 trial = theta - step * gradient
                 shrunk = np.sign(trial[:-1]) * np.maximum(np.abs(trial[:-1]) - step * threshold, 0.0)
                 trial[:-1] = np.clip(shrunk, data.lower, data.upper)
-                found = _worst_case(data, trial, centre, weigh)
+                found = worst_case(trial)
                 if found[0] <= value - np.sum((trial - theta) ** 2) / (4 * step) + 1e-15 * abs(value) or step < 1e-12:
                     break
                 step /= 2
@@ -44,11 +48,12 @@ def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) 
         certificate.record()
 
 
-def _worst_case(data: Arrays, theta: Array, centre: Array, weigh: Weigher) -> tuple[float, Array, Array, Array]:
+def _worst_case(
+    data: Arrays, centre: Array, extra: float, weigh: Weigher, theta: Array
+) -> tuple[float, Array, Array, Array]:
     """The objective, the weights, the gradient with |w| held fixed, and the slope in |w|."""
     w = theta[:-1]
     risks, _, pulls = expectations(data, theta, np.abs(w))
-    extra = max(_LEAST_SMOOTHING - data.smoothing, 0.0)
     tilted = risks[:, 0] + 2 * extra * centre
     p = np.concatenate([weigh(tilted[start:end], data.smoothing + extra) for start, end in pairwise(data.starts)])
     value = p @ risks[:, 0] - data.smoothing * p @ p - extra * np.sum((p - centre) ** 2)

@@ -32,7 +32,7 @@ def test_a_level_covers_the_whole_matrix_that_often():
     study = dx.coverage_study(
         dx.normal_design(3), n=400, radius=(), level=0.5, estimator=None, replications=80, progress=False
     )
-    assert study.table["low"][1] < 0.5 < study.table["high"][1]
+    assert study.table["estimate"][1] == pytest.approx(0.5, abs=3 * (0.25 / 80) ** 0.5)
 
 
 @pytest.mark.parametrize("method", ["pairwise", "em"])

@@ -82,7 +82,7 @@ class Findings:
                 "--moments em, which holds if gaps depend only on what was observed."
             )
         elif self.little.df:
-            found.append("Little's test finds nothing against random gaps; it is weak when patterns hold few rows.")
+            found.append("Little's test finds nothing amiss, though it is weak when patterns hold few rows.")
         if self.least_radius > 1:
             found.append(
                 "The paper's recipe (pairwise moments, radius 1) has no solution here. The estimators move the "

@@ -1,0 +1,60 @@
+"""How often 95% intervals for regression coefficients cover: pooled over imputations, and by the bootstrap."""
+
+import numpy as np
+import pandas as pd
+
+import rifle_cvx as rc
+from rifle_cvx import diagnostics as dx
+from validation.bench import Bench, Task, grid
+from validation.datasets import Datasets
+from validation.report import markdown
+
+DESIGN = dx.normal_design(4)
+ROWS, RATE = 300, 0.3
+_SETTINGS = {"moments": "pairwise", "radius": 1.0, "ridge": 0.1}
+
+
+def _sample(missing: str, seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng([seed, 1])
+    return pd.DataFrame(getattr(dx, missing)(DESIGN(ROWS, rng), RATE, rng), columns=[*"abcy"])
+
+
+def _covers(estimates, truth: np.ndarray) -> np.ndarray:
+    low, high = estimates.conf_int().to_numpy()[1:].T
+    return (low <= truth) & (truth <= high)
+
+
+def pooled_coverage(datasets: Datasets, missing: str, replications: int) -> Task:
+    tables = (rc.multiple_impute(_sample(missing, seed), 20, random_state=seed) for seed in range(replications))
+    covered = [_covers(rc.pool("y ~ a + b + c", each), DESIGN.coefficients) for each in tables]
+    return {"pooled, for the true slopes": np.mean(covered, axis=0)}
+
+
+def bootstrap_coverage(datasets: Datasets, missing: str, replications: int, n_boot: int) -> Task:
+    samples = [_sample(missing, seed).to_numpy() for seed in range(5 * replications)]
+    models = [rc.RobustRegressor(**_SETTINGS).fit(each[:, :-1], each[:, -1]) for each in samples]
+    average = np.mean([model.coef_ for model in models], axis=0)
+    found = [
+        dx.bootstrap_inference(model, each[:, :-1], each[:, -1], n_boot=n_boot, random_state=seed)
+        for seed, (model, each) in enumerate(zip(models[:replications], samples, strict=False))
+    ]
+    return {
+        "robust, for its own average": np.mean([_covers(each, average) for each in found], axis=0),
+        "robust, for the true slopes": np.mean([_covers(each, DESIGN.coefficients) for each in found], axis=0),
+        "unshrunk, for the true slopes": np.mean(
+            [_covers(each.unshrunk, DESIGN.coefficients) for each in found], axis=0
+        ),
+    }
+
+
+def run(bench: Bench) -> str:
+    missing = bench.pick(["mcar", "mar"], ["mar"])
+    tables = [
+        bench.table(pooled_coverage, grid(missing=missing, replications=[bench.pick(500, 2)])),
+        bench.table(
+            bootstrap_coverage, grid(missing=missing, replications=[bench.pick(200, 2)], n_boot=[bench.pick(60, 3)])
+        ),
+    ]
+    rows = pd.concat([each.set_index("missing").filter(like=", for").stack() for each in tables if len(each)])
+    slopes = [f"slope {abs(value):.1f}" for value in DESIGN.coefficients]
+    return markdown(pd.DataFrame(list(rows), rows.index.set_names(["missing", "interval"]), slopes))
