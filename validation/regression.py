@@ -30,8 +30,7 @@ def predictions(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> 
         return HistGradientBoostingRegressor(random_state=seed).fit(X[known], y[known]).predict(test)
     mean, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
     scale[~(scale > 0)] = np.inf
-    peer, with_target, _ = method.partition(" with y")
-    filled = (peers.fill(peer, train if with_target else X, seed)[:, : len(mean)] - mean) / scale
+    filled = (peers.fill(method, X, seed) - mean) / scale
     return RidgeCV(np.logspace(-3, 4, 15)).fit(filled[known], y[known]).predict(np.nan_to_num((test - mean) / scale))
 
 
@@ -43,7 +42,7 @@ def regression_error(datasets: Datasets, data: str, rows: int, p: float, seed: i
 
 
 def run(bench: Bench) -> str:
-    methods = ["default", "paper recipe", "iterative", "iterative with y", "mean", "boosting"]
+    methods = ["default", "paper recipe", "iterative", "mean", "boosting"]
     rates, seeds = bench.pick([0.3, 0.5, 0.7], [0.3]), range(bench.pick(3, 1))
     tasks = [
         task

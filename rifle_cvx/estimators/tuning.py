@@ -58,7 +58,7 @@ def held_out_folds(rows: Indices, most: int, random_state: Any, strata: Indices 
     order = check_random_state(random_state).permutation(len(rows))
     shuffled = order if strata is None else order[np.argsort(strata[order], kind="stable")]
     parts = max(_FOLDS, math.ceil(len(rows) / most))
-    return [rows[shuffled[k::parts]] for k in range(min(_FOLDS, math.ceil(most * parts / len(rows) - 1e-9)))]
+    return [rows[shuffled[k::parts]] for k in range(min(_FOLDS, round(most * parts / len(rows))))]
 
 
 def clear_winner(losses: Array, usual: int) -> int:

@@ -5,7 +5,7 @@ from the covariance of its observed cells instead. Rows with one pattern share t
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,11 +41,17 @@ class GappyRows:
     """A table prepared for repeated E-steps."""
 
     def __init__(self, table: Array) -> None:
-        self.seen = ~np.isnan(table)
-        self.values = np.where(self.seen, table, 0.0)
-        self.patterns = Patterns.of(self.seen)
+        self.seen = np.ascontiguousarray(~np.isnan(table))
+        self.values = np.ascontiguousarray(np.where(self.seen, table, 0.0))
         self._sparse = 2 * self.seen.sum(axis=1) < table.shape[1]
-        self._chunks = self.patterns.chunks(4 * step_work(self.patterns))
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        return Patterns.of(self.seen)
+
+    @cached_property
+    def _chunks(self) -> list[tuple[int, int]]:
+        return self.patterns.chunks(4 * step_work(self.patterns))
 
     def expect(self, mean: Array, covariance: Array, *, with_spread: bool = True) -> Expectation | None:
         """The E-step, or None if the covariance is not positive definite."""

@@ -13,6 +13,8 @@ from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_plac
 # Steps this small, relative to θ, are rounding.
 FULL_PRECISION = 1e-11
 MAX_SWEEPS = 2000
+# What a Newton step costs on the smallest support, in arithmetic operations.
+_NEWTON_OVERHEAD = 600
 
 
 def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> tuple[Array, int]:
@@ -49,7 +51,7 @@ def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, 
             new = np.copysign(excess, pull) / curvature if excess > 0 and curvature > 0 else 0.0
             if new != old:
                 theta[j] = new
-                _add_column(C[j], R[j], new - old, abs(new) - abs(old), slope, threshold)
+                _add_column(C, R, j, new - old, abs(new) - abs(old), slope, threshold)
                 moved += curvature * (new - old) ** 2
             size += curvature * new * new
             support += new != 0
@@ -60,7 +62,7 @@ def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, 
             return sweep
         # A Newton step is taken once the sweeps have cost about as much as it does.
         work += 2.0 * support * d
-        if work >= support**3 / 6 and sweep < max_sweeps:
+        if work >= support**3 / 6 + _NEWTON_OVERHEAD and sweep < max_sweeps:
             work = 0.0
             _newton_step(C, R, b, r, ridge, theta)
             _refresh(C, R, b, r, theta, slope, threshold)
@@ -68,10 +70,10 @@ def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, 
 
 
 @compiled
-def _add_column(c: Array, w: Array, step: float, growth: float, slope: Array, threshold: Array) -> None:
-    for i in range(len(c)):
-        slope[i] += c[i] * step
-        threshold[i] += w[i] * growth
+def _add_column(C: Array, R: Array, j: int, step: float, growth: float, slope: Array, threshold: Array) -> None:
+    for i in range(len(slope)):
+        slope[i] += C[j, i] * step
+        threshold[i] += R[j, i] * growth
 
 
 @compiled
@@ -81,7 +83,7 @@ def _refresh(C: Array, R: Array, b: Array, r: Array, theta: Array, slope: Array,
         slope[j], threshold[j] = -b[j], r[j]
     for j in range(len(b)):
         if theta[j] != 0:
-            _add_column(C[j], R[j], theta[j], abs(theta[j]), slope, threshold)
+            _add_column(C, R, j, theta[j], abs(theta[j]), slope, threshold)
 
 
 @compiled

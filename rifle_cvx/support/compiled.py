@@ -15,20 +15,26 @@ compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"},
 @compiled
 def cholesky_in_place(a: Array, k: int) -> bool:
     """Overwrite the lower triangle with its Cholesky factor. False if it is not positive definite."""
-    for i in range(k):
-        row = a[i]
-        for j in range(i):
-            other = a[j]
-            total = row[j]
+    for top in range(0, k, 4):
+        done = top if top + 4 <= k else 0
+        # Four rows at a time share the loads of the finished rows above them.
+        for j in range(done):
+            t0, t1, t2, t3 = a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j]
             for m in range(j):
-                total -= row[m] * other[m]
-            row[j] = total / other[j]
-        total = row[i]
-        for m in range(i):
-            total -= row[m] * row[m]
-        if not total > 0.0:
-            return False
-        row[i] = np.sqrt(total)
+                t0 -= a[top, m] * a[j, m]
+                t1 -= a[top + 1, m] * a[j, m]
+                t2 -= a[top + 2, m] * a[j, m]
+                t3 -= a[top + 3, m] * a[j, m]
+            scale = 1 / a[j, j]
+            a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j] = t0 * scale, t1 * scale, t2 * scale, t3 * scale
+        for i in range(top, min(top + 4, k)):
+            for j in range(done, i + 1):
+                total = a[i, j]
+                for m in range(j):
+                    total -= a[i, m] * a[j, m]
+                if j == i and not total > 0.0:
+                    return False
+                a[i, j] = total / a[j, j] if j < i else np.sqrt(total)
     return True
 
 

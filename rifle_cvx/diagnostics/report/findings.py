@@ -74,7 +74,7 @@ class Findings:
         if len(thin := self.thin_pairs):
             found.append(
                 f"{len(thin)} pairs of columns share fewer than {FEW_ROWS} rows, and {(thin < 2).sum()} of them fewer "
-                "than two. The data say little of how those columns relate, so do not read much into their coefficients."
+                "than two. The data say little of how they relate, so do not lean on their coefficients."
             )
         if self.little.pvalue < 0.05:
             found.append(
