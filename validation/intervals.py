@@ -9,14 +9,20 @@ from validation.bench import Bench, Task, grid
 from validation.datasets import Datasets
 from validation.report import markdown
 
-DESIGN = dx.normal_design(4)
+SLOPES = np.array([0.0, 0.3, 0.6])
 ROWS, RATE = 300, 0.3
 _SETTINGS = {"moments": "pairwise", "radius": 1.0, "ridge": 0.1}
 
 
-def _sample(missing: str, seed: int) -> pd.DataFrame:
+def _sample(case: str, seed: int) -> pd.DataFrame:
+    """Three correlated columns and a noise of 1. If "mixed", the second is 0 or 1 and the third is skewed."""
+    missing, _, mixed = case.partition(", ")
     rng = np.random.default_rng([seed, 1])
-    return pd.DataFrame(getattr(dx, missing)(DESIGN(ROWS, rng), RATE, rng), columns=[*"abcy"])
+    X = dx.normal_design(3)(ROWS, rng)
+    if mixed:
+        X[:, 1], X[:, 2] = X[:, 1] > 0.5, np.exp(X[:, 2] / 2)
+    table = np.column_stack([X, X @ SLOPES + rng.normal(size=ROWS)])
+    return pd.DataFrame(getattr(dx, missing)(table, RATE, rng), columns=[*"abcy"])
 
 
 def _covers(estimates, truth: np.ndarray) -> np.ndarray:
@@ -26,7 +32,7 @@ def _covers(estimates, truth: np.ndarray) -> np.ndarray:
 
 def pooled_coverage(datasets: Datasets, missing: str, replications: int) -> Task:
     tables = (rc.multiple_impute(_sample(missing, seed), 20, random_state=seed) for seed in range(replications))
-    covered = [_covers(rc.pool("y ~ a + b + c", each), DESIGN.coefficients) for each in tables]
+    covered = [_covers(rc.pool("y ~ a + b + c", each), SLOPES) for each in tables]
     return {"pooled, for the true slopes": np.mean(covered, axis=0)}
 
 
@@ -40,21 +46,21 @@ def bootstrap_coverage(datasets: Datasets, missing: str, replications: int, n_bo
     ]
     return {
         "robust, for its own average": np.mean([_covers(each, average) for each in found], axis=0),
-        "robust, for the true slopes": np.mean([_covers(each, DESIGN.coefficients) for each in found], axis=0),
-        "unshrunk, for the true slopes": np.mean(
-            [_covers(each.unshrunk, DESIGN.coefficients) for each in found], axis=0
-        ),
+        "robust, for the true slopes": np.mean([_covers(each, SLOPES) for each in found], axis=0),
+        "unshrunk, for the true slopes": np.mean([_covers(each.unshrunk, SLOPES) for each in found], axis=0),
     }
 
 
 def run(bench: Bench) -> str:
     missing = bench.pick(["mcar", "mar"], ["mar"])
     tables = [
-        bench.table(pooled_coverage, grid(missing=missing, replications=[bench.pick(500, 2)])),
+        bench.table(
+            pooled_coverage, grid(missing=[*missing, "mcar, mixed", "mar, mixed"], replications=[bench.pick(500, 2)])
+        ),
         bench.table(
             bootstrap_coverage, grid(missing=missing, replications=[bench.pick(200, 2)], n_boot=[bench.pick(60, 3)])
         ),
     ]
     rows = pd.concat([each.set_index("missing").filter(like=", for").stack() for each in tables if len(each)])
-    slopes = [f"slope {abs(value):.1f}" for value in DESIGN.coefficients]
+    slopes = [f"slope {value:g}" for value in SLOPES]
     return markdown(pd.DataFrame(list(rows), rows.index.set_names(["missing", "interval"]), slopes))

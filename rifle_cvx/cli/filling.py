@@ -1,5 +1,6 @@
 """Writing a table back with its gaps filled, and every other cell as it was written."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,12 @@ import pandas as pd
 
 from rifle_cvx.cli import inputs
 from rifle_cvx.tables.delimited import Dialect
+from rifle_cvx.tables.numbers import number_text
 from rifle_cvx.tables.options import find_column
 from rifle_cvx.tables.table import Table
-from rifle_cvx.tables.write import Rows, named_separator, write_rows
+from rifle_cvx.tables.write import Rows, named_separator, output_format, write_rows
+
+_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d+)?)?"
 
 
 def bounds_of(flags: Sequence[str], table: Table) -> dict[str, tuple[float | None, ...]] | None:
@@ -24,6 +28,15 @@ def bounds_of(flags: Sequence[str], table: Table) -> dict[str, tuple[float | Non
             raise ValueError(f"write --bounds as COLUMN=LOW:HIGH, as in age=0:120 or age=0:; got {flag!r}") from None
         bounds[find_column(name, table.names, "--bounds")] = (low, high)
     return bounds or None  # type: ignore[return-value]
+
+
+def refuse_replacing_a_workbook(output: str, data: Sequence[str]) -> None:
+    if output_format(output) == "excel" and os.path.isfile(output):
+        for name in data:
+            if os.path.exists(name) and os.path.samefile(name, output):
+                raise ValueError(
+                    f"replacing {output} would lose its other sheets, formulas and formats; name another file"
+                )
 
 
 def write_filled(model: Any, table: Table, output: str, verbatim: bool) -> list[str]:
@@ -43,13 +56,27 @@ def write_filled(model: Any, table: Table, output: str, verbatim: bool) -> list[
                 if name is not None:
                     values = found.iloc[:, j].set_axis(frame.index)
                     new = (frame[name].isna() & values.notna()).to_numpy()
-                    written[new, frame.columns.get_loc(name)] = _spelled(values[new], table, name)
+                    written[new, frame.columns.get_loc(name)] = _spelled(values[new], table, name, dialect.decimal)
                     frame[name], filled = values, filled + int(new.sum())
             left += int(frame.isna().sum().sum())
-            yield Rows(frame, written)
+            yield Rows(_with_dates(frame) if file.grid and not file.dialect else frame, written)
 
+    is_workbook = output_format(output) == "excel" and any(file.grid and not file.dialect for file in table.files)
+    sheet = (
+        "The output has this sheet's values, and not the workbook's other sheets, formulas or formats." * is_workbook
+    )
     marked = write_rows(blocks(), output, dialect, verbatim=verbatim, above=_above(table))
-    return [f"Filled {filled} gaps" + (f", and left {left}." if left else "."), *filter(None, [marked])]
+    return [f"Filled {filled} gaps" + (f", and left {left}." if left else "."), *filter(None, [marked, sheet])]
+
+
+def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """A sheet's dates are read as ISO text, and go back as dates."""
+    for name, column in frame.items():
+        present = column.dropna()
+        if pd.api.types.infer_dtype(present) == "string" and len(present) and present.str.fullmatch(_ISO_DATE).all():
+            dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+            frame[name] = dates if dates.count() == len(present) else column
+    return frame
 
 
 def _dialect(table: Table, output: str) -> Dialect:
@@ -70,13 +97,16 @@ def _above(table: Table) -> list[list[str]] | None:
     return file.grid.titles + ([header] if file.grid.header else [])
 
 
-def _spelled(values: pd.Series, table: Table, name: str) -> Any:
+def _spelled(values: pd.Series, table: Table, name: str, decimal: str) -> Any:
     """Fills as the file writes its own values: 3 and not 3.0, TRUE and not True. None leaves it to the writer."""
     profile = table.profiles.get(name)
     if profile is None or values.empty:
         return None
-    if values.dtype.kind == "f" and profile.whole and not (values % 1).any():
-        return [str(int(value)) for value in values]
+    if values.dtype.kind == "f":
+        # A spreadsheet would take a bare 4 among percentages for 400%.
+        unit, is_whole = "%" * (profile.units == {"%"}), profile.whole and not (values % 1).any()
+        if unit or is_whole:
+            return [(str(int(value)) if is_whole else number_text(value, decimal)) + unit for value in values.tolist()]
     if values.dtype.kind == "b":
         words = {word.lower(): word for word in sorted(profile.words)}
         return [words.get(str(value).lower()) for value in values]

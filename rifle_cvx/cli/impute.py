@@ -1,5 +1,6 @@
 """`rifle-cvx impute`."""
 
+import os
 from typing import Any
 
 import click
@@ -34,8 +35,9 @@ def impute(
     reading, save = flags.take_reading(options), options.pop("save")
     flags.refuse_overwriting(output, [*data, *filter(None, [model_file])], force)
     check_output(output)
+    filling.refuse_replacing_a_workbook(output, data)
     if save is not None:
-        if save in ("-", output):
+        if save == "-" or os.path.realpath(save) == os.path.realpath(output):
             raise ValueError("--save needs a file of its own")
         flags.refuse_overwriting(save, data, force)
         check_writable(save)

@@ -12,7 +12,7 @@ from statsmodels.stats.weightstats import DescrStatsW
 
 from rifle_cvx.diagnostics.designs import Design, normal_design
 from rifle_cvx.diagnostics.missingness import mcar
-from rifle_cvx.diagnostics.study import Row, Study, band, fitted_rates, listed, replicate, with_intervals
+from rifle_cvx.diagnostics.study import Row, Study, band, fitted_rates, gappy_sample, listed, replicate, with_intervals
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.support.checks import Array
@@ -46,7 +46,10 @@ def consistency_study(
     if estimators is None:
         estimators = {method: RobustRegressor(moments=method, radius=1.0, ridge=1e-8) for method in methods}
     elif not isinstance(estimators, Mapping):
-        estimators = {type(estimators).__name__: estimators}
+        estimators = {
+            " ".join(repr(each).split()): each
+            for each in (estimators if isinstance(estimators, list | tuple) else [estimators])
+        }
     trial, settings = (
         partial(_trial, design, missing, rate, methods, estimators),
         [{"n": size} for size in listed("n", n)],
@@ -65,7 +68,7 @@ def consistency_study(
 def _trial(
     design: Design, missing: Any, rate: float, methods: list[str], estimators: Any, rng: Any, n: int
 ) -> list[Row]:
-    table = np.asarray(missing(design(n, rng), rate, rng))
+    table = gappy_sample(design, missing, n, rate, rng)
     upper = np.triu_indices(table.shape[1])
     errors = {
         ("moments", each): (estimate_moments(table, method=each).second - design.second)[upper] for each in methods
@@ -74,7 +77,12 @@ def _trial(
         # Other estimators cannot use a row without a target.
         rows = table if isinstance(estimator, RobustRegressor) else table[~np.isnan(table[:, -1])]
         model = clone(estimator).fit(rows[:, :-1], rows[:, -1])
-        errors["coefficients", name] = (model[-1] if hasattr(model, "steps") else model).coef_ - design.coefficients
+        found = np.ravel(getattr(model[-1] if hasattr(model, "steps") else model, "coef_", []))
+        if len(found) != len(design.coefficients):
+            raise ValueError(
+                f"estimator {name!r} must have one coef_ for each of the design's {len(design.coefficients)} features"
+            )
+        errors["coefficients", name] = found - design.coefficients
     return [
         {"measure": measure, "method": name, "value": np.sqrt(np.mean(each**2)), "errors": each}
         for (measure, name), each in errors.items()

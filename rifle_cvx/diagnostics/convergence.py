@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from rifle_cvx.diagnostics.designs import Design, normal_design
 from rifle_cvx.diagnostics.missingness import mcar
-from rifle_cvx.diagnostics.study import Row, Study, band, fitted_rates, listed, replicate, with_intervals
+from rifle_cvx.diagnostics.study import Row, Study, band, fitted_rates, gappy_sample, listed, replicate, with_intervals
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.problems.margin import MarginProblem
 from rifle_cvx.verification.solve import solve_quietly
@@ -57,7 +57,7 @@ def convergence_study(
 def _trial(
     design: Design, missing: Any, n: int, rate: float, estimator: Any, solvers: Any, tol: float, max_iter: int, rng: Any
 ) -> list[Row]:
-    table = np.asarray(missing(design(n, rng), rate, rng))
+    table = gappy_sample(design, missing, n, rate, rng)
     problem, rows = clone(estimator).fit(table[:, :-1], table[:, -1]).problem_, []
     usual = ("gradient", "newton") if isinstance(problem, MarginProblem) else ("pga", "nesterov", "admm", "auto")
     for solver in usual if solvers is None else listed("solvers", solvers):

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from rifle_cvx.diagnostics.designs import Design, normal_design
 from rifle_cvx.diagnostics.missingness import mcar
-from rifle_cvx.diagnostics.study import Row, Study, band, listed, replicate, with_intervals
+from rifle_cvx.diagnostics.study import Row, Study, band, gappy_sample, listed, replicate, with_intervals
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.moments.moments import Moments
@@ -77,7 +77,7 @@ def _trial(
     n: int,
     rate: float,
 ) -> list[Row]:
-    table = np.asarray(missing(design(n, rng), rate, rng))
+    table = gappy_sample(design, missing, n, rate, rng)
     moments = estimate_moments(table, method=method, random_state=int(rng.integers(2**31)))
     rows, X, y = [], table[:, :-1], table[:, -1]
     for kind, size in boxes:

@@ -42,7 +42,7 @@ class Design:
     @property
     def coefficients(self) -> Array:
         """The least-squares slopes; the shortest, where the columns are collinear."""
-        return np.linalg.lstsq(self.covariance[:-1, :-1], self.covariance[:-1, -1], rcond=1e-10)[0]
+        return np.linalg.lstsq(self.covariance[:-1, :-1], self.covariance[:-1, -1], rcond=1e-10)[0].astype(np.float64)
 
     def risk(self, coef: Array, intercept: float) -> float:
         """The mean squared error of a linear model."""

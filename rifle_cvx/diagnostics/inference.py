@@ -15,7 +15,8 @@ from rifle_cvx.estimators.inputs import as_target
 from rifle_cvx.estimators.margins import standard_bounds
 from rifle_cvx.estimators.regressor import RobustRegressor
 from rifle_cvx.estimators.summary import Summary, layout, reference_levels
-from rifle_cvx.support.checks import Array, check_count
+from rifle_cvx.moments.units import Units
+from rifle_cvx.support.checks import Array, check_count, name_list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,31 +76,37 @@ def bootstrap_inference(
     trial = partial(_trial, refits, rows)
     draws = replicate(trial, [{}], check_count("n_boot", n_boot, least=2), random_state, n_jobs, client, progress)
     names = ["(intercept)", *model.terms_]
+    fragile = 1 + np.flatnonzero(encoding.active)[np.any(list(draws["constant"]), axis=0)]
+    unknown = f"Too few rows vary for a standard error in {name_list([names[j] for j in fragile])}. " * bool(
+        len(fragile)
+    )
 
     def in_own_units(thetas: Array) -> Array:
         coefficients, intercepts = encoding.in_own_units(thetas[:, :-1], thetas[:, -1])
         return np.column_stack([intercepts, coefficients])
 
-    def estimates(params: Array, number: int) -> dict[str, Any]:
-        covariance = np.cov(in_own_units(np.array(list(draws[number]))), rowvar=False)
+    def estimates(params: Array, name: str) -> dict[str, Any]:
+        covariance = np.cov(in_own_units(np.array(list(draws[name]))), rowvar=False)
+        covariance[fragile], covariance[:, fragile] = np.nan, np.nan
         df = pd.Series(1 / (1 / spare + 1 / (n_boot - 1)), names)
         return {"params": pd.Series(params, names), "covariance": pd.DataFrame(covariance, names, names), "df": df}
 
     return Inference(
-        **estimates(np.append(model.intercept_, model.coef_), 0),
-        unshrunk=Estimates(**estimates(in_own_units(_theta(refits[1], rows)[None])[0], 1)),
+        **estimates(np.append(model.intercept_, model.coef_), "robust"),
+        unshrunk=Estimates(**estimates(in_own_units(_theta(refits[1], rows)[None])[0], "plain")),
         facts={
             "Target": model.target_name_,
             "Settings": f"{model.moments_} moments, radius {model.radius_:.3g}, ridge {model.ridge_:g}",
             "Resamples": f"{n_boot}, of {len(rows)} rows",
         },
-        levels=reference_levels(encoding),
+        levels=unknown + reference_levels(encoding),
     )
 
 
 def _trial(refits: list[RobustRegressor], rows: Array, rng: np.random.Generator) -> list[Row]:
     resample = rows[rng.integers(len(rows), size=len(rows))]
-    return [{number: _theta(each, resample) for number, each in enumerate(refits)}]  # type: ignore[misc]
+    thetas = {name: _theta(each, resample) for name, each in zip(("robust", "plain"), refits, strict=True)}
+    return [thetas | {"constant": Units.of(resample[:, :-1]).scale == 0}]
 
 
 def _theta(estimator: RobustRegressor, rows: Array) -> Array:

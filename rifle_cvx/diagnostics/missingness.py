@@ -41,6 +41,8 @@ def merged_studies(X: Any, rate: float, random_state: Any = 0, *, studies: int =
     """Equal blocks of rows, each lacking its own `rate` of the columns. Every column is in some study."""
     n, d = _shape(X)
     lacking = round(_rate(rate) * d)
+    if rate and not lacking:
+        raise ValueError(f"rate={rate} of {d} columns rounds to none; a study lacks whole columns")
     if lacking * check_count("studies", studies, least=2) > d * (studies - 1):
         raise ValueError(f"with {studies} studies, rate={rate} would leave some column in none of them")
     places = np.random.default_rng(random_state).permutation(d)

@@ -5,11 +5,13 @@ statsmodels' own pooling is tied to its MICE and has no small-sample degrees of 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from patsy import EvalEnvironment
 
 from rifle_cvx.diagnostics.estimates import Estimates
 from rifle_cvx.estimators.summary import Summary, layout
@@ -41,7 +43,8 @@ def pool(model: str | Callable[[Any], Any], tables: Sequence[Any], *, family: An
         raise TypeError("model must be a formula, which may have a family, or a function of one table")
     if isinstance(tables, pd.DataFrame | np.ndarray) or len(tables) < 2:
         raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
-    fits = [_fitted(model, table, family) for table in tables]
+    caller = EvalEnvironment.capture(1)  # A formula may name the caller's own functions.
+    fits = [_fitted(model, family, caller, table) for table in tables]
     estimates = [pd.Series(np.ravel(fit.params, order="F"), _names(fit.params)) for fit in fits]
     names, m = estimates[0].index, len(fits)
     for each in estimates:
@@ -65,15 +68,23 @@ def pool(model: str | Callable[[Any], Any], tables: Sequence[Any], *, family: An
     )
 
 
-def _fitted(model: Any, table: Any, family: Any) -> Any:
+def _fitted(model: Any, family: Any, caller: Any, table: Any) -> Any:
     if not isinstance(model, str):
         built = model(table)
         return built if hasattr(built, "cov_params") else built.fit()
     if not isinstance(table, pd.DataFrame):
         raise TypeError("a formula needs DataFrames, whose columns it can name")
     # Formulas do not know pandas' nullable types.
-    plain = table.apply(lambda column: column.astype(float) if column.dtype.kind in "iuf" else column)
-    return (smf.ols(model, plain) if family is None else smf.glm(model, plain, family=family)).fit()
+    nullable = {
+        name: column
+        for name, column in table.items()
+        if hasattr(column.dtype, "numpy_dtype") and column.dtype.kind in "biuf"
+    }
+    plain = table.astype(
+        {name: float if column.hasnans else column.dtype.numpy_dtype for name, column in nullable.items()}
+    )
+    build = smf.ols if family is None else partial(smf.glm, family=family)
+    return build(model, plain, eval_env=caller).fit()
 
 
 def _names(params: Any) -> Any:

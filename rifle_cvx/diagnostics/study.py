@@ -59,6 +59,15 @@ def listed(name: str, values: Any) -> list[Any]:
     return found
 
 
+def gappy_sample(design: Any, missing: Any, n: int, rate: float, rng: np.random.Generator) -> np.ndarray:
+    if not callable(missing):
+        raise TypeError(f"missing must be a function such as diagnostics.mar; got {missing!r}")
+    table = np.asarray(missing(design(check_count("n", n), rng), rate, rng))
+    if np.isnan(table).all(axis=0).any():
+        raise ValueError(f"a sample of n={n} rows at rate={rate} left a column empty; use more rows or a lower rate")
+    return table
+
+
 def replicate(
     trial: Callable[..., list[Row]],
     settings: Sequence[Row],

@@ -6,13 +6,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.estimators.inputs import Table, Training, as_table
+from rifle_cvx.support.checks import name_list
 from rifle_cvx.support.files import PathLike
 
 
 class RobustEstimator(BaseEstimator):
     # The fitted attributes that a model file holds.
     _stored: ClassVar[tuple[str, ...]]
+    _encoding: Encoding
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model, atomically, to a file that `rifle_cvx.load` reads. It holds no pickle."""
@@ -32,6 +35,10 @@ class RobustEstimator(BaseEstimator):
         check_is_fitted(self)
         table = as_table(X)
         validate_data(self, X if hasattr(X, "columns") else np.asarray(table), reset=False, skip_check_array=True)
+        # scikit-learn checks only names that are strings.
+        given, fitted = list(map(str, getattr(X, "columns", ()))), [each.name for each in self._encoding.columns]
+        if given != fitted and sorted(given) == sorted(fitted):
+            raise ValueError(f"the columns must be in the order of the fit, which is {name_list(fitted)}")
         return table
 
     def _check_loaded(self) -> None:

@@ -149,8 +149,8 @@ def levels_column(name: str, tallied: dict[Any, int]) -> Column:
         levels.setdefault(label_of(level), plain_level(level))
         counts[label_of(level)] = counts.get(label_of(level), 0) + count
     if len(levels) > MAX_LEVELS:
-        count = f"{len(levels)}{'+' * (len(levels) >= _MOST_TALLIED)}"
-        raise ValueError(f"column {name!r} has {count} levels, and the limit is {MAX_LEVELS}; merge some or drop it")
+        shown = f"{len(levels)}{'+' * (len(levels) >= _MOST_TALLIED)}"
+        raise ValueError(f"column {name!r} has {shown} levels, and the limit is {MAX_LEVELS}; merge some or drop it")
     order = sorted(levels, key=lambda label: (-counts[label], label))
     return Column(name, "levels", tuple(levels[label] for label in order))
 

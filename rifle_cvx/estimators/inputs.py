@@ -11,6 +11,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import column_or_1d
 
 from rifle_cvx.support.blocks import Blocks, Partitions, is_dask
+from rifle_cvx.support.checks import name_list
 
 Table: TypeAlias = pd.DataFrame | np.ndarray
 
@@ -34,6 +35,8 @@ def as_table(X: Any) -> Table:
         if array.dtype.kind in "biuf":
             return array.astype(np.float64, copy=False)
         return pd.DataFrame(np.array(X, dtype=object)).add_prefix("x")
+    if not X.columns.is_unique:
+        raise ValueError(f"the table has repeated column names: {name_list(list(X.columns[X.columns.duplicated()]))}")
     if 0 in X.shape:
         raise ValueError(f"the table must have at least one row and one column; its shape is {X.shape}")
     return X

@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 from rifle_cvx.estimators.base import RobustEstimator
 from rifle_cvx.estimators.centres import FIT_EFFORT, Centre, feasible_centre, moment_notes
 from rifle_cvx.estimators.columns import numbers_of
-from rifle_cvx.estimators.encoding import Encoding
 from rifle_cvx.estimators.expansion import check_degree
 from rifle_cvx.estimators.gappy_rows import predict_exactly, predict_from_bound
-from rifle_cvx.estimators.inputs import Training, as_table, as_target, by_partition, empty_target, sample_size
+from rifle_cvx.estimators.inputs import as_table, as_target, by_partition, sample_size
 from rifle_cvx.estimators.margins import as_loss, solve_refining, standard_bounds, usable_ridge
+from rifle_cvx.estimators.regression_tables import encoded, standardised
 from rifle_cvx.estimators.residuals import predict_with_gaps, residual_group
 from rifle_cvx.estimators.summaries import MomentSummary, summarise
 from rifle_cvx.estimators.summary import Summary, regression_summary
@@ -33,18 +33,16 @@ from rifle_cvx.estimators.tuning import (
 from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS
 from rifle_cvx.moments.estimate import ERRORS, METHODS, estimate_moments, moments_of
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.units import ColumnSummary
 from rifle_cvx.problems.expectation import ConvexLoss
 from rifle_cvx.problems.margin import DISTRIBUTIONS, MarginProblem
 from rifle_cvx.problems.solution import MarginSolution
-from rifle_cvx.support.blocks import Blocks, is_dask
+from rifle_cvx.support.blocks import is_dask
 from rifle_cvx.support.checks import (
     Array,
     check_choice,
     check_count,
     check_number,
     check_shapes,
-    refuse_infinite,
 )
 from rifle_cvx.verification import margin
 from rifle_cvx.verification.solve import SOLVERS, solve
@@ -91,7 +89,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     solution_: Any
     _stored = (
         *("coef_", "intercept_", "problem_", "solution_", "moments_", "radius_", "ridge_", "cv_results_"),
-        *("target_name_", "n_rows_", "n_observed_", "_encoding", "_target_units", "_centre", "summary_"),
+        *("target_name_", "n_rows_", "n_observed_", "_encoding", "_target_units", "_centre", "moment_summary_"),
     )
 
     def __init__(
@@ -138,7 +136,9 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     def fit(self, X: Any, y: Any) -> "RobustRegressor":
         radii, ridges = candidates("radius", self.radius, RADII), candidates("ridge", self.ridge, RIDGES)
         loss = self._checked_loss()
-        blocks, notes = self._standardised(self._training(X, y))
+        training = self._training(X, y)
+        self.target_name_ = training.target_name
+        self._encoding, self._target_units, blocks, notes = encoded(training, check_degree(self.degree))
         sample = blocks.sample(sample_size(len(self._encoding.active_terms) + 1))
         notes += self._encoding.redundancy_notes(sample[:, :-1])
         choice, self.cv_results_, start = tune_regression(
@@ -154,7 +154,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
             effort=FIT_EFFORT,
             start=start,
         )
-        self.summary_: MomentSummary | None = None
+        self.moment_summary_: MomentSummary | None = None
         return self._fit_moments(moments, loss, sample, notes)
 
     @available_if(_has_pairwise_moments)
@@ -162,9 +162,11 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         """Add a chunk of rows, whose columns are matched by name, and solve again. It needs moments="pairwise"."""
         table = as_table(X)
         target = as_target(y, len(table), may_be_empty=True)
-        earlier = getattr(self, "summary_", None)
+        earlier = getattr(self, "moment_summary_", None)
         if self.__sklearn_is_fitted__() and (earlier is None or not hasattr(self, "feature_names_in_")):
             self._table(X)
+        elif self.__sklearn_is_fitted__() and not isinstance(table, pd.DataFrame):
+            raise ValueError("earlier chunks had named columns, so this one must be a DataFrame too")
         if self.__sklearn_is_fitted__() and earlier is None:
             warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=2)
         name = str(target.name) if earlier is None else self.target_name_
@@ -172,9 +174,9 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         if name in frame:
             raise ValueError(f"the target {name!r} is also a column of X")
         chunk = summarise(frame.assign(**{name: numbers_of(name, target)}))
-        self.summary_, self.target_name_ = chunk if earlier is None else earlier + chunk, name
-        if self.summary_.count(name):
-            self.fit_summary(self.summary_, name)
+        self.moment_summary_, self.target_name_ = chunk if earlier is None else earlier + chunk, name
+        if self.moment_summary_.count(name):
+            self.fit_summary(self.moment_summary_, name)
             if not hasattr(X, "columns"):
                 del self.feature_names_in_
         return self
@@ -182,6 +184,8 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     def fit_summary(self, summary: MomentSummary, target: str) -> "RobustRegressor":
         """Fit to `summarise`d rows, with pairwise moments. There are no rows to tune on or to resample."""
         loss = self._checked_loss()
+        if not isinstance(summary, MomentSummary):
+            raise TypeError(f"summary must come from summarise(table); got a {type(summary).__name__}")
         needs_rows = self.moments == "em" or self.errors != "analytic" or self.degree != 1
         if needs_rows or (loss is not None and self.covariance_set != "box"):
             raise ValueError(
@@ -195,7 +199,7 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
             notes.append(f"Sums cannot be tuned on: used radius {radius:g} and ridge {ridge:g}.")
         self._training(pd.DataFrame(0.0, [0], [column.name for column in self._encoding.columns]), needs_target=False)
         self.moments_, self.radius_, self.ridge_, self.cv_results_ = "pairwise", radius, ridge, None
-        self.summary_, self.target_name_ = summary, target
+        self.moment_summary_, self.target_name_ = summary, target
         return self._fit_moments(moments, loss, np.empty((0, len(moments.mean))), notes)
 
     def _fit_moments(self, moments: Moments, loss: ConvexLoss | None, sample: Array, notes: list[str]) -> Self:
@@ -253,9 +257,11 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         that the model was tuned and fitted on.
         """
         table = self._table(X)
-        target = numbers_of(self.target_name_, as_target(y, len(table)))
+        rows = standardised(self._encoding, self._target_units, self.target_name_, (table, as_target(y, len(table))))
         location, unit = self._target_units.location[0], self._target_units.scale[0] or 1.0
-        rows = np.column_stack([self._encoding.transform(table), (target - location) / unit, np.ones(len(table))])
+        rows = pd.DataFrame(
+            np.column_stack([rows, np.ones(len(rows))]), None, [*self._encoding.active_terms, self.target_name_, ""]
+        )
         moments = estimate_moments(rows, method=self.moments_, n_boot=self.n_boot, random_state=self.random_state)
         offset = (self.intercept_ - location) / unit - self._encoding.in_own_units(self._slopes, np.zeros(()))[1]
         residual = np.append(-self._slopes, [1.0, -offset])
@@ -300,6 +306,15 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
     def _solve_for_residuals(self, loss: ConvexLoss, table: Array, moments: Moments, notes: list[str]) -> None:
         if table.shape[1] == 1:
             raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
+        if self._target_units.scale[0] == 0 and self.bounds is not None:
+            raise ValueError(
+                f"the target {self.target_name_!r} is constant, so bounds on its coefficients have no scale"
+            )
+        if self.radius_ and self.covariance_set == "bootstrap":
+            notes.append(
+                "This model guards against bootstrap covariances, which at one radius shrink less than the whole box "
+                "of plain robust ridge; covariance_set='box' guards against that."
+            )
         if self.cv_results_ is not None:
             notes.append("The settings were tuned for plain least squares, for speed.")
         self._centre, self.ridge_ = Centre.of(moments), usable_ridge(self.ridge_, notes)
@@ -311,28 +326,6 @@ class RobustRegressor(RegressorMixin, RobustEstimator):
         self.problem_, self.solution_ = solve_refining(
             problem, notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter
         )
-
-    def _standardised(self, training: Training) -> tuple[Blocks, list[str]]:
-        """Blocks of the active terms with the target as a last column, and the notes so far."""
-        name = self.target_name_ = training.target_name
-
-        def target_values(target: pd.Series) -> Array:
-            values = numbers_of(name, target)[:, None]
-            refuse_infinite(values, [name])
-            return values
-
-        target = ColumnSummary.of(training.targets.map(target_values))
-        if not target.count[0]:
-            raise empty_target(name)
-        encoding, notes = Encoding.fit(training.tables, degree=check_degree(self.degree))
-        self._encoding, self._target_units = encoding, target.units
-
-        def standardised(pair: tuple[Any, pd.Series]) -> Array:
-            table = encoding.transform(pair[0], spare=1)
-            table[:, -1:] = target.units.standardise(target_values(pair[1]))
-            return table
-
-        return training.pairs.map(standardised).kept(), notes
 
     def _check_loaded(self) -> None:
         d, active = len(self._encoding.terms), int(self._encoding.active.sum())

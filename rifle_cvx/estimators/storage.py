@@ -5,6 +5,8 @@ Add to them with defaults; to rename one, raise `archive.FORMAT` and migrate the
 """
 
 import dataclasses
+import datetime
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,15 @@ _RECORDS: dict[str, type] = {
     "ridge solution": RidgeSolution,
     "squash": Squash,
     "units": Units,
+}
+_BUILDERS: dict[str, Callable[[Any], Any]] = {
+    "bytes": bytes.fromhex,
+    "date": datetime.date.fromisoformat,
+    "dict": dict,
+    "frame": pd.DataFrame,
+    "interval": lambda items: pd.Interval(*items),
+    "timestamp": pd.Timestamp,
+    "tuple": tuple,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _COMMON = ("notes_", "n_features_in_")
@@ -132,6 +143,13 @@ def _pack(value: Any, writer: Writer) -> Any:
         return {"$": "tuple", "items": _pack(list(value), writer)}
     if isinstance(value, dict):
         return {"$": "dict", "items": [_pack(list(pair), writer) for pair in value.items()]}
+    # What else a class's label may be.
+    if isinstance(value, pd.Interval):
+        return {"$": "interval", "items": _pack([value.left, value.right, value.closed], writer)}
+    if isinstance(value, datetime.date):
+        return {"$": "timestamp" if isinstance(value, datetime.datetime) else "date", "items": value.isoformat()}
+    if isinstance(value, bytes):
+        return {"$": "bytes", "items": value.hex()}
     raise TypeError(f"a model file cannot hold a {type(value).__name__}")
 
 
@@ -156,10 +174,9 @@ def _unpack(node: Any, reader: Reader) -> Any:
         return reader.array(fields["number"])
     if tag == "objects":
         return np.array(fields["items"], dtype=object)
-    containers = {"tuple": tuple, "dict": dict, "frame": pd.DataFrame}
-    if tag not in containers:
+    if tag not in _BUILDERS:
         raise ModelFileError(f"the model holds a {tag!r}, which needs a newer rifle_cvx")
-    return containers[tag](fields["items"])
+    return _BUILDERS[tag](fields["items"])
 
 
 def _unpack_estimator(kind: type[RobustEstimator], node: dict[str, Any], reader: Reader) -> RobustEstimator:

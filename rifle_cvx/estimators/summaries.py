@@ -1,5 +1,6 @@
 """Summaries of a table's rows that merge exactly by column name, so that sites can pool without sharing a row."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -133,6 +134,11 @@ def summarise(table: Any) -> MomentSummary:
     columns = described(tables)
     if len({column.name for column in columns}) < len(columns):
         raise ValueError("summaries merge by name, so no two columns may have the same one")
+    if texts := [column.name for column in columns if column.kind == "identifiers or free text"]:
+        advice = "if they are levels that a few rows cannot show, give them the dtype category"
+        warnings.warn(
+            f"left out of the summary as identifiers or free text: {name_list(texts)}; {advice}", stacklevel=2
+        )
     _check_size(len(_keys(columns)))
     sums = reduce(PowerSums.__add__, tables.each(partial(_sums, columns)))
     return MomentSummary(columns, sums, tables.n_rows)

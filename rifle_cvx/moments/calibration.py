@@ -21,6 +21,8 @@ from rifle_cvx.support.checks import Array
 # Resamples that fall beyond the quantile; with fewer it is too noisy.
 _TAIL_RESAMPLES = 20
 _MOST_RESAMPLES = 200_000
+# A resample that misses a rare value has errors of about 0, and would make the box boundless.
+_LEAST_ERROR_SHARE = 0.25
 
 
 def repeated(rows: Array, times: Array) -> Array:
@@ -60,7 +62,8 @@ class Calibration:
         n = self.table.n_rows
         resample = self.table.map(repeated, self.table.split(np.bincount(generator.randint(n, size=n), minlength=n)))
         sums = PairwiseSums.of(resample)
-        second, errors = sums.second if self.centre is None else self.centre(resample), _errors(sums)
+        second = sums.second if self.centre is None else self.centre(resample)
+        errors = np.maximum(_errors(sums), _LEAST_ERROR_SHARE * _errors(whole))
         # A product that never varies has errors that are only rounding.
         counted = (np.minimum(whole.counts, sums.counts) >= LEAST_COUNT) & (errors > 1e-12 * np.abs(self.second))
         return float((np.abs(second - self.second)[counted] / errors[counted]).max(initial=0.0))

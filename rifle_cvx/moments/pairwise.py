@@ -88,7 +88,7 @@ def _power_sums(table: Array) -> tuple[Array, ...]:
     # Single precision counts a block's rows exactly, in half the time.
     mask = np.empty(buffers.shape[1:], dtype=np.float32)
     for start in range(0, len(table), _BLOCK_ROWS):
-        block = np.require(table[start : start + _BLOCK_ROWS], np.float64, "CW")
+        block = np.require(table[start : start + _BLOCK_ROWS], np.float64, ["C", "W"])
         values, squares, seen = buffers[0, : len(block)], buffers[1, : len(block)], mask[: len(block)]
         _split(block, values, squares, seen, sums)
         products += values.T @ values

@@ -38,7 +38,7 @@ class Units:
         location, scale = self.location[columns], self.scale[columns]
 
         def fill(rows: slice) -> None:
-            _standardise(np.require(table[rows], np.float64, "CW"), columns, location, scale, found[rows])
+            _standardise(np.require(table[rows], np.float64, ["C", "W"]), columns, location, scale, found[rows])
 
         thread_map(fill, _chunks(table))
         return found
@@ -69,7 +69,7 @@ class ColumnSummary:
 
     @classmethod
     def _of_chunk(cls, table: Array) -> "ColumnSummary":
-        table = np.require(table, np.float64, "CW")
+        table = np.require(table, np.float64, ["C", "W"])
         count, least, most = _ranges(table)
         # Dividing by a power of two is exact, and keeps the squares within range.
         unit = power_of_two(np.where(count > 0, np.maximum(most, -least), 1.0) / 2)

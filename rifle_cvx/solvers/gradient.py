@@ -16,6 +16,7 @@ from rifle_cvx.support.checks import Array
 
 MAX_ITER = 50_000
 _STEPS_PER_ROUND = 25
+_FIRST_SMOOTHING, _LEAST_SMOOTHING = 0.02, 1e-9
 
 Weigher = Callable[[Array, float], Array]
 
@@ -24,11 +25,10 @@ def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) 
     data = arrays_of(certificate.problem)
     counts = np.diff(data.starts)
     theta, centre, step = certificate.theta.copy(), np.repeat(1 / counts, counts), 1.0
+    smoothing = _FIRST_SMOOTHING
     while not certificate.closed and certificate.n_iter < max_iter:
-        risks = expectations(data, theta, np.abs(theta[:-1]))[0][:, 0]
-        # On the scale of the losses' differences, the weights move quickly and the objective stays smooth.
-        differences = max(np.ptp(risks[start:end]) for start, end in pairwise(data.starts))
-        worst_case = partial(_worst_case, data, centre, max(differences / 4 - data.smoothing, 1e-9), weigh)
+        smoothing = max(smoothing / 2, _harmless_smoothing(data, theta))
+        worst_case = partial(_worst_case, data, centre, max(smoothing - data.smoothing, 0.0), weigh)
         value, weights, gradient, threshold = worst_case(theta)
         for _ in range(min(_STEPS_PER_ROUND, max_iter - certificate.n_iter)):
             certificate.n_iter += 1
@@ -46,6 +46,14 @@ def run_gradient(certificate: MarginCertificate, max_iter: int, weigh: Weigher) 
         certificate.offer_answer(theta)
         offer(certificate, data, theta, np.abs(theta[:-1]), weights)
         certificate.record()
+
+
+def _harmless_smoothing(data: Arrays, theta: Array) -> float:
+    """The δ at which the weights add about as much curvature as the loss has, ‖∇fᵢ − ∇fⱼ‖²/δ against its own."""
+    risks, _, pulls = expectations(data, theta, np.abs(theta[:-1]))
+    gradients = risks[:, 2:3] * pulls[data.which]
+    apart = sum(np.var(gradients[start:end], axis=0).sum() for start, end in pairwise(data.starts))
+    return float(np.clip(apart / max(risks[:, 3].mean(), 1e-12), _LEAST_SMOOTHING, _FIRST_SMOOTHING))
 
 
 def _worst_case(

@@ -44,7 +44,7 @@ class Blocks:
     def n_rows(self) -> int:
         return sum(self.sizes)
 
-    def split(self, values: Array) -> list[Array]:
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
         """One value for each row, as an argument for `each` or `map`."""
         return np.split(values, np.cumsum(self.sizes[:-1], dtype=np.intp))
 

@@ -1,6 +1,7 @@
 """Deciding what each column of text holds, and converting it."""
 
 import math
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from rifle_cvx.tables.options import Remarks, TableError
 from rifle_cvx.tables.profile import Profile
 
 _TRUTHS = {"true": True, "false": False}
+_FEW_WORDS = 200
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _LIKELY_CODES = [
     *_NINES,
@@ -33,6 +35,8 @@ _LIKELY_CODES = [
 
 def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remarks) -> str:
     """ "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
+    if declared != "number" and len(profile.words) < _FEW_WORDS:
+        _warn_of_spellings(name, profile.words, remarks)
     if declared == "text":
         return "text"
     if profile.n_words and (declared or _is_numeric_with_strays(profile)):
@@ -57,6 +61,15 @@ def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remar
         return "text"
     _check_units(name, profile, remarks)
     return "integer" if profile.whole and not profile.long and profile.n_numbers == profile.n_rows else "number"
+
+
+def _warn_of_spellings(name: str, words: Collection[str], remarks: Remarks) -> None:
+    seen: dict[str, str] = {}
+    for word in sorted(words):
+        other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
+        if other != word and word.lower() not in _TRUTHS:
+            remarks.warnings.append(f"Column {name!r} has both {other!r} and {word!r}, which were kept as two levels.")
+            return
 
 
 def _is_numeric_with_strays(profile: Profile) -> bool:

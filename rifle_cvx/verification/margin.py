@@ -47,7 +47,12 @@ def solve_margin(
 
 
 def worst_case(problem: MarginProblem, theta: Array, tol: float) -> tuple[float, float]:
-    """Lower and upper bounds on the worst-case loss of θ. They differ only for a covariance box."""
+    """Lower and upper bounds on the worst-case loss of θ. They differ only for a covariance box.
+
+    Other solvers meet bounds only up to rounding, so θ may be outside them by `tol`.
+    """
+    inside = np.append(np.clip(theta[:-1], problem.lower, problem.upper), theta[-1])
+    theta = inside if np.abs(inside - theta).max() <= tol else theta
     value = problem.objective(theta)
     if not problem.has_box or not np.isfinite(value):
         return value, value

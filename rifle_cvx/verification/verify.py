@@ -1,5 +1,6 @@
 """`verify`: how far somebody's answer is from optimal, judged without trusting their solver."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,7 +36,9 @@ class Verification:
 
     @property
     def verdict(self) -> str:
-        """ "optimal", "suboptimal", or "undecided" when the bounds prove neither."""
+        """ "optimal", "suboptimal", "infeasible" if it breaks the problem's bounds, or "undecided"."""
+        if math.isinf(self.least_suboptimality):
+            return "infeasible"
         if self.ok:
             return "optimal"
         return "suboptimal" if self.least_suboptimality > self.allowed else "undecided"

@@ -75,3 +75,17 @@ def test_a_streamed_file_gives_the_same_answer(run, houses, monkeypatch, command
     streamed, progress = answer()
     assert "houses.csv, pass 2: 100%" in progress and not np.any(streamed.isna())
     pd.testing.assert_frame_equal(streamed, held, atol=1e-6)
+
+
+def test_a_workbook_keeps_its_dates_and_is_never_replaced(run, houses):
+    days = pd.date_range("2020-01-01", periods=len(houses))
+    houses.assign(day=days).to_excel("in.xlsx", index=False)
+    assert "other sheets" in run("impute in.xlsx -o in.xlsx --force", code=2).stderr
+    run("impute in.xlsx --radius 0 -o out.xlsx")
+    assert list(pd.read_excel("out.xlsx")["day"]) == list(days)
+
+
+def test_percentages_stay_percentages_and_near_twins_are_named(run):
+    Path("in.csv").write_text("share,town\n10%,Ulm\n,ulm\n10%,Ulm\n")
+    result = run("impute in.csv")
+    assert result.stdout.splitlines()[2] == "10%,ulm" and "both 'Ulm' and 'ulm'" in result.stderr

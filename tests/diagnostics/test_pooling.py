@@ -52,3 +52,25 @@ def test_levels_are_drawn_in_proportion():
     drawn = rc.multiple_impute(frame.mask(rng.random(frame.shape) < 0.5), 1)[0]
     np.testing.assert_allclose(drawn["kind"].value_counts(normalize=True), [0.7, 0.2, 0.1], atol=0.03)
     np.testing.assert_allclose(drawn["rare"].value_counts(normalize=True), [0.9, 0.1], atol=0.025)
+
+
+def test_skewed_and_binary_columns_are_drawn_without_bias():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    frame = pd.DataFrame({"skewed": rng.exponential(size=len(x)), "z": 1.0 * (rng.logistic(size=len(x)) < 2 * x - 3)})
+    tables = rc.multiple_impute(frame.mask(rng.random(frame.shape) < 0.4).assign(x=x), 4)
+    mean, logit = rc.pool("skewed ~ 1", tables), rc.pool("z ~ x", tables, family=sm.families.Binomial())
+    assert abs(mean.params["Intercept"] - 1) < 2.5 * mean.bse["Intercept"] and tables[0]["skewed"].min() > 0
+    assert abs(logit.params["x"] - 2) < 2.5 * logit.bse["x"]
+
+
+def test_formulas_take_nullable_types_and_the_callers_functions(tables):
+    def square(values):
+        return values**2
+
+    typed = [each.assign(k=(each["b"] > 0).astype("UInt8"), flag=(each["a"] > 0).astype("boolean")) for each in tables]
+    assert list(rc.pool("y ~ C(k) + flag + square(a)", typed).params.index[1:]) == [
+        "C(k)[T.1]",
+        "flag[T.True]",
+        "square(a)",
+    ]

@@ -95,3 +95,12 @@ def test_bootstrap_errors_on_complete_rows_are_the_sandwich_ones():
     assert (np.abs(found.unshrunk.params - expected.params) < 0.3 * expected.bse).all()
     np.testing.assert_array_equal(found.params[1:], model.coef_)
     assert "not intervals for the true effects" in " ".join(found.summary().split())
+
+
+def test_a_rare_value_neither_inflates_a_bound_nor_fakes_an_effect():
+    X, y, _ = linear_data(n=150, d=2, p=0)
+    X = np.column_stack([X, np.arange(150) < 2])
+    model = rc.RobustRegressor(moments="pairwise", radius=0.5, ridge=0.01).fit(X, y)
+    assert model.risk_bound(X, y) < 10 * y.var()
+    found = dx.bootstrap_inference(model, X, y, n_boot=30)
+    assert list(found.unshrunk.pvalues.isna()) == [False, False, False, True] and "Too few rows" in found.summary()

@@ -167,3 +167,11 @@ def test_a_column_that_was_empty_may_hold_anything_later():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         rc.RobustClassifier(**options).fit(*two_classes(n=30))
+
+
+@pytest.mark.parametrize("labels", [pd.interval_range(0, 2), pd.date_range("2020-01-01", periods=2), [b"a", b"b"]])
+def test_unusual_labels_are_saved(labels, tmp_path):
+    X, codes = two_classes()
+    model = rc.RobustClassifier(**FIXED).fit(X, pd.Series(labels)[codes])
+    model.save(tmp_path / "m")
+    assert list(rc.load(tmp_path / "m").classes_) == list(labels)

@@ -190,3 +190,19 @@ def test_many_rows_need_no_square_array():
 def test_tiny_tables_get_their_means(table):
     expected = pd.DataFrame(table).fillna(pd.DataFrame(table).mean())
     np.testing.assert_allclose(rc.RobustImputer().fit_transform(table), expected)
+
+
+def test_narrow_and_sparse_types_keep_their_limits():
+    x = np.arange(-20.0, 20)
+    frame = pd.DataFrame({"x": x, "small": pd.array(np.where(x < 0, None, x), dtype="UInt8")})
+    frame["sparse"] = pd.arrays.SparseArray(np.where(x > 10, np.nan, x))
+    filled = rc.RobustImputer(bounds=(None, None)).fit_transform(frame)
+    assert (filled.dtypes == frame.dtypes).all() and filled["small"][0] == 0 and filled["sparse"][39] > 15
+
+
+def test_columns_named_by_numbers_must_keep_their_order():
+    frame = pd.DataFrame(correlated_table(0, d=3))
+    with pytest.raises(ValueError, match="order of the fit"):
+        rc.RobustImputer(**PAPER).fit(frame).transform(frame[[2, 1, 0]])
+    with pytest.raises(ValueError, match="repeated column names: 'a'"):
+        rc.RobustImputer().fit(frame.set_axis(list("aab"), axis=1))

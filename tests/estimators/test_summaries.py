@@ -66,3 +66,11 @@ def test_partial_fit_on_arrays():
 def test_a_column_must_be_of_one_kind():
     with pytest.raises(ValueError, match="'a' holds number in one summary and levels in the other"):
         rc.summarise(pd.DataFrame({"a": [1.0, 2.0]})) + rc.summarise(pd.DataFrame({"a": ["x", "y"]}))
+
+
+def test_chunks_that_cannot_be_matched_are_not_merged_in_silence():
+    X, y, _ = linear_data(n=20)
+    with pytest.raises(ValueError, match="must be a DataFrame too"):
+        rc.RobustRegressor(**PAPER).partial_fit(pd.DataFrame(X, columns=list("abcde")), y).partial_fit(X, y)
+    with pytest.warns(UserWarning, match="'town'; if they are levels"):
+        rc.summarise(pd.DataFrame({"y": y, "town": [f"t{i}" for i in range(20)]}))

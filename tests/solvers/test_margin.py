@@ -102,3 +102,10 @@ def test_verify_allows_for_the_psd_constraint_of_a_box():
     theta = rc.solve(problem, tol=1e-6).theta
     assert rc.verify(problem, theta).ok
     assert rc.verify(problem, theta + 0.1).verdict == "suboptimal"
+
+
+def test_verify_forgives_rounding_at_a_bound_and_no_more():
+    problem = SUITE["lasso and bounds"]
+    theta = rc.solve(problem).theta
+    assert theta[:-1].min() < 1e-9
+    assert rc.verify(problem, theta - 1e-8).ok and rc.verify(problem, theta - 1e-3).verdict == "infeasible"

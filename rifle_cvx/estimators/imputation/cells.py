@@ -67,13 +67,13 @@ class Cells:
         if isinstance(table, np.ndarray) and all(column.kind == "number" for column in encoding.columns):
             return np.where(np.isnan(table) & self.fillable, self._within_limits(terms, slice(None), self.whole), table)
         frame = pd.DataFrame(table).copy()
-        for j in np.flatnonzero(self.fillable):
+        for j in np.flatnonzero(self.fillable).tolist():
             column, values = encoding.columns[j], frame.iloc[:, j]
             gaps = values.isna().to_numpy()
             if gaps.any():
                 predicted = terms[np.ix_(gaps, encoding.owners == j)]
                 if column.levels:
-                    fills = _own_levels(values, column)[level_chances(predicted).argmax(axis=1)]
+                    fills = _own_levels(values, column)[_level_chances(predicted).argmax(axis=1)]
                 else:
                     fills = self._numbers(values, predicted[:, 0], j)
                 frame.isetitem(j, _with_fills(values, gaps, fills))
@@ -87,8 +87,11 @@ class Cells:
     def _numbers(self, values: pd.Series, predicted: Array, j: int) -> np.ndarray:
         whole = self.whole[j] or values.dtype.kind in "iu"
         numbers = self._within_limits(predicted, j, whole)
+        stored = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
         if values.dtype.kind == "f":
-            return numbers.astype(getattr(values.dtype, "numpy_dtype", values.dtype))
+            return numbers.astype(stored)
+        if values.dtype.kind in "iu":
+            numbers = np.clip(numbers, np.iinfo(stored).min, np.iinfo(stored).max)
         plain = [int(number) for number in numbers] if whole else numbers.tolist()
         is_text = pd.api.types.infer_dtype(values) == "string"
         return np.array(list(map(str, plain)) if is_text else plain, dtype=object)
@@ -105,7 +108,7 @@ def _extremes(columns: tuple[Column, ...], table: Table) -> Array:
     return found
 
 
-def level_chances(indicators: Array) -> Array:
+def _level_chances(indicators: Array) -> Array:
     """The first level has no indicator of its own."""
     return np.column_stack([1 - indicators.sum(axis=1), indicators])
 
@@ -119,6 +122,8 @@ def _own_levels(values: pd.Series, column: Column) -> np.ndarray:
 
 def _with_fills(values: pd.Series, gaps: Mask, fills: np.ndarray) -> pd.Series:
     """The dtype is kept, unless it cannot hold the fills: a column of NaN in new rows may need words."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        return _with_fills(values.sparse.to_dense(), gaps, fills).astype(values.dtype)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.add_categories([each for each in pd.unique(fills) if each not in values.cat.categories])
     elif values.dtype.kind == "f" and fills.dtype == object and any(isinstance(each, str | bool) for each in fills):
