@@ -3,6 +3,7 @@
 statsmodels' own pooling is tied to its MICE and has no small-sample degrees of freedom, so they are stated here.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from patsy import EvalEnvironment
 
 from rifle_cvx.diagnostics.estimates import Estimates
 from rifle_cvx.estimators.summary import Summary, layout
@@ -43,7 +43,8 @@ def pool(model: str | Callable[[Any], Any], tables: Sequence[Any], *, family: An
         raise TypeError("model must be a formula, which may have a family, or a function of one table")
     if isinstance(tables, pd.DataFrame | np.ndarray) or len(tables) < 2:
         raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
-    caller = EvalEnvironment.capture(1)  # A formula may name the caller's own functions.
+    frame = sys._getframe(1)  # A formula may name the caller's own functions.
+    caller = frame.f_globals | dict(frame.f_locals)
     fits = [_fitted(model, family, caller, table) for table in tables]
     estimates = [pd.Series(np.ravel(fit.params, order="F"), _names(fit.params)) for fit in fits]
     names, m = estimates[0].index, len(fits)
