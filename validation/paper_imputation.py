@@ -60,10 +60,10 @@ def _sensitivity(bench: Bench) -> str:
     methods = ["default", "paper recipe", "plain EM", "mean", "knn", "iterative"]
     slow = bench.pick(["missforest", "miceforest", "mice", "amelia"], [])
     drive = errors(
-        bench, methods + slow, data=["drive"], rows=[400], p=bench.pick([0.1, 0.3, 0.5, 0.7, 0.9], [0.3]), seed=[0]
+        bench, methods + slow, data=["drive"], rows=[400], p=bench.pick([0.1, 0.4, 0.7, 0.9], [0.3]), seed=[0]
     )
     blog = errors(bench, methods, data=["blogfeedback"], rows=bench.pick([100, 400, 1600], [50]), p=[0.4], seed=[0])
-    forest = errors(bench, slow[:1], data=["blogfeedback"], rows=[100, 400], p=[0.4], seed=[0])
+    forest = errors(bench, slow[:1], data=["blogfeedback"], rows=[100], p=[0.4], seed=[0])
     panels = {
         "drive, 400 rows": drive.pivot_table("error", "p", "method", sort=False),
         "blogfeedback, 40% missing": pd.concat([blog, forest]).pivot_table("error", "rows", "method", sort=False),

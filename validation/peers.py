@@ -19,7 +19,7 @@ Filler = Callable[[np.ndarray, int], np.ndarray]
 
 # Trying every column at each split takes 25 minutes a run on spambase, so wide tables use R's default, √d.
 _FOREST_ALL_COLUMNS_UP_TO = 50
-_R_SECONDS = 120
+_R_SECONDS = 60
 _R_CALLS = {
     "mice": "Reduce(`+`, mice::complete(mice::mice(x, m = 5, printFlag = FALSE), 'all')) / 5",
     "Amelia": "Reduce(`+`, Amelia::amelia(x, m = 5, p2s = 0, empri = 0.01 * nrow(x))$imputations) / 5",

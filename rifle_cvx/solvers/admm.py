@@ -41,14 +41,17 @@ def run_admm(
         rho=_FIRST_RHO if rho is None else rho,
         adapt=rho is None,
     )
-    steps = 0
+    steps = next_score = 0
     while not certificate.closed and certificate.n_iter < max_iter:
         splitting.step()
         steps += 1
         certificate.n_iter += 1
         # Scoring costs more than a step does.
-        if steps % (5 if steps <= 50 else 10) == 0 or certificate.n_iter == max_iter:
+        if steps >= max(next_score, 5) or certificate.n_iter == max_iter:
             _score(certificate, scaled, splitting)
+            # A wide gap will not close in the next few steps.
+            digits_left = np.log10(max(certificate.gap / certificate.target, 1.0)) if certificate.target else 0.0
+            next_score = steps + int(np.clip(np.nan_to_num(5 * digits_left), 5, 20))
             if splitting.residual < 1e-15:
                 return
 

@@ -27,12 +27,13 @@ def run_auto(certificate: Certificate, max_iter: int) -> str:
     if certificate.closed:
         return "first witness"
 
-    certificate.set_anchor(find_anchor(problem.C))
-    certificate.record()
     working = np.flatnonzero(theta)
     blame = np.zeros(problem.dim)
-    if not certificate.closed and len(working) and is_psd(C[np.ix_(working, working)]):
+    if len(working) and is_psd(C[np.ix_(working, working)]):
         blame = _try_completion(certificate, working, theta, C, b, max_iter).blame
+    if not certificate.closed:
+        certificate.set_anchor(find_anchor(problem.C))
+        certificate.record()
     if certificate.closed:
         return "witness search"
     _solve_on_working_sets(certificate, working, blame, theta, C, b, max_iter)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx.problems.certificate import raised_diagonal
 from rifle_cvx.problems.psd import eigh, is_psd
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.scaling import unit_diagonal
@@ -63,14 +62,11 @@ def complete(problem: RidgeProblem, fixed: Indices, theta: Array, C: Array, b: A
     """
     columns = unit_diagonal(problem.C.upper.diagonal())
     units = np.outer(columns, columns)
-    lower, upper, point = (
-        raised_diagonal(problem.C, problem.C.lower) * units,
-        problem.C.upper * units,
-        C * units,
-    )
+    lower, upper, point = problem.C.lower * units, problem.C.upper * units, C * units
+    np.fill_diagonal(lower, upper.diagonal())
     block = np.ix_(fixed, fixed)
     lower[block] = upper[block] = point[block]
-    free = np.setdiff1d(np.arange(problem.dim), fixed, assume_unique=True)
+    free = np.flatnonzero(np.bincount(fixed, minlength=problem.dim) == 0)
 
     values, vectors = eigh(point[block]) if len(fixed) else (np.zeros(0), np.zeros((0, 0)))
     null = np.zeros((problem.dim, int((values < _NULL_LEVEL).sum())))
@@ -83,7 +79,8 @@ def complete(problem: RidgeProblem, fixed: Indices, theta: Array, C: Array, b: A
     b_limits = problem.b.lower * b_units, problem.b.upper * b_units
     b_point, multipliers = b * b_units, np.zeros((problem.dim, len(normals)))
 
-    margin = min(values[null.shape[1] :].min(initial=1.0), np.median((problem.C.half_width * units).diagonal()))
+    usual_width = np.sort(problem.C.half_width.diagonal() * columns**2)[problem.dim // 2]
+    margin = min(values[null.shape[1] :].min(initial=1.0), usual_width)
     least, stalled, steps, blame = np.inf, 0, 0, np.zeros(problem.dim)
     while True:
         candidate = np.minimum(np.maximum(point, lower), upper)
