@@ -1,7 +1,10 @@
 """Tables of results as Markdown, and as plots."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 
@@ -31,10 +34,17 @@ def new_figure() -> Figure:
 
 def line_panels(tables: dict[str, pd.DataFrame], ylabel: str, **scales: str) -> Figure:
     """One panel for each table, with a line for each column against the index."""
-    figure = new_figure()
+    figure, lines = new_figure(), {}
+    colours = {
+        name: colormaps["tab20"].colors[(2 * k + k // 10) % 20]
+        for k, name in enumerate(dict.fromkeys(chain(*tables.values())))
+    }
     for (title, table), axes in zip(tables.items(), figure.subplots(1, len(tables), squeeze=False).flat, strict=True):
         for name, column in table.items():
-            axes.plot(column.dropna(), marker="o", markersize=3, label=name, linewidth=2.5 if name == "default" else 1)
+            style = {"color": colours[name], "linewidth": 3 if name == "default" else 1}
+            (lines[name],) = axes.plot(column.dropna(), marker="o", markersize=3, **style)
         axes.set(title=title, xlabel=table.index.name, ylabel=ylabel, **scales)
-        axes.legend(fontsize=7)
+        axes.set_xticks(table.index, map(str, table.index))
+        axes.set_xticks([], minor=True)
+    figure.legend(lines.values(), lines, loc="outside right center")
     return figure
