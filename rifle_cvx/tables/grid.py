@@ -14,7 +14,9 @@ from rifle_cvx.tables.numbers import is_number
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 
 MAX_COLUMNS = 20_000
-BLOCK_CELLS = 1_000_000
+# A block that fits the processor's cache is read twice as fast; a wide one needs more cells to repay each column.
+BLOCK_CELLS = 100_000
+_WIDE_BLOCK_ROWS, _WIDE_BLOCK_GROWTH = 2000, 10
 _SAMPLE_RECORDS = 50
 
 
@@ -69,7 +71,8 @@ class Grid:
     def blocks(self) -> Iterator[Block]:
         width = len(self.names)
         body = (record for record in self._records() if record[0] >= self._first_line and not _blank(record, width))
-        while batch := list(itertools.islice(body, max(1, BLOCK_CELLS // width))):
+        rows = max(1, BLOCK_CELLS // width, min(_WIDE_BLOCK_ROWS, _WIDE_BLOCK_GROWTH * BLOCK_CELLS // width))
+        while batch := list(itertools.islice(body, rows)):
             cells = np.empty((len(batch), width), dtype=object)
             cells[:] = [row if len(row) == width else self._fitted(line, row) for line, row in batch]
             yield Block(cells, np.array([line for line, _ in batch]))

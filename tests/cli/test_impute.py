@@ -71,7 +71,7 @@ def test_a_streamed_file_gives_the_same_answer(run, houses, monkeypatch, command
 
     held, _ = answer()
     monkeypatch.setattr(inputs, "HELD_BYTES", 100)
-    monkeypatch.setattr(grid, "BLOCK_CELLS", 35)
+    monkeypatch.setattr(grid, "BLOCK_CELLS", 4)
     streamed, progress = answer()
     assert "houses.csv, pass 2: 100%" in progress and not np.any(streamed.isna())
     pd.testing.assert_frame_equal(streamed, held, atol=1e-6)
