@@ -73,6 +73,8 @@ _BUILDERS: dict[str, Callable[[Any], Any]] = {
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _COMMON = ("notes_", "n_features_in_")
+# Not every file of format 1 has these; they are then None.
+_OPTIONAL = ("moment_summary_",)
 
 
 def save(model: RobustEstimator | MomentSummary, path: PathLike) -> None:
@@ -163,7 +165,9 @@ def _unpack(node: Any, reader: Reader) -> Any:
         return _unpack_estimator(_ESTIMATORS[tag], node, reader)
     fields = {name: _unpack(item, reader) for name, item in node.items() if name != "$"}
     if tag in _RECORDS:
-        return _RECORDS[tag](**fields)
+        # Some files of format 1 also hold a box's limits, which follow from its centre and half-widths.
+        derived = ("lower", "upper") if tag == "box" else ()
+        return _RECORDS[tag](**{name: item for name, item in fields.items() if name not in derived})
     if tag == "shared":
         if "record" in fields:
             reader.shared[fields["number"]] = fields["record"]
@@ -183,6 +187,6 @@ def _unpack_estimator(kind: type[RobustEstimator], node: dict[str, Any], reader:
     model = kind(**{name: _unpack(item, reader) for name, item in node["options"].items()})
     fitted = node["fitted"]
     for name in [*_COMMON, *kind._stored, *(["feature_names_in_"] if "feature_names_in_" in fitted else [])]:
-        setattr(model, name, _unpack(fitted[name], reader))
+        setattr(model, name, _unpack(fitted.get(name) if name in _OPTIONAL else fitted[name], reader))
     model._check_loaded()
     return model

@@ -67,6 +67,7 @@ def test_each_way_of_saving_gives_the_clean_table(read, name):
 
 def test_blocks_do_not_change_the_result(read, monkeypatch):
     monkeypatch.setattr(grid, "BLOCK_CELLS", 3)
+    monkeypatch.setattr(grid, "_WIDE_BLOCK_GROWTH", 1)
     pd.testing.assert_frame_equal(read(VARIANTS["dots for thousands"]), EXPECTED)
 
 
