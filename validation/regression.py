@@ -26,10 +26,11 @@ def predictions(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> 
     known = ~np.isnan(y)
     if method in OURS:
         return rc.RobustRegressor(**OURS[method]).fit(X, y).predict(test)
+    varies = np.fmax.reduce(X[known]) > np.fmin.reduce(X[known])
+    X, test = X[:, varies], test[:, varies]
     if method == "boosting":
         return HistGradientBoostingRegressor(random_state=seed).fit(X[known], y[known]).predict(test)
     mean, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
-    scale[~(scale > 0)] = np.inf
     filled = (peers.fill(method, X, seed) - mean) / scale
     return RidgeCV(np.logspace(-3, 4, 15)).fit(filled[known], y[known]).predict(np.nan_to_num((test - mean) / scale))
 
