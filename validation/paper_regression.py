@@ -95,10 +95,5 @@ def run(bench: Bench) -> str:
     rhos = bench.table(
         admm_iterations, grid(rho=bench.pick([0.01, 0.1, 0.2, 1.0, 5.0, 20.0, 100.0, None], [1.0, None]))
     )
-    return "\n\n".join(
-        [
-            _consistency(bench),
-            _mnar_table(bench),
-            markdown(rhos.fillna({"rho": np.nan}).set_index("rho").rename({np.nan: "adaptive"})),
-        ]
-    )
+    rhos["rho"] = ["adaptive" if pd.isna(rho) else f"{rho:g}" for rho in rhos["rho"]]
+    return "\n\n".join([_consistency(bench), _mnar_table(bench), markdown(rhos.set_index("rho"))])
