@@ -1,6 +1,5 @@
 """Writing a table back with its gaps filled, and every other cell as it was written."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.cli import inputs
+from rifle_cvx.cli import flags, inputs
 from rifle_cvx.tables.delimited import Dialect
 from rifle_cvx.tables.numbers import number_text
 from rifle_cvx.tables.options import find_column
@@ -31,12 +30,8 @@ def bounds_of(flags: Sequence[str], table: Table) -> dict[str, tuple[float | Non
 
 
 def refuse_replacing_a_workbook(output: str, data: Sequence[str]) -> None:
-    if output_format(output) == "excel" and os.path.isfile(output):
-        for name in data:
-            if os.path.exists(name) and os.path.samefile(name, output):
-                raise ValueError(
-                    f"replacing {output} would lose its other sheets, formulas and formats; name another file"
-                )
+    if output_format(output) == "excel" and flags.is_an_input(output, data):
+        raise ValueError(f"replacing {output} would lose its other sheets, formulas and formats; name another file")
 
 
 def write_filled(model: Any, table: Table, output: str, verbatim: bool) -> list[str]:

@@ -95,11 +95,14 @@ def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options.pop(name) for name in READING}
 
 
+def is_an_input(output: str | None, inputs: Sequence[str]) -> bool:
+    if output is None or output == "-" or not os.path.isfile(output):
+        return False
+    # Standard input may be redirected from the very file that is to be written.
+    paths = ("/dev/stdin" if name == "-" else name for name in inputs)
+    return any(os.path.exists(path) and os.path.samefile(path, output) for path in paths)
+
+
 def refuse_overwriting(output: str | None, inputs: Sequence[str], forced: bool) -> None:
-    if forced or output is None or output == "-" or not os.path.isfile(output):
-        return
-    for name in inputs:
-        # Standard input may be redirected from the very file that is to be written.
-        path = "/dev/stdin" if name == "-" else name
-        if os.path.exists(path) and os.path.samefile(path, output):
-            raise ValueError(f"{output} is also an input; name another file, or replace it with --force")
+    if not forced and is_an_input(output, inputs):
+        raise ValueError(f"{output} is also an input; name another file, or replace it with --force")
