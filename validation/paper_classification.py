@@ -28,6 +28,6 @@ def run(bench: Bench) -> str:
     methods = ["thresholded regression", "paper recipe", "default", "plain EM", "knn"]
     methods += bench.pick(["mean", "iterative", "boosting", "missforest", "miceforest", "mice", "amelia"], [])
     cells = {data: CELLS[data] for data in bench.pick(PUBLISHED_BY_DATA.index, ["glass"])}
-    by_data = accuracies(bench, cells, methods, p=[0.4], seeds=1).droplevel(["rows", "p"])
+    by_data = accuracies(bench, cells, methods, p=[0.4], seeds=bench.pick(3, 1)).droplevel(["rows", "p"])
     tables = [by_count, PUBLISHED_BY_ROWS.join(by_rows, how="inner"), PUBLISHED_BY_DATA.join(by_data, how="inner").T]
     return "\n\n".join(map(markdown, tables))

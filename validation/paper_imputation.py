@@ -11,6 +11,7 @@ from validation.imputation import DATA, OURS, errors
 from validation.report import line_panels, markdown
 
 RATES = (0.3, 0.5, 0.7)
+_BLOG: dict[str, list] = {"data": ["blogfeedback"], "p": [0.4]}
 # RIFLE, QRIFLE and MissForest at each rate, from the paper's table.
 PUBLISHED = {
     "housing": [(0.86, 0.89, 0.84), (0.88, 0.90, 0.88), (0.92, 0.95, 0.93)],
@@ -21,21 +22,19 @@ PUBLISHED = {
 }
 
 
-def quadratic_error(datasets: Datasets, n: int, p: float, method: str) -> Task:
-    truth = dx.quadratic_design()(n)
-    table = masked(truth, p, 0)
+def quadratic_error(datasets: Datasets, n: int, p: float, seed: int, method: str) -> Task:
+    truth = dx.quadratic_design()(n, seed)
+    table = masked(truth, p, seed)
     gaps = np.isnan(table[:, -1])
     return {"nrmse": dx.nrmse(truth[gaps, -1], rc.RobustImputer(**OURS[method]).fit_transform(table)[gaps, -1])}
 
 
+def _five_tables(bench: Bench, methods: list[str]) -> pd.DataFrame:
+    return errors(bench, methods, bench.pick(3, 1), data=bench.pick(DATA, DATA[:1]), p=bench.pick(RATES, RATES[:1]))
+
+
 def _table(bench: Bench) -> str:
-    found = errors(
-        bench,
-        ["paper recipe", "paper QRIFLE"],
-        data=bench.pick(DATA, DATA[:1]),
-        p=bench.pick(RATES, RATES[:1]),
-        seeds=1,
-    )
+    found = _five_tables(bench, ["paper recipe", "paper QRIFLE"])
     published = pd.DataFrame(
         [row for rows in PUBLISHED.values() for row in rows],
         pd.MultiIndex.from_product([PUBLISHED, RATES], names=["data", "p"]),
@@ -45,12 +44,12 @@ def _table(bench: Bench) -> str:
 
 
 def _features_won(bench: Bench) -> str:
-    """Each of ours apart, against the same rivals."""
+    """Each of ours apart, against the same rivals, by each column's mean error over the seeds."""
     rivals, ours = bench.pick(["missforest", "mice"], ["iterative"]), ["paper recipe", "default"]
-    found = errors(bench, ours + rivals, data=bench.pick(DATA, DATA[:1]), p=bench.pick(RATES, RATES[:1]), seeds=1)
+    found = _five_tables(bench, ours + rivals)
     rows = []
     for (data, p), cell in found.dropna(subset="error").groupby(["data", "p"], sort=False):
-        columns = cell.set_index("method").filter(like="column ").T
+        columns = cell.set_index("method").filter(like="column ").groupby("method").mean().T
         wins = columns.filter(ours).lt(columns.filter(rivals).min(axis=1), axis=0).sum()
         rows.append({"data": data, "p": p, "features": int(cell["features"].max())} | wins.to_dict())
     return markdown(pd.DataFrame(rows).groupby("p").sum(numeric_only=True))
@@ -58,15 +57,16 @@ def _features_won(bench: Bench) -> str:
 
 def _sensitivity(bench: Bench) -> str:
     methods = ["default", "paper recipe", "plain EM", "mean", "knn", "iterative"]
-    slow = bench.pick(["missforest", "miceforest", "mice", "amelia"], [])
-    drive = errors(
-        bench, methods + slow, data=["drive"], rows=[400], p=bench.pick([0.1, 0.4, 0.7, 0.9], [0.3]), seeds=1
-    )
-    blog = errors(bench, methods, data=["blogfeedback"], rows=bench.pick([100, 400, 1600], [50]), p=[0.4], seeds=1)
-    forest = errors(bench, slow[:1], data=["blogfeedback"], rows=[100], p=[0.4], seeds=1)
+    methods += bench.pick(["missforest", "miceforest", "mice", "amelia"], [])
+    seeds = bench.pick(3, 1)
+    drive = errors(bench, methods, seeds, data=["drive"], rows=[400], p=bench.pick([0.1, 0.4, 0.7, 0.9], [0.3]))
+    sizes = bench.pick([100, 400, 1600], [50])
+    blog = errors(bench, [each for each in methods if "forest" not in each], seeds, rows=sizes, **_BLOG)
+    # Each round fits 280 forests, so they run on the fewest rows only.
+    forests = errors(bench, [each for each in methods if "forest" in each], seeds, rows=sizes[:1], **_BLOG)
     panels = {
         "drive, 400 rows": drive.pivot_table("error", "p", "method", sort=False),
-        "blogfeedback, 40% missing": pd.concat([blog, forest]).pivot_table("error", "rows", "method", sort=False),
+        "blogfeedback, 40% missing": pd.concat([blog, forests]).pivot_table("error", "rows", "method", sort=False),
     }
     bench.save(line_panels(panels, "error on the masked cells"), "paper-sensitivity")
     return "\n\n".join(map(markdown, panels.values()))
@@ -78,5 +78,5 @@ def run(bench: Bench) -> str:
         p=bench.pick([0.05, 0.1, 0.3, 0.5, 0.7], [0.1]),
         method=["paper recipe", "paper QRIFLE", "default"],
     )
-    quadratic = bench.table(quadratic_error, tasks).pivot_table("nrmse", "p", "method", sort=False)
+    quadratic = bench.seeded(quadratic_error, tasks, bench.pick(3, 1)).pivot_table("nrmse", "p", "method", sort=False)
     return "\n\n".join([markdown(quadratic), _table(bench), _features_won(bench), _sensitivity(bench)])

@@ -28,17 +28,15 @@ _NHANES_LEFT_OUT = ["DirectChol", "WTINT2YR", "WTMEC2YR", "SDMVPSU", "SDMVSTRA"]
 
 
 def _scored(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> Task:
-    try:
-        seconds, found = timed(lambda: predictions(method, train, test[:, :-1], seed))
-    except peers.PeerFailure as failure:
-        return {"nrmse": np.nan, "seconds": np.nan, "failure": str(failure)}
+    seconds, found = timed(lambda: predictions(method, train, test[:, :-1], seed))
     return {"nrmse": dx.nrmse(test[:, -1], found), "seconds": seconds}
 
 
-def synthetic_error(datasets: Datasets, features: int, n: int, p: float, method: str) -> Task:
+def synthetic_error(datasets: Datasets, features: int, n: int, p: float, seed: int, method: str) -> Task:
     design = dx.paper_design(features, rank=2 * features // 5)
     with warnings.catch_warnings(record=True, action="always", category=rc.ConvergenceWarning) as caught:
-        return _scored(method, masked(design(n, 1), p, 0), design(2000, 2), 0) | {"warned": bool(caught)}
+        found = _scored(method, masked(design(n, 2 * seed + 1), p, seed), design(2000, 2 * seed + 2), seed)
+    return found | {"warned": float(bool(caught))}
 
 
 def mnar_error(datasets: Datasets, data: str, seed: int, method: str) -> Task:
@@ -65,7 +63,8 @@ def _consistency(bench: Bench) -> str:
     rivals += filter(peers.is_installed, bench.pick(["amelia", "mice", "boosting"], []))
     axes = {"features": [bench.pick(50, 5)], "n": bench.pick([200, 1000, 5000], [100])}
     tasks = grid(**axes, p=[0.4], method=ours + rivals) + grid(**axes, p=bench.pick([0.6, 0.8], []), method=ours)
-    table = bench.table(synthetic_error, tasks).pivot_table("nrmse", ["p", "n"], "method", sort=False)
+    found = bench.seeded(synthetic_error, tasks, bench.pick(3, 1))
+    table = found.pivot_table("nrmse", ["p", "n"], "method", sort=False)
     panels = {f"{p:.0%} missing": rows.droplevel("p").dropna(axis=1, how="all") for p, rows in table.groupby("p")}
     bench.save(line_panels(panels, "NRMSE", xscale="log", yscale="log"), "paper-consistency")
     return markdown(table)
@@ -76,9 +75,10 @@ def _mnar_table(bench: Bench) -> str:
     slow = list(
         filter(peers.is_installed, bench.pick(["knn", "iterative", "missforest", "miceforest", "mice", "amelia"], []))
     )
-    tasks = grid(data=bench.pick(PUBLISHED, ["nhanes"]), seed=[0], method=quick + slow)
+    tasks = grid(data=bench.pick(PUBLISHED, ["nhanes"]), method=quick + slow)
     # The forests would take a quarter of an hour each on 280 columns.
-    found = bench.table(mnar_error, [t for t in tasks if t["data"] != "blogfeedback" or "forest" not in t["method"]])
+    tasks = [task for task in tasks if task["data"] != "blogfeedback" or "forest" not in task["method"]]
+    found = bench.seeded(mnar_error, tasks, bench.pick(3, 1))
     published = [
         {"data": data, "method": f"published: {name}", "nrmse": error, "seconds": seconds}
         for data, methods in PUBLISHED.items()

@@ -1,7 +1,9 @@
 """Other imputers, each as a function from a table with gaps to a filled one. All get standardised columns."""
 
 import importlib.util
+import resource
 import shutil
+import signal
 import subprocess
 import tempfile
 import warnings
@@ -60,6 +62,11 @@ def _miceforest(table: np.ndarray, seed: int) -> np.ndarray:
     return kernel.complete_data().to_numpy()
 
 
+def _limit() -> None:
+    """CPU time, so that other work on the machine does not decide which peers finish."""
+    resource.setrlimit(resource.RLIMIT_CPU, (_R_SECONDS, _R_SECONDS))
+
+
 def _in_r(package: str, table: np.ndarray, seed: int) -> np.ndarray:
     """The mean of five draws."""
     with tempfile.TemporaryDirectory() as folder:
@@ -68,12 +75,11 @@ def _in_r(package: str, table: np.ndarray, seed: int) -> np.ndarray:
             f"set.seed({seed}); x <- read.csv('in.csv'); write.csv({_R_CALLS[package]}, 'out.csv', row.names = FALSE)"
         )
         try:
-            command = ["Rscript", "-e", script]
-            subprocess.run(command, cwd=folder, capture_output=True, check=True, timeout=_R_SECONDS)
+            subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, check=True, preexec_fn=_limit)
             filled = pd.read_csv(Path(folder, "out.csv")).to_numpy(dtype=float)
-        except subprocess.TimeoutExpired:
-            raise PeerFailure(f"over {_R_SECONDS} s") from None
-        except (subprocess.CalledProcessError, pd.errors.EmptyDataError):
+        except subprocess.CalledProcessError as error:
+            raise PeerFailure(f"over {_R_SECONDS} s" if error.returncode == -signal.SIGKILL else "error") from None
+        except pd.errors.EmptyDataError:
             raise PeerFailure("error") from None
     if filled.shape != table.shape:
         raise PeerFailure("error")
