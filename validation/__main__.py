@@ -8,14 +8,16 @@ import click
 from validation.bench import Bench, Selection
 from validation.datasets import Datasets
 
+BENCHMARK = ("solver-speed", "file-speed", "speed", "width", "growth", "streaming")
 STUDIES = (
     *("guarantees", "agreement", "regression", "classification", "imputation", "theory", "intervals", "risk"),
     *("robustness", "set-levels", "weights", "glm", "draws", "mice-agreement"),
     *("realistic-prediction", "realistic-imputation"),
     *("paper-regression", "paper-imputation", "paper-classification"),
-    *("solver-speed", "classifier-speed", "declared-speed", "draw-speed", "speed"),
-    *("file-speed", "streaming", "runner-speed"),
+    *("classifier-speed", "declared-speed", "draw-speed", "runner-speed"),
+    *BENCHMARK,
 )
+GROUPS = {"all": STUDIES, "benchmark": BENCHMARK}
 
 
 def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Selection:
@@ -25,7 +27,7 @@ def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str
 
 
 @click.command()
-@click.argument("study", type=click.Choice([*STUDIES, "all"]))
+@click.argument("study", type=click.Choice([*STUDIES, *GROUPS]))
 @click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="The data sets.")
 @click.option("--quick", is_flag=True, help="A small run; without --data, on synthetic stand-ins.")
 @click.option("--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results")
@@ -37,7 +39,7 @@ def main(study: str, data: Path | None, quick: bool, results: Path, only: Select
         raise click.UsageError("give the folder of data sets with --data, or use --quick")
     folder = results / ("quick" if data else "stand-ins") if quick else results
     bench = Bench(Datasets(data), folder, quick, only, redo)
-    for name in STUDIES if study == "all" else [study]:
+    for name in GROUPS.get(study, [study]):
         reported = len(bench.failures)
         report = import_module(f"validation.{name.replace('-', '_')}").run(bench)
         if failures := bench.failures[reported:]:

@@ -16,7 +16,7 @@ from sklearn.linear_model import Ridge
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from validation import peers
-from validation.bench import Bench, Task
+from validation.bench import Bench, Task, grid
 from validation.datasets import Datasets, masked
 from validation.imputation import DATA, filled_by
 from validation.regression import PAPER_RECIPE, predictions
@@ -57,14 +57,6 @@ def paper_fit(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
     return _fit(dx.mnar(table, 0.3), **PAPER_RECIPE), lambda: Ridge().fit(X, y)
 
 
-def default_fit(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
-    """superconductivity's rows, resampled with a little noise."""
-    rng, real = np.random.default_rng(0), datasets.numeric("superconductivity")
-    table = rng.choice(real, 20_000 // shrink)
-    table = masked(table + 0.05 * real.std(axis=0) * rng.normal(size=table.shape), 0.3, 0)
-    return _fit(table), partial(predictions, "iterative", table, np.zeros((1, table.shape[1] - 1)), 0)
-
-
 def paper_imputation(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
     table = masked(datasets.numeric("housing"), 0.5, 0)
     return partial(filled_by, "paper recipe", table, 0), partial(peers.fill, "iterative", table, 0)
@@ -75,23 +67,12 @@ def default_imputation(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
     return tuple(lambda m=method: [filled_by(m, each, 0) for each in tables] for method in ("default", "missforest"))
 
 
-def tenfold_fit(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
-    return tuple(_fit(_table(n // shrink, 20)) for n in (200_000, 20_000))
-
-
-def tenfold_imputation(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
-    return tuple(partial(filled_by, "default", _table(n // shrink**2 + 20, 12), 0) for n in (200_000, 20_000))
-
-
 CONTESTS = {
     pairwise_moments: "its three matrix products",
     wide_solve: "one Cholesky factorisation",
     paper_fit: "Ridge on the complete table",
-    default_fit: "IterativeImputer + RidgeCV",
     paper_imputation: "IterativeImputer",
     default_imputation: "MissForest",
-    tenfold_fit: "a tenth of the rows",
-    tenfold_imputation: "a tenth of the rows",
 }
 
 
@@ -112,12 +93,30 @@ def speed(datasets: Datasets, contest: str, shrink: int) -> Task:
         "ours, s": typical_seconds(ours, budget),
         "theirs, s": typical_seconds(theirs, budget),
     }
-    found |= {
-        "ours / theirs": found["ours, s"] / found["theirs, s"],
-        "first call, s": first,
-        "peak MiB": _peak_megabytes(ours),
+    ratio = found["ours, s"] / found["theirs, s"]
+    return found | {"ours / theirs": ratio, "first call, s": first, "peak MiB": _peak_megabytes(ours)}
+
+
+def _large_table(datasets: Datasets, design: str, n: int, seed: int) -> np.ndarray:
+    """50 columns and a target. superconductivity's rows are resampled with a little noise."""
+    if design != "superconductivity":
+        return dx.normal_design(51, correlation=float(design.split()[-1]))(n, seed)
+    rng, real = np.random.default_rng(seed), datasets.numeric(design)[:, -51:]
+    return rng.choice(real, n) + 0.05 * real.std(axis=0) * rng.normal(size=(n, real.shape[1]))
+
+
+def default_fit(datasets: Datasets, design: str, n: int) -> Task:
+    """Against IterativeImputer + RidgeCV, with 30% missing. Errors are on as many new, complete rows."""
+    train, test = masked(_large_table(datasets, design, n, 0), 0.3, 0), _large_table(datasets, design, n, 1)
+    ours, theirs = (partial(predictions, method, train, test[:, :-1], 0) for method in ("default", "iterative"))
+    error, (their_seconds, their_guesses) = dx.nrmse(test[:, -1], ours()), timed(theirs)
+    seconds = typical_seconds(ours, n / 4000)
+    return {
+        "ours, s": seconds,
+        "theirs, s": their_seconds,
+        "theirs / ours": their_seconds / seconds,
+        "our error / theirs": error / dx.nrmse(test[:, -1], their_guesses),
     }
-    return found | ({"their MiB": _peak_megabytes(theirs)} if "tenfold" in contest else {})
 
 
 def _tasks(bench: Bench) -> Iterator[Task]:
@@ -125,4 +124,7 @@ def _tasks(bench: Bench) -> Iterator[Task]:
 
 
 def run(bench: Bench) -> str:
-    return markdown(bench.table(speed, list(_tasks(bench))).drop(columns="shrink").set_index("contest"), ".3g")
+    contests = bench.table(speed, list(_tasks(bench))).drop(columns="shrink").set_index("contest")
+    designs = ["normal, correlation 0.5", "normal, correlation 0.9", "superconductivity"]
+    fits = bench.table(default_fit, grid(design=bench.pick(designs, designs[-1:]), n=[bench.pick(10_000, 60)]))
+    return markdown(contests, ".3g") + "\n\n" + markdown(fits.drop(columns="n").set_index("design"), ".4g")

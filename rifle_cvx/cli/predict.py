@@ -1,6 +1,5 @@
 """`rifle-cvx predict`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -51,15 +50,16 @@ def predict(
     table = inputs.open_table(data, keep_empty_rows=True, expected=inputs.expected_kinds(model), **reading)
     matches = inputs.matched_columns(table, model._encoding.columns)
 
-    def blocks() -> Iterator[Rows]:
-        for _, (frame, _, _) in table.parts():
-            X = inputs.model_columns(model, table.for_models(frame), matches)
-            found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
-            if hasattr(model, "classes_"):
-                found[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
-            if interval is not None:
-                found[["lower", "upper"]] = model.predict_interval(X, level=interval)
-            yield Rows(frame[table.ids].join(found, lsuffix=" (id)"))
+    def predicted(frame: pd.DataFrame) -> Rows:
+        X = inputs.model_columns(model, table.for_models(frame), matches)
+        found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
+        if hasattr(model, "classes_"):
+            found[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
+        if interval is not None:
+            found[["lower", "upper"]] = model.predict_interval(X, level=interval)
+        return Rows(frame[table.ids].join(found, lsuffix=" (id)"))
 
+    blocks = (rows for _, _, rows in table.results(predicted))
     dialect = Dialect(named_separator(output) or ",")
-    inputs.report(table, write_output(Output(blocks(), table.description, dialect, verbatim), output))
+    written = Output(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
+    inputs.report(table, write_output(written, output))

@@ -29,12 +29,13 @@ class Normal:
 @dataclass(frozen=True)
 class Effort:
     """When EM stops. `stall` is a gain in deviance over ten steps, per parameter, that is not worth going on
-    for; sampling error alone is worth 1.
+    for; sampling error alone is worth 1. `on_step` is told of each step, for a progress bar.
     """
 
     tol: float = 1e-5
     stall: float = 1e-7
     max_steps: int = 1000
+    on_step: Callable[[], object] | None = None
 
 
 FULL_EFFORT = Effort()
@@ -84,6 +85,8 @@ def iterated(step: Callable[[Array], Step | None], start: Normal, effort: Effort
     with serial_blas(d):
         for _ in range(effort.max_steps):
             outcome = step(point)
+            if effort.on_step:
+                effort.on_step()
             if point is not image and (outcome is None or outcome.deviance > deviances[-1]):
                 accelerator.reset()
                 point = image

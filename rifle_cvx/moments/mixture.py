@@ -14,6 +14,7 @@ from rifle_cvx.support.threads import serial_blas
 _NEGLIGIBLE = 1e-3
 # A gain in log-likelihood per row that is not worth another step.
 _SETTLED = 1e-3
+OUT_OF_RANGE = "a component's covariance is singular, or a value is out of range"
 
 
 class Posterior(NamedTuple):
@@ -44,7 +45,7 @@ class Mixture:
         for mean, covariance in zip(self.means, self.covariances, strict=True):
             expected = rows.expect(mean, covariance, with_spread=False)
             if expected is None:
-                raise np.linalg.LinAlgError("a component's covariance is singular, or a value is out of range")
+                raise np.linalg.LinAlgError(OUT_OF_RANGE)
             expectations.append(expected)
         logs = np.log(self.weights) - np.column_stack([each.deviances for each in expectations]) / 2
         logs = logs if allowed is None else np.where(allowed, logs, -np.inf)

@@ -3,6 +3,7 @@
 That prior adds noise of a fixed size to every direction, and so swamps the narrow ones of correlated columns.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,7 @@ def fit_unshrunk(
     start: Normal | None = None,
     precision: float = 1e-3,
     max_steps: int = 3000,
+    on_step: Callable[[], object] | None = None,
 ) -> Normal:
     """Maximise the likelihood of a standardised table, whose rows count `weights` times.
 
@@ -36,7 +38,7 @@ def fit_unshrunk(
     kept = (weights > 0) & ~np.isnan(table).all(axis=1)
     table, weights = table[kept], weights[kept]
     step = partial(_step, GappyRows(table), weights, prior)
-    effort = Effort(tol=precision / np.sqrt(max(len(table), 1)), stall=precision**2, max_steps=max_steps)
+    effort = Effort(precision / np.sqrt(max(len(table), 1)), precision**2, max_steps, on_step)
     start = start or Normal(np.zeros(d), np.eye(d))
     return iterated(step, start, effort) if len(table) else start
 

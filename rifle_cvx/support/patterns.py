@@ -22,11 +22,12 @@ class Patterns:
 
     @classmethod
     def of(cls, seen: Mask) -> "Patterns":
-        packed = np.ascontiguousarray(np.packbits(seen, axis=1))
-        keys = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
-        _, first, group, sizes = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-        starts = np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
-        return cls(np.ascontiguousarray(seen[first]), np.argsort(group, kind="stable"), starts)
+        packed = np.packbits(seen, axis=1)
+        order = np.lexsort(packed.T[::-1])
+        ordered, is_new = packed[order], np.ones(len(order) + 1, dtype=bool)
+        is_new[1:-1] = (ordered[1:] != ordered[:-1]).any(axis=1)
+        starts = np.flatnonzero(is_new)
+        return cls(np.ascontiguousarray(seen[order[starts[:-1]]]), order, starts)
 
     def rows(self, pattern: int) -> Indices:
         return self.order[self.starts[pattern] : self.starts[pattern + 1]]

@@ -1,8 +1,9 @@
 """How the package uses the machine's cores."""
 
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
@@ -16,6 +17,8 @@ Result = TypeVar("Result")
 # Below this order, waking BLAS threads costs more than they save.
 _THREADED_ORDER = 600
 _WORKER_NAME = "rifle_cvx"
+# Each holds a task and its result in memory.
+_MOST_STREAM_WORKERS = 4
 
 # The BLAS limit is process-wide, so the first user sets it and the last one lifts it. Each has an entry here,
 # with the thread counts that the first one found.
@@ -69,7 +72,7 @@ def thread_count() -> int:
 
 def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """Map a function that releases the GIL over tasks, keeping their order. A nested call stays on its thread."""
-    if len(tasks) <= 1 or threading.current_thread().name.startswith(_WORKER_NAME):
+    if len(tasks) <= 1 or _is_worker():
         return [function(task) for task in tasks]
     workers = min(thread_count(), len(tasks))
     with serial_blas():
@@ -77,3 +80,32 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
             return [function(task) for task in tasks]
         with ThreadPoolExecutor(workers, _WORKER_NAME) as pool:
             return list(pool.map(function, tasks))
+
+
+def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """A lazy `thread_map` that works a few tasks ahead. Results and errors come in the order that `map` gives them."""
+    workers = min(thread_count(), _MOST_STREAM_WORKERS)
+    if workers <= 1 or _is_worker():
+        yield from map(function, tasks)
+        return
+    pool, running, source = ThreadPoolExecutor(workers, _WORKER_NAME), deque[Future[Result]](), iter(tasks)
+    try:
+        while True:
+            try:
+                task = next(source)
+            except StopIteration:
+                break
+            except Exception:
+                yield from (each.result() for each in running)
+                raise
+            running.append(pool.submit(function, task))
+            if len(running) > workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _is_worker() -> bool:
+    return threading.current_thread().name.startswith(_WORKER_NAME)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from rifle_cvx.support.threads import thread_stream
 from rifle_cvx.tables.cells.texts import Block, Record, Texts
 from rifle_cvx.tables.numbers import are_years, is_number, parse_quantity
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
@@ -56,7 +57,12 @@ def records(source: Source, dialect: Dialect) -> Iterator[Record]:
 
 def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Block]:
     """The records. Where a long run of lines all have `width` cells, it comes as one block."""
-    chunks, waiting = source.chunks(dialect.encoding), deque[str]()
+
+    def split(chunk: str) -> tuple[str, list[Texts] | None]:
+        return chunk, _regular_columns(chunk, dialect.sep, width)
+
+    texts, waiting = source.chunks(dialect.encoding), deque[str]()
+    chunks = thread_stream(split, texts) if width else zip(texts, itertools.repeat(None))
     line, n_lines, was_blank = 1, 0, False
 
     def load(chunk: str) -> None:
@@ -67,8 +73,8 @@ def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Bloc
     def feed() -> Iterator[str]:
         """Only an open quote reads past its chunk. One that never closes swallows the end marker."""
         while True:
-            if not waiting and (chunk := next(chunks, None)):
-                load(chunk)
+            if not waiting and (following := next(chunks, None)):
+                load(following[0])
             if not waiting:
                 yield _END
                 return
@@ -76,8 +82,8 @@ def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Bloc
 
     reader = _reader(feed(), dialect.sep)
     try:
-        for chunk in chunks:
-            if width and n_lines and (columns := _regular_columns(chunk, dialect.sep, width)):
+        for chunk, columns in chunks:
+            if columns and n_lines:
                 n_lines += len(columns[0])
                 yield Block(columns, np.arange(line, n_lines + 1))
                 line, was_blank = n_lines + 1, False
@@ -100,14 +106,15 @@ def _regular_columns(chunk: str, sep: str, width: int) -> list[Texts] | None:
         return None
     # The csv module skips the spaces that start a cell, but not those inside quotes.
     is_padded = " " in chunk and (chunk[0] == " " or any(before + " " in chunk for before in (sep, "\n", "\r")))
-    if is_padded and '"' in chunk and (' "' in chunk or '" ' in chunk):
+    is_quoted = '"' in chunk
+    if is_padded and is_quoted and (' "' in chunk or '" ' in chunk):
         return None
     content, names = chunk.encode(), [str(j) for j in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=sep, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=sep, quote_char=is_quoted and '"', newlines_in_values=is_quoted),
             pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:

@@ -1,9 +1,10 @@
 """One text file or sheet of a table: profiled in a first pass, then converted block by block."""
 
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from tqdm import tqdm
 
 from rifle_cvx.support.checks import Array, Indices, name_list
 from rifle_cvx.support.text import printable
+from rifle_cvx.support.threads import thread_map, thread_stream
 from rifle_cvx.tables.cells.texts import Block, Texts
 from rifle_cvx.tables.escapes import unescaped
 from rifle_cvx.tables.formats.base import ROW_NAMES, Cells
@@ -23,6 +25,11 @@ from rifle_cvx.tables.layout.sheet import cell_text
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.profile import Profile
 
+# Cells that stay in memory anyway come in longer blocks, whose columns are worth a thread.
+_HELD_GROWTH, _THREADED_ROWS = 4, 25_000
+
+Some = TypeVar("Some", bound=Sized)
+
 
 class Part(NamedTuple):
     """Some rows as values and, where they came from text, as they were written. `rows` are their places in the file."""
@@ -30,6 +37,21 @@ class Part(NamedTuple):
     frame: pd.DataFrame
     text: Mapping[str, Texts]
     rows: Indices
+
+
+class Passes:
+    """A progress bar for each reading of a file."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._count = name, 0
+
+    def over(self, blocks: Iterable[Some], n_rows: int) -> Iterator[Some]:
+        self._count += 1
+        title, pause = f"{printable(self._name)}, pass {self._count}", 0.2 if sys.stderr.isatty() else 30.0
+        with tqdm(desc=title, total=n_rows or None, unit=" rows", unit_scale=True, mininterval=pause) as bar:
+            for block in blocks:
+                yield block
+                bar.update(len(block))
 
 
 class TextFile:
@@ -43,21 +65,13 @@ class TextFile:
         if self.sheet:
             self.sheet.spread_merges(name, self.grid.first_line, remarks)
         self.names = list(self.grid.names)
-        self.n_rows = self._passes = self._n_empty = 0
+        self.n_rows = self._n_empty = 0
+        self._passes = Passes(name)
         self._first_differs = True
-        self._held = list(self.grid.blocks()) if hold else None
+        self._held = list(self.grid.blocks(_HELD_GROWTH)) if hold else None
 
     def _blocks(self) -> Iterator[Block]:
-        if self._held is not None:
-            yield from self._held
-            return
-        self._passes += 1
-        title, total = f"{printable(self.name)}, pass {self._passes}", self.n_rows or None
-        pause = 0.2 if sys.stderr.isatty() else 30.0
-        with tqdm(desc=title, total=total, unit=" rows", unit_scale=True, mininterval=pause) as bar:
-            for block in self.grid.blocks():
-                yield block
-                bar.update(len(block))
+        return self._passes.over(self.grid.blocks(), self.n_rows) if self._held is None else iter(self._held)
 
     def study(self, codes: Mapping[str, list[str]], needed: Collection[str]) -> None:
         self._codes = {name: {code.lower() for code in codes[name]} for name in self.names}
@@ -76,16 +90,20 @@ class TextFile:
         self.n_rows, self._n_empty = self.n_rows + len(block), self._n_empty + len(block) - len(filled)
         if self._first_differs and 0 in self.grid.unnamed:
             self._first_differs = len(set(filled.columns[0].to_pylist()) - {""}) == len(filled)
-        for j, (name, profile) in enumerate(self.profiles.items() if len(filled) else ()):
-            cells, lines = filled.columns[j], filled.lines
-            if self.sheet:
-                stored = self.sheet.numbers(lines, j)
-                is_text = np.isnan(stored)
-                profile.add_stored(stored[~is_text], pc.filter(cells, ~is_text))
-                cells, lines = pc.filter(cells, is_text), lines[is_text]
-            plain = profile.add(self.name, cells, lines, self._codes[name], self._options.decimal)
-            if plain and not self.sheet:
-                filled.parsed[j] = plain.mark, plain.values
+        if len(filled):
+            each = thread_map if len(filled) >= _THREADED_ROWS else map
+            list(each(partial(self._add_column, filled), range(len(self.names))))
+
+    def _add_column(self, block: Block, j: int) -> None:
+        name, cells, lines = self.names[j], block.columns[j], block.lines
+        if self.sheet:
+            stored = self.sheet.numbers(lines, j)
+            is_text = np.isnan(stored)
+            self.profiles[name].add_stored(stored[~is_text], pc.filter(cells, ~is_text))
+            cells, lines = pc.filter(cells, is_text), lines[is_text]
+        plain = self.profiles[name].add(self.name, cells, lines, self._codes[name], self._options.decimal)
+        if plain and not self.sheet:
+            block.parsed[j] = plain.mark, plain.values
 
     def _settle_footer(self) -> None:
         """Profile the rows that the grid held back, as far as they are data."""
@@ -171,20 +189,22 @@ class TextFile:
             self._codes[name].add(".")
 
     def parts(self) -> Iterator[Part]:
-        for block in self._blocks():
-            kept = block.without_empty_rows() if self._drop_empty else block
-            text = {name: kept.columns[j] for name, j in self._positions.items()}
-            columns = {
-                name: convert(
-                    text[name],
-                    self._kinds.get(name, "text"),
-                    self.decimal_mark(name),
-                    self._codes.get(name, ()),
-                    self._known_numbers(kept, name),
-                )
-                for name, j in self._positions.items()
-            }
-            yield Part(pd.DataFrame(columns), text, kept.lines - 1)
+        return thread_stream(self._part, self._blocks())
+
+    def _part(self, block: Block) -> Part:
+        kept = block.without_empty_rows() if self._drop_empty else block
+        text = {name: kept.columns[j] for name, j in self._positions.items()}
+        columns = {
+            name: convert(
+                cells,
+                self._kinds.get(name, "text"),
+                self.decimal_mark(name),
+                self._codes.get(name, ()),
+                self._known_numbers(kept, name),
+            )
+            for name, cells in text.items()
+        }
+        return Part(pd.DataFrame(columns), text, kept.lines - 1)
 
     def _known_numbers(self, block: Block, name: str) -> Array | None:
         if self.sheet:

@@ -22,6 +22,10 @@ _BATCH_CELLS, _LEAST_BATCH_ROWS = 50_000, 50
 _SAMPLE_RECORDS, _TAIL_RECORDS = 50, 30
 
 
+def block_rows(width: int) -> int:
+    return max(1, BLOCK_CELLS // width, min(_WIDE_BLOCK_ROWS, _WIDE_BLOCK_GROWTH * BLOCK_CELLS // width))
+
+
 class Grid:
     """`header` is as written, and `names` are tidy and distinct. `titles` are the rows above the header.
 
@@ -77,10 +81,10 @@ class Grid:
         if like_data and self.names not in counts:
             remarks.warnings.append(f"{self.name}: {hint}.")
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, growth: int = 1) -> Iterator[Block]:
         """All but the last have the same number of rows, however the records came."""
         width, waiting, count = len(self.names), list[Block](), 0
-        rows = max(1, BLOCK_CELLS // width, min(_WIDE_BLOCK_ROWS, _WIDE_BLOCK_GROWTH * BLOCK_CELLS // width))
+        rows = growth * block_rows(width)
         for piece in self._pieces():
             while count + len(piece) >= rows:
                 yield Block.joined([*waiting, piece[: rows - count]])

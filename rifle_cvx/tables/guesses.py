@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from rifle_cvx.support.checks import Array, name_list
 from rifle_cvx.tables.cells.plain import plain_numbers
@@ -184,8 +183,8 @@ def convert(
     """`stored` has the numbers that need no parsing, such as those that a sheet stores, and NaN elsewhere."""
     if kind in ("number", "integer"):
         values = _numbers(cells, mark, codes) if stored is None else stored.copy()
-        if stored is not None and (rest := np.isnan(stored) & (lengths(cells) > 0)).any():
-            values[rest] = _numbers(pc.filter(cells, rest), mark, codes)
+        if stored is not None and len(rest := np.flatnonzero(np.isnan(stored) & (lengths(cells) > 0))):
+            values[rest] = _numbers(cells.take(rest), mark, codes)
         if codes:
             values = np.where(np.isin(values, code_values(codes, mark)), np.nan, values)
         if kind == "number" or np.isnan(values).any():
@@ -222,7 +221,7 @@ def code_values(codes: Collection[str], mark: str = ".") -> list[float]:
 
 def likely_code(values: Array) -> float | None:
     """A customary code for "missing" that lies well apart from the rest of the column."""
-    if np.fmax.reduce(np.abs(values), initial=0) < _LEAST_CODE:
+    if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) < _LEAST_CODE:
         return None
     suspect = np.isin(values, _LIKELY_CODES)
     rest = values[~suspect & np.isfinite(values)] if suspect.any() else values[:0]

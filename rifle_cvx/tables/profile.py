@@ -69,7 +69,9 @@ class Profile:
     def _add_values(self, values: Array, sums: Number | None = None) -> None:
         self.n_numbers += len(values)
         if len(self.numbers) < _MOST_KEPT:
-            self.numbers.update(pd.unique(values)[:_MOST_KEPT].tolist())
+            # Measurements show enough different values in their first cells.
+            first = pd.unique(values[: 2 * _MOST_KEPT])
+            self.numbers.update((first if len(first) >= _MOST_KEPT else pd.unique(values))[:_MOST_KEPT].tolist())
         if len(values):
             total = _total(values)
             self._add_sum(sums or Number(total, total), float(values.min()), float(values.max()))
@@ -90,14 +92,14 @@ class Profile:
         return plain
 
     def _add_plain(self, file: str, plain: Plain, lines: Indices, *, is_mark_given: bool) -> None:
-        values, numbers, mark, sums = plain.values[plain.filled], plain.numbers, plain.mark, None
+        values, numbers, mark, sums = plain.found, plain.numbers, plain.mark, None
         self.units.add("")
         self.whole = self.whole and not mark and not characters_in(numbers, "eE")
         if self.whole:
             suspects = (edge_bytes(numbers) == ord("0")) | (lengths(numbers) > 15)
             self._add_digits("\n".join(pc.filter(numbers, suspects).unique().to_pylist()))
         if mark and mark not in self.examples:
-            self._add_marked(file, numbers, lines[plain.filled], mark, is_mark_given=is_mark_given)
+            self._add_marked(file, numbers, lines[plain.places], mark, is_mark_given=is_mark_given)
         if mark == ",":
             # Until a cell shows the mark, the commas may be those of thousands.
             is_decimal = mark in self.examples
@@ -124,7 +126,8 @@ class Profile:
 
     def _add_each(self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None) -> None:
         different, positions = distinct(cells)
-        _, first, counts = np.unique(positions, return_index=True, return_counts=True)
+        # Positions count up in order of appearance.
+        first, counts = np.maximum.accumulate(positions).searchsorted(np.arange(len(different))), np.bincount(positions)
         for cell, line, count in zip(different, lines[first].tolist(), counts.tolist(), strict=True):
             text = cell.strip()
             if text.lower() in NUMBER_GAPS or text.lower() in codes:

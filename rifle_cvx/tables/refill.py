@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx.columns.series import rounded_decimal, with_fills
+from rifle_cvx.support.blocks import Streamed
 from rifle_cvx.support.checks import Mask, name_list
 from rifle_cvx.tables.cells.texts import replaced
 from rifle_cvx.tables.delimited import Dialect
 from rifle_cvx.tables.files import Part, TextFile
-from rifle_cvx.tables.formats.base import Original, Output, Rows, library_errors
+from rifle_cvx.tables.formats.base import Fills, Original, Output, Rows, library_errors
 from rifle_cvx.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.tables.formats.text import TEXT
 from rifle_cvx.tables.numbers import number_text
@@ -64,17 +66,17 @@ class Refill:
 
     def _fills(self, filler: Filler) -> Iterator[tuple[File, Part, dict[str, pd.Series]]]:
         """Each block of rows, with the new values of the cells to fill."""
-        for file, part in self._table.parts():
+        for file, part, filled in self._table.results(lambda frame: filler(frame) if len(frame) else {}):
             self._counts["gaps"] += int(part.frame.isna().sum().sum())
             kept, fills = self._kept(file, part), {}
-            for name, column in filler(part.frame).items() if len(part.frame) else ():
-                new = (part.frame[name].isna() & column.notna()).to_numpy()
+            for name, column in filled.items():
+                new = pd.isna(part.frame[name].array) & pd.notna(column.array)
                 if name in kept:
                     self._counts["sheet" if isinstance(file, TextFile) else "declared"] += int((new & kept[name]).sum())
                     new = new & ~kept[name]
                 if new.any():
                     self._counts["filled"] += new.sum()
-                    fills[name] = column[new]
+                    fills[name] = column.take(np.flatnonzero(new))
                     if digits := self._table.description[name].decimal:
                         fills[name] = fills[name].astype(float).apply(rounded_decimal, places=digits[1])
             yield file, part, fills
@@ -89,16 +91,26 @@ class Refill:
         return {name: fixed[part.rows, file.position(name)] for name in file.names}
 
     def _rewrite(self, original: Original, filler: Filler) -> list[str]:
-        found: dict[int, list[pd.Series]] = {}
-        for file, part, fills in self._fills(filler):
-            for name, values in fills.items():
-                stored = file.as_stored(name, values)
-                if isinstance(file, TextFile) and file.sheet and file.sheet.is_all_text(part.rows, file.position(name)):
-                    stored = pd.Series(self._spelled(values, name, file.decimal_mark(name), always=True) or stored)
-                found.setdefault(file.position(name), []).append(stored.set_axis(part.rows[values.index]))
+        each, suffix = (self._stored(*found) for found in self._fills(filler)), output_suffix(self._path)
+        # All the fills are made first, since errors in making them are not the library's.
+        if original.write_batches:
+            write = partial(original.write_batches, Streamed(lambda: each).kept().each(dict))
+        else:
+            parts = list(each)
+            columns = dict.fromkeys(j for part in parts for j in part)
+            write = partial(original.write, {j: pd.concat(part[j] for part in parts if j in part) for j in columns})
         with destination(self._path) as stream, library_errors(f"write {self._path}"):
-            original.write({j: pd.concat(each) for j, each in found.items()}, output_suffix(self._path), stream)
+            write(suffix, stream)
         return []
+
+    def _stored(self, file: File, part: Part, fills: Mapping[str, pd.Series]) -> Fills:
+        found = {}
+        for name, values in fills.items():
+            stored = file.as_stored(name, values)
+            if isinstance(file, TextFile) and file.sheet and file.sheet.is_all_text(part.rows, file.position(name)):
+                stored = pd.Series(self._spelled(values, name, file.decimal_mark(name), always=True) or stored)
+            found[file.position(name)] = stored.set_axis(part.rows[values.index])
+        return found
 
     def _write_afresh(self, filler: Filler) -> list[str]:
         table, dialect = self._table, self._dialect()
@@ -108,7 +120,8 @@ class Refill:
             for file, part, fills in self._fills(filler)
         )
         above, below = table.texts[0].around_the_data() if table.texts and len(table.files) == 1 else (None, [])
-        return write_output(Output(blocks, table.description, dialect, self._verbatim, above, below), self._path)
+        output = Output(blocks, table.description, dialect, self._verbatim, above, below, is_streamed=not table.is_held)
+        return write_output(output, self._path)
 
     def _text_rows(self, file: File, part: Part, fills: Mapping[str, pd.Series], decimal: str) -> Rows:
         # Another file's decimal mark cannot be copied.
@@ -117,9 +130,7 @@ class Refill:
         if isinstance(file, TextFile) and file.sheet:
             text = {name: cells for name, cells in text.items() if file.decimal_mark(name) != ","}
         for name, values in fills.items():
-            text[name] = replaced(
-                text.get(name), part.frame.index.isin(values.index), self._spelled(values, name, decimal)
-            )
+            text[name] = replaced(text.get(name), _places(part.frame, values), self._spelled(values, name, decimal))
         return Rows(_with_fills(part.frame, fills), text)
 
     def _typed_rows(self, file: File, part: Part, fills: Mapping[str, pd.Series]) -> Rows:
@@ -160,11 +171,20 @@ class Refill:
         return None
 
 
+def _places(frame: pd.DataFrame, values: pd.Series) -> Mask:
+    """A part's rows are numbered from 0."""
+    return np.bincount(values.index, minlength=len(frame)) > 0
+
+
 def _with_fills(frame: pd.DataFrame, fills: Mapping[str, pd.Series]) -> pd.DataFrame:
-    frame = frame.copy()
+    frame = frame.copy(deep=False)
     for name, values in fills.items():
-        if frame[name].notna().any() or frame[name].dtype == "category":
-            frame[name] = with_fills(frame[name], frame.index.isin(values.index), values.tolist(), name)
+        if frame[name].dtype == values.dtype == np.float64:
+            numbers = frame[name].to_numpy(copy=True)
+            numbers[values.index] = values.to_numpy()
+            frame[name] = numbers
+        elif frame[name].notna().any() or frame[name].dtype == "category":
+            frame[name] = with_fills(frame[name], _places(frame, values), values.tolist(), name)
         else:  # A column of nothing but gaps has no type of its own.
             frame[name] = values.astype(object).reindex(frame.index).infer_objects()
     return frame

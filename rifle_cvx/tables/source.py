@@ -167,6 +167,9 @@ class Source:
         self._errors = _AS_WESTERN
         # An endless first line is refused before the whole file is scanned.
         list(itertools.islice(self.lines(encoding), 3))
+        with self.open() as stream:
+            if all(map(bytes.isascii, iter(lambda: stream.read(_BLOCK), b""))):
+                return encoding
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         n_good = n_stray = 0
         line, sample, is_cp1252 = 1, b"", True

@@ -2,29 +2,32 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx.support.checks import name_list
+from rifle_cvx.support.threads import thread_stream
 from rifle_cvx.tables.files import Part, TextFile
-from rifle_cvx.tables.formats.base import ROW_NAMES, Columns, joined
+from rifle_cvx.tables.formats.base import ROW_NAMES, Batches, Columns, joined
 from rifle_cvx.tables.formats.description import stacked
 from rifle_cvx.tables.formats.registry import read_source
 from rifle_cvx.tables.guesses import guess_kind, likely_code
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError, find_columns, matching_columns
 from rifle_cvx.tables.profile import merged
 from rifle_cvx.tables.source import Source
-from rifle_cvx.tables.typed import TypedFile
+from rifle_cvx.tables.typed import BatchedFile, TypedFile
 
 File = TextFile | TypedFile
+Result = TypeVar("Result")
 
 _ID_NAME = re.compile(r"(?i:id|seqn|index|uuid|.*[_ .-]id|id[_ .-].*)|.*[a-z]I[Dd]")
 
 
 class Table:
-    """`hold=False` reads text files afresh for each pass over `parts`, so that memory stays bounded."""
+    """`hold=False` reads text and Parquet files afresh for each pass over `parts`, so that memory stays bounded."""
 
     def __init__(self, sources: list[Source], options: ReadOptions, *, hold: bool = True) -> None:
         if not sources:
@@ -50,7 +53,9 @@ class Table:
     def _opened(self, source: Source, options: ReadOptions) -> File:
         if source.member:
             self.remarks.notes.append(f"Read {source.member} from {source.name}.")
-        content = read_source(source, options, self.remarks)
+        content = read_source(source, options, self.remarks, hold=self.is_held)
+        if isinstance(content, Batches):
+            return BatchedFile(source.name, content, self.remarks)
         if isinstance(content, Columns):
             return TypedFile(source.name, content, self.remarks)
         return TextFile(source.name, content, options, self.remarks, hold=self.is_held)
@@ -119,6 +124,14 @@ class Table:
                 if list(frame.columns) != names:
                     frame = _retyped(frame.reindex(columns=names), absent)
                 yield file, Part(frame, text, rows)
+
+    def results(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[tuple[File, Part, Result]]:
+        """Each of `parts`, with a function of its rows. A held table leaves the threads to the function."""
+
+        def apply(place: tuple[File, Part]) -> tuple[File, Part, Result]:
+            return *place, function(place[1].frame)
+
+        return map(apply, self.parts()) if self.is_held else thread_stream(apply, self.parts())
 
     def whole(self) -> pd.DataFrame:
         frames = [part.frame for _, part in self.parts()]

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx.columns.series import has_long_integers, with_nulls
 from rifle_cvx.support.checks import name_list
-from rifle_cvx.tables.files import Part
-from rifle_cvx.tables.formats.base import ROW_NAMES, Columns
+from rifle_cvx.tables.files import Part, Passes
+from rifle_cvx.tables.formats.base import ROW_NAMES, Batches, Columns, joined
 from rifle_cvx.tables.formats.description import Code, code_text
 from rifle_cvx.tables.guesses import code_values
 from rifle_cvx.tables.options import Remarks, TableError
@@ -132,3 +133,44 @@ class TypedFile:
             raise TableError(f"column {name!r} of {self.name} has no code for the fill {min(map(str, strange))!r}")
         is_coded = name in self._as_levels or self._frame[name].isna().all()
         return values.astype(object).map(lambda value: codes.get(value, value)) if codes and is_coded else values
+
+
+class BatchedFile(TypedFile):
+    """Too large to hold. Its frame has only the rows that decide each column's type, which every batch takes."""
+
+    def __init__(self, name: str, batches: Batches, remarks: Remarks) -> None:
+        self._batches, self._passes, self._first = batches, Passes(name), next(batches.read())
+        self._codes: Mapping[str, list[str]] = {}
+        super().__init__(name, self._first, remarks)
+        self.n_rows = batches.n_rows
+
+    def study(self, codes: Mapping[str, list[str]]) -> None:
+        self._codes = codes
+        samples = [_telling_rows(batch._frame) for batch in self._studied()]
+        types = pd.DataFrame([each.dtypes for each in samples])
+        self._frame = joined(samples).astype(types.iloc[0][types.nunique() == 1].to_dict())
+        self._types = self._frame.dtypes.to_dict()
+
+    def decide(self, unlabelled: Collection[str], numeric: Collection[str]) -> None:
+        self._decision = unlabelled, numeric
+        super().decide(*self._decision)
+
+    def parts(self) -> Iterator[Part]:
+        start = 0
+        for batch in self._studied():
+            batch._frame = batch._frame.astype(self._types)
+            batch.decide(*self._decision)
+            yield Part(batch._frame, {}, start + np.arange(batch.n_rows))
+            start += batch.n_rows
+
+    def _studied(self) -> Iterator[TypedFile]:
+        for frame in self._passes.over((each.frame for each in self._batches.read()), self.n_rows):
+            batch = TypedFile(self.name, replace(self._first, frame=frame), Remarks())
+            batch.study(self._codes)
+            yield batch
+
+
+def _telling_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """A row with a value and a row with a gap for each column that has them, and the extremes of its integers."""
+    gaps, integers = frame.isna().to_numpy(), frame.select_dtypes("integer").dropna(axis=1, how="all")
+    return frame.take(np.unique([*gaps.argmin(axis=0), *gaps.argmax(axis=0), *integers.idxmin(), *integers.idxmax()]))

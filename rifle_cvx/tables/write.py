@@ -11,6 +11,7 @@ from typing import IO
 import pandas as pd
 
 from rifle_cvx.columns.frames import Frame, as_pandas, is_frame
+from rifle_cvx.support.blocks import Blocks, Streamed
 from rifle_cvx.support.files import PathLike, atomic_write, check_writable
 from rifle_cvx.tables.delimited import Dialect
 from rifle_cvx.tables.formats.base import ROW_NAMES, Output, Rows, library_errors
@@ -67,7 +68,9 @@ def write_output(output: Output, path: PathLike) -> list[str]:
         if found is TEXT:
             return found.write(output, output_suffix(path), stream)
         # Errors in making the rows are not the library's.
-        output = replace(output, blocks=list(output.blocks))
+        made = (block.frame for block in output.blocks)
+        frames = Streamed(lambda: made).kept() if output.is_streamed else Blocks(list(made))
+        output = replace(output, blocks=frames.each(Rows))
         with library_errors(f"write this table as {found.name}"):
             return found.write(output, output_suffix(path), stream)
 

@@ -61,6 +61,7 @@ def multiple_impute(
     only_if: the condition under which a column applies, such as {"miles": "owns_car"}. Elsewhere it stays empty.
     shift: how far a column's missing values lie from their draws; in log odds if it has two values.
     bounds, integers: as in `RobustImputer`, but a draw may pass the observed range where its row points beyond it.
+    progress: whether to show a bar for each stage.
     """
     check_count("m", m)
     if model is not None and not isinstance(model, str):
@@ -93,14 +94,15 @@ def _draws(
             Formula.parse(model, sample.encoding, sample.as_chains(1), scope)
         yield from [sample.known] * m
         return
-    start = Start.of(sample)
+    with tqdm(disable=not progress, desc="Starting", unit=" steps") as bar:
+        start = Start.of(sample, bar.update)
     pilot = start.chains(1, frozenset(), rng)
     formula = None if model is None else Formula.parse(model, sample.encoding, pilot, scope)
     if formula is not None and formula.discrete:
         pilot = start.chains(1, formula.discrete, rng)
         formula = Formula.parse(str(model), sample.encoding, pilot, scope)
     first = sample.design | (formula.terms if formula else frozenset())
-    plan = Plan.of(Chooser(sample, pilot, start.strengths, first, shifts.terms, rng), formula)
+    plan = Plan.of(Chooser(sample, pilot, start.strengths, first, shifts.terms, rng), formula, progress=progress)
     cautions = [*unseen_pairs(start.standard, sample.encoding.active_terms), *plan.cautions]
     for caution in cautions:
         warnings.warn(caution, stacklevel=3)

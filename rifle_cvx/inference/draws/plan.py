@@ -33,9 +33,10 @@ class Plan:
     cautions: tuple[str, ...]
 
     @classmethod
-    def of(cls, chooser: Chooser, formula: Formula | None) -> "Plan":
+    def of(cls, chooser: Chooser, formula: Formula | None, *, progress: bool = False) -> "Plan":
         sample, target = chooser.sample, Target.stated(chooser, formula) if formula else Target.found(chooser)
-        steps = {each: list(_steps(chooser, each, target, formula)) for each in sample.variables if each.gaps.any()}
+        variables = tqdm(sample.variables, disable=not progress, desc="Planning", unit="column")
+        steps = {each: list(_steps(chooser, each, target, formula)) for each in variables if each.gaps.any()}
         tilted = [each for each in steps if any(step.is_tilted for step in steps[each])]
         last = None if target is None else target.regression.variable
         order = sample.structure.ordered(sorted(steps, key=lambda each: (each not in tilted, each is not last)))

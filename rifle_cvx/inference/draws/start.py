@@ -3,7 +3,8 @@
 From there near-duplicate columns have their right relation at once, which sweeps alone would take long to find.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,16 +28,15 @@ class Start:
     normal: Normal
 
     @classmethod
-    def of(cls, sample: Sample) -> "Start":
+    def of(cls, sample: Sample, on_step: Callable[[], object] | None = None) -> "Start":
         standard = sample.encoding.units.standardise(sample.known.T)
         for variable in sample.variables:
             standard[np.ix_(~variable.seen & ~variable.gaps, variable.terms)] = 0.0
         standard = np.ascontiguousarray(standard[:, sample.encoding.active])
         if np.median(np.count_nonzero(~np.isnan(standard), axis=0)) < VALUES_PER_TERM * standard.shape[1]:
-            return cls(sample, standard, fit_normal(standard, _SHRUNK_EFFORT))
-        return cls(
-            sample, standard, fit_unshrunk(standard, weights=sample.weights, precision=0.1, max_steps=_MOST_STEPS)
-        )
+            return cls(sample, standard, fit_normal(standard, replace(_SHRUNK_EFFORT, on_step=on_step)))
+        normal = fit_unshrunk(standard, weights=sample.weights, precision=0.1, max_steps=_MOST_STEPS, on_step=on_step)
+        return cls(sample, standard, normal)
 
     @property
     def strengths(self) -> Array:

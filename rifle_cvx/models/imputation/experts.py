@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx.moments.mixed_means import MOST_GAPS, mixed_means
 from rifle_cvx.moments.mixture import Mixture
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.psd import plus_diagonal
@@ -44,6 +45,16 @@ class Expert:
 
     def predict(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
         """Predictions for the first columns of a standardised table; only the `wanted` ones mean anything."""
+        if self.radius or self.ridge or len(self.mixtures[0].weights) == 1:
+            return self._by_component(table, rows, wanted)
+        few, found = np.count_nonzero(~rows.seen, axis=1) <= MOST_GAPS, np.empty(wanted.shape)
+        if few.any():
+            found[few] = mixed_means(self.mixtures, table[few])[:, : wanted.shape[1]]
+        if not few.all():
+            found[~few] = self._by_component(table[~few], GappyRows(table[~few]), wanted[~few])
+        return found
+
+    def _by_component(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
         total, width = np.zeros(wanted.shape), wanted.shape[1]
         for number, mixture in enumerate(self.mixtures):
             posterior = mixture.posterior(rows) if len(mixture.weights) > 1 else None

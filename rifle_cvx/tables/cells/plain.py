@@ -7,16 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rifle_cvx.support.checks import Array, Mask
-from rifle_cvx.tables.cells.texts import (
-    Texts,
-    as_mask,
-    characters_in,
-    edge_bytes,
-    lengths,
-    texts_of,
-    without_empty_cells,
-)
+from rifle_cvx.support.checks import Array, Indices
+from rifle_cvx.tables.cells.texts import Texts, as_mask, characters_in, edge_bytes, filled_cells, texts_of, with_points
 from rifle_cvx.tables.numbers import NUMBER_GAPS
 
 # "None" may yet turn out to be a level, so it is left to the careful path.
@@ -26,33 +18,34 @@ _FIRST_CELLS = 16
 
 
 class Plain(NamedTuple):
-    """`values` has NaN at the gaps. `numbers` are the `filled` cells, and `mark` the decimal mark in them, if any."""
+    """`values` has NaN at the gaps. The other `places` hold `numbers`, read as `found` by the decimal `mark`."""
 
     values: Array
-    filled: Mask
+    places: Indices
     numbers: Texts
+    found: Array
     mark: str
     gaps: set[str]
 
 
 def plain_numbers(cells: Texts, marks: str = ".", codes: Collection[str] = ()) -> Plain | None:
     """None unless the numbers are finite, and have at most one of the decimal `marks` among them."""
-    filled = lengths(cells) > 0
-    numbers, gaps = (cells, set()) if filled.all() else (without_empty_cells(cells), {""})
+    places, numbers = filled_cells(cells)
+    gaps = {""} if len(places) < len(cells) else set()
     if codes or not np.all(edge_bytes(numbers, last=True) - ord("0") < 10):
         coded = as_mask(pc.is_in(numbers, texts_of([*_USUAL_GAPS, *codes])))
         gaps.update(pc.filter(numbers, coded).unique().to_pylist())
-        filled[np.flatnonzero(filled)], numbers = ~coded, pc.filter(numbers, ~coded)
+        places, numbers = places[~coded], pc.filter(numbers, ~coded)
     if len(mark := characters_in(numbers, ".,")) > 1 or mark not in marks:
         return None
-    values = np.full(len(cells), np.nan)
     try:
         for some in (numbers[:_FIRST_CELLS], numbers):
-            found = as_floats(pc.replace_substring(some, ",", ".") if mark == "," else some)
+            found = as_floats(with_points(some) if mark == "," else some)
     except pa.ArrowInvalid:
         return None
-    values[filled] = found
-    return Plain(values, filled, numbers, mark, gaps) if np.isfinite(found).all() else None
+    values = np.full(len(cells), np.nan)
+    values[places] = found
+    return Plain(values, places, numbers, found, mark, gaps) if np.isfinite(found).all() else None
 
 
 def as_floats(numbers: Texts) -> Array:

@@ -1,35 +1,98 @@
 """Parquet and Feather, which both hold an Arrow table. Their modules are slow to load, so they wait until needed."""
 
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import IO
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rifle_cvx.columns.frames import arrow_table, as_pandas
-from rifle_cvx.columns.series import with_fills
+from rifle_cvx.columns.frames import as_pandas
 from rifle_cvx.support.checks import name_list
-from rifle_cvx.tables.formats.base import ROW_NAMES, Columns, Fills, Format, Original, Output, of_one_type
+from rifle_cvx.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_afresh, write_filled
+from rifle_cvx.tables.formats.base import (
+    ROW_NAMES,
+    Batches,
+    Columns,
+    Format,
+    Original,
+    as_table_errors,
+)
 from rifle_cvx.tables.formats.description import Description, Variable
+from rifle_cvx.tables.grid import block_rows
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.packing import check_expansion
 from rifle_cvx.tables.source import Source
 
-_PARQUET, _FEATHER = (".parquet", ".pq"), (".feather", ".arrow")
-_CODEC = "SNAPPY"
+if TYPE_CHECKING:
+    import pyarrow.parquet as pq
+
+_FEATHER = (".feather", ".arrow")
+_SUFFIXES = PARQUET_SUFFIXES + _FEATHER
+_BUFFER_BYTES = 2**16
 
 
 def _read_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source.plain_path()) as file:
-        source.check_shape(file.metadata.num_rows, len(file.schema_arrow))
-        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
-        check_expansion(source.name, source.size, sum(group.total_byte_size for group in groups), "save it as CSV")
-        codec = groups[0].column(0).compression if groups and groups[0].num_columns else _CODEC
-        return _columns(source, file.read(), {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec))
+        codec = _checked_codec(source, file.metadata, len(file.schema_arrow))
+        return _columns(source, file.read(), codec)
+
+
+def _checked_codec(source: Source, metadata: "pq.FileMetaData", width: int) -> str:
+    """The file's compression, once its size is known to be within the limits."""
+    source.check_shape(metadata.num_rows, width)
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    check_expansion(source.name, source.size, sum(group.total_byte_size for group in groups), "save it as CSV")
+    codec = groups[0].column(0).compression if groups and groups[0].num_columns else CODEC
+    return {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
+
+
+def _read_large_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Columns | Batches:
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(source.plain_path()) as file:
+        schema, n_rows = file.schema_arrow, file.metadata.num_rows
+        codec = _checked_codec(source, file.metadata, len(schema))
+    _check_names(source, schema)
+    if n_rows <= (size := block_rows(max(len(schema), 1))):
+        return _read_parquet(source, options, remarks)
+
+    def tables() -> Iterator[pa.Table]:
+        # Left to itself, the reader keeps whole row groups in memory.
+        with pq.ParquetFile(source.plain_path(), pre_buffer=False, buffer_size=_BUFFER_BYTES) as file:
+            for batch in file.iter_batches(size, use_threads=False):
+                yield pa.Table.from_batches([batch], schema)
+
+    def read() -> Iterator[Columns]:
+        with as_table_errors(f"read {source.name} as Parquet"):
+            index, start = _stored_range(schema, n_rows), 0
+            is_counted = index is not None and index.name is None and index.equals(pd.RangeIndex(n_rows))
+            for table in tables():
+                frame: pd.DataFrame = as_pandas(table.to_pandas(use_threads=False))
+                frame = frame if index is None else frame.set_axis(index[start : start + len(table)])
+                found = _typed(table, frame, has_index=not is_counted)
+                write = partial(write_filled, tables, list(found.frame.columns), codec)
+                yield replace(found, original=Original(_SUFFIXES, as_one_batch(write), write_batches=write))
+                start += len(table)
+
+    return Batches(read, n_rows)
+
+
+def _stored_range(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
+    """The index that pandas would give the whole table, unless that is stored in columns."""
+    levels = (schema.pandas_metadata or {}).get("index_columns", [])
+    if any(each in schema.names for each in levels):
+        return None
+    ranges = [
+        pd.RangeIndex(each["start"], each["stop"], each["step"], name=each["name"])
+        for each in levels
+        if isinstance(each, dict)
+    ]
+    return next((each for each in ranges if len(each) == n_rows), pd.RangeIndex(n_rows))
 
 
 def _read_feather(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
@@ -44,13 +107,28 @@ def _read_feather(source: Source, options: ReadOptions, remarks: Remarks) -> Col
     return _columns(source, pyarrow.feather.read_table(source.plain_path(), memory_map=False))
 
 
-def _columns(source: Source, table: pa.Table, codec: str = _CODEC) -> Columns:
-    if repeated := [name for name, count in Counter(table.column_names).items() if count > 1]:
-        raise TableError(f"{source.name} has repeated column names: {name_list(repeated)}; rename them")
+def _columns(source: Source, table: pa.Table, codec: str = CODEC) -> Columns:
+    _check_names(source, table.schema)
     frame: pd.DataFrame = as_pandas(table.to_pandas())
+    found = _typed(
+        table, frame, has_index=frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
+    )
+    write = partial(write_filled, lambda: [table], list(found.frame.columns), codec)
+    return replace(found, original=Original(_SUFFIXES, as_one_batch(write)))
+
+
+def _check_names(source: Source, schema: pa.Schema) -> None:
+    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+        raise TableError(f"{source.name} has repeated column names: {name_list(repeated)}; rename them")
+
+
+def _typed(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
+    """`frame` is what pandas makes of the table."""
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     frame.attrs, index = {}, []
-    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+    if not has_index:
+        frame = frame.reset_index(drop=True)
+    else:
         index = [
             f"__index_level_{level}__" if name is None or str(name) in frame else str(name)
             for level, name in enumerate(frame.index.names)
@@ -75,62 +153,15 @@ def _columns(source: Source, table: pa.Table, codec: str = _CODEC) -> Columns:
     # Only categories of text come back from Parquet as such.
     saved = (table.schema.pandas_metadata or {}).get("columns", [])
     levels = [str(each["name"]) for each in saved if each["pandas_type"] == "categorical"]
-    original = Original(_PARQUET + _FEATHER, partial(_write_filled, table, list(frame.columns), codec))
-    return Columns(
-        frame, Description(variables=variables), index=index, opaque=opaque, levels=levels, original=original
-    )
+    return Columns(frame, Description(variables=variables), index=index, opaque=opaque, levels=levels)
 
 
-def _write_filled(table: pa.Table, names: list[str], codec: str, fills: Fills, suffix: str, stream: IO[bytes]) -> None:
-    for j, values in fills.items():
-        position = table.column_names.index(names[j])
-        field, gaps = table.field(position), np.isin(np.arange(len(table)), values.index)
-        kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-        try:
-            # The cast refuses a fill that does not fit. A column of nothing but nulls has no type to fit.
-            new = values.tolist() if pa.types.is_null(kind) else pa.array(values.tolist()).cast(kind).to_pylist()
-            column: pa.ChunkedArray = with_fills(table.column(position), gaps, new, names[j])
-        except (ValueError, TypeError, NotImplementedError) as error:
-            raise TableError(f"column {names[j]!r} is stored as {kind}, which cannot hold its fills: {error}") from None
-        table = table.set_column(position, field.with_type(column.type), column)
-    _save(table, suffix, stream, codec)
-
-
-def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    frame = output.whole() if output.given is None else output.given
-    table = _from_pandas(frame, output.description) if isinstance(frame, pd.DataFrame) else arrow_table(frame)
-    _save(table, suffix, stream, _CODEC)
-    return []
-
-
-def _from_pandas(frame: pd.DataFrame, description: Description) -> pa.Table:
-    frame = frame.set_axis(frame.columns.map(str), axis=1)
-    frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("notes", "description")}
-    for name in frame.columns[frame.dtypes == np.dtype(object)]:
-        frame[name] = of_one_type(frame[name])
-    table = pa.Table.from_pandas(frame)
-    for position, field in enumerate(table.schema):
-        digits = description[field.name].decimal
-        if digits and pa.types.is_decimal(field.type) and field.type.scale <= digits[1]:
-            precision = max(digits[0], field.type.precision - field.type.scale + digits[1])
-            kind = (pa.decimal128 if precision <= 38 else pa.decimal256)(precision, digits[1])
-            table = table.set_column(position, field.name, table.column(position).cast(kind))
-    return table
-
-
-def _save(table: pa.Table, suffix: str, stream: IO[bytes], codec: str) -> None:
-    import pyarrow.parquet as pq
-
-    # The libraries ask a stream for its position, which a pipe does not have.
-    content = pa.BufferOutputStream()
-    if suffix in _PARQUET:
-        pq.write_table(table, content, compression=codec)
-    else:
-        with pa.ipc.new_file(content, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:
-            writer.write_table(table.unify_dictionaries())
-    stream.write(content.getvalue())
-
-
-_format = partial(Format, write=_write, keeps_index=True)
-PARQUET = _format(name="Parquet", signature=rb"PAR1[\x00-\x1f]", read=_read_parquet, suffixes=_PARQUET)
+_format = partial(Format, write=write_afresh, keeps_index=True)
+PARQUET = _format(
+    name="Parquet",
+    signature=rb"PAR1[\x00-\x1f]",
+    read=_read_parquet,
+    read_large=_read_large_parquet,
+    suffixes=PARQUET_SUFFIXES,
+)
 FEATHER = _format(name="Feather", signature=rb"ARROW1\x00|FEA1\x00", read=_read_feather, suffixes=_FEATHER)

@@ -27,11 +27,15 @@ Fills = Mapping[int, pd.Series]
 
 @dataclass(frozen=True)
 class Original:
-    """How to write a file again under one of `suffixes` with only some cells changed, and what even that loses."""
+    """How to write a file again under one of `suffixes` with only some cells changed, and what even that loses.
+
+    A file that was read in batches is written by `write_batches`, from the fills of each in turn.
+    """
 
     suffixes: tuple[str, ...]
     write: Callable[[Fills, str, IO[bytes]], None]
     losses: Sequence[str] = ()
+    write_batches: Callable[[Iterable[Fills], str, IO[bytes]], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,13 @@ class Columns:
     original: Original | None = None
 
 
+class Batches(NamedTuple):
+    """A file of typed columns that is read a few rows at a time, afresh for each pass."""
+
+    read: Callable[[], Iterator[Columns]]
+    n_rows: int
+
+
 class Rows(NamedTuple):
     """A block to write. Where `text` has a cell that is not null, a text file gets that in place of its value."""
 
@@ -77,7 +88,8 @@ class Rows(NamedTuple):
 class Output:
     """A table to write afresh. In a text file, `above` replaces the header and `below` follows the rows.
 
-    `given` is the frame that the user passed, whose types may be richer than those of pandas.
+    `given` is the frame that the user passed, whose types may be richer than those of pandas. With `is_streamed`,
+    the blocks may not fit in memory together.
     """
 
     blocks: Iterable[Rows]
@@ -87,6 +99,7 @@ class Output:
     above: Sequence[list[str]] | None = None
     below: Sequence[list[str]] = ()
     given: "Frame | None" = None
+    is_streamed: bool = False
 
     def whole(self) -> pd.DataFrame:
         frames = [block.frame for block in self.blocks]
@@ -98,7 +111,8 @@ class Format:
     """`signature` matches the start of a file. `write` takes the suffix, and returns what the user should know.
 
     `library` is the optional module that it needs. Only a format with `keeps_index` is given a frame's index
-    as such, and only one with `keeps_labels` writes a description's labels.
+    as such, and only one with `keeps_labels` writes a description's labels. `read_large` stands in for `read`
+    where memory must stay bounded.
     """
 
     name: str
@@ -109,15 +123,21 @@ class Format:
     write: Callable[[Output, str, IO[bytes]], list[str]] | None = None
     keeps_index: bool = False
     keeps_labels: bool = False
+    read_large: Callable[[Source, ReadOptions, Remarks], Columns | Batches] | None = None
 
 
 @contextmanager
 def library_errors(action: str) -> Iterator[None]:
+    with as_table_errors(action), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        yield
+
+
+@contextmanager
+def as_table_errors(action: str) -> Iterator[None]:
     """The libraries raise errors of many types on a damaged file; users get one."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
-            yield
+        yield
     except (TableError, MemoryError, BrokenPipeError):
         raise
     except Exception as error:
@@ -127,7 +147,8 @@ def library_errors(action: str) -> Iterator[None]:
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Frames end to end. Levels keep their order, and integers their digits, where another frame has only gaps."""
     types = {}
-    for name in frames[0].columns:
+    are_floats = pd.concat([frame.dtypes == np.float64 for frame in frames], axis=1).eq(True).all(axis=1)
+    for name in frames[0].columns[~are_floats[frames[0].columns]]:
         found = [frame[name].dtype for frame in frames if frame[name].notna().any()]
         if found and all(isinstance(each, pd.CategoricalDtype) for each in found):
             levels = dict.fromkeys(level for each in found for level in each.categories)

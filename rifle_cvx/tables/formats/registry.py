@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from rifle_cvx.support.files import PathLike
 from rifle_cvx.tables import packing
 from rifle_cvx.tables.formats import text
-from rifle_cvx.tables.formats.base import Cells, Columns, Format, library_errors
+from rifle_cvx.tables.formats.base import Batches, Cells, Columns, Format, library_errors
 from rifle_cvx.tables.formats.unreadable import refuse_if_known
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import Source
@@ -19,14 +19,14 @@ FORMATS: list[Format] = [resolve_name(f"{__package__}.{each}") for each in _TYPE
 _EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyreadstat": "stats"}
 
 
-def read_source(source: Source, options: ReadOptions, remarks: Remarks) -> Cells | Columns:
+def read_source(source: Source, options: ReadOptions, remarks: Remarks, *, hold: bool) -> Cells | Columns | Batches:
     found = next((each for each in FORMATS if re.match(each.signature, source.head, re.DOTALL)), None)
     if found is None:
         refuse_if_known(source)
         return text.TEXT.read(source, options, remarks)
     _require_library(found)
     with library_errors(f"read {source.name} as {found.name}"):
-        return found.read(source, options, remarks)
+        return (found.read if hold else found.read_large or found.read)(source, options, remarks)
 
 
 def output_suffix(path: PathLike) -> str:

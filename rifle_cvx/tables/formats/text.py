@@ -1,6 +1,7 @@
 """Delimited text."""
 
 import io
+from collections.abc import Iterator
 from decimal import Decimal
 from functools import partial
 from typing import IO
@@ -11,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rifle_cvx.support.checks import Array
+from rifle_cvx.support.threads import thread_stream
 from rifle_cvx.tables.cells.plain import plain_numbers
 from rifle_cvx.tables.cells.texts import Texts, as_mask, characters_in, lengths, replaced, texts_of
 from rifle_cvx.tables.delimited import Dialect, find_dialect, records, runs
 from rifle_cvx.tables.escapes import escaped, is_formula
-from rifle_cvx.tables.formats.base import Cells, Format, Output, plain_values
+from rifle_cvx.tables.formats.base import Cells, Format, Output, Rows, plain_values
 from rifle_cvx.tables.numbers import number_text
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import Source
@@ -30,25 +32,26 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
 
 
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    dialect, above = output.dialect, output.above
-    cells = _Cells(dialect.decimal, output.verbatim)
-    text = io.TextIOWrapper(stream, dialect.encoding, newline="", write_through=True)
-    try:
+    dialect, cells = output.dialect, _Cells(output.dialect.decimal, output.verbatim)
+
+    def pieces() -> Iterator[Rows]:
         for number, (frame, written) in enumerate(output.blocks):
             if number == 0:
-                top = [cells.guarded(texts_of(row)) for row in above or []]
-                rows = top if above is not None else [texts_of([cells.of_value(name) for name in frame.columns])]
-                lines = [_line(row, dialect.sep) for row in rows]
-                if frame.shape[1] == 1 and lines:
-                    lines[-1] = _lone_name(lines[-1])
-                text.writelines(line + dialect.newline for line in [f"sep={dialect.sep}"] * dialect.sep_line + lines)
+                text.writelines(line + dialect.newline for line in _top_lines(output, frame.columns, cells))
             step = max(_CELLS_AT_ONCE // frame.shape[1], _LEAST_ROWS_AT_ONCE)
             for some in (slice(start, start + step) for start in range(0, len(frame), step)):
-                columns = [
-                    cells.of_column(column, written[name][some] if name in written else None)
-                    for name, column in frame.iloc[some].items()
-                ]
-                text.write(_lines(columns, dialect))
+                yield Rows(frame.iloc[some], {name: each[some] for name, each in written.items()})
+
+    def spelled(rows: Rows) -> tuple[str, int]:
+        own = _Cells(dialect.decimal, output.verbatim)
+        columns = [own.of_column(column, rows.text.get(name)) for name, column in rows.frame.items()]
+        return _lines(columns, dialect), own.marked
+
+    text = io.TextIOWrapper(stream, dialect.encoding, newline="", write_through=True)
+    try:
+        for lines, marked in thread_stream(spelled, pieces()):
+            text.write(lines)
+            cells.marked += marked
         text.writelines(_line(cells.guarded(texts_of(row)), dialect.sep) + dialect.newline for row in output.below)
     except UnicodeEncodeError as error:
         raise TableError(f"cannot write {error.object[error.start]!r} in {dialect.encoding}") from None
@@ -59,6 +62,17 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
         "formula or misread. rifle_cvx removes it on reading, and --verbatim leaves it off."
     )
     return [said] if cells.marked else []
+
+
+def _top_lines(output: Output, names: pd.Index, cells: "_Cells") -> list[str]:
+    if output.above is None:
+        rows = [texts_of([cells.of_value(name) for name in names])]
+    else:
+        rows = [cells.guarded(texts_of(row)) for row in output.above]
+    lines = [_line(row, output.dialect.sep) for row in rows]
+    if len(names) == 1 and lines:
+        lines[-1] = _lone_name(lines[-1])
+    return [f"sep={output.dialect.sep}"] * output.dialect.sep_line + lines
 
 
 def _quoted(texts: Texts, sep: str) -> Texts:
@@ -83,8 +97,9 @@ def _lines(columns: list[Texts], dialect: Dialect) -> str:
         _quoted(replaced(each, empty, ["NA"] * empty.sum()) if empty.any() else each, dialect.sep)
         for each, empty in zip(columns, gaps, strict=True)
     ]
-    lines = pc.binary_join_element_wise(*columns, texts_of([dialect.sep])[0])
-    return dialect.newline.join([*lines.to_pylist(), ""])
+    sep, newline = texts_of([dialect.sep, dialect.newline])
+    lines = pc.binary_join_element_wise(*columns, sep)
+    return pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), newline)[0].as_py() + dialect.newline
 
 
 def _float_texts(values: Array) -> Texts:
@@ -109,7 +124,7 @@ class _Cells:
         if written is not None:
             written, needed = self.guarded(written), needed & as_mask(written.is_null())
         if column.dtype == np.float64 and self._decimal == ".":
-            new = _float_texts(column.to_numpy()[needed])
+            new = _float_texts(column.to_numpy().compress(needed))
         else:
             new = [self.of_value(value) for value in plain_values(column[needed])]
         return replaced(written, needed, new).fill_null("")
