@@ -6,15 +6,15 @@ Every point is made feasible before it is scored, so a wrong solver gets a wide 
 import math
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
 from rifle_cvx.problems.box import Box
-from rifle_cvx.problems.psd import cholesky, is_definite, is_psd, plus_diagonal, rounding_slack
+from rifle_cvx.problems.psd import SMALL_ORDER, cholesky, is_definite, is_psd, plus_diagonal, rounding_slack
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.rounding import EPSILON, LONG_EPSILON, NEGLIGIBLE
 from rifle_cvx.problems.solution import Bounds, RidgeSolution
 from rifle_cvx.support.checks import Array
+from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 
 # An anchor this many roundings inside the cone can pull a matrix clear of its edge at almost no cost.
 _ROOM = 1e4
@@ -24,12 +24,24 @@ def upper_bound(
     problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE
 ) -> float:
     """The dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
-    # Subtracting first keeps the digits of a b that barely clears its half-width.
-    slopes = 2 * (problem.b.half_width - np.sign(theta) * problem.b.center)
-    sizes, ridge = np.abs(theta), float(problem.ridge_weights @ theta**2)
+    offset, size = _linear_terms(problem.b.center, problem.b.half_width, problem.ridge_weights, theta)
     root = theta[:, None] if factor is None or not factor.size else np.column_stack([theta, factor])
-    value, error = problem.C.support_of_square(root, accuracy, float(sizes @ slopes) + ridge)
-    return value + error + (problem.dim + 4) * EPSILON * (float(sizes @ np.abs(slopes)) + ridge)
+    value, error = problem.C.support_of_square(root, accuracy, offset)
+    return value + error + (problem.dim + 4) * EPSILON * size
+
+
+@compiled
+def _linear_terms(b: Array, r: Array, ridge: Array, theta: Array) -> tuple[float, float]:
+    """2r'|θ| − 2b'θ + ridge·‖θ‖², and the sum of its terms' sizes."""
+    slopes, total, size = np.empty(len(b)), 0.0, 0.0
+    # Subtracting in a pass of its own keeps the digits of a b that barely clears its half-width.
+    for i in range(len(b)):
+        slopes[i] = r[i] - b[i] if theta[i] > 0 else r[i] + b[i]
+    for i in range(len(b)):
+        linear, penalty = 2 * abs(theta[i]) * slopes[i], ridge[i] * theta[i] * theta[i]
+        total += linear + penalty
+        size += abs(linear) + penalty
+    return total, size
 
 
 def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE) -> float:
@@ -41,6 +53,8 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     if not np.count_nonzero(b):
         return 0.0
     weights = problem.ridge_weights
+    if len(b) <= SMALL_ORDER and (saved := _small_saving(C, weights, b, rounding_slack(len(b)), accuracy)) >= 0:
+        return -saved
     diagonal = C.diagonal() + weights
     shift = rounding_slack(len(b)) * diagonal
     factor = cholesky(C, weights - shift)
@@ -69,6 +83,21 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     return float(-(b + residual) @ long - remainder - sizes @ error - EPSILON * outside)
 
 
+@compiled
+def _small_saving(C: Array, weights: Array, b: Array, slack: float, accuracy: float) -> float:
+    """The first case of `lower_bound` in one call: b'(LL')⁻¹b, or −1 if that will not do."""
+    factor, theta, saved, cost = C.copy(), b.copy(), 0.0, 0.0
+    for i in range(len(b)):
+        factor[i, i] += weights[i] - slack * (C[i, i] + weights[i])
+    if not cholesky_in_place(factor, len(b)):
+        return -1.0
+    cholesky_solve_in_place(factor, len(b), theta)
+    for i in range(len(b)):
+        saved += b[i] * theta[i]
+        cost += slack * (C[i, i] + weights[i]) * theta[i] * theta[i]
+    return saved if cost <= accuracy * saved < np.inf else -1.0
+
+
 def best_response(problem: RidgeProblem, C: Array, b: Array) -> tuple[Array, float]:
     """The θ that minimises θ'Cθ − 2b'θ + ridge·‖θ‖², and that minimum, which may be −∞."""
     weights = problem.ridge_weights
@@ -92,9 +121,20 @@ def _singular_response(matrix: Array, b: Array) -> tuple[Array, float]:
 
 def raised_diagonal(box: Box, C: Array) -> Array:
     """The nearest matrix of the box, with its diagonal at the top: that is both more PSD and a worse case."""
-    clipped = box.clip(C)
-    clipped.reshape(-1)[:: len(C) + 1] = box.upper.diagonal()
-    return clipped
+    return _raised_diagonal(box.lower, box.upper, C)
+
+
+@compiled
+def _raised_diagonal(lower: Array, upper: Array, C: Array) -> Array:
+    found = np.empty(C.shape)
+    for i in range(len(C)):
+        for j in range(i):
+            value = (C[i, j] + C[j, i]) / 2
+            found[i, j] = found[j, i] = (
+                lower[i, j] if value < lower[i, j] else upper[i, j] if value > upper[i, j] else value
+            )
+        found[i, i] = upper[i, i]
+    return found
 
 
 def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
@@ -104,7 +144,7 @@ def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
 
 def _into_cone(box: Box, C: Array, anchor: Array | None) -> tuple[Array | None, bool]:
     """The matrix, and whether it is proved PSD. Where the anchor leaves no room, it is PSD only up to rounding."""
-    C, slack = raised_diagonal(box, (C + C.T) / 2), rounding_slack(len(C))
+    C, slack = raised_diagonal(box, C), rounding_slack(len(C))
     if is_definite(C, slack):
         return C, True
     has_room = anchor is not None and is_definite(anchor, _ROOM * slack)
@@ -113,11 +153,9 @@ def _into_cone(box: Box, C: Array, anchor: Array | None) -> tuple[Array | None, 
     if anchor is None or not np.isfinite(C).all():
         return None, False
     floor = -2 * slack * anchor.diagonal() if has_room else slack * anchor.diagonal() / 2 + 1e-150
-    try:
-        least = scipy.linalg.eigh(
-            plus_diagonal(C, floor), plus_diagonal(anchor, floor), eigvals_only=True, subset_by_index=(0, 0)
-        )[0]
-    except np.linalg.LinAlgError:
+    pair = plus_diagonal(C, floor).T, plus_diagonal(anchor, floor).T
+    (least, *_), *_, failed = lapack.dsygvx(*pair, jobz="N", range="I", iu=1, overwrite_a=True, overwrite_b=True)
+    if failed:
         return None, False
     mixed = box.clip(C + (anchor - C) * (min(least, 0.0) / (min(least, 0.0) - 1)))
     if has_room:
@@ -148,7 +186,7 @@ class Certificate(Bounds):
 
     def offer_primal(self, C: Array, b: Array) -> None:
         box = self.problem.C
-        feasible, proved = _into_cone(box, C, self.anchor) if self.psd else (raised_diagonal(box, (C + C.T) / 2), True)
+        feasible, proved = _into_cone(box, C, self.anchor) if self.psd else (raised_diagonal(box, C), True)
         if feasible is None:
             return
         b = self.problem.b.clip(b)

@@ -1,6 +1,7 @@
 """A change of units that leaves a problem's answer alone and makes it easy on iterative solvers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class ScaledProblem(RidgeProblem):
     columns: Array
     size: float
 
-    @property
+    @cached_property
     def ridge_weights(self) -> Array:
         return self.ridge * self.columns**2
 

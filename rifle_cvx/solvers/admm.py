@@ -3,6 +3,8 @@
 G and θ are projected together. The paper updates them in turn, which never leaves θ = 0.
 """
 
+from functools import partial
+
 import numpy as np
 
 from rifle_cvx.problems.certificate import Certificate, best_response
@@ -13,8 +15,11 @@ from rifle_cvx.solvers.feasibility import anchor
 from rifle_cvx.solvers.interface import RidgeSolver, Settings
 from rifle_cvx.solvers.splitting import Splitting
 from rifle_cvx.support.checks import Array
+from rifle_cvx.support.compiled import compiled
 
 _FIRST_RHO = 5.0
+# A score costs as much as several steps, so it waits until the gap may have closed.
+_LEAST_UNSCORED, _FIRST_RESIDUAL, _HOPE = 3, 1e-5, 1.5
 
 
 class Admm(RidgeSolver):
@@ -22,7 +27,7 @@ class Admm(RidgeSolver):
 
     def run(self, certificate: Certificate, settings: Settings) -> str:
         anchor(certificate)
-        run_admm(certificate, settings.max_iter, rho=settings.rho)
+        run_admm(certificate, settings.max_iter, rho=settings.rho, most_unscored=20)
         return "admm"
 
 
@@ -32,6 +37,7 @@ def run_admm(
     *,
     rho: float | None = None,
     start: tuple[Array, Array, Array] | None = None,
+    most_unscored: int = 40,
 ) -> None:
     """Iterate until the certificate closes or has counted `max_iter`. `start` is (θ, V, C), with H = VV'.
 
@@ -47,22 +53,21 @@ def run_admm(
     splitting = Splitting(
         _bordered(np.outer(theta, theta) + V @ V.T, theta, 1.0),
         _bordered(C, -C @ theta, float(theta @ C @ theta)),
-        lambda W, penalty: _box_side(scaled, W, penalty),
+        partial(_box_side, scaled.C.lower, scaled.C.upper, scaled.b.lower, scaled.b.upper, scaled.ridge_weights),
         rho=_FIRST_RHO if rho is None else rho,
         adapt=rho is None,
     )
-    steps = next_score = last_gain = 0
-    gap = certificate.gap
+    steps, last_gain, last_score, gap, hopeful_residual = 0, 0, 0, certificate.gap, _FIRST_RESIDUAL
     while not certificate.closed and certificate.n_iter < max_iter:
         splitting.step()
         steps += 1
         certificate.n_iter += 1
-        # Scoring costs more than a step does.
-        if steps >= max(next_score, 5) or certificate.n_iter == max_iter:
+        is_hopeful = steps >= last_score + _LEAST_UNSCORED and splitting.residual <= hopeful_residual
+        if is_hopeful or steps >= last_score + min(10 + last_score, most_unscored) or certificate.n_iter == max_iter:
             _score(certificate, scaled, splitting)
-            # A wide gap will not close in the next few steps.
-            digits_left = np.log10(max(certificate.gap / certificate.target, 1.0)) if certificate.target else 0.0
-            next_score = steps + int(np.clip(np.nan_to_num(5 * digits_left), 5, 20))
+            # The gap shrinks about as the residual does.
+            share = certificate.target / certificate.gap if certificate.gap > 0 else 1.0
+            last_score, hopeful_residual = steps, splitting.residual * min(_HOPE * share, 0.8)
             if certificate.gap < 0.99 * gap:
                 gap, last_gain = certificate.gap, steps
             # What is left of the gap is then rounding.
@@ -77,11 +82,18 @@ def _bordered(matrix: Array, border: Array, corner: float) -> Array:
     return whole
 
 
-def _box_side(problem: ScaledProblem, W: Array, rho: float) -> Array:
+@compiled
+def _box_side(lower: Array, upper: Array, b_lower: Array, b_upper: Array, ridge: Array, W: Array, rho: float) -> Array:
     """Soft-thresholding, seen from its other side: what it removes is a point of the box."""
-    pull = rho * W[-1, :-1]
-    theta = (pull + problem.b.clip(-pull)) / (rho + problem.ridge_weights)
-    return _bordered(problem.C.clip(rho * W[:-1, :-1]), pull - rho * theta, rho * (W[-1, -1] - 1))
+    d, found = len(ridge), np.empty(W.shape)
+    for i in range(d):
+        for j in range(d):
+            found[i, j] = min(max(rho * W[i, j], lower[i, j]), upper[i, j])
+        pull = rho * W[d, i]
+        theta = (pull + min(max(-pull, b_lower[i]), b_upper[i])) / (rho + ridge[i])
+        found[d, i] = found[i, d] = pull - rho * theta
+    found[d, d] = rho * (W[d, d] - 1)
+    return found
 
 
 def _score(certificate: Certificate, scaled: ScaledProblem, splitting: Splitting) -> None:

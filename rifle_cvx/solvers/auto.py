@@ -32,7 +32,7 @@ class Auto(RidgeSolver):
 
         working = np.flatnonzero(theta)
         blame = np.zeros(problem.dim)
-        if len(working) and is_psd(C[np.ix_(working, working)]):
+        if len(working) and is_psd(C.take(working, 0).take(working, 1)):
             blame = _try_completion(certificate, working, theta, C, b, max_iter).blame
         if not certificate.closed:
             anchor(certificate)

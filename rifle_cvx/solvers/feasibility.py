@@ -86,7 +86,7 @@ def _search(box: Box, center: Array) -> Finding:
         splitting.step()
         G = splitting.factor @ splitting.factor.T
         if step % 3 == 2:
-            C = raised_diagonal(box, (splitting.multiplier + splitting.multiplier.T) / 2)
+            C = raised_diagonal(box, splitting.multiplier)
             if is_psd(C) and ((least := np.linalg.eigvalsh(C)[0]) > depth or inside is None):
                 inside, depth = C, least
     return Finding(inside, None)

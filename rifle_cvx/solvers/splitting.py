@@ -10,13 +10,14 @@ import numpy as np
 from rifle_cvx.problems.psd import positive_factor
 from rifle_cvx.support.anderson import Anderson
 from rifle_cvx.support.checks import Array
+from rifle_cvx.support.compiled import compiled
 
 _RELAXATION = 1.5
 _RHO_RANGE = (1e-5, 1e7)
 
 
 class Splitting:
-    """One eigendecomposition and one entrywise step per iteration, with Anderson acceleration.
+    """One projection onto the cone and one entrywise step per iteration, with Anderson acceleration.
 
     `box_side(W, rho)` is the gradient of f at its proximal point, which is W − box_side(W, rho)/rho.
     After a step, M = factor·factor' is exactly PSD, `multiplier` obeys f exactly and is nearly PSD,
@@ -25,7 +26,6 @@ class Splitting:
 
     factor: Array
     multiplier: Array
-    proximal: Array
     residual: float
 
     def __init__(
@@ -36,9 +36,10 @@ class Splitting:
         rho: float,
         *,
         adapt: bool = True,
-        cone_factor: Callable[[Array], Array] = positive_factor,
+        cone_factor: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.rho, self._adapt, self._cone_factor = rho, adapt, cone_factor
+        self.rho, self._adapt, self._cone_factor = rho, adapt, cone_factor or self._positive_factor
+        self._is_thin = True
         self._point = M - multiplier / rho
         self._accelerator = Anderson(M.size)
         self._steps, self._next_review = 0, 10
@@ -55,14 +56,21 @@ class Splitting:
         self._least_residual = np.inf
         self._accelerator.reset()
 
+    def _positive_factor(self, point: Array) -> Array:
+        factor = positive_factor(point, is_thin=self._is_thin)
+        self._is_thin = 3 * factor.shape[1] <= len(point)
+        return factor
+
+    @property
+    def proximal(self) -> Array:
+        return self._reflected - self.multiplier / self._last_rho
+
     def step(self) -> None:
         self.factor = self._cone_factor(self._point)
         M = self.factor @ self.factor.T
-        reflected = 2 * M - self._point
-        self.multiplier = self._box_side(reflected, self.rho)
-        self.proximal = reflected - self.multiplier / self.rho
-        move = self.proximal - M
-        self.residual = float(np.linalg.norm(move))
+        self._reflected, self._last_rho = 2 * M - self._point, self.rho
+        self.multiplier = self._box_side(self._reflected, self.rho)
+        plain, move, self.residual = _advanced(self._point, M, self.multiplier, self.rho)
         self._steps += 1
         if self._point is not self._plain and not self.residual <= 2 * self._least_residual:
             self._restart(self._plain)
@@ -70,9 +78,7 @@ class Splitting:
         self._least_residual = min(self._least_residual, self.residual)
         if self._adapt and self._steps >= self._next_review and self._rebalance(M):
             return
-        move *= _RELAXATION
-        self._plain = self._point + move
-        self._point = self._accelerator.propose(self._plain, move)
+        self._plain, self._point = plain, self._accelerator.propose(plain, move)
 
     def _rebalance(self, M: Array) -> bool:
         """Move rho towards the ratio of the distances that the two sides have lately travelled."""
@@ -89,3 +95,16 @@ class Splitting:
         self.rho *= change
         self._restart(M - Z / self.rho)
         return True
+
+
+@compiled
+def _advanced(point: Array, M: Array, multiplier: Array, rho: float) -> tuple[Array, Array, float]:
+    """The next point before acceleration, the step to it, and the distance between the two sides."""
+    following, move, squares = np.empty(point.shape), np.empty(point.shape), 0.0
+    for i in range(len(point)):
+        for j in range(len(point)):
+            apart = M[i, j] - point[i, j] - multiplier[i, j] / rho
+            squares += apart * apart
+            move[i, j] = _RELAXATION * apart
+            following[i, j] = point[i, j] + move[i, j]
+    return following, move, np.sqrt(squares)

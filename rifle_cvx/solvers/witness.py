@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx.problems.psd import eigh, is_psd
+from rifle_cvx.problems.psd import eigen_below, is_psd
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.scaling import unit_diagonal
 from rifle_cvx.support.checks import Array, Indices
@@ -61,48 +61,110 @@ def complete(problem: RidgeProblem, fixed: Indices, theta: Array, C: Array, b: A
     aiming a margin inside the cone so that it arrives in a finite number of steps.
     """
     columns = unit_diagonal(problem.C.upper.diagonal())
-    units = np.outer(columns, columns)
-    lower, upper, point = problem.C.lower * units, problem.C.upper * units, C * units
-    np.fill_diagonal(lower, upper.diagonal())
-    block = np.ix_(fixed, fixed)
-    lower[block] = upper[block] = point[block]
-    free = np.flatnonzero(np.bincount(fixed, minlength=problem.dim) == 0)
-
-    values, vectors = eigh(point[block]) if len(fixed) else (np.zeros(0), np.zeros((0, 0)))
-    null = np.zeros((problem.dim, int((values < _NULL_LEVEL).sum())))
-    null[fixed] = vectors[:, : null.shape[1]]
-    # b joins each row as one more entry, in units that give θ length 1.
-    length = float(np.linalg.norm(theta / columns)) or 1.0
-    b_units = columns / length
-    normals = np.zeros((null.shape[1] + 1, len(fixed) + 1))
-    normals[:-1, :-1], normals[-1] = null[fixed].T, np.append((theta / columns)[fixed] / length, -1.0)
-    b_limits = problem.b.lower * b_units, problem.b.upper * b_units
-    b_point, multipliers = b * b_units, np.zeros((problem.dim, len(normals)))
-
-    usual_width = np.sort(problem.C.half_width.diagonal() * columns**2)[problem.dim // 2]
-    margin = min(values[null.shape[1] :].min(initial=1.0), usual_width)
+    lower, upper, point, block, free = _scaled_search(problem.C.lower, problem.C.upper, C, columns, fixed)
+    usual_width = float(np.sort(problem.C.half_width.diagonal() * columns**2)[problem.dim // 2])
+    values, vectors = eigen_below(block, max(usual_width, _NULL_LEVEL)) if len(fixed) else (np.zeros(0), block)
+    n_null = int(values.searchsorted(_NULL_LEVEL))
+    normals, b_units, b_state = _row_conditions(
+        vectors[:n_null], theta, columns, fixed, problem.b.lower, problem.b.upper, b
+    )
+    multipliers, margin = np.zeros((problem.dim, len(normals))), min(1.0, usual_width, *values[n_null : n_null + 1])
     least, stalled, steps, blame = np.inf, 0, 0, np.zeros(problem.dim)
     while True:
-        candidate = np.minimum(np.maximum(point, lower), upper)
-        misses = _project_rows(point, lower, upper, *b_limits, fixed, free, normals, multipliers, candidate, b_point)
-        found = not misses.any() and is_psd(candidate)
-        if found or misses.any() or stalled >= _PATIENCE or steps >= max_steps:
-            blame = misses if misses.any() else blame
-            return Completion(found, candidate / units, b_point / b_units, blame, steps)
-        values, vectors = eigh(2 * candidate - point + null @ null.T)
+        candidate, misses, is_met = _project_rows(point, lower, upper, b_state, fixed, free, normals, multipliers)
+        found = is_met and is_psd(candidate)
+        if found or not is_met or stalled >= _PATIENCE or steps >= max_steps:
+            original = candidate / columns / columns[:, None]
+            return Completion(found, original, b_state[2] / b_units, blame if is_met else misses, steps)
+        values, vectors = eigen_below(_reflected(candidate, point, normals, fixed), margin if steps else margin / 2)
         if steps == 0:
-            margin = min(margin, abs(values[0])) / 2
-        low = np.searchsorted(values, margin)
-        lift = vectors[:, :low] * np.sqrt(margin - values[:low])
-        move = candidate - point + lift @ lift.T
-        point = point + _RELAXATION * move
-        blame = np.einsum("ij,ij->i", move, move)
+            margin = min([margin, *np.abs(values[:1])]) / 2
+        distance = _move(point, candidate, values, vectors, margin, blame)
         steps += 1
-        if blame.sum() < 0.8 * least:
-            least, stalled = blame.sum(), 0
+        if distance < 0.8 * least:
+            least, stalled = distance, 0
         else:
             # The margin itself may be what cannot be met.
             stalled, margin = stalled + 1, 0.7 * margin
+
+
+@compiled
+def _scaled_search(
+    box_lower: Array, box_upper: Array, C: Array, columns: Array, fixed: Indices
+) -> tuple[Array, Array, Array, Array, Indices]:
+    """In the units of `columns`: the limits, the start, its fixed block, and the free rows. The diagonal is raised."""
+    d, k = len(C), len(fixed)
+    lower, upper, point, block = np.empty((d, d)), np.empty((d, d)), np.empty((d, d)), np.empty((k, k))
+    is_free = np.ones(d, dtype=np.bool_)
+    for i in range(d):
+        for j in range(d):
+            unit = columns[i] * columns[j]
+            lower[i, j], upper[i, j], point[i, j] = box_lower[i, j] * unit, box_upper[i, j] * unit, C[i, j] * unit
+        lower[i, i] = upper[i, i]
+    for p, i in enumerate(fixed):
+        is_free[i] = False
+        for q in range(k):
+            block[p, q] = lower[i, fixed[q]] = upper[i, fixed[q]] = point[i, fixed[q]]
+    return lower, upper, point, block, np.flatnonzero(is_free)
+
+
+@compiled
+def _row_conditions(
+    null: Array, theta: Array, columns: Array, fixed: Indices, b_lower: Array, b_upper: Array, b: Array
+) -> tuple[Array, Array, Array]:
+    """The normals, b's units, and its lower limit, upper limit and value in those.
+
+    b joins each row as one more entry, in units that give θ length 1.
+    """
+    squares = 0.0
+    for i in range(len(b)):
+        squares += (theta[i] / columns[i]) ** 2
+    length = np.sqrt(squares) if squares > 0 else 1.0
+    normals, units, state = np.zeros((len(null) + 1, len(fixed) + 1)), np.empty(len(b)), np.empty((3, len(b)))
+    for p, j in enumerate(fixed):
+        for a in range(len(null)):
+            normals[a, p] = null[a, p]
+        normals[-1, p] = theta[j] / columns[j] / length
+    normals[-1, -1] = -1.0
+    for i in range(len(b)):
+        units[i] = columns[i] / length
+        state[0, i], state[1, i], state[2, i] = b_lower[i] * units[i], b_upper[i] * units[i], b[i] * units[i]
+    return normals, units, state
+
+
+@compiled
+def _reflected(candidate: Array, point: Array, normals: Array, fixed: Indices) -> Array:
+    """With the block's null vectors lifted clear of the cone's edge, where they must stay."""
+    found = np.empty(point.shape)
+    for i in range(len(point)):
+        for j in range(len(point)):
+            found[i, j] = 2 * candidate[i, j] - point[i, j]
+    for a in range(len(normals) - 1):
+        for p in range(len(fixed)):
+            for q in range(len(fixed)):
+                found[fixed[p], fixed[q]] += normals[a, p] * normals[a, q]
+    return found
+
+
+@compiled
+def _move(point: Array, candidate: Array, values: Array, vectors: Array, margin: float, blame: Array) -> float:
+    """Step in place. `blame` takes each row's squared distance between the two sides, and their sum is returned."""
+    d, total = len(point), 0.0
+    row = np.empty(d)
+    for i in range(d):
+        for j in range(d):
+            row[j] = candidate[i, j] - point[i, j]
+        for k in range(len(values)):
+            lift = max(margin - values[k], 0.0) * vectors[k, i]
+            for j in range(d):
+                row[j] += lift * vectors[k, j]
+        squares = 0.0
+        for j in range(d):
+            point[i, j] += _RELAXATION * row[j]
+            squares += row[j] * row[j]
+        blame[i] = squares
+        total += squares
+    return total
 
 
 @compiled
@@ -110,28 +172,32 @@ def _project_rows(
     point: Array,
     lower: Array,
     upper: Array,
-    b_lower: Array,
-    b_upper: Array,
+    b: Array,
     fixed: Indices,
     free: Indices,
     normals: Array,
     multipliers: Array,
-    C: Array,
-    b: Array,
-) -> Array:
-    """Write into C and b each free row's projection. Returns how far each row is from having one."""
-    k = len(fixed)
-    misses = np.zeros(len(b))
+) -> tuple[Array, Array, bool]:
+    """The nearest C whose rows meet their conditions, how far each row is from that, and whether all do.
+
+    `b` has the lower limits, the upper limits and the values, which move with the rows.
+    """
+    d, k = len(point), len(fixed)
+    C, misses, is_met = np.empty((d, d)), np.zeros(d), True
+    for i in range(d):
+        for j in range(i + 1):
+            C[i, j] = C[j, i] = min(max(point[i, j], lower[i, j]), upper[i, j])
     start, low, high, row = np.empty(k + 1), np.empty(k + 1), np.empty(k + 1), np.empty(k + 1)
-    for j in free:
-        for p, i in enumerate(fixed):
-            start[p], low[p], high[p] = point[j, i], lower[j, i], upper[j, i]
-        start[k], low[k], high[k] = b[j], b_lower[j], b_upper[j]
-        misses[j] = _project_row(start, low, high, normals, multipliers[j], row)
-        for p, i in enumerate(fixed):
-            C[j, i] = C[i, j] = row[p]
-        b[j] = row[k]
-    return misses
+    for r in free:
+        for p in range(k):
+            start[p], low[p], high[p] = point[r, fixed[p]], lower[r, fixed[p]], upper[r, fixed[p]]
+        low[k], high[k], start[k] = b[0, r], b[1, r], b[2, r]
+        misses[r] = _project_row(start, low, high, normals, multipliers[r], row)
+        is_met = is_met and misses[r] == 0
+        for p in range(k):
+            C[r, fixed[p]] = C[fixed[p], r] = row[p]
+        b[2, r] = row[k]
+    return C, misses, is_met
 
 
 @compiled
