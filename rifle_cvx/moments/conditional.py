@@ -1,20 +1,26 @@
 """The E-step: what a normal distribution says of each row's gaps, given its other cells.
 
 A row with k gaps costs a k×k Cholesky factor of the precision matrix. A row that is mostly gaps works
-from the covariance of its observed cells instead. Rows with one pattern share the factor.
+from the covariance of its observed cells instead. Rows with one pattern share the factor, and rows
+with rare patterns and small factors go side by side.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy.linalg import lapack
 
 from rifle_cvx.support.checks import Array, Indices, Mask
 from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
+from rifle_cvx.support.lanes import MOST_ORDER, factor_lanes, invert_lanes, solve_lanes
 from rifle_cvx.support.patterns import Patterns
 from rifle_cvx.support.threads import thread_map
 from rifle_cvx.support.weights import Weights
+
+# A pattern with more rows than this is worth a factor of its own.
+_RARE_ROWS, _LANES = 3, 32
+_TASK_WORK, _MOST_TASKS = 1e6, 8
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,29 @@ class GappyRows:
         return Patterns.of(self.seen)
 
     @cached_property
-    def _chunks(self) -> list[tuple[int, int]]:
-        return self.patterns.chunks(4 * step_work(self.patterns))
+    def _tasks(self) -> list[partial[tuple[Array, Array, bool]]]:
+        """They depend on the table alone, never on the thread count, so that sums are reproducible."""
+        groups, d = self.patterns, self.seen.shape[1]
+        observed, sizes = np.count_nonzero(groups.seen, axis=1), np.diff(groups.starts)
+        orders = np.minimum(observed, d - observed)
+        is_rare = (sizes <= _RARE_ROWS) & (orders <= MOST_ORDER)
+        in_lanes = np.repeat(is_rare, sizes)
+        shared = Patterns(groups.seen[~is_rare], groups.order[~in_lanes], np.append(0, sizes[~is_rare].cumsum()))
+        tasks = [
+            partial(_condition, shared.seen[first:last], shared.starts[first : last + 1], shared.order)
+            for first, last in (shared.chunks(4 * step_work(shared)) if len(shared.order) or not len(sizes) else ())
+        ]
+        if is_rare.any():
+            counts = np.repeat(observed[is_rare], sizes[is_rare])
+            order = counts.argsort(kind="stable")
+            rows, counts = groups.order[in_lanes][order], counts[order]
+            parts = int(np.clip((orders[is_rare] ** 3.0 / 2 + 300).sum() / _TASK_WORK, 1, _MOST_TASKS))
+            tasks += map(
+                partial(partial, _condition_lanes, self.seen),
+                np.array_split(rows, parts),
+                np.array_split(counts, parts),
+            )
+        return tasks
 
     def expect(
         self, mean: Array, covariance: Array, *, with_spread: bool = True, weights: Array | None = None
@@ -63,7 +90,7 @@ class GappyRows:
         if inverted is None:
             return None
         precision, log_det = inverted
-        filled = (self.values - mean) * self.seen
+        filled = _centred(self.values, self.seen, np.array(mean, dtype=np.float64))
         deviances = np.zeros(len(filled))
         weights = np.full(len(filled), float(with_spread)) if weights is None else weights
         spread = self._run(covariance, precision, log_det, weights, filled, filled @ precision, deviances)
@@ -79,14 +106,8 @@ class GappyRows:
         return self._run(covariance, precision, 0.0, weights, nothing, nothing, np.empty(0))
 
     def _run(self, covariance: Array, precision: Array, log_det: float, weights: Array, *rows: Array) -> Array | None:
-        groups, covariance = self.patterns, np.ascontiguousarray(covariance)
-
-        def run(chunk: tuple[int, int]) -> tuple[Array, Array, bool]:
-            starts = groups.starts[chunk[0] : chunk[1] + 1]
-            seen = groups.seen[chunk[0] : chunk[1]]
-            return _condition(seen, starts, groups.order, covariance, precision, log_det, weights, *rows)
-
-        spreads, explains, factored = zip(*thread_map(run, self._chunks), strict=True)
+        arguments = np.ascontiguousarray(covariance), precision, log_det, weights, *rows
+        spreads, explains, factored = zip(*thread_map(lambda task: task(*arguments), self._tasks), strict=True)
         if not all(factored):
             return None
         spread = _mirrored(reduce(np.add, spreads))
@@ -107,6 +128,15 @@ def _mirrored(lower: Array) -> Array:
     whole = np.add(lower, lower.T, order="C")
     whole.reshape(-1)[:: len(lower) + 1] /= 2
     return whole
+
+
+@compiled
+def _centred(values: Array, seen: Mask, mean: Array) -> Array:
+    found = np.empty(values.shape)
+    for i in range(len(values)):
+        for j in range(len(mean)):
+            found[i, j] = (values[i, j] - mean[j]) * seen[i, j]
+    return found
 
 
 @compiled
@@ -191,4 +221,67 @@ def _condition(
                 deviance += sign * solved[i] * given[columns[i]]
                 filled[row, columns[i]] = sign * solved[i]
             deviances[row] = deviance
+    return spread, explained, True
+
+
+@compiled
+def _condition_lanes(
+    seen: Mask,
+    rows: Indices,
+    counts: Indices,
+    covariance: Array,
+    precision: Array,
+    log_det: float,
+    weights: Array,
+    filled: Array,
+    pulls: Array,
+    deviances: Array,
+) -> tuple[Array, Array, bool]:
+    """As `_condition`, with a lane for each row. The `rows` are in order of their `counts` of observed cells."""
+    d, place = len(covariance), 0
+    spread, explained = np.zeros((d, d)), np.zeros((d, d))
+    most = min(d // 2, MOST_ORDER)
+    factor, solved = np.empty((most, most, _LANES)), np.empty((most, _LANES))
+    columns, members = np.empty((_LANES, most + 1), dtype=np.uint32), np.empty(_LANES, dtype=np.intp)
+    while place < len(rows):
+        count, n, mass = counts[place], 0, 0.0
+        while place < len(rows) and counts[place] == count and n < _LANES:
+            members[n], mass = rows[place], mass + weights[rows[place]]
+            n += len(filled) > 0 or weights[rows[place]] > 0
+            place += 1
+        sparse, k = 2 * count < d, min(count, d - count)
+        source, total, givens = (covariance, explained, filled) if sparse else (precision, spread, pulls)
+        for c in range(n):
+            found = 0
+            for j in range(d):
+                columns[c, found] = j
+                found += seen[members[c], j] == sparse
+        for i in range(k):
+            for j in range(i, k):
+                for c in range(n):
+                    factor[i, j, c] = source[columns[c, j], columns[c, i]]
+        log_dets = factor_lanes(factor, k, n)
+        if not np.isfinite(log_dets.sum()):
+            return spread, explained, False
+        if len(filled):
+            for c in range(n):
+                row, deviance = members[c], log_dets[c]
+                for i in range(k):
+                    solved[i, c] = givens[row, columns[c, i]]
+                if not sparse:
+                    for j in range(d):
+                        deviance += filled[row, j] * pulls[row, j]
+                deviances[row] = deviance if sparse else deviance + log_det
+            forms, sign = solve_lanes(factor, k, n, solved), 1.0 if sparse else -1.0
+            for c in range(n):
+                deviances[members[c]] += sign * forms[c]
+                for i in range(k):
+                    filled[members[c], columns[c, i]] = sign * solved[i, c]
+        if mass > 0:
+            invert_lanes(factor, k, n)
+            for c in range(n):
+                weight = weights[members[c]]
+                for j in range(k):
+                    for i in range(j + 1):
+                        total[columns[c, j], columns[c, i]] += weight * factor[i, j, c]
     return spread, explained, True

@@ -1,7 +1,4 @@
-"""The conditional means of several mixtures in one pass, for rows with few gaps.
-
-Each row's problems are too small for vector instructions, so the components go side by side on the last axis.
-"""
+"""The conditional means of several mixtures in one pass, with a lane for each component, for rows with few gaps."""
 
 from collections.abc import Sequence
 
@@ -11,10 +8,9 @@ from rifle_cvx.moments.conditional import inverse_and_log_det
 from rifle_cvx.moments.mixture import OUT_OF_RANGE, Mixture
 from rifle_cvx.support.checks import Array, Indices, Mask
 from rifle_cvx.support.compiled import compiled
+from rifle_cvx.support.lanes import factor_lanes, solve_lanes
 from rifle_cvx.support.threads import thread_map
 
-# With more, a row's factors leave the processor's cache, and one E-step for each component is quicker.
-MOST_GAPS = 24
 _TASK_ROWS, _CACHED_NUMBERS, _LEAST_ROWS = 2000, 60_000, 16
 
 
@@ -58,47 +54,20 @@ def _fill(
                     pulls[j, c] -= centres[j, c]
                     logs[c] -= (value - means[j, c]) * pulls[j, c] / 2
             columns = np.flatnonzero(gaps[row])
-            _solve_gaps(precision, pulls, columns, factor, solved, logs)
+            for i, gap in enumerate(columns):
+                for c in range(lanes):
+                    solved[i, c] = pulls[gap, c]
+                for m in range(i + 1):
+                    for c in range(lanes):
+                        factor[m, i, c] = precision[columns[m], gap, c]
+            log_dets = factor_lanes(factor, len(columns), lanes)
+            forms = solve_lanes(factor, len(columns), lanes, solved)
+            for c in range(lanes):
+                logs[c] += (forms[c] - log_dets[c]) / 2
             _as_shares(logs, edges)
             for i, gap in enumerate(columns):
                 for c in range(lanes):
                     rows[row, gap] -= logs[c] * solved[i, c]
-
-
-@compiled
-def _solve_gaps(precision: Array, pulls: Array, columns: Indices, factor: Array, solved: Array, logs: Array) -> None:
-    """Solve by LDL', with L below the factor's diagonal, 1/D on it and LD above. Integrate the gaps out of `logs`."""
-    lanes, determinants = len(logs), np.ones(len(logs))
-    for i in range(len(columns)):
-        for j in range(i + 1):
-            entry, given = factor[j, i], precision[columns[i], columns[j]]
-            for c in range(lanes):
-                entry[c] = given[c]
-            for m in range(j):
-                _subtract_product(entry, factor[m, i], factor[j, m])
-            if j < i:
-                for c in range(lanes):
-                    factor[i, j, c] = entry[c] * factor[j, j, c]
-        pivot, own, pull = factor[i, i], solved[i], pulls[columns[i]]
-        for c in range(lanes):
-            determinants[c] *= pivot[c]
-            pivot[c], own[c] = 1 / pivot[c], pull[c]
-        for m in range(i):
-            _subtract_product(own, factor[m, i], solved[m])
-        for c in range(lanes):
-            logs[c] += own[c] * own[c] * pivot[c] / 2
-            own[c] *= pivot[c]
-    for i in range(len(columns) - 1, 0, -1):
-        for m in range(i):
-            _subtract_product(solved[m], factor[i, m], solved[i])
-    for c in range(lanes):
-        logs[c] -= np.log(determinants[c]) / 2
-
-
-@compiled
-def _subtract_product(total: Array, left: Array, right: Array) -> None:
-    for c in range(len(total)):
-        total[c] -= left[c] * right[c]
 
 
 @compiled

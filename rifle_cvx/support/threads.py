@@ -1,5 +1,6 @@
 """How the package uses the machine's cores."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import LibController, ThreadpoolController
@@ -24,6 +26,8 @@ _MOST_STREAM_WORKERS = 4
 # with the thread counts that the first one found.
 _users: list[list[int]] = []
 _lock = threading.Lock()
+# Streams that feed each other share their threads, since the allocators keep memory for each thread.
+_stream_pools: WeakValueDictionary[tuple[int, int], ThreadPoolExecutor] = WeakValueDictionary()
 
 
 @cache
@@ -82,13 +86,15 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
             return list(pool.map(function, tasks))
 
 
-def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-    """A lazy `thread_map` that works a few tasks ahead. Results and errors come in the order that `map` gives them."""
+def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
+    """A lazy `thread_map` with `ahead` tasks in hand for each thread. Results and errors keep the order of `map`."""
     workers = min(thread_count(), _MOST_STREAM_WORKERS)
     if workers <= 1 or _is_worker():
         yield from map(function, tasks)
         return
-    pool, running, source = ThreadPoolExecutor(workers, _WORKER_NAME), deque[Future[Result]](), iter(tasks)
+    with _lock:
+        pool = _stream_pools.setdefault((os.getpid(), workers), ThreadPoolExecutor(workers, _WORKER_NAME))
+    running, source = deque[Future[Result]](), iter(tasks)
     try:
         while True:
             try:
@@ -99,12 +105,13 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task]) -> 
                 yield from (each.result() for each in running)
                 raise
             running.append(pool.submit(function, task))
-            if len(running) > workers:
+            if len(running) >= ahead * workers:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        for each in running:
+            each.cancel()
 
 
 def _is_worker() -> bool:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from rifle_cvx.support.threads import thread_stream
-from rifle_cvx.tables.cells.texts import Block, Record, Texts
+from rifle_cvx.tables.cells.texts import Block, Record, Texts, total_length
 from rifle_cvx.tables.numbers import are_years, is_number, parse_quantity
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import MAX_LINE, Source, are_lines_clean, count_bytes
@@ -24,6 +24,7 @@ _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 2**20
 _END = "\0"
+_CHUNKS_AHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Bloc
         return chunk, _regular_columns(chunk, dialect.sep, width)
 
     texts, waiting = source.chunks(dialect.encoding), deque[str]()
-    chunks = thread_stream(split, texts) if width else zip(texts, itertools.repeat(None))
+    chunks = thread_stream(split, texts, _CHUNKS_AHEAD) if width else zip(texts, itertools.repeat(None))
     line, n_lines, was_blank = 1, 0, False
 
     def load(chunk: str) -> None:
@@ -119,12 +120,16 @@ def _regular_columns(chunk: str, sep: str, width: int) -> list[Texts] | None:
         )
     except pa.ArrowInvalid:
         return None
-    n_lines = count_bytes(content, b"\n")
-    if b"\r" in content:
-        n_lines += count_bytes(content, b"\r") - content.count(b"\r\n")
-    if len(table) != n_lines or table[-1][-1].as_py().endswith(("\n", "\r")):
-        return None
     columns = [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in table.columns]
+    if is_quoted or "\r" in chunk:
+        n_lines = count_bytes(content, b"\n")
+        if "\r" in chunk:
+            n_lines += count_bytes(content, b"\r") - content.count(b"\r\n")
+        if len(table) != n_lines or table[-1][-1].as_py().endswith(("\n", "\r")):
+            return None
+    # Each cell is followed by one byte, so any more are blank lines.
+    elif sum(map(total_length, columns)) + width * len(table) != len(content):
+        return None
     return [pc.ascii_ltrim(each, " ") for each in columns] if is_padded else columns
 
 

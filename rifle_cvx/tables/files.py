@@ -26,7 +26,7 @@ from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.profile import Profile
 
 # Cells that stay in memory anyway come in longer blocks, whose columns are worth a thread.
-_HELD_GROWTH, _THREADED_ROWS = 4, 25_000
+_HELD_GROWTH, _THREADED_ROWS = 6, 25_000
 
 Some = TypeVar("Some", bound=Sized)
 

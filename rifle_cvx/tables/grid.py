@@ -15,7 +15,7 @@ from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import MAX_COLUMNS
 
 # A wide block needs more cells to repay the work on each column.
-BLOCK_CELLS = 400_000
+BLOCK_CELLS = 250_000
 _WIDE_BLOCK_ROWS, _WIDE_BLOCK_GROWTH = 2000, 3
 # Records are quicker to turn into columns while they fit the processor's cache.
 _BATCH_CELLS, _LEAST_BATCH_ROWS = 50_000, 50

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rifle_cvx.moments.conditional import GappyRows
-from rifle_cvx.moments.mixed_means import MOST_GAPS, mixed_means
+from rifle_cvx.moments.mixed_means import mixed_means
 from rifle_cvx.moments.mixture import Mixture
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.psd import plus_diagonal
@@ -13,6 +13,7 @@ from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.solvers.batched import predict_by_pattern
 from rifle_cvx.solving.solve import solve
 from rifle_cvx.support.checks import Array, Mask, check_number, check_shapes
+from rifle_cvx.support.lanes import MOST_ORDER
 
 # Far finer than a fill's own error.
 _PRECISION = 1e-5
@@ -47,7 +48,7 @@ class Expert:
         """Predictions for the first columns of a standardised table; only the `wanted` ones mean anything."""
         if self.radius or self.ridge or len(self.mixtures[0].weights) == 1:
             return self._by_component(table, rows, wanted)
-        few, found = np.count_nonzero(~rows.seen, axis=1) <= MOST_GAPS, np.empty(wanted.shape)
+        few, found = np.count_nonzero(~rows.seen, axis=1) <= MOST_ORDER, np.empty(wanted.shape)
         if few.any():
             found[few] = mixed_means(self.mixtures, table[few])[:, : wanted.shape[1]]
         if not few.all():

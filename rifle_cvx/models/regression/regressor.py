@@ -87,7 +87,8 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
     coef_, intercept_ : in the data's units, for the terms named in `terms_`.
     feature_importances_ : for each column of X, the standard deviation of its part of the prediction.
     problem_, solution_ : the problem in standardised units, and its answer with the certificate.
-    moments_, radius_, ridge_ : the settings used. `cv_results_` has each candidate's held-out error.
+    moments_, radius_, ridge_ : the settings used. `cv_results_` has each candidate's held-out error; above
+        5,000 rows, that of the few that pass a quick screen.
     effective_rows_ : how many equal rows the weighted ones are worth, or None without weights.
     notes_ : each decision taken for the user, in words.
     """

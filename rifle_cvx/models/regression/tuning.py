@@ -10,8 +10,10 @@ import pandas as pd
 from rifle_cvx.models.centres import TUNING_EFFORT, Centre, affordable_methods
 from rifle_cvx.models.regression.options import Options
 from rifle_cvx.models.tuning import FOLDS, LEAST_ROWS, candidates, clear_winner, held_out_folds, nearest
+from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.estimate import moments_of
 from rifle_cvx.moments.moments import Moments
+from rifle_cvx.problems.psd import plus_diagonal
 from rifle_cvx.solvers.batched import PRECISION, Batch, predict_by_pattern
 from rifle_cvx.support.checks import Array, Indices
 from rifle_cvx.support.weights import Weights, among, without
@@ -27,6 +29,9 @@ _LEAST_HELD_OUT = 200
 _HELD_OUT_WORK = 4e6
 # A trial solves a whole problem for each setting and fold, which costs the cube of this.
 _MOST_TRIED_TERMS = 100
+# With this many rows EM's fills are good enough to screen the candidates, and only the finalists are scored exactly.
+_SCREENED_ROWS, _SCREENED_ROWS_PER_TERM, _FINALISTS = 5000, 20, 3
+_ROUGH = 1e-3
 
 Setting = tuple[float, float]
 
@@ -118,8 +123,13 @@ def tune(
     fits, shares = [_fits(table, weights, held, methods) for held in folds], among(weights, np.concatenate(folds))
     mean = partial(np.average, axis=1, weights=shares)
     choices = [Choice(method, *setting) for method in methods for setting in settings]
-    errors = np.hstack([np.vstack([_ridge_errors(fold, settings) for fold in each.values()]) for each in fits])
-    best, scores = clear_winner(errors**2, settings.index(usual), shares), {}
+    favourite = Choice(methods[0], *usual)
+    if "em" in methods and len(table) > max(_SCREENED_ROWS, _SCREENED_ROWS_PER_TERM * table.shape[1]):
+        losses = mean(np.hstack([_filled_errors(each, settings) for each in fits]) ** 2)
+        finalists = {favourite, *(choices[k] for k in np.argsort(losses, kind="stable")[:_FINALISTS])}
+        choices = [each for each in choices if each in finalists]
+    errors = np.hstack([_ridge_errors(each, choices) for each in fits])
+    best, scores = clear_winner(errors**2, choices.index(favourite), shares), {}
     if trial is not None and len(settings) > 1 and table.shape[1] > _MOST_TRIED_TERMS + 1:
         notes.append(
             f"With over {_MOST_TRIED_TERMS} terms, the settings were tuned for plain least squares, for speed."
@@ -157,7 +167,25 @@ def _fits(table: Array, weights: Weights, held: Indices, methods: list[str]) -> 
     }
 
 
-def _ridge_errors(fold: Fold, settings: list[Setting]) -> Array:
-    centre = Centre.of(fold.moments).repaired()
-    rows = fold.held - centre.mean
-    return rows[:, -1] - last_from_others(centre, settings, rows[:, :-1], precision=1e-3).values[:, :, 0]
+def _ridge_errors(folds: dict[str, Fold], choices: list[Choice]) -> Array:
+    found = []
+    for method, fold in folds.items():
+        if settings := [choice[1:] for choice in choices if choice.method == method]:
+            centre = Centre.of(fold.moments).repaired()
+            rows = fold.held - centre.mean
+            found.append(rows[:, -1] - last_from_others(centre, settings, rows[:, :-1], _ROUGH).values[:, :, 0])
+    return np.vstack(found)
+
+
+def _filled_errors(folds: dict[str, Fold], settings: list[Setting]) -> Array:
+    """A quick stand-in for `_ridge_errors`. EM fills the held-out rows, so each setting takes only one solve."""
+    guide, held = Centre.of(folds["em"].moments), folds["em"].held
+    covariance = plus_diagonal(guide.covariance[:-1, :-1], RIDGES[-1])
+    expected = GappyRows(held[:, :-1]).expect(guide.mean[:-1], covariance, with_spread=False)
+    assert expected is not None
+    filled, found = expected.filled + guide.mean[:-1], []
+    for fold in folds.values():
+        centre = Centre.of(fold.moments).repaired()
+        slopes = last_from_others(centre, settings, np.eye(filled.shape[1]), _ROUGH).values[:, :, 0]
+        found.append(held[:, -1] - centre.mean[-1] - slopes @ (filled - centre.mean[:-1]).T)
+    return np.vstack(found)

@@ -42,6 +42,11 @@ def lengths(texts: Texts) -> Indices:
     return np.diff(_bounds(texts))
 
 
+def total_length(texts: Texts) -> int:
+    bounds = _bounds(texts)
+    return int(bounds[-1] - bounds[0])
+
+
 def filled_cells(texts: Texts) -> tuple[Indices, Texts]:
     """The cells that are not empty, after their places. The others take no bytes, so no text is copied."""
     bounds = _bounds(texts)

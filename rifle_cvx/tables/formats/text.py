@@ -23,7 +23,7 @@ from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import Source
 
 SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
-_CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 500_000, 500
+_CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 250_000, 500
 
 
 def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
