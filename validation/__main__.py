@@ -8,13 +8,13 @@ import click
 from validation.bench import Bench, Selection
 from validation.datasets import Datasets
 
-BENCHMARK = ("solver-speed", "file-speed", "speed", "width", "growth", "streaming")
+BENCHMARK = ("solver-speed", "file-speed", "fit-speed", "width", "growth", "streaming")
 STUDIES = (
     *("guarantees", "agreement", "regression", "classification", "imputation", "theory", "intervals", "risk"),
     *("robustness", "set-levels", "weights", "glm", "draws", "mice-agreement"),
     *("realistic-prediction", "realistic-imputation"),
     *("paper-regression", "paper-imputation", "paper-classification"),
-    *("classifier-speed", "declared-speed", "draw-speed", "runner-speed"),
+    *("classifier-speed", "declared-speed", "draw-speed", "runner-speed", "speed"),
     *BENCHMARK,
 )
 GROUPS = {"all": STUDIES, "benchmark": BENCHMARK}

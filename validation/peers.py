@@ -26,6 +26,7 @@ _R_CALLS = {
     "mice": "Reduce(`+`, mice::complete(mice::mice(x, m = 5, printFlag = FALSE), 'all')) / 5",
     "Amelia": "Reduce(`+`, Amelia::amelia(x, m = 5, p2s = 0, empri = 0.01 * nrow(x))$imputations) / 5",
 }
+_too_large: dict[str, list[tuple[int, ...]]] = {package: [] for package in _R_CALLS}
 
 
 class PeerFailure(Exception):
@@ -69,6 +70,8 @@ def _limit() -> None:
 
 def _in_r(package: str, table: np.ndarray, seed: int) -> np.ndarray:
     """The mean of five draws."""
+    if any(len(table) >= rows and table.shape[1] >= 0.9 * columns for rows, columns in _too_large[package]):
+        raise PeerFailure(f"over {_R_SECONDS} s on a table of about this size or less")
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(table).add_prefix("x").to_csv(Path(folder, "in.csv"), index=False, na_rep="NA")
         script = (
@@ -78,7 +81,10 @@ def _in_r(package: str, table: np.ndarray, seed: int) -> np.ndarray:
             subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, check=True, preexec_fn=_limit)
             filled = pd.read_csv(Path(folder, "out.csv")).to_numpy(dtype=float)
         except subprocess.CalledProcessError as error:
-            raise PeerFailure(f"over {_R_SECONDS} s" if error.returncode == -signal.SIGKILL else "error") from None
+            if error.returncode != -signal.SIGKILL:
+                raise PeerFailure("error") from None
+            _too_large[package].append(table.shape)
+            raise PeerFailure(f"over {_R_SECONDS} s") from None
         except pd.errors.EmptyDataError:
             raise PeerFailure("error") from None
     if filled.shape != table.shape:

@@ -16,10 +16,10 @@ from sklearn.linear_model import Ridge
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from validation import peers
-from validation.bench import Bench, Task, grid
+from validation.bench import Bench, Task
 from validation.datasets import Datasets, masked
 from validation.imputation import DATA, filled_by
-from validation.regression import PAPER_RECIPE, predictions
+from validation.regression import PAPER_RECIPE
 from validation.report import markdown
 from validation.timing import timed, typical_seconds
 
@@ -97,34 +97,9 @@ def speed(datasets: Datasets, contest: str, shrink: int) -> Task:
     return found | {"ours / theirs": ratio, "first call, s": first, "peak MiB": _peak_megabytes(ours)}
 
 
-def _large_table(datasets: Datasets, design: str, n: int, seed: int) -> np.ndarray:
-    """50 columns and a target. superconductivity's rows are resampled with a little noise."""
-    if design != "superconductivity":
-        return dx.normal_design(51, correlation=float(design.split()[-1]))(n, seed)
-    rng, real = np.random.default_rng(seed), datasets.numeric(design)[:, -51:]
-    return rng.choice(real, n) + 0.05 * real.std(axis=0) * rng.normal(size=(n, real.shape[1]))
-
-
-def default_fit(datasets: Datasets, design: str, n: int) -> Task:
-    """Against IterativeImputer + RidgeCV, with 30% missing. Errors are on as many new, complete rows."""
-    train, test = masked(_large_table(datasets, design, n, 0), 0.3, 0), _large_table(datasets, design, n, 1)
-    ours, theirs = (partial(predictions, method, train, test[:, :-1], 0) for method in ("default", "iterative"))
-    error, (their_seconds, their_guesses) = dx.nrmse(test[:, -1], ours()), timed(theirs)
-    seconds = typical_seconds(ours, n / 4000)
-    return {
-        "ours, s": seconds,
-        "theirs, s": their_seconds,
-        "theirs / ours": their_seconds / seconds,
-        "our error / theirs": error / dx.nrmse(test[:, -1], their_guesses),
-    }
-
-
 def _tasks(bench: Bench) -> Iterator[Task]:
     return ({"contest": each.__name__, "shrink": bench.pick(1, 200)} for each in CONTESTS)
 
 
 def run(bench: Bench) -> str:
-    contests = bench.table(speed, list(_tasks(bench))).drop(columns="shrink").set_index("contest")
-    designs = ["normal, correlation 0.5", "normal, correlation 0.9", "superconductivity"]
-    fits = bench.table(default_fit, grid(design=bench.pick(designs, designs[-1:]), n=[bench.pick(10_000, 60)]))
-    return markdown(contests, ".3g") + "\n\n" + markdown(fits.drop(columns="n").set_index("design"), ".4g")
+    return markdown(bench.table(speed, list(_tasks(bench))).drop(columns="shrink").set_index("contest"), ".3g")
