@@ -1,5 +1,6 @@
 """The paper's regression experiments: consistency, the MNAR table with its run times, and ADMM's ρ."""
 
+import os
 import warnings
 
 import numpy as np
@@ -13,7 +14,6 @@ from validation.classification import one_hot
 from validation.datasets import Datasets, masked, split
 from validation.regression import PAPER_RECIPE, predictions
 from validation.report import line_panels, markdown
-from validation.timing import timed
 
 # NRMSE and seconds, from the paper's tables.
 PUBLISHED = {
@@ -28,8 +28,9 @@ _NHANES_LEFT_OUT = ["DirectChol", "WTINT2YR", "WTMEC2YR", "SDMVPSU", "SDMVSTRA"]
 
 
 def _scored(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> Task:
-    seconds, found = timed(lambda: predictions(method, train, test[:, :-1], seed))
-    return {"nrmse": dx.nrmse(test[:, -1], found), "seconds": seconds}
+    """The seconds are CPU time, with R's, so that other work may run meanwhile."""
+    start, found = sum(os.times()[:4]), predictions(method, train, test[:, :-1], seed)
+    return {"nrmse": dx.nrmse(test[:, -1], found), "seconds": sum(os.times()[:4]) - start}
 
 
 def synthetic_error(datasets: Datasets, features: int, n: int, p: float, seed: int, method: str) -> Task:

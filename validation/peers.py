@@ -121,5 +121,8 @@ def fill(peer: str, table: np.ndarray, seed: int) -> np.ndarray:
         mean, scale = np.nan_to_num(np.nanmean(table, axis=0)), np.nanstd(table, axis=0)
         varies = scale > 1e-12 * np.abs(mean)
         filled = np.tile(mean, (len(table), 1))
-        filled[:, varies] += scale[varies] * _FILLERS[peer]((table - mean)[:, varies] / scale[varies], seed)
+        try:
+            filled[:, varies] += scale[varies] * _FILLERS[peer]((table - mean)[:, varies] / scale[varies], seed)
+        except np.linalg.LinAlgError as error:
+            raise PeerFailure(str(error)) from None
     return np.where(np.isnan(table), filled, table)

@@ -166,9 +166,10 @@ def test_a_repeated_column_is_certified_and_changes_few_predictions(apart, missi
 
 
 def test_levels_with_gaps_are_drawn_as_levels_and_recovered():
+    """With this many rows the rarest level's slope has a standard deviation of about 0.02."""
     rng, effects = np.random.default_rng(0), {"a": 0.0, "b": 0.5, "c": -0.5}
-    kind = pd.Series(rng.choice(list(effects), 4000, p=[0.5, 0.3, 0.2]))
-    frame = pd.DataFrame({"kind": kind, "size": rng.normal(size=4000) + (kind == "b"), "same": 1.0})
+    kind = pd.Series(rng.choice(list(effects), 30_000, p=[0.5, 0.3, 0.2]))
+    frame = pd.DataFrame({"kind": kind, "size": rng.normal(size=30_000) + (kind == "b"), "same": 1.0})
     y = pd.Series(rng.poisson(np.exp(1 + kind.map(effects) + 0.3 * frame["size"])), name="visits")
     model = rc.RobustGLM(loss="poisson").fit(frame.mask(rng.random(frame.shape) < 0.25), y.mask(y.index % 7 == 0))
     assert model.terms_ == ["kind[b]", "kind[c]", "size", "same"]
