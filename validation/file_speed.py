@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from rifle_cvx import diagnostics as dx
 from validation.bench import Bench, Task, grid
 from validation.datasets import Datasets, masked
 from validation.report import markdown
-from validation.timing import timed, typical_seconds
+from validation.timing import typical_seconds
 
 _READS = ("read numbers", "read mixed types", "read decimal commas")
 
@@ -39,8 +40,10 @@ def file_speed(datasets: Datasets, job: str, rows: int) -> Task:
             theirs = typical_seconds(lambda: pd.read_csv(path, **dialect), budget)
         else:
             command = [sys.executable, "-m", "rifle_cvx", *job.split(), str(path), "-o", str(output)]
-            ours = timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
-            theirs = timed(lambda: pd.read_csv(path).to_csv(output, index=False))[0]
+            fill = partial(subprocess.run, [*command, "--force"], check=True, capture_output=True)
+            fill()
+            ours = typical_seconds(fill, rows / 5000)
+            theirs = typical_seconds(lambda: pd.read_csv(path).to_csv(output, index=False), rows / 10_000)
     return {"ours, s": ours, "pandas, s": theirs, "ours / pandas": ours / theirs}
 
 

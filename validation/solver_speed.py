@@ -38,7 +38,10 @@ def _scs_seconds(problem: rc.RidgeProblem, optimum: float) -> tuple[float, bool]
 def solver_seconds(datasets: Datasets, data: str, moments: str, radius: float) -> Task:
     problem = real_problem(datasets, data, moments, radius)
     found = rc.solve(problem, tol=TOL / 10)
-    rc.solve(rc.solver_suite()["PSD constraint binds"], "cvxpy-dual", conic_solver="scs", tol=TOL)
+    # Neither side is charged for loading its code.
+    small = rc.solver_suite()["PSD constraint binds"]
+    rc.solve(small, "cvxpy-dual", conic_solver="scs", tol=TOL)
+    rc.solve(small, "admm", tol=TOL)
     scs, accurate = _scs_seconds(problem, found.value)
     seconds = {name: typical_seconds(lambda s=name: rc.solve(problem, s, tol=TOL)) for name in ("auto", "admm")}
     return {
