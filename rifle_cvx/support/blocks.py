@@ -9,16 +9,18 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import compress
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from rifle_cvx.support.checks import Array, Mask
 from rifle_cvx.support.seeds import private_stream
+from rifle_cvx.support.threads import serial_blas, thread_stream
 from rifle_cvx.support.weights import Weights
 
 Block = TypeVar("Block", covariant=True)
 Result = TypeVar("Result")
+_Map = tuple[Callable[..., Any], tuple[Sequence[object], ...]]
 
 
 def added(left: Result, right: Result) -> Result:
@@ -104,24 +106,40 @@ def as_blocks(table: Array | Blocks[Array]) -> Blocks[Array]:
 
 
 class Streamed(Blocks[Block]):
-    """Blocks that `read` makes afresh for each pass, so that only one is in memory."""
+    """Blocks that `read` makes afresh for each pass, so that only a few are in memory.
 
-    def __init__(self, read: Callable[[], Iterable[Block]]) -> None:
-        self._read = read
+    Threads share out the blocks for `map` and `total`. The function of `each` runs in order, on the caller's thread.
+    """
+
+    def __init__(self, read: Callable[[], Iterable[Any]], maps: tuple[_Map, ...] = ()) -> None:
+        self._read, self._maps = read, maps
+
+    def _mapped(self) -> Iterable[Block]:
+        return thread_stream(self._through_maps, enumerate(self._read())) if self._maps else self._read()
+
+    def _through_maps(self, numbered: tuple[int, Any]) -> Block:
+        number, block = numbered
+        with serial_blas():
+            for function, arguments in self._maps:
+                block = function(block, *(each[number] for each in arguments))
+        return block
 
     def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
-        return map(function, self._read(), *arguments)
+        return map(function, self._mapped(), *arguments)
 
     def map(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Blocks[Result]:
-        return Streamed(lambda: self.each(function, *arguments))
+        return Streamed(self._read, (*self._maps, (function, arguments)))
+
+    def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
+        return reduce(combine, self.map(function).each(_itself))
 
     def where(self, wanted: Sequence[object]) -> Blocks[Block]:
-        return Streamed(lambda: compress(self._read(), wanted))
+        return Streamed(lambda: compress(self._mapped(), wanted))
 
     def kept(self) -> Blocks[Block]:
         """Spooled to a temporary file that has no name, so only this process's own pickles are ever read."""
         spool, places = tempfile.TemporaryFile(prefix="rifle-cvx-"), []  # noqa: SIM115  (lives with the blocks)
-        for block in self._read():
+        for block in self._mapped():
             places.append(spool.tell())
             pickle.dump(block, spool, pickle.HIGHEST_PROTOCOL)
 

@@ -1,5 +1,6 @@
 """Weighing experts by their error on observed cells that were hidden from them."""
 
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ _ENOUGH_CELLS, _MOST_ROUNDS = 2500, 3
 # A column's own weights count for as much as the table's once it has this many hidden cells.
 _PRIOR_CELLS = 100
 _NEGLIGIBLE_WEIGHT = 0.04
+# Above this many rows, filling takes longer than fitting, so a slow expert must take this share off the squared error.
+_TALL, _LEAST_SLOW_GAIN = 50_000, 1e-3
 _TREES, _GUIDE = "trees", Recipe("em", 0.0, 0.0)
 # Trees must take this share off a column's squared error, and their gain in all such columns must be beyond chance.
 _LEAST_GAIN, _STANDARD_ERRORS = 0.01, 3.0
@@ -74,7 +77,10 @@ def fitted_team(
     tree_rows, sizes = _tree_rows(table, recipes, owners, notes) if with_trees else 0, _sizes(encoding)
     if len(recipes) > 1 and (trial := _trial(table, sampled, recipes, encoding, seed)):
         errors, terms, counted, earlier = *trial[:3], trial.rounds[-1].panel
-        weights = _weights(errors, counted, owners[terms], owners)
+        is_tall = blocks.n_rows > _TALL and len(errors) >= LEAST_CELLS
+        used = _worth_their_cost(recipes, trial, owners, notes) if is_tall else slice(None)
+        weights = np.zeros((len(recipes), len(owners)))
+        weights[used] = _weights(errors[:, used], counted, owners[terms], owners)
         if tree_rows:
             blended = (errors * weights.T[terms]).sum(axis=1)
             shares, own = _tree_shares(trial, blended, owners, sizes, tree_rows, seed)
@@ -149,6 +155,28 @@ def _weights(errors: Array, counted: Weights, column_of_cell: Indices, owners: I
     kept[np.argmax(weights, axis=0)] = True
     weights *= kept[:, None]
     return weights / weights.sum(axis=0)
+
+
+def _worth_their_cost(recipes: list[Recipe], trial: _Trial, owners: Indices, notes: list[str]) -> Mask:
+    """Mixtures and boxes fill slowly. Each goes if the blend is as good without it, in the average column."""
+    used = np.ones(len(recipes), dtype=bool)
+    with_all = np.maximum(_crossed_losses(trial, used, owners), 1e-300)
+    for number in range(len(recipes) - 1, 0, -1):
+        if recipes[number].radius or recipes[number].sizes != (1,):
+            used[number] = False
+            used[number] = np.mean(_crossed_losses(trial, used, owners) / with_all) > 1 + _LEAST_SLOW_GAIN
+    if not used.all():
+        notes.append(f"Left out {np.sum(~used)} slow candidates, which did not lower the error.")
+    return used
+
+
+def _crossed_losses(trial: _Trial, used: Mask, owners: Indices) -> Array:
+    """Each column's squared error, when each half of the hidden cells is blended by the weights from the other."""
+    errors, columns, squares = trial.errors[:, used], owners[trial.terms], np.empty(len(trial.terms))
+    for scored, fitted in permutations(np.arange(first, len(errors), 2) for first in (0, 1)):
+        weights = _weights(errors[fitted], among(trial.counted, fitted), columns[fitted], owners)
+        squares[scored] = (errors[scored] * weights.T[trial.terms[scored]]).sum(axis=1) ** 2
+    return np.bincount(columns, squares if trial.counted is None else squares * trial.counted)[np.unique(columns)]
 
 
 def _tree_rows(table: Array, recipes: list[Recipe], owners: Indices, notes: list[str]) -> int:
