@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
-from weakref import WeakValueDictionary
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import LibController, ThreadpoolController
@@ -26,8 +25,6 @@ _MOST_STREAM_WORKERS = 4
 # with the thread counts that the first one found.
 _users: list[list[int]] = []
 _lock = threading.Lock()
-# Streams that feed each other share their threads, since the allocators keep memory for each thread.
-_stream_pools: WeakValueDictionary[tuple[int, int], ThreadPoolExecutor] = WeakValueDictionary()
 
 
 @cache
@@ -74,16 +71,22 @@ def thread_count() -> int:
         return min(_unlimited_counts(), default=1)
 
 
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Kept, since a thread can take milliseconds to start, and the allocators hold memory for each.
+
+    A forked `process` has none of its parent's threads.
+    """
+    return ThreadPoolExecutor(workers, _WORKER_NAME)
+
+
 def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """Map a function that releases the GIL over tasks, keeping their order. A nested call stays on its thread."""
     if len(tasks) <= 1 or _is_worker():
         return [function(task) for task in tasks]
-    workers = min(thread_count(), len(tasks))
+    workers = thread_count()
     with serial_blas():
-        if workers <= 1:
-            return [function(task) for task in tasks]
-        with ThreadPoolExecutor(workers, _WORKER_NAME) as pool:
-            return list(pool.map(function, tasks))
+        return list((_pool(os.getpid(), workers).map if workers > 1 else map)(function, tasks))
 
 
 def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
@@ -92,8 +95,7 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahe
     if workers <= 1 or _is_worker():
         yield from map(function, tasks)
         return
-    with _lock:
-        pool = _stream_pools.setdefault((os.getpid(), workers), ThreadPoolExecutor(workers, _WORKER_NAME))
+    pool = _pool(os.getpid(), workers)
     running, source = deque[Future[Result]](), iter(tasks)
     try:
         while True:

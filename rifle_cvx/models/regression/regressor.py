@@ -44,6 +44,7 @@ from rifle_cvx.problems.solution import Solution
 from rifle_cvx.solving.choice import Problem, check_solver_name
 from rifle_cvx.support.blocks import sampled_weights
 from rifle_cvx.support.checks import Array, check_number, check_shapes
+from rifle_cvx.support.threads import serial_blas
 
 _KINDS: dict[type, type[Kind]] = {RidgeProblem: Ridge, MarginProblem: ResidualLoss, MomentProblem: AnySet}
 
@@ -110,7 +111,8 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         kind, training = self._checked_kind(), self._training(X, y, sample_weight)
         columns, blocks, rows, notes = encoded(training, int(self.degree))
         weights = sampled_weights(training.weights, len(rows))
-        tuned = tune(self, kind.trial(self, columns, notes), rows, weights, blocks.n_rows, notes)
+        with serial_blas(rows.shape[1]):
+            tuned = tune(self, kind.trial(self, columns, notes), rows, weights, blocks.n_rows, notes)
         n_boot = self.n_boot if self.errors == "bootstrap" else 0
         moments = moments_of(
             blocks,
