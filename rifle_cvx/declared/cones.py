@@ -55,11 +55,10 @@ class ConicForm:
             self._found: object = found | {"x": self.x, "y": self.y}
             return
         options = {"max_iter": max_iter, "tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
-        solve = partial(self._chain.solve_via_data, self.problem, data)
-        answer = interruptibly(partial(solve, solver_opts=options))
+        answer = self._run_clarabel(data, **options)
         if str(answer.status) == "InsufficientProgress" and abs(answer.obj_val - answer.obj_val_dual) > _STALLED_GAP:
             # Clarabel's long steps can stall far from the answer, even where no constraint binds.
-            answer = interruptibly(partial(solve, solver_opts=options | {"max_step_fraction": 0.8}))
+            answer = self._run_clarabel(data, **options, max_step_fraction=0.8)
         self.x, self.y, word = columns * answer.x, rows * answer.z, str(answer.status)
         self.status = "infeasible" if "PrimalInf" in word else "unbounded" if "DualInf" in word else word.lower()
         kept = {name: getattr(answer, name) for name in ("status", "obj_val", "iterations", "solve_time")}
@@ -90,6 +89,17 @@ class ConicForm:
         except cp.SolverError:
             return False
         return all(variable.value is not None for variable in self.problem.variables())
+
+    def _run_clarabel(self, data: dict[str, Any], **options: float) -> Any:
+        """It panics if an iterate overflows, with an exception that cannot be imported. That counts as a stall."""
+        try:
+            return interruptibly(partial(self._chain.solve_via_data, self.problem, data, solver_opts=options))
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":
+                raise
+        x, z = np.full(len(data["c"]), np.nan), np.full(len(data["b"]), np.nan)
+        values = {"obj_val": np.inf, "obj_val_dual": -np.inf, "iterations": 0, "solve_time": 0.0}
+        return SimpleNamespace(x=x, z=z, status="InsufficientProgress", **values)
 
     def _run_scs(self, data: dict[str, Any], **options: float) -> dict[str, Any]:
         """SCS takes Ctrl-C for itself. It forgets it while it sets up, and turns it into a status while it iterates."""
