@@ -75,6 +75,9 @@ def check_one(kind: str, number: int) -> Counter[str]:
     wrong = found.status == "optimal" and loss - case.optimum > 1e-8 * case.size
     if number % 10 == 0:
         guess = case.theta * (1 + 10 ** rng.uniform(-7, 0.5) * rng.normal(size=len(case.theta)))
+        if isinstance(case.problem, rc.MomentProblem) and case.problem.constraints is not None:
+            # The planted loss is the problem's only where the weights keep their sum.
+            guess += np.mean(case.theta - guess)
         report, loss = rc.verify(case.problem, guess, reference="auto"), case.loss(guess)
         crossed |= report.value < loss
         wrong |= report.ok and loss - case.optimum > 1e-6 * case.size

@@ -61,7 +61,8 @@ def verify(
 
     Parameters
     ----------
-    tol : the suboptimality allowed, relative to the optimum's size.
+    tol : the suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
+        this, in standard units, is moved onto it, and the report is of the moved answer.
     reference : the solver that finds the optimum. None is a CVXPY reference up to 100 columns, and "auto" beyond,
         or where the reference leaves a gap.
     """
