@@ -50,9 +50,12 @@ def _features_won(bench: Bench) -> str:
     rows = []
     for (data, p), cell in found.dropna(subset="error").groupby(["data", "p"], sort=False):
         columns = cell.set_index("method").filter(like="column ").groupby("method").mean().T
+        if not columns.columns.isin(rivals).any():
+            continue
         wins = columns.filter(ours).lt(columns.filter(rivals).min(axis=1), axis=0).sum()
         rows.append({"data": data, "p": p, "features": int(cell["features"].max())} | wins.to_dict())
-    return markdown(pd.DataFrame(rows).groupby("p").sum(numeric_only=True))
+    won = pd.DataFrame(rows, columns=["data", "p", "features", *ours])
+    return markdown(won.groupby("p").agg({"data": ", ".join} | dict.fromkeys(["features", *ours], "sum")))
 
 
 def _sensitivity(bench: Bench) -> str:

@@ -18,7 +18,7 @@ from rifle_cvx import diagnostics as dx
 from validation import peers
 from validation.bench import Bench, Task
 from validation.datasets import Datasets, masked
-from validation.imputation import DATA, filled_by
+from validation.imputation import filled_by
 from validation.regression import PAPER_RECIPE
 from validation.report import markdown
 from validation.timing import timed, typical_seconds
@@ -62,17 +62,11 @@ def paper_imputation(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
     return partial(filled_by, "paper recipe", table, 0), partial(peers.fill, "iterative", table, 0)
 
 
-def default_imputation(datasets: Datasets, shrink: int) -> tuple[Call, Call]:
-    tables = [masked(datasets.numeric(data), 0.5, 0) for data in DATA] if shrink == 1 else [_table(20, 2)]
-    return tuple(lambda m=method: [filled_by(m, each, 0) for each in tables] for method in ("default", "missforest"))
-
-
 CONTESTS = {
     pairwise_moments: "its three matrix products",
     wide_solve: "one Cholesky factorisation",
     paper_fit: "Ridge on the complete table",
     paper_imputation: "IterativeImputer",
-    default_imputation: "MissForest",
 }
 
 

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from rifle_cvx.problems.rounding import EPSILON, LONG_EPSILON
 from rifle_cvx.problems.sets.base import UncertaintySet
 from rifle_cvx.support.checks import Array, check_number, describe_index, finite_array, first_index, symmetric_matrix
-from rifle_cvx.support.compiled import compiled
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -57,13 +56,19 @@ class Box(UncertaintySet):
 
         Long doubles take over if cancellation leaves less than the relative `accuracy`.
         """
-        value, size = _support_of_square(self.center, self.half_width, np.ascontiguousarray(root.T))
-        value, size = value + offset, (sum(root.shape) + 4) * size
+
+        def total(root: Array) -> float:
+            if root.shape[1] == 1:
+                x, sizes = root[:, 0], np.abs(root[:, 0])
+                return float(x @ self.center @ x + sizes @ self.half_width @ sizes + offset)
+            G = root @ root.T
+            return float((self.center * G + self.half_width * np.abs(G)).sum(axis=1).sum() + offset)
+
+        lengths = np.abs(root[:, 0]) if root.shape[1] == 1 else np.sqrt((root * root).sum(axis=1))
+        value, size = total(root), (sum(root.shape) + 4) * float(lengths @ self.magnitude @ lengths)
         if not EPSILON * size > accuracy * abs(value):
             return value, EPSILON * (size + 4 * abs(value))
-        long = root.astype(np.longdouble)
-        G = long @ long.T
-        value = float((self.center * G + self.half_width * np.abs(G)).sum(axis=1).sum() + offset)
+        value = total(root.astype(np.longdouble))
         return value, LONG_EPSILON * size + 4 * EPSILON * abs(value)
 
     @cached_property
@@ -74,28 +79,3 @@ class Box(UncertaintySet):
     def widened(self, factor: float) -> "Box":
         """The box with the same centre and `factor` times the half-widths."""
         return Box(self.center, check_number("factor", factor) * self.half_width)
-
-
-@compiled
-def _support_of_square(center: Array, half_width: Array, vectors: Array) -> tuple[float, float]:
-    """The support of Σvv', and the sum of its terms' greatest sizes. The error bound needs rows summed on their own."""
-    d = len(center)
-    G, lengths, rows, value, size = np.empty(d), np.zeros(d), np.empty(d), 0.0, 0.0
-    for v in vectors:
-        for i in range(d):
-            lengths[i] = np.hypot(lengths[i], v[i])
-    for i in range(d):
-        for j in range(d):
-            G[j] = 0.0
-        for v in vectors:
-            for j in range(d):
-                G[j] += v[i] * v[j]
-        total, reach = 0.0, 0.0
-        for j in range(d):
-            total += center[i, j] * G[j] + half_width[i, j] * abs(G[j])
-            reach += (abs(center[i, j]) + half_width[i, j]) * lengths[j]
-        rows[i] = total
-        size += lengths[i] * reach
-    for i in range(d):
-        value += rows[i]
-    return value, size

@@ -9,12 +9,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rifle_cvx.problems.box import Box
-from rifle_cvx.problems.psd import SMALL_ORDER, cholesky, is_definite, is_psd, plus_diagonal, rounding_slack
+from rifle_cvx.problems.psd import cholesky, is_definite, is_psd, plus_diagonal, rounding_slack
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.rounding import EPSILON, LONG_EPSILON, NEGLIGIBLE
 from rifle_cvx.problems.solution import Bounds, RidgeSolution
 from rifle_cvx.support.checks import Array
-from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 
 # An anchor this many roundings inside the cone can pull a matrix clear of its edge at almost no cost.
 _ROOM = 1e4
@@ -24,24 +23,13 @@ def upper_bound(
     problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE
 ) -> float:
     """The dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
-    offset, size = _linear_terms(problem.b.center, problem.b.half_width, problem.ridge_weights, theta)
+    # Subtracting first keeps the digits of a b that barely clears its half-width.
+    slopes = 2 * (problem.b.half_width - np.sign(theta) * problem.b.center)
+    sizes, ridge = np.abs(theta), float(problem.ridge_weights @ theta**2)
+    offset, size = float(sizes @ slopes) + ridge, float(sizes @ np.abs(slopes)) + ridge
     root = theta[:, None] if factor is None or not factor.size else np.column_stack([theta, factor])
     value, error = problem.C.support_of_square(root, accuracy, offset)
     return value + error + (problem.dim + 4) * EPSILON * size
-
-
-@compiled
-def _linear_terms(b: Array, r: Array, ridge: Array, theta: Array) -> tuple[float, float]:
-    """2r'|θ| − 2b'θ + ridge·‖θ‖², and the sum of its terms' sizes."""
-    slopes, total, size = np.empty(len(b)), 0.0, 0.0
-    # Subtracting in a pass of its own keeps the digits of a b that barely clears its half-width.
-    for i in range(len(b)):
-        slopes[i] = r[i] - b[i] if theta[i] > 0 else r[i] + b[i]
-    for i in range(len(b)):
-        linear, penalty = 2 * abs(theta[i]) * slopes[i], ridge[i] * theta[i] * theta[i]
-        total += linear + penalty
-        size += abs(linear) + penalty
-    return total, size
 
 
 def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE) -> float:
@@ -53,8 +41,6 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     if not np.count_nonzero(b):
         return 0.0
     weights = problem.ridge_weights
-    if len(b) <= SMALL_ORDER and (saved := _small_saving(C, weights, b, rounding_slack(len(b)), accuracy)) >= 0:
-        return -saved
     diagonal = C.diagonal() + weights
     shift = rounding_slack(len(b)) * diagonal
     factor = cholesky(C, weights - shift)
@@ -83,21 +69,6 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     return float(-(b + residual) @ long - remainder - sizes @ error - EPSILON * outside)
 
 
-@compiled
-def _small_saving(C: Array, weights: Array, b: Array, slack: float, accuracy: float) -> float:
-    """The first case of `lower_bound` in one call: b'(LL')⁻¹b, or −1 if that will not do."""
-    factor, theta, saved, cost = C.copy(), b.copy(), 0.0, 0.0
-    for i in range(len(b)):
-        factor[i, i] += weights[i] - slack * (C[i, i] + weights[i])
-    if not cholesky_in_place(factor, len(b)):
-        return -1.0
-    cholesky_solve_in_place(factor, len(b), theta)
-    for i in range(len(b)):
-        saved += b[i] * theta[i]
-        cost += slack * (C[i, i] + weights[i]) * theta[i] * theta[i]
-    return saved if cost <= accuracy * saved < np.inf else -1.0
-
-
 def best_response(problem: RidgeProblem, C: Array, b: Array) -> tuple[Array, float]:
     """The θ that minimises θ'Cθ − 2b'θ + ridge·‖θ‖², and that minimum, which may be −∞."""
     weights = problem.ridge_weights
@@ -121,20 +92,11 @@ def _singular_response(matrix: Array, b: Array) -> tuple[Array, float]:
 
 def raised_diagonal(box: Box, C: Array) -> Array:
     """The nearest matrix of the box, with its diagonal at the top: that is both more PSD and a worse case."""
-    return _raised_diagonal(box.lower, box.upper, C)
-
-
-@compiled
-def _raised_diagonal(lower: Array, upper: Array, C: Array) -> Array:
-    found = np.empty(C.shape)
-    for i in range(len(C)):
-        for j in range(i):
-            value = (C[i, j] + C[j, i]) / 2
-            found[i, j] = found[j, i] = (
-                lower[i, j] if value < lower[i, j] else upper[i, j] if value > upper[i, j] else value
-            )
-        found[i, i] = upper[i, i]
-    return found
+    clipped = np.add(C, C.T, order="C")
+    clipped *= 0.5
+    np.minimum(np.maximum(clipped, box.lower, out=clipped), box.upper, out=clipped)
+    clipped.reshape(-1)[:: len(C) + 1] = box.upper.diagonal()
+    return clipped
 
 
 def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:

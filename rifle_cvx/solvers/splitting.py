@@ -11,6 +11,7 @@ from rifle_cvx.problems.psd import positive_factor
 from rifle_cvx.support.anderson import Anderson
 from rifle_cvx.support.checks import Array
 from rifle_cvx.support.compiled import compiled
+from rifle_cvx.support.spectrum import eigen_below
 
 _RELAXATION = 1.5
 _RHO_RANGE = (1e-5, 1e7)
@@ -57,7 +58,11 @@ class Splitting:
         self._accelerator.reset()
 
     def _positive_factor(self, point: Array) -> Array:
-        factor = positive_factor(point, is_thin=self._is_thin)
+        if self._is_thin:
+            values, vectors = eigen_below(-point, 0.0)
+            factor = vectors.T * np.sqrt(-values)
+        else:
+            factor = positive_factor(point)
         self._is_thin = 3 * factor.shape[1] <= len(point)
         return factor
 

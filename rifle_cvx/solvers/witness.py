@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx.problems.psd import eigen_below, is_psd
+from rifle_cvx.problems.psd import is_psd
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.scaling import unit_diagonal
 from rifle_cvx.support.checks import Array, Indices
 from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
+from rifle_cvx.support.spectrum import eigen_below
 
 _RELAXATION = 1.7
 _PATIENCE = 8

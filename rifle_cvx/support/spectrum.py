@@ -17,6 +17,15 @@ _TINY = 1e-18
 _BLOCKED_ORDER, _MOST_ORDER = 128, 600
 
 
+def eigen_below(matrix: Array, level: float) -> tuple[Array, Array]:
+    """The eigenvalues below `level`, ascending, and their vectors as rows. It is quickest when they are few."""
+    if (found := few_lowest(matrix, level)) is not None:
+        return found
+    values, vectors = np.linalg.eigh(matrix, "U")
+    count = np.searchsorted(values, level)
+    return values[:count], np.ascontiguousarray(vectors.T[:count])
+
+
 def few_lowest(matrix: Array, level: float) -> tuple[Array, Array] | None:
     """The eigenvalues below `level`, ascending, and their vectors as rows. None if a full decomposition is better."""
     n = len(matrix)

@@ -176,7 +176,8 @@ def _crossed_losses(trial: _Trial, used: Mask, owners: Indices) -> Array:
     for scored, fitted in permutations(np.arange(first, len(errors), 2) for first in (0, 1)):
         weights = _weights(errors[fitted], among(trial.counted, fitted), columns[fitted], owners)
         squares[scored] = (errors[scored] * weights.T[trial.terms[scored]]).sum(axis=1) ** 2
-    return np.bincount(columns, squares if trial.counted is None else squares * trial.counted)[np.unique(columns)]
+    totals = np.bincount(columns, squares if trial.counted is None else squares * trial.counted)
+    return np.asarray(totals[np.unique(columns)], dtype=np.float64)
 
 
 def _tree_rows(table: Array, recipes: list[Recipe], owners: Indices, notes: list[str]) -> int:
