@@ -14,6 +14,9 @@ html_theme, html_title, html_show_copyright = "furo", "rifle_cvx", False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 
+# They would turn the two hyphens of a flag into a dash.
+smartquotes = False
+
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_default_options = {
