@@ -15,6 +15,13 @@ def test_each_study_runs_in_quick_mode(study, tmp_path):
     assert "| --- |" in result.stdout
 
 
+def test_a_study_without_r_says_what_it_needs(tmp_path, monkeypatch):
+    monkeypatch.setattr("validation.mice_agreement.has_r", lambda *packages: False)
+    result = CliRunner().invoke(main, ["mice-agreement", "--quick", "--results", str(tmp_path / "new")])
+    assert result.exit_code == 0
+    assert "not installed" in (tmp_path / "new" / "stand-ins" / "mice-agreement.md").read_text()
+
+
 def test_a_run_resumes_where_it_stopped(tmp_path):
     calls = []
 

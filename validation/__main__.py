@@ -38,6 +38,7 @@ def main(study: str, data: Path | None, quick: bool, results: Path, only: Select
     if data is None and not quick:
         raise click.UsageError("give the folder of data sets with --data, or use --quick")
     folder = results / ("quick" if data else "stand-ins") if quick else results
+    folder.mkdir(parents=True, exist_ok=True)
     bench = Bench(Datasets(data), folder, quick, only, redo)
     for name in GROUPS.get(study, [study]):
         reported = len(bench.failures)

@@ -43,7 +43,6 @@ class Bench:
         return quick if self.quick else full
 
     def save(self, figure: Any, name: str) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.folder / f"{name}.png", dpi=90)
 
     def study(
