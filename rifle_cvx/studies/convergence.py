@@ -1,7 +1,8 @@
 """The certified gap of each solver against its iterations and its time."""
 
+import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -34,7 +35,8 @@ if TYPE_CHECKING:
 # The paper proves O(1/ε) iterations for its gradient method, and O(1/√ε) for Nesterov's.
 PAPER_SLOPES = {"pga": -1.0, "nesterov": -2.0}
 _EXPLANATION = """estimate: the geometric mean of the relative gap, floored at tol. seconds: the median time so far.
-slope: of log gap on log iteration, while the gap is above tol. The paper's slopes are worst cases."""
+slope: of log gap on log iteration, while the gap is above tol. The paper's slopes are worst cases.
+A callable reports only its final answer, so it has one row, with no iteration."""
 
 
 def convergence_study(
@@ -71,7 +73,7 @@ def convergence_study(
     keys = ["solver", "iteration"]
     table = with_intervals(outcomes.assign(value=np.log(outcomes["value"])), keys)
     table[["estimate", "low", "high"]] = np.exp(table[["estimate", "low", "high"]])
-    table = table.join(outcomes.groupby(keys)["seconds"].median(), on=keys)
+    table["seconds"] = outcomes.groupby(keys, sort=False, dropna=False)["seconds"].median().to_numpy()
     rates = fitted_rates(outcomes[outcomes["value"] > tol], ["solver"], "iteration", "replication")
     rates["paper_slope"] = rates["solver"].map(PAPER_SLOPES)
     return Study(
@@ -83,17 +85,42 @@ def _gaps(model: Regressor, solvers: Sequence[str | UserSolver], tol: float, max
     if not isinstance(problem := getattr(model, "problem_", None), RidgeProblem | MarginProblem):
         raise TypeError(f"this {type(model).__name__} builds no single problem_ for the solvers to be compared on")
     usual = ("gradient", "newton") if isinstance(problem, MarginProblem) else ("pga", "nesterov", "admm", "auto")
-    solutions, found = [], dict[str, float]()
-    for solver in solvers or usual:
-        solve_quietly(problem, solver, tol=tol, max_iter=2)  # So that loading compiled code is not timed.
-        solutions.append(solve_quietly(problem, solver, tol=tol, max_iter=max_iter))
-    for name, solution in zip(distinct(each.solver for each in solutions), solutions, strict=True):
-        scale = problem.scale(solution.lower, solution.upper) or 1.0
-        for iteration in 2 ** np.arange(max_iter.bit_length()):
-            if reached := [step for step in solution.history if step.iteration <= iteration and np.isfinite(step.gap)]:
-                gap = max(reached[-1].gap / scale, tol)
-                found |= terms(name, int(iteration), value=gap, seconds=reached[-1].seconds)
-    return found
+    runs = [_run(problem, solver, tol, max_iter) for solver in solvers or usual]
+    results: dict[str, float] = {}
+    for name, run in zip(distinct(run.solver for run in runs), runs, strict=True):
+        for point in run.points:
+            results |= terms(name, point.iteration, value=max(point.relative_gap, tol), seconds=point.seconds)
+    return results
+
+
+class _Point(NamedTuple):
+    """`iteration` is NaN for a callable, which reports only its final answer."""
+
+    iteration: float
+    seconds: float
+    relative_gap: float
+
+
+class _Run(NamedTuple):
+    solver: str
+    points: list[_Point]
+
+
+def _run(problem: RidgeProblem | MarginProblem, solver: str | UserSolver, tol: float, max_iter: int) -> _Run:
+    solve_quietly(problem, solver, tol=tol, max_iter=2)  # So that loading compiled code is not timed.
+    solution = solve_quietly(problem, solver, tol=tol, max_iter=max_iter)
+    scale = problem.scale(solution.lower, solution.upper) or 1.0
+    if callable(solver):
+        # The solution's own time includes the solve that certifies the answer.
+        start = time.perf_counter()
+        solver(problem)
+        return _Run(solution.solver, [_Point(np.nan, time.perf_counter() - start, solution.gap / scale)])
+    points = []
+    for power in range(max_iter.bit_length()):
+        reached = [step for step in solution.history if step.iteration <= 2**power and np.isfinite(step.gap)]
+        if reached:
+            points.append(_Point(2**power, reached[-1].seconds, reached[-1].gap / scale))
+    return _Run(solution.solver, points)
 
 
 def _draw(figure: "Figure", study: Study) -> None:

@@ -121,6 +121,9 @@ def test_solvers_are_compared_on_a_pipelines_problem():
     study = dx.convergence_study(DESIGN, estimator=make_pipeline(StandardScaler(), PAPER), solvers=solvers, **QUICK)
     gaps = study.table.groupby("solver")["estimate"].min()
     assert gaps["<lambda>"] > 1e-3 > max(gaps["admm"], gaps["<lambda> (2)"])
+    final_only = study.table[study.table["solver"] == "<lambda>"]
+    assert final_only["iteration"].isna().tolist() == [True] and final_only["seconds"].iloc[0] > 0
+    assert "<lambda>" not in study.rates["solver"].tolist()
     with pytest.raises(TypeError, match="CompleteCases builds no single problem_"):
         dx.convergence_study(DESIGN, estimator=CompleteCases(), **QUICK)
 
