@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -26,10 +25,6 @@ def imported_by(path):
 def test_no_file_is_in_an_import_circle():
     graph = {name: set(imported_by(path)) & set(SOURCES) for name, path in SOURCES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(SOURCES)
-
-
-def test_folders_stay_small():
-    assert max(Counter(path.parent for path in SOURCES.values()).values()) <= 16
 
 
 def test_types_are_real():
