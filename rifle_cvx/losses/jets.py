@@ -88,7 +88,8 @@ class RowExpression:
                     error = error + EPSILON * np.abs(value)
                 return value, error
             case "multiply":
-                value, error = values[0] * values[1], errors[0] * np.abs(values[1]) + errors[1] * np.abs(values[0])
+                value = _product(values[0], values[1])
+                error = _product(errors[0], np.abs(values[1])) + _product(errors[1], np.abs(values[0]))
             case "div":
                 value, error = values[0] / values[1], errors[0] / np.abs(values[1])
             case _:
@@ -138,8 +139,17 @@ class RowExpression:
         return np.reshape(found, scores.shape)
 
 
+def _product(a: Array, b: Array) -> Array:
+    """a·b, where 0·∞ is 0: an infinity here is a finite number that overflowed, as exp(score) may."""
+    product = a * b
+    if not np.isnan(product).any():
+        return product
+    is_zero = ((a == 0) & np.isinf(b)) | (np.isinf(a) & (b == 0))
+    return np.where(is_zero, 0.0, product)
+
+
 def _times(jet: Jet, factor: Array) -> Jet:
-    return Jet(jet.value * factor, jet.slope * factor, jet.curvature * factor)
+    return Jet(_product(jet.value, factor), _product(jet.slope, factor), _product(jet.curvature, factor))
 
 
 def _maximum(a: Jet, b: Jet, width: float) -> Jet:

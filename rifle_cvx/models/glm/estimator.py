@@ -1,5 +1,6 @@
 """A linear model under a loss of the rows, from a table with gaps."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -87,21 +88,18 @@ class RobustGLM(RegressorMixin, LinearModel):
         if not (known := ~np.isnan(values)).any():
             raise empty_target(training.target_name)
         notes = training.notes + notes + encoding.redundancy_notes(terms)
+        imputation_target = fitting.for_imputation(family, values)
         with serial_blas(terms.shape[1]):
-            tables, normal = drawn_tables(terms, values, training.weights, encoding.active_owners, rng, notes)
+            tables, normal = drawn_tables(
+                terms, imputation_target, training.weights, encoding.active_owners, rng, notes
+            )
         weights = among(training.weights, known)
         weights = None if weights is None else weights / weights.mean()
         family = fitting.with_units(family, tables, values[known], weights)
         penalty = standard_penalty(self.penalty, self.constraints, encoding, family.scale)
-        problem = TablesProblem(
-            tables,
-            (values[known] - family.location) / family.scale,
-            loss,
-            ridge=ridge,
-            penalty=penalty,
-            row_weights=weights,
-        )
-        self.problem_, self.solution_ = problem, fitting.certified(problem, notes)
+        build_problem = partial(TablesProblem, tables, loss=loss, ridge=ridge, penalty=penalty, row_weights=weights)
+        problem, solution = fitting.certified(build_problem, values[known], family, notes, has_penalty=bool(penalty))
+        self.problem_, self.solution_ = problem, solution
         slopes, offset = self.solution_.theta[:-1], self.solution_.theta[-1]
         self._family = family.with_shifts(
             problem.y - tables @ slopes - offset, float(slopes @ normal.covariance @ slopes), weights

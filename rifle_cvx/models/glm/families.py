@@ -57,6 +57,11 @@ class Family:
         return self.kind in _SETTINGS
 
     @property
+    def linear_beyond(self) -> float:
+        """The size of residual beyond which a loss of the residual is linear."""
+        return self.setting if self.kind == "huber" and self.setting else 0.0
+
+    @property
     def score_words(self) -> str:
         words = {"poisson": "the log of the mean", "gamma": "the log of the mean", "logistic": "the log-odds"}
         return words.get(self.kind, "the quantile" if self.kind == "quantile" else "the score")

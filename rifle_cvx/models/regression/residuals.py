@@ -1,5 +1,7 @@
 """Regression under any loss of the residual, over bootstrap covariances or the box, with any limits."""
 
+import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,6 +27,10 @@ from rifle_cvx.problems.solution import Solution
 from rifle_cvx.solvers.margin.newton import rough_answer
 from rifle_cvx.support.checks import Array
 from rifle_cvx.support.weights import Weights
+
+# Without its farthest twentieth, a normal sample keeps 0.87 of its deviation, and a log-normal one about half.
+_TRIMMED_SHARE = 0.05
+_LEAST_TRIMMED_DEVIATION = 0.25
 
 
 class ResidualLoss(Kind[MarginProblem]):
@@ -59,6 +65,12 @@ class ResidualLoss(Kind[MarginProblem]):
                 "This model guards against bootstrap covariances, which at one radius shrink less than the whole box "
                 "of plain robust ridge; covariance_set='box' guards against that."
             )
+        if options.loss != "squared" and _has_wild_targets(rows[:, -1]):
+            notes.append(
+                "A few far targets make up most of the target's variance. This model sees only moments, so no loss "
+                "lets it resist them; RobustGLM with the same loss does."
+            )
+            warnings.warn(notes[-1], stacklevel=2)
         if options.exact_patterns:
             notes.append("exact_patterns plays no part with another loss, l1 or bounds.")
         choice, centre = choice._replace(ridge=usable_ridge(choice.ridge, notes)), Centre.of(moments)
@@ -87,6 +99,16 @@ class ResidualLoss(Kind[MarginProblem]):
         widths, is_squared = np.zeros_like(self.centre.covariance), self.problem.loss.name == "squared"
         widths[-1, :-1] = is_squared * self.problem.l1 / 2
         return widths, is_squared * self.problem.ridge
+
+
+def _has_wild_targets(targets: Array) -> bool:
+    """Of a sample of the targets, which are standardised by the deviation of them all."""
+    observed = targets[~np.isnan(targets)]
+    if not observed.any():
+        return False
+    distances = np.sort(np.abs(observed - np.median(observed)))
+    kept = distances[: len(distances) - math.ceil(_TRIMMED_SHARE * len(distances))]
+    return len(kept) > 1 and math.sqrt(np.mean(kept**2)) < _LEAST_TRIMMED_DEVIATION
 
 
 def _own_limits(problem: MarginProblem) -> SlopeLimits | None:

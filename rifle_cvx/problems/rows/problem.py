@@ -16,6 +16,8 @@ from rifle_cvx.support.weights import Weights
 _FAR = 1e150
 # A model that fits almost exactly is judged against this share of what the columns had to explain.
 _LEAST_SHARE = 1e-3
+# Outliers may raise the scale to this many times the median row's loss. Heavy-tailed noise seldom needs more.
+_MOST_MEDIAN_HEIGHTS = 10.0
 
 
 class Jet(NamedTuple):
@@ -68,7 +70,8 @@ class Baseline(NamedTuple):
     """The best score for all rows alike, and how the rows' own best scores and losses differ from it.
 
     `least` is the mean of the rows' least losses, and `height` is the baseline's mean loss above that.
-    `spread` and `usual_height` are medians, which an outlier does not move.
+    `spread` and `usual_height` are medians, which an outlier does not move. `untied_height` is the median height
+    without the rows that share the median target, such as the zeros of a target that is mostly zero.
     """
 
     score: float
@@ -76,6 +79,7 @@ class Baseline(NamedTuple):
     height: float
     spread: float
     usual_height: float
+    untied_height: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,21 +158,29 @@ class TablesProblem(Solvable[TablesSolution]):
         # A row whose loss falls for ever towards a limit has no best score.
         apart, has_best = np.abs(own - score), self._lowest(own + (own - score)) > least + error
         differs = apart > resolution(score)
+        is_untied = self.y != np.median(self.y)
         found = (
             score[0],
             np.mean(least + error),
             heights.mean(),
             usual(apart[differs & has_best]),
             usual(heights[differs]),
+            usual(heights[differs & is_untied]),
         )
         return Baseline(*map(float, found))
 
     def scale(self, lower: float, upper: float) -> float:
         """The lower bound's height above the least loss of every row, or a share of the baseline's if that is more.
 
-        For a likelihood the two heights are half the mean deviance and half the mean null deviance.
+        For a likelihood the two heights are half the mean deviance and half the mean null deviance. An outlier adds
+        the same large loss to every sensible θ, so the scale is capped by a multiple of the median row's height.
         """
-        return max(lower - self.baseline.least, _LEAST_SHARE * self.baseline.height)
+        height = max(lower - self.baseline.least, _LEAST_SHARE * self.baseline.height)
+        return min(height, self.greatest_scale)
+
+    @property
+    def greatest_scale(self) -> float:
+        return _MOST_MEDIAN_HEIGHTS * self.baseline.untied_height
 
     def scores(self, theta: Array) -> tuple[Array, Array]:
         """Each table's scores, and bounds on their rounding errors."""

@@ -98,6 +98,63 @@ def test_huber_resists_outliers(size, missing):
     assert abs(model.intercept_) < 0.15
 
 
+@pytest.mark.parametrize("loss", ["huber", "quantile:0.3"])
+@pytest.mark.parametrize("wild", [1e6, -1e12, 1e30, 1e300])
+def test_a_wild_target_moves_the_fit_no_more_than_a_mild_outlier(loss, wild):
+    X, y = sample("huber", 300)
+    mild = rc.RobustGLM(loss=loss).fit(X, np.append(np.sign(wild) * 100, y[1:]))
+    model = rc.RobustGLM(loss=loss).fit(X, np.append(wild, y[1:]))
+    assert model.solution_.status == "optimal"
+    assert parameters(model) == pytest.approx(parameters(mild), abs=1e-4)
+    assert any("winsorised" in note for note in model.notes_)
+
+
+@pytest.mark.parametrize("wild", [1e12, -1e30, 1e300])
+def test_a_wild_target_does_not_spoil_the_imputations(wild):
+    X, y = sample("huber", 600, 0.25)
+    model = rc.RobustGLM().fit(X, np.append(wild, y[1:]))
+    assert model.coef_ == pytest.approx(rc.RobustGLM().fit(X, y).coef_, abs=0.05)
+
+
+def test_far_targets_that_a_column_explains_are_not_winsorised():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(sigma=4, size=400)
+    y = 2 * x + rng.normal(size=400)
+    slope, intercept = cp.Variable(), cp.Variable()
+    cp.Problem(cp.Minimize(cp.norm1(y - slope * x - intercept))).solve("SCIPY")
+    model = rc.RobustGLM(loss="quantile:0.5").fit(x[:, None], y)
+    assert model.coef_[0] == pytest.approx(slope.value, rel=1e-6)
+    assert not any("winsorised" in note for note in model.notes_)
+
+
+def test_a_wild_target_does_not_widen_the_tolerance_of_a_declared_loss():
+    X, y = sample("huber", 300)
+    declared = rc.Loss.of_score("declared", lambda score, y: cp.huber(y - score))
+    mild = rc.RobustGLM(loss=declared).fit(X, np.append(100, y[1:]))
+    with pytest.warns(rc.ConvergenceWarning, match="wild values"):
+        model = rc.RobustGLM(loss=declared).fit(X, np.append(1e12, y[1:]))
+    assert parameters(model) == pytest.approx(parameters(mild), abs=1e-4)
+    assert not rc.verify(model.problem_, model.solution_.theta + 0.5).ok
+
+
+def test_the_moment_based_huber_fit_warns_of_a_wild_target():
+    X, y = sample("huber", 300)
+    with pytest.warns(UserWarning, match="RobustGLM"):
+        rc.RobustRegressor(loss="huber", moments="em", radius=0.1, ridge=0.01).fit(X, np.append(1e12, y[1:]))
+
+
+@pytest.mark.parametrize("power", [1.2, 1.5, 1.9])
+def test_tweedies_loss_takes_targets_of_zero(power):
+    def deviance(score, y):
+        return cp.multiply(y, cp.exp((1 - power) * score)) / (power - 1) + cp.exp((2 - power) * score) / (2 - power)
+
+    X, y = sample("poisson", 300)
+    peer = sm.GLM(y, sm.add_constant(X), sm.families.Tweedie(var_power=power)).fit(tol=1e-12)
+    model = rc.RobustGLM(loss=rc.Loss.of_score("tweedie", deviance)).fit(X, y)
+    assert (y == 0).any() and model.solution_.status == "optimal"
+    assert parameters(model) == pytest.approx(peer.params, abs=1e-5)
+
+
 def test_huber_is_the_usual_m_estimate():
     X, y = sample("huber", 2000)
     peer = sm.RLM(y, sm.add_constant(X), sm.robust.norms.HuberT()).fit()
