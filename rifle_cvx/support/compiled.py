@@ -1,31 +1,50 @@
-"""Small dense kernels for use inside compiled loops, where a LAPACK call would cost more than its work.
+"""The decorator of every kernel, and small dense kernels for loops in which LAPACK would cost more than its work.
 
-Each works on the leading k×k block of a scratch matrix, so one buffer serves every size.
+Each of those works on the leading k×k block of a scratch matrix, so one buffer serves every size.
 """
 
 import logging
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
+import numba
 import numpy as np
-from numba import njit
 from numba.core.dispatcher import Dispatcher
+from numba.core.registry import CPUDispatcher
 
+from rifle_cvx.support.boxing import SignalSafeCompiler
 from rifle_cvx.support.checks import Array
+from rifle_cvx.support.interrupts import uninterrupted
+from rifle_cvx.support.kernel_cache import KernelCache
+from rifle_cvx.support.warning_filters import keeping_filters
 
 # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS = {"nopython": True, "nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+class Kernel(CPUDispatcher):
+    """A Numba function that Ctrl-C cannot crash, and whose cached machine code is never out of date."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function, targetoptions=dict(_OPTIONS), pipeline_class=SignalSafeCompiler)
+        try:
+            self._cache = KernelCache(self)
+        except RuntimeError as error:
+            if "no locator available" not in str(error):
+                raise
+            _say_uncached()
+
+    def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
+        # LLVM calls back into Python as it compiles or loads code. An interrupt there is lost, or leaves it half done.
+        return uninterrupted(partial(keeping_filters(super()._compile_for_args), *arguments))
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
 
 
 def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile on first use, and keep the machine code on disk if there is a folder to keep it in."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError as error:
-        if "no locator available" not in str(error):
-            raise
-    _say_uncached()
-    return njit(**_OPTIONS)(function)
+    return function if numba.config.DISABLE_JIT else Kernel(function)
 
 
 @cache

@@ -1,9 +1,12 @@
-"""Keeping Ctrl-C alive during a long call into compiled code."""
+"""Making sure that Ctrl-C ends in KeyboardInterrupt, whatever library is running. For kernels, see `boxing`."""
 
 import signal
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
+from types import FrameType
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -15,19 +18,86 @@ def interruptibly(call: Callable[[], Result]) -> Result:
     A library may put in its own signal handler, so Python's is put back over and over.
     """
     handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or handler is None:
+    if not _takes_signals() or handler is None:
         return call()
     outcome: Future[Result] = Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    worker = threading.Thread(target=work, daemon=True)
+    worker = threading.Thread(target=_settle, args=(outcome, call), daemon=True)
     worker.start()
     while worker.is_alive():
         signal.signal(signal.SIGINT, handler)
         worker.join(0.002)
     return outcome.result()
+
+
+def uninterrupted(call: Callable[[], Result]) -> Result:
+    """Make the call on another thread, where no signal is handled, and raise any interrupt once it has ended."""
+    if not _takes_signals():
+        return call()
+    outcome: Future[Result] = Future()
+    worker = threading.Thread(target=_settle, args=(outcome, call))
+    worker.start()
+    try:
+        return outcome.result()
+    finally:
+        worker.join()  # A second Ctrl-C ends this wait too.
+
+
+@contextmanager
+def interrupts_unwrapped() -> Iterator[None]:
+    """Raise KeyboardInterrupt in place of an error that it caused, such as one from a library's cleaning up."""
+    earlier = sys.exception()
+    try:
+        yield
+    except Exception as error:
+        cause = error.__cause__ or error.__context__
+        seen = {id(earlier)}
+        while cause is not None and id(cause) not in seen:
+            if isinstance(cause, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            seen.add(id(cause))
+            cause = cause.__cause__ or cause.__context__
+        raise
+
+
+@contextmanager
+def interrupts_watched() -> Iterator[None]:
+    """End in KeyboardInterrupt if Ctrl-C raised one in the block, even if the block hid it without a trace.
+
+    This is for code that is not ours. For example, scikit-learn's neural networks catch it and return half trained.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if not _takes_signals() or not callable(handler):
+        yield
+        return
+    was_interrupted = False
+
+    def watch(number: int, frame: FrameType | None) -> None:
+        nonlocal was_interrupted
+        try:
+            handler(number, frame)
+        except KeyboardInterrupt:
+            was_interrupted = True
+            raise
+
+    try:
+        signal.signal(signal.SIGINT, watch)
+        yield
+    except Exception:
+        if not was_interrupted:
+            raise
+    finally:
+        if signal.getsignal(signal.SIGINT) is watch:
+            signal.signal(signal.SIGINT, handler)
+    if was_interrupted:
+        raise KeyboardInterrupt
+
+
+def _takes_signals() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _settle(outcome: Future[Result], call: Callable[[], Result]) -> None:
+    try:
+        outcome.set_result(call())
+    except BaseException as error:
+        outcome.set_exception(error)
