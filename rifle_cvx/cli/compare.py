@@ -2,7 +2,6 @@
 
 import sys
 import textwrap
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import click
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json, tell
 from rifle_cvx.support.text import printable
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,7 @@ def compare(
     methods = comparison.imputers() if target is None else comparison.predictors(target, has_classes)
     run = partial(simulate, n=n, rate=rate, replications=replications, random_state=seed, progress=sys.stderr.isatty())
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignored_warnings():
             study = run(partial(comparison.shuffled, frame), methods, missing=partial(comparison.hidden, target=target))
     except Misfit as error:
         raise ValueError(f"nothing could be measured; try a higher --rate ({error})") from None

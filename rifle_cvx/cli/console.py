@@ -6,13 +6,14 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import click
 
+from rifle_cvx.support.interrupts import interrupts_unwrapped, interrupts_watched
 from rifle_cvx.support.text import printable
+from rifle_cvx.support.warning_filters import recorded_warnings
 
 
 class BadInput(click.ClickException):
@@ -28,7 +29,7 @@ class Commands(click.Group):
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            with interrupts_watched(), interrupts_unwrapped(), recorded_warnings(UserWarning) as caught:
                 result = super().invoke(ctx)
         except BrokenPipeError:
             # The reader of a pipe has all it wants; Python's last flush must not fail again.
@@ -41,7 +42,7 @@ class Commands(click.Group):
             raise BadInput("out of memory; leave some columns out with --ignore") from None
         except (ValueError, OSError) as error:
             raise BadInput(printable(error)) from None
-        tell(dict.fromkeys(str(each.message) for each in caught or []), "warning")
+        tell(dict.fromkeys(str(each.message) for each in caught), "warning")
         return result
 
 

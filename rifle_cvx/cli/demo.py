@@ -1,9 +1,10 @@
 """`rifle-cvx demo`: the paper's motivating case, on the diabetes data of Efron and others (2004)."""
 
-import warnings
 from typing import Any
 
 import click
+
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 _EXAM, _LIPIDS, _OTHER_SERUM = ["age", "sex", "bmi", "bp"], ["s1", "s2", "s3"], ["s4", "s5", "s6"]
 _TARGET = "progression"
@@ -48,18 +49,18 @@ def _deal(patients: Any, seed: int) -> tuple[Any, Any, Any]:
 def _test_errors(X: Any, y: Any, test: Any) -> dict[str, float]:
     import numpy as np
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer, SimpleImputer
+    from sklearn.impute import SimpleImputer
     from sklearn.linear_model import RidgeCV
     from sklearn.metrics import root_mean_squared_error
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
     import rifle_cvx as rc
+    from rifle_cvx.studies.comparison import IterativeImputer
 
     predictions = {"rifle_cvx": rc.RobustRegressor().fit(X, y).predict(test[X.columns])}
     for name, imputer in (("iterative", IterativeImputer(random_state=0)), ("mean", SimpleImputer())):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with ignored_warnings(ConvergenceWarning):
             filler = make_pipeline(StandardScaler(), imputer).fit(X)
         ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(filler.transform(X[y.notna()]), y.dropna())
         predictions[f"{name} imputation + ridge"] = ridge.predict(filler.transform(test[X.columns]))

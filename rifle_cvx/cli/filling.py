@@ -1,7 +1,6 @@
 """From the flags of `impute` to the columns that it fills."""
 
 import sys
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from rifle_cvx.cli import inputs
 from rifle_cvx.models.base import Limits
 from rifle_cvx.models.imputation.imputer import RobustImputer
 from rifle_cvx.support.checks import name_list
+from rifle_cvx.support.warning_filters import recorded_warnings
 from rifle_cvx.tables.options import find_column, matching_columns
 from rifle_cvx.tables.refill import Filler
 from rifle_cvx.tables.table import Table
@@ -97,9 +97,9 @@ def drawn_tables(
     settings |= {"shift": _shifts(options["shift"], table)}
     model = options["formula"] and ScopedFormula.of(for_patsy(options["formula"], table.names), FUNCTIONS)
     X = usable[[name for name in table.names if name in used]]
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+    with recorded_warnings(UserWarning) as caught:
         drawn = multiple_impute(X, m, model=model, progress=sys.stderr.isatty(), **settings)
-    warned = list(dict.fromkeys(str(each.message) for each in caught or []))
+    warned = list(dict.fromkeys(str(each.message) for each in caught))
     table.remarks.warnings += warned
     return drawn, [note for note in drawn.notes if note not in warned]
 

@@ -1,7 +1,6 @@
 """Running a CVXPY problem on Clarabel or SCS, and reading a proof from the multipliers that come back."""
 
 import signal
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from types import SimpleNamespace
@@ -17,6 +16,7 @@ from rifle_cvx.declared.balance import balance
 from rifle_cvx.problems.rounding import EPSILON
 from rifle_cvx.support.checks import Array
 from rifle_cvx.support.interrupts import interruptibly
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 SCS_MAX_ITER = 50_000
 _SCS_INTERRUPTED = -5
@@ -82,9 +82,7 @@ class ConicForm:
         The solver's own status is not trusted, so its warnings about accuracy are dropped.
         """
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-                warnings.filterwarnings("ignore", category=RuntimeWarning)
+            with ignored_warnings(message="Solution may be inaccurate"), ignored_warnings(RuntimeWarning):
                 self.problem.unpack_results(self._found, self._chain, self._inverse)
         except cp.SolverError:
             return False

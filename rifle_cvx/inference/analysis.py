@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -17,6 +18,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError, SingularMatrixWarn
 from rifle_cvx.columns.frames import ColumnLike, TableLike, as_pandas, is_frame
 from rifle_cvx.inference.fits import Result
 from rifle_cvx.support.checks import check_weights, name_list
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 # The part of a term that the earlier ones leave, as a share of its length, under which it is taken for none.
 _COLLINEAR = 1e-11
@@ -144,11 +146,11 @@ class Analysis:
             model = sm.GLM(y, X, self.family, var_weights=weights if self.weights is not None else None)
         else:
             model = sm.OLS(y, X) if self.weights is None else sm.WLS(y, X, weights)
-        with warnings.catch_warnings():
+        with (
             # A GLM's scores carry its weights, so the sandwich that statsmodels doubts is the usual one.
-            warnings.filterwarnings("ignore", "cov_type not fully supported", SpecificationWarning)
-            if redundant:
-                warnings.simplefilter("ignore", SingularMatrixWarning)
+            ignored_warnings(SpecificationWarning, message="cov_type not fully supported"),
+            ignored_warnings(SingularMatrixWarning) if redundant else nullcontext(),
+        ):
             return model.fit(use_t=True if errors and self.use_t is None else self.use_t, **errors)
 
 

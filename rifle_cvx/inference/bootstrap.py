@@ -28,6 +28,7 @@ from rifle_cvx.problems.errors import ConvergenceWarning
 from rifle_cvx.problems.sets.base import UncertaintySet
 from rifle_cvx.support.checks import Array, Mask, check_count, name_list
 from rifle_cvx.support.replication import Client, Row, replicate
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 # Singular values of standardised rows below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-10
@@ -194,8 +195,7 @@ def _least_squares(rows: Array, start: Normal | None, precision: float, counts: 
 def _pooled_least_squares(rows: Array, labels: list[str], seed: int) -> tuple[Array, Array]:
     """Rubin's rules, with the sandwich in each table, since a line through a curve has uneven residuals."""
     thetas, within = [], []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Fewer than two rows")  # The caller says so, by name.
+    with ignored_warnings(message="Fewer than two rows"):  # The caller says so, by name.
         frame = pd.DataFrame(rows, columns=labels if len(set(labels)) == len(labels) else None)
         tables = multiple_impute(frame, _TABLES, random_state=seed)
     for table in map(np.asarray, tables):

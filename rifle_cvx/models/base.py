@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Container, Hashable, Mapping
+from inspect import isfunction
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from rifle_cvx.models.saved_code import SavedFunction
 from rifle_cvx.models.saving import Record, save
 from rifle_cvx.support.checks import Array, name_list
 from rifle_cvx.support.files import PathLike
+from rifle_cvx.support.warning_filters import keeping_filters
 
 # (low, high), or such pairs by name. None on a side is no limit.
 _Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
@@ -29,6 +31,14 @@ class RobustEstimator(BaseEstimator):
     _encoding: Encoding
     # How many equally weighted rows those of the fit are worth, or None if they had equal weights.
     effective_rows_: float | None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """Public methods may run on several threads at once, and must leave the filters of warnings as they were."""
+        if cls.__module__.startswith("rifle_cvx."):
+            for name, method in list(vars(cls).items()):
+                if isfunction(method) and not name.startswith("_"):
+                    setattr(cls, name, keeping_filters(method))
+        super().__init_subclass__(**options)
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model, atomically, to a file that `rifle_cvx.load` reads. It holds no pickle."""

@@ -20,6 +20,7 @@ from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.expectation import Logistic
 from rifle_cvx.problems.margin import Covariances
 from rifle_cvx.support.files import PathLike, atomic_write
+from rifle_cvx.support.interrupts import interrupts_unwrapped
 from rifle_cvx.support.version import __version__
 
 SIGNATURE = "rifle_cvx model"
@@ -54,7 +55,7 @@ def save(model: object, path: PathLike) -> None:
     document = {"signature": SIGNATURE, "format": FORMAT, "written_by": __version__, "model": packer.pack(model)}
     text = json.dumps(document, indent=1).encode()
     check_size(path, len(text), sum(array.nbytes + 128 for array in packer.arrays))
-    with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with interrupts_unwrapped(), atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         # ZipInfo's fixed date makes the same model give the same bytes.
         archive.writestr(zipfile.ZipInfo(DOCUMENT), text)
         for number, array in enumerate(packer.arrays):

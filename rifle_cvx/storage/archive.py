@@ -12,6 +12,7 @@ import numpy as np
 
 from rifle_cvx.models.saving import ARRAY_TYPES, DOCUMENT, FORMAT, NARROW_TYPES, SIGNATURE, ModelFileError, check_size
 from rifle_cvx.support.files import PathLike
+from rifle_cvx.support.interrupts import interrupts_unwrapped
 
 
 class Reader:
@@ -39,7 +40,7 @@ def reading(path: PathLike) -> Iterator[Reader]:
     """Open a model file. Whatever goes wrong while it is being read becomes a `ModelFileError`."""
     name = os.fspath(path)
     foreign = ModelFileError(f"{name} is not a rifle_cvx model file")
-    with open(path, "rb") as stream:
+    with interrupts_unwrapped(), open(path, "rb") as stream:
         if stream.read(2) != b"PK":
             raise foreign
         try:

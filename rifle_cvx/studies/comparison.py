@@ -12,11 +12,11 @@ from sklearn.ensemble import (
     RandomForestClassifier,
     RandomForestRegressor,
 )
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
+from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.pipeline import make_pipeline
 
+from rifle_cvx.columns.expansion import check_size
 from rifle_cvx.columns.kinds import Tally, describe_column, numbers_of
 from rifle_cvx.columns.units import Units
 from rifle_cvx.models.classification.classifier import RobustClassifier
@@ -27,6 +27,12 @@ from rifle_cvx.studies.runner.samples import Sample, rows_of
 from rifle_cvx.studies.runner.scores import features_and_target, prediction_error
 from rifle_cvx.support.checks import Array, name_list, refuse_infinite
 
+try:
+    from sklearn.impute import IterativeImputer
+except ImportError:  # It is experimental before scikit-learn 1.10, which warns of the import that enables it.
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
 Method = Callable[..., object]
 LEAST_ROWS = 20
 # Regressing each of hundreds of terms on all the others would take hours.
@@ -35,9 +41,11 @@ _MOST_PREDICTORS = 50
 
 def comparable(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The columns as floats and categories, and notes on the rest. One of two values is scored as a category."""
+    columns = [describe_column(str(name), Tally.of(str(name), values)) for name, values in frame.items()]
+    check_size(0, sum(len(column.terms) for column in columns), "encoding")
     kept, left_out = {}, dict[str, list[object]]()
-    for name, values in frame.items():
-        kind = describe_column(str(name), Tally.of(str(name), values)).kind
+    for column, (name, values) in zip(columns, frame.items(), strict=True):
+        kind = column.kind
         if kind == "number":
             values = pd.Series(numbers_of(str(name), values), frame.index)
             refuse_infinite(values.to_numpy()[:, None], [str(name)])

@@ -1,11 +1,12 @@
 """Tasks and seeded replications, in this process, in several, or on a Dask cluster."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from rifle_cvx.support.checks import check_count
@@ -14,6 +15,9 @@ from rifle_cvx.support.seeds import private_stream
 Row = dict[str, Any]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+# For each worker. With fewer, the workers would spend more of their time waiting for a round's slowest task.
+_TASKS_PER_ROUND = 8
 
 
 class Client(Protocol):
@@ -45,7 +49,18 @@ class Workers(NamedTuple):
         elif effective_n_jobs(self.n_jobs) == 1:
             yield from map(function, tasks)
         else:
-            yield from Parallel(n_jobs=self.n_jobs, return_as="generator_unordered")(map(delayed(function), tasks))
+            yield from _on_joblib(function, tasks, self.n_jobs)
+
+
+def _on_joblib(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None) -> Iterator[Result]:
+    """A backend that cannot hand results over as they finish gets rounds of tasks, so that an interrupt loses few."""
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs=n_jobs, return_as="generator_unordered")(map(delayed(function), tasks))
+        return
+    size = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        for start in range(0, len(tasks), size):
+            yield from parallel(map(delayed(function), tasks[start : start + size]))
 
 
 def replicate(

@@ -8,9 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
+from weakref import WeakSet
 
+import joblib
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
 from threadpoolctl import LibController, ThreadpoolController
+
+from rifle_cvx.support.warning_filters import keeping_filters
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -20,10 +24,19 @@ _THREADED_ORDER = 600
 _WORKER_NAME = "rifle_cvx"
 # Each holds a task and its result in memory.
 _MOST_STREAM_WORKERS = 4
+# joblib sets these in its worker processes.
+_LIMIT_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
-# The BLAS limit is process-wide, so the first user sets it and the last one lifts it. Each has an entry here,
-# with the thread counts that the first one found.
-_users: list[list[int]] = []
+# The BLAS limit is process-wide, so the first user sets it and the last one lifts it. The set is weak, so that a user
+# whose exit Ctrl-C prevented drops out. `_found_counts` has the libraries' own thread counts while the limit is on.
+_users: "WeakSet[_SerialBlas]" = WeakSet()
+_found_counts: list[int] = []
 _lock = threading.Lock()
 
 
@@ -38,16 +51,29 @@ class _SerialBlas(AbstractContextManager[None]):
     """A class, since a generator's context manager would cost a tenth of a small solve."""
 
     def __enter__(self) -> None:
-        with _lock:
-            _users.append(_unlimited_counts())
-            if len(_users) == 1:
-                _set_counts(_users[0], is_serial=True)
+        try:
+            with _lock:
+                _users.add(self)
+                if not _found_counts:
+                    _found_counts.extend(_unlimited_counts())
+                    _set_counts(_found_counts, is_serial=True)
+        except BaseException:
+            self._leave()
+            raise
 
     def __exit__(self, *error: object) -> None:
+        try:
+            self._leave()
+        except BaseException:
+            self._leave()  # Ctrl-C cut the first try short.
+            raise
+
+    def _leave(self) -> None:
         with _lock:
-            counts = _users.pop()
-            if not _users:
-                _set_counts(counts, is_serial=False)
+            _users.discard(self)
+            if _found_counts and not _users:
+                _set_counts(_found_counts, is_serial=False)
+                _found_counts.clear()
 
 
 def serial_blas(order: int = 0) -> AbstractContextManager[None]:
@@ -62,13 +88,27 @@ def _set_counts(counts: list[int], *, is_serial: bool) -> None:
 
 
 def _unlimited_counts() -> list[int]:
-    return _users[0] if _users else [library.get_num_threads() for library in _blas_libraries()]
+    return _found_counts or [library.get_num_threads() for library in _blas_libraries()]
 
 
 def thread_count() -> int:
     """As many threads as BLAS may use, so that the usual limits (OMP_NUM_THREADS, joblib) hold here too."""
     with _lock:
-        return min(_unlimited_counts(), default=1)
+        counts = _unlimited_counts()
+        return min(counts) if counts else _allowed_threads()
+
+
+def _allowed_threads() -> int:
+    """For a BLAS that cannot be asked, such as Apple's Accelerate: the usable cores, within the usual variables."""
+    # OpenMP's variable may list a count for each level of nesting.
+    values = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES]
+    limits = [int(value) for value in values if value.isdecimal() and int(value) > 0]
+    return min([_usable_cores(), *limits])
+
+
+@cache
+def _usable_cores() -> int:
+    return joblib.cpu_count()
 
 
 @cache
@@ -86,7 +126,9 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
         return [function(task) for task in tasks]
     workers = thread_count()
     with serial_blas():
-        return list((_pool(os.getpid(), workers).map if workers > 1 else map)(function, tasks))
+        if workers == 1:
+            return [function(task) for task in tasks]
+        return list(_pool(os.getpid(), workers).map(keeping_filters(function), tasks))
 
 
 def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
@@ -106,7 +148,7 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahe
             except Exception:
                 yield from (each.result() for each in running)
                 raise
-            running.append(pool.submit(function, task))
+            running.append(pool.submit(keeping_filters(function), task))
             if len(running) >= ahead * workers:
                 yield running.popleft().result()
         while running:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from rifle_cvx.solving.choice import Problem, check_problem
 from rifle_cvx.solving.solve import UserSolver, theta_of
 from rifle_cvx.support.checks import check_number
+from rifle_cvx.support.interrupts import interrupts_unwrapped, interrupts_watched
 from rifle_cvx.verification.suite import solver_suite
 from rifle_cvx.verification.verify import Verification, verify
 
@@ -57,7 +58,8 @@ def check_solver(
     for name, problem in problems.items():
         check_problem(problem)
         try:
-            answer = theta_of(problem, solver(problem))
+            with interrupts_watched(), interrupts_unwrapped():
+                answer = theta_of(problem, solver(problem))
         except Exception as error:  # One crash should not hide what the other problems show.
             results[str(name)] = error
         else:

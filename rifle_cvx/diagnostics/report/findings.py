@@ -18,6 +18,7 @@ from rifle_cvx.solvers.feasibility import examine
 from rifle_cvx.solving.solve import solve
 from rifle_cvx.support.checks import name_list
 from rifle_cvx.support.threads import serial_blas
+from rifle_cvx.support.warning_filters import recorded_warnings
 
 Model = RobustRegressor | RobustClassifier
 
@@ -55,11 +56,11 @@ class Findings:
         if not terms.size:
             raise ValueError("no numeric or categorical column varies, so there is nothing to diagnose")
         numeric = terms[:, [encoding.columns[j].kind == "number" for j in encoding.active_owners]]
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with recorded_warnings(UserWarning) as caught:
             little = little_test(numeric) if numeric.size else LittleTest(0.0, 0, np.nan, 0)
-        for each in caught or []:
+        for each in caught:
             warnings.warn(each.message, stacklevel=2)
-        doubts = [str(each.message) for each in caught or []]
+        doubts = [str(each.message) for each in caught]
         centre = Centre.of(moments_of(terms, (), "pairwise"))
         least = float(np.linalg.eigvalsh(centre.covariance)[0])
         counts = seen.astype(np.float64).T @ seen.astype(np.float64)

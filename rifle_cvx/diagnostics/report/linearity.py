@@ -1,6 +1,5 @@
 """Whether a table is far from linear, judged by how much flexible models gain on held-out values."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 from rifle_cvx.models.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
 from rifle_cvx.models.imputation.imputer import RobustImputer
 from rifle_cvx.support.seeds import private_stream
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 # On fewer rows, a gain of this size can be luck.
 LEAST_ROWS, _CLEAR_GAIN = 150, 0.05
@@ -73,7 +73,7 @@ def _logistic_error(terms: np.ndarray, codes: np.ndarray) -> float:
     """The root of the Brier score. Normal classes always overlap, so our classifier is unsure of a sharp boundary."""
     folds, truth, scores = KFold(shuffle=True, random_state=0), np.eye(codes.max() + 1)[codes], []
     for strength in (1.0, 100.0):
-        with warnings.catch_warnings(action="ignore"):
+        with ignored_warnings():
             model = LogisticRegression(C=strength)
             chances = cross_val_predict(model, np.nan_to_num(terms), codes, cv=folds, method="predict_proba")
         scores.append(np.sqrt(((chances - truth) ** 2).sum(axis=1).mean()))

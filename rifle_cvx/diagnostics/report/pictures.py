@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import TypeVar
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 
 from rifle_cvx.diagnostics.report.findings import Findings, RadiusPath
 from rifle_cvx.support.text import printable
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 # Names stay text: never formulas, and drawn in the browser's fonts, which know more scripts.
 _STYLE = {
@@ -33,8 +33,7 @@ def _embedded(draw: Callable[[Figure, Subject], None]) -> Callable[[Subject], st
     @wraps(draw)
     def render(subject: Subject) -> str:
         stream = io.BytesIO()
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        with matplotlib.rc_context(_STYLE), ignored_warnings(message="Glyph .* missing from"):
             figure = Figure(figsize=(9, 4), layout="constrained")
             draw(figure, subject)
             figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})

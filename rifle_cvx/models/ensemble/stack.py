@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from rifle_cvx.models.ensemble.boosting import learn_informed_boosting, learn_plain_boosting
 from rifle_cvx.models.ensemble.extra_trees import learn_extra_trees
@@ -70,7 +70,9 @@ class Stack(NamedTuple):
 
 def stacked(course: Course, linear: Array, names: Sequence[str]) -> Stack:
     """`linear` has the final linear model's predictions. The first name is that model's."""
-    with threadpool_limits(1 if len(linear) < _THREADED_ROWS else None, user_api="openmp"):
+    # Selected first, or the end of the block would also reset the BLAS limit, which other threads share.
+    openmp = ThreadpoolController().select(user_api="openmp")
+    with openmp.limit(limits=1 if len(linear) < _THREADED_ROWS else None):
         exam = course.exam()
         held, (guesses, finishers) = (
             np.concatenate(exam.held),

@@ -90,7 +90,7 @@ def certified(
         solution = cast(TablesSolution, solve_quietly(problem, "auto", tol=tol))
     if solution.status != "optimal":
         notes.append(f"The fit is not proved optimal: its gap is {solution.gap:.3g}.{_likely_cause(problem)}")
-        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
     return problem, solution
 
 

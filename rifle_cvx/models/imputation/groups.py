@@ -97,7 +97,7 @@ class Groups:
         new = (codes < 0) & pd.notna(_labels(self.column, table))
         if (unknown := self.shared & np.isnan(values[new]).any(axis=0)).any():
             message = f"the fit never saw some of these clusters, so {self._names(unknown)} may vary within them"
-            warnings.warn(message + "; fit on rows that include them", stacklevel=5)
+            warnings.warn(message + "; fit on rows that include them", stacklevel=6)
 
     @cached_property
     def _places(self) -> pd.Index:

@@ -189,7 +189,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
         values = structure.completed(known, predicted, answered, cells, cells.grid(table))
         filled = cells.written(table, encoding, values, structure.skips.skipped(values))
         for caution in structure.cautions(filled):
-            warnings.warn(caution, stacklevel=4)
+            warnings.warn(caution, stacklevel=5)
         return filled
 
     def _raw_predictions(self, values: Array) -> Array:

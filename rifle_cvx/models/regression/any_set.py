@@ -117,7 +117,7 @@ def _standardised(given: UncertaintySet, columns: Columns, covariance: Array) ->
         message = (
             "covariance_set looks like a set of E[zz'], but is read as one of covariances; subtract the means first"
         )
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=7)
     return found
 
 

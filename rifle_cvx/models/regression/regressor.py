@@ -45,6 +45,7 @@ from rifle_cvx.solving.choice import Problem, check_solver_name
 from rifle_cvx.support.blocks import sampled_weights
 from rifle_cvx.support.checks import Array, check_number, check_shapes
 from rifle_cvx.support.threads import serial_blas
+from rifle_cvx.support.warning_filters import keeping_filters
 
 _KINDS: dict[type, type[Kind]] = {RidgeProblem: Ridge, MarginProblem: ResidualLoss, MomentProblem: AnySet}
 
@@ -128,6 +129,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         return self._solved(kind, Evidence(columns, moments, tuned, rows, weights), None, notes)
 
     @available_if(_has_pairwise_moments)
+    @keeping_filters
     def partial_fit(self, X: TableLike, y: ColumnLike) -> Self:
         """Add a chunk of rows, whose columns are matched by name, and solve again. It needs moments="pairwise"."""
         X, y = in_memory(X, y)
@@ -139,7 +141,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         elif self.__sklearn_is_fitted__() and not isinstance(table, pd.DataFrame):
             raise ValueError("earlier chunks had named columns, so this one must be a DataFrame too")
         if self.__sklearn_is_fitted__() and earlier is None:
-            warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=2)
+            warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=3)
         name = str(target.name) if earlier is None else self.target_name_
         frame = (table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).add_prefix("x")).rename(columns=str)
         if name in frame:
@@ -185,7 +187,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         if self._calibration is None:
             raise ValueError(NO_CALIBRATION)
         if isinstance(self.covariance_set, UncertaintySet):
-            warnings.warn(FIXED_SET, stacklevel=3)
+            warnings.warn(FIXED_SET, stacklevel=4)
         terms, theta = self._encoding.transform(table), self.solution_.theta
         half = self._calibration.half_widths(lacking(kind, theta, terms), level)
         return limits(kind.predict(theta, terms), half, self._target_units)
@@ -235,7 +237,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         try:
             self._calibration  # noqa: B018  (a file holds it in place of the rows)
         except ValueError as error:
-            warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=2)
+            warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=3)
             bare = copy.copy(self)
             bare._calibration = None
             return bare._record()

@@ -54,7 +54,7 @@ class Ridge(Kind[RidgeProblem]):
         batch = last_from_others(fixed, [self.choice[1:]], rows)
         if batch.unsettled:
             message = f"{batch.unsettled} patterns of gaps did not converge; try exact_patterns=True"
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warnings.warn(message, ConvergenceWarning, stacklevel=6)
         return batch.values[0, :, 0]
 
     def _exactly(self, rows: Array) -> Array:

@@ -96,7 +96,7 @@ class RiskBound:
             return self._by_ratio(level, every_model=method == "spectral")
         except _CannotResample as reason:
             bound = self._over_box(level)
-            warnings.warn(f"{reason}, so this is the far looser bound of method='box'", stacklevel=3)
+            warnings.warn(f"{reason}, so this is the far looser bound of method='box'", stacklevel=4)
             return bound
 
     def _over_box(self, level: float) -> float:
@@ -129,10 +129,10 @@ class RiskBound:
                     f"these rows are too few for the model: refits understate their error {optimism:.2g}-fold"
                 )
         for note in curvature_notes(rows, self.names):
-            warnings.warn(note, stacklevel=4)
+            warnings.warn(note, stacklevel=5)
         if (kurtosis := _error_kurtosis(rows, whole, v)) > _MOST_KURTOSIS:
             message = f"the errors have heavy tails (kurtosis {kurtosis:.0f}), so the bound may hold less often than"
-            warnings.warn(f"{message} level={level:g} says; consider transforming the target", stacklevel=4)
+            warnings.warn(f"{message} level={level:g} says; consider transforming the target", stacklevel=5)
         quantile = np.sort(logs)[min(count, math.ceil(level * (count + 1))) - 1]
         floor = logs.mean() + ndtri(level) * math.sqrt((_LEAST_KURTOSIS - 1) / np.isfinite(rows[:, -1]).sum())
         return float(np.exp(max(quantile, floor)) * (v @ second @ v))
@@ -153,7 +153,7 @@ def _affordable(rows: Array, fits: int, generator: np.random.Generator) -> Array
     if kept >= len(rows):
         return rows
     message = f"to keep {fits} EM fits affordable, the bound rests on a random {kept:,} of the {len(rows):,} rows"
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, stacklevel=6)
     return generator.choice(rows, kept, replace=False)
 
 

@@ -16,12 +16,16 @@ from rifle_cvx.studies.runner.answers import Estimate, Reader
 from rifle_cvx.studies.runner.samples import Sample, Source
 from rifle_cvx.studies.runner.scores import Misfit
 from rifle_cvx.studies.runner.settings import Call, Setting
+from rifle_cvx.support.interrupts import interrupts_unwrapped, interrupts_watched
 from rifle_cvx.support.seeds import private_stream
 from rifle_cvx.support.threads import serial_blas
+from rifle_cvx.support.warning_filters import recorded_warnings
 
 Truth = dict[str, float | None]
-# The filters of warnings and the global generators belong to the process, so its threads take turns.
+# The record of warnings and the global generators belong to the process, so its threads take turns.
 _TURN = threading.RLock()
+# These come when memory happens to be freed or a module first loads, whichever method is running.
+_INCIDENTAL_WARNINGS = (ResourceWarning, ImportWarning)
 
 
 class Problem(NamedTuple):
@@ -67,13 +71,10 @@ class Plan:
     def run(self, task: Task) -> list[Run]:
         """Whatever goes wrong is recorded, and only an interrupt is raised."""
         # BLAS has one thread, as in a worker, so that it rounds the same way.
-        with _TURN, serial_blas(), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            # These come when memory happens to be freed or a module first loads, whichever method is running.
-            warnings.simplefilter("ignore", ResourceWarning)
-            warnings.simplefilter("ignore", ImportWarning)
+        with kept_generators(), serial_blas(), interrupts_watched(), recorded_warnings() as caught:
             try:
-                sample, rng = self.draw(task.setting, task.replication)
+                with interrupts_unwrapped():
+                    sample, rng = self.draw(task.setting, task.replication)
             except Exception as error:
                 problem = Problem("error", None, f"in making the data, {_told(error)}")
                 return [Run(task.setting, task.replication, name, {}, [problem], 0.0) for name in task.methods]
@@ -101,9 +102,10 @@ class Plan:
     ) -> tuple[dict[str, Estimate], list[Problem], float]:
         start, seconds = time.perf_counter(), None
         try:
-            given = answer(self.methods[name], self.offered(*task[:2]), sample, rng)
-            seconds = time.perf_counter() - start
-            found, absent = self.cases[task.setting].reader.read(given, sample)
+            with interrupts_watched(), interrupts_unwrapped():
+                given = answer(self.methods[name], self.offered(*task[:2]), sample, rng)
+                seconds = time.perf_counter() - start
+                found, absent = self.cases[task.setting].reader.read(given, sample)
         except Misfit as error:
             return {}, [Problem("wrong answer", None, str(error))], seconds or 0.0
         except Exception as error:
@@ -130,13 +132,15 @@ def answer(method: Call, offered: dict[str, object], sample: Sample, rng: np.ran
 
 @contextmanager
 def kept_generators() -> Iterator[None]:
-    """Replications seed the global generators, so the caller's are put back afterwards."""
-    numpys, pythons = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(numpys)  # noqa: NPY002
-        random.setstate(pythons)
+    """Replications seed the global generators, so threads take turns, and the caller's are put back afterwards."""
+    with _TURN:
+        numpy_state = np.random.get_state(legacy=False)  # noqa: NPY002
+        python_state = random.getstate()
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)  # noqa: NPY002
+            random.setstate(python_state)
 
 
 def _seed_globals(seed: int) -> None:
@@ -152,6 +156,7 @@ def _told(error: BaseException) -> str:
 
 def _warnings(caught: list[warnings.WarningMessage], where: str = "") -> list[Problem]:
     """Takes them from the list, each message once."""
-    messages = dict.fromkeys(f"{where}{each.category.__name__}: {each.message}" for each in caught)
+    relevant = [warning for warning in caught if not issubclass(warning.category, _INCIDENTAL_WARNINGS)]
+    messages = dict.fromkeys(f"{where}{warning.category.__name__}: {warning.message}" for warning in relevant)
     caught.clear()
     return [Problem("warning", None, message) for message in messages]

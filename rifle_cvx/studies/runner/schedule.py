@@ -13,7 +13,9 @@ from rifle_cvx.studies.runner.samples import fingerprint, is_mask
 from rifle_cvx.studies.runner.scores import Misfit, features_and_target
 from rifle_cvx.studies.runner.store import Heading, Store, alike
 from rifle_cvx.support.files import PathLike
+from rifle_cvx.support.interrupts import interrupts_watched
 from rifle_cvx.support.replication import Workers
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 # One sample may lack a rare category by chance, so a method has this many in which to answer properly.
 _TRIES = 3
@@ -21,7 +23,7 @@ _TRIES = 3
 
 def complete(plan: Plan, replications: int, path: PathLike | None, workers: Workers, progress: bool) -> Results:
     """Every run of the plan, from the store where it has them."""
-    with kept_generators():
+    with interrupts_watched():
         reader, cases = plan.cases[0].reader, plan.cases
         data = [_first_sample(plan, place, path is not None) for place in range(len(cases))]
         labels, truth = [case.setting.labels for case in cases], [case.truth for case in cases]
@@ -37,7 +39,7 @@ def _first_sample(plan: Plan, place: int, is_stored: bool) -> list[float]:
     """Its fingerprint. What would stop every replication of a setting is raised here, before any method runs."""
     case = plan.cases[place]
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with kept_generators(), ignored_warnings():
             sample = plan.draw(place, 0)[0]
         if is_mask(sample.gappy) and not is_mask(sample.complete):
             raise TypeError("missing must return the table with its gaps; it gave a mask")

@@ -1,6 +1,5 @@
 """What a format provides. A new one is a file that defines a `Format`, and an entry in `registry`."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +11,8 @@ import pandas as pd
 
 from rifle_cvx.columns.frames import Frame
 from rifle_cvx.columns.series import has_long_integers
+from rifle_cvx.support.interrupts import interrupts_unwrapped
+from rifle_cvx.support.warning_filters import ignored_warnings
 from rifle_cvx.tables.cells.texts import Block, Record, Texts
 from rifle_cvx.tables.delimited import Dialect
 from rifle_cvx.tables.formats.description import Description
@@ -128,8 +129,7 @@ class Format:
 
 @contextmanager
 def library_errors(action: str) -> Iterator[None]:
-    with as_table_errors(action), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
+    with interrupts_unwrapped(), as_table_errors(action), ignored_warnings(module="openpyxl"):
         yield
 
 

@@ -1,6 +1,5 @@
 """A table's rules, skips and sets together, and the single fills that honour them all."""
 
-import warnings
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -25,6 +24,7 @@ from rifle_cvx.models.imputation.structure.syntax import binary_terms
 from rifle_cvx.models.margins import limits_by_name
 from rifle_cvx.support.blocks import Blocks
 from rifle_cvx.support.checks import Array, Indices, Mask, check_shapes
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Structure:
         """What a filled table still breaks. No row is named, since the table may be one block of a file."""
         if not self.rules and not self.skips:
             return []
-        with warnings.catch_warnings(action="ignore"):  # Of new levels, which the first reading reported.
+        with ignored_warnings():  # Of new levels, which the first reading reported.
             values, answered = self.read(filled)
         wrong = answered & self.skips.skipped(values)
         broken = dict.fromkeys(each.text for each in self.rules.comparisons if (each.margin(values) < 0).any())

@@ -5,7 +5,6 @@ import difflib
 import math
 import re
 import unicodedata
-import warnings
 from fractions import Fraction
 from itertools import pairwise
 
@@ -15,6 +14,7 @@ from rifle_cvx.columns.encoding import Encoding
 from rifle_cvx.columns.kinds import Column
 from rifle_cvx.models.imputation.structure.comparisons import ONE, Comparison, Sum, constant, times
 from rifle_cvx.support.checks import Mask, name_list
+from rifle_cvx.support.warning_filters import ignored_warnings
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[<>=!]=|&&?|\|\|?|[=≤≥≠~!#\n]|(?<![\w.])[^\W\d][\w.]*""")
 _SPELLINGS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!=", "~": " not ", "!": " not ", "\n": " ", "#": "?"}
@@ -54,7 +54,7 @@ class Formula:
         self.text, self.encoding, self.subject = text, encoding, subject
         self._names: list[str] = []
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with ignored_warnings():
                 self.tree = ast.parse(_TOKEN.sub(self._respelled, text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self.error("cannot be read; put a name with spaces or signs between backticks") from None
