@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from rifle_cvx.support.threads import thread_stream
 from rifle_cvx.tables.cells.texts import Block, Record, Texts, total_length
-from rifle_cvx.tables.numbers import are_years, is_number, parse_quantity
+from rifle_cvx.tables.numbers import NUMBER_GAPS, are_years, is_number, parse_quantity
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import MAX_LINE, Source, are_lines_clean, count_bytes
 
@@ -25,6 +25,11 @@ _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 2**20
 _END = "\0"
 _CHUNKS_AHEAD = 3
+_QUOTED_OR_TAB = re.compile(r'("[^"]*")|\t')
+# These are never guessed, since they also stand inside times and names. --sep takes them.
+_RARE_SEPARATORS = ":~^!¦§"
+# So many last lines may be totals or notes, which need not be separated as the rows are.
+_FOOTER_LINES = 3
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,21 @@ def find_dialect(source: Source, options: ReadOptions, remarks: Remarks) -> Dial
     declared = re.fullmatch(r'"?sep=([^"\r\n])"?\1*\s*', first, re.IGNORECASE)
     sep = options.sep or (declared[1] if declared else None)
     sep = sep or _find_separator(source.name, sample[options.skip or 0 :], options.header, remarks)
+    _warn_of_escaped_quotes(source.name, sample, sep, remarks)
     newline = first[len(first.rstrip("\r\n")) :] or "\n"
     return Dialect(sep, options.decimal or ".", encoding, newline, sep_line=bool(declared))
+
+
+def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: Remarks) -> None:
+    """R's write.table and MySQL put a backslash before a quote in a cell, where CSV doubles the quote."""
+    escaped_quote = re.compile(rf'\\"[^"\r\n{re.escape(sep)}]')
+    for number, line in enumerate(sample, start=1):
+        if '\\"' in line and (match := escaped_quote.search(line)) and not re.search(r'\\""[^\r\n]*\\""', line):
+            remarks.warnings.append(
+                f"{name}: line {number} has {line[match.start() :][:20].strip()}, but a backslash does not escape a "
+                'quote; write "" for a quote inside a cell.'
+            )
+            return
 
 
 def records(source: Source, dialect: Dialect) -> Iterator[Record]:
@@ -136,25 +154,59 @@ def _regular_columns(chunk: str, sep: str, width: int) -> list[Texts] | None:
 def _reader(lines: Iterable[str], sep: str):  # type: ignore[no-untyped-def]  # csv does not name its reader's type
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     if sep == " ":
-        lines = (line if line == _END else line.rstrip("\r\n").rstrip(" ") + "\n" for line in lines)
+        lines = (line if line == _END else _tabs_as_spaces(line).rstrip("\r\n").rstrip(" ") + "\n" for line in lines)
     return csv.reader(lines, delimiter=sep, skipinitialspace=True)
+
+
+def _tabs_as_spaces(line: str) -> str:
+    """Where spaces separate the cells, so does a tab outside quotes."""
+    return _QUOTED_OR_TAB.sub(lambda match: match[1] or " ", line) if "\t" in line else line
 
 
 def _find_separator(name: str, sample: list[str], has_header: bool, remarks: Remarks) -> str:
     scores = {sep: _agreeing_rows(sample, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    spaced = _spaced_rows(sample, has_header)
+    spaced = _spaced_rows(sample, has_header) if any(" " in line for line in sample) else 0
+    is_mixed = best == "\t" and scores[best] > 0 and _mixes_tabs_and_spaces(sample, scores[best])
     # A comma in a title, or decimal commas, do not outweigh spaces that split every row.
-    if spaced > scores[best] * (1 if best == "," else 2):
+    if is_mixed or spaced > scores[best] * (1 if best == "," else 2):
         remarks.notes.append(f"{name} was read as separated by spaces; --sep changes that.")
         return " "
     if scores[best]:
         return best
     lines = [line for line in map(str.strip, sample) if line]
-    if 2 * sum(bool(re.search(r"[\s,;|]", line)) and not is_number(line) for line in lines) > len(lines):
+    n_divided = sum(bool(re.search(r"[\s,;|]", line)) and not is_number(line) for line in lines)
+    has_rare_separator = any(all(sep in line for line in lines) for sep in _RARE_SEPARATORS) and len(lines) > 1
+    if 2 * n_divided > len(lines) or has_rare_separator:
         remarks.warnings.append(f"{name} was read as one column; if it has more, use --sep, and --skip for a title.")
     # One column: take a separator that splits nothing, so that "1,5" stays whole.
     return next((sep for sep in ",;\t|" if all(len(row) <= 1 for row in _rows(sample, sep))), ",")
+
+
+def _mixes_tabs_and_spaces(sample: list[str], n_tabbed_rows: int) -> bool:
+    """Whether tabs are only some of the white space between the columns. Spaces inside names must not count."""
+    if not any(" " in line for line in sample) or _spaced_rows(sample, has_header=False) < n_tabbed_rows:
+        return False
+    spaced, tabbed = _rows(sample, " "), _rows(sample, "\t")
+    if len(spaced) < 2 or len(spaced[0]) != len(spaced[1]) or not any(map(is_number, spaced[1])):
+        return False
+    if are_years(spaced[1]):
+        return False
+    # A header, or a row, that tabs do not split as they split the others.
+    early = tabbed[: max(2, len(tabbed) - _FOOTER_LINES)]
+    if len({len(row) for row in early}) > 1:
+        return all(len(row) == len(spaced[0]) for row in spaced[: len(early)]) and all(map(all, early))
+    columns = zip(*early[1:], strict=True)
+    return any(all(map(_holds_several_values, column)) for column in columns)
+
+
+def _holds_several_values(cell: str) -> bool:
+    """Whether a cell is several numbers, or is aligned by runs of spaces and has a number."""
+    words = cell.split()
+    if len(words) < 2 or is_number(cell) or parse_quantity(" ".join(words)):
+        return False
+    is_value = [is_number(word) or word.lower() in NUMBER_GAPS for word in words]
+    return all(is_value) or (any(is_value) and "  " in cell.strip())
 
 
 def _spaced_rows(sample: list[str], has_header: bool) -> int:

@@ -11,6 +11,7 @@ import pandas as pd
 from rifle_cvx.support.checks import Array, name_list
 from rifle_cvx.tables.cells.plain import plain_numbers
 from rifle_cvx.tables.cells.texts import Texts, distinct, lengths
+from rifle_cvx.tables.doubts import looks_numeric, marker_warning
 from rifle_cvx.tables.escapes import unescaped
 from rifle_cvx.tables.numbers import SHEET_ERRORS, TEXT_GAPS, is_measure, parse_number, parse_quantity
 from rifle_cvx.tables.options import Remarks, TableError
@@ -18,22 +19,6 @@ from rifle_cvx.tables.profile import Profile
 
 _TRUTHS = {"true": True, "false": False}
 _FEW_WORDS = 200
-_NINES = [10.0**digits - 1 for digits in range(2, 10)]
-_LIKELY_CODES = [
-    *_NINES,
-    *(-code for code in _NINES),
-    -9,
-    999.9,
-    -999.9,
-    -99.9,
-    777,
-    7777,
-    888,
-    8888,
-    -888,
-    9998,
-]
-_LEAST_CODE = min(map(abs, _LIKELY_CODES))
 
 
 def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remarks) -> str:
@@ -50,11 +35,15 @@ def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remar
             f"with --na, or read the column as levels with --categorical{_header_hint(profile)}"
         )
     if profile.n_words:
-        if profile.n_numbers > profile.n_words:
+        is_mostly_numbers = profile.n_numbers > profile.n_words
+        if is_mostly_numbers or looks_numeric(profile):
             remarks.warnings.append(
-                f"Column {name!r} is mostly numbers, but was read as levels because of {profile.examples['word']}; "
-                f"--na makes that a gap, and --categorical confirms the guess{_header_hint(profile)}."
+                f"Column {name!r} {'is mostly' if is_mostly_numbers else 'looks like'} numbers, but was read as levels "
+                f"because of {profile.examples['word']}; write that as a plain number, or declare it missing with "
+                f"--na. --categorical confirms the guess{_header_hint(profile)}."
             )
+        elif warning := marker_warning(name, profile):
+            remarks.warnings.append(warning)
         is_boolean = not profile.n_numbers and all(word.lower() in _TRUTHS for word in profile.words)
         return "boolean" if is_boolean else "text"
     if not declared and profile.words and not profile.n_numbers:
@@ -134,7 +123,7 @@ def dotted_columns(file: str, profiles: Mapping[str, Profile], levels: Collectio
 def _warn_of_spellings(name: str, words: Collection[str], remarks: Remarks) -> None:
     seen: dict[str, str] = {}
     for word in sorted(words):
-        other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), word)
+        other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip(".").lstrip("# "), word)
         if other != word and word.lower() not in _TRUTHS:
             remarks.warnings.append(f"Column {name!r} has both {other!r} and {word!r}, which were kept as two levels.")
             return
@@ -217,17 +206,3 @@ def _number(text: str, mark: str) -> float:
 def code_values(codes: Collection[str], mark: str = ".") -> list[float]:
     """The numbers among the codes for a gap, which match by value: -999 is also -999.0."""
     return [_number(code, "." if "," not in code else mark) for code in codes]
-
-
-def likely_code(values: Array) -> float | None:
-    """A customary code for "missing" that lies well apart from the rest of the column."""
-    if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) < _LEAST_CODE:
-        return None
-    suspect = np.isin(values, _LIKELY_CODES)
-    rest = values[~suspect & np.isfinite(values)] if suspect.any() else values[:0]
-    if len(rest) >= 2:
-        low, high = float(rest.min()), float(rest.max())
-        for code in np.unique(values[suspect]).tolist():
-            if code < 0 <= low or max(low - code, code - high) > (high - low) / 2:
-                return float(code)
-    return None

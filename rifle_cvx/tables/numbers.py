@@ -19,6 +19,10 @@ _PARTS = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{_UNIT})? ?(?P<inner>[+-]?)"
     rf"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<exponent>[eE][+-]?[0-9]+)? ?(?P<after>{_UNIT})?"
 )
+# Without a decimal mark, 2d6 and the grade 2- are more likely to be labels.
+_FORTRAN = re.compile(r"([+-]?[0-9]*\.[0-9]*)[dD]([+-]?[0-9]+)")
+_TRAILING_MINUS = re.compile(r"([^-+]*[0-9][.,][0-9]+) ?-")
+_BRACKETED = re.compile(rf"({_UNIT})? ?\((.*)\) ?({_UNIT})?")
 _QUANTITY = re.compile(r"(.*\d)(\s?)((?:[^\W\d]|°)(?:[^\W\d]|[°/·]){0,11}(?:(?<=m)[23])?\.?)")
 _MEASURES = re.compile(
     r"[kcdmnµμu]?(g|m|[lL]|mol)|[mµμn]?s|[mkMG](Wh?|Pa|V|J)|"
@@ -26,7 +30,14 @@ _MEASURES = re.compile(
     r"k?wh?|k?hz|[kmgt]b|°[cf]?|(second|minute|hour|day|week|month|year|gram|pound|mile|meter|metre)s?)"
 )
 _CALENDAR = re.compile(f"(?i)[ap]m|{MONTH}")
-_TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY = str.maketrans(
+    dict.fromkeys("−–‐‑‒－", "-")
+    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | dict.fromkeys("’ʼ", "'")
+    # Invisible marks of width and direction come along with text that is copied from a web page.
+    | dict.fromkeys("\u200b\u200e\u200f\u202a\u202c\u202d\ufeff", "")
+    | dict(zip("０１２３４５６７８９．，＋％", "0123456789.,+%", strict=True))
+)
 
 
 def _digits(mark: str, grouping: str) -> re.Pattern[str]:
@@ -45,16 +56,31 @@ class Number(NamedTuple):
     unit: str = ""
 
 
+def tidied(text: str) -> str:
+    """The text with ASCII in place of other forms of digits, signs and spaces."""
+    return (text if text.isascii() else text.translate(_TIDY)).strip()
+
+
+def _with_usual_signs(text: str) -> str:
+    """A minus in front in place of brackets or of a trailing minus, and E in place of Fortran's D."""
+    if bracketed := _BRACKETED.fullmatch(text):
+        return "-" + "".join(bracketed.groups(""))
+    if trailing := _TRAILING_MINUS.fullmatch(text):
+        return "-" + trailing[1]
+    if fortran := _FORTRAN.fullmatch(text):
+        return f"{fortran[1]}e{fortran[2]}"
+    return text
+
+
 def parse_number(text: str) -> Number | None:
-    text = text.translate(_TIDY).strip()
+    text = tidied(text)
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         value = -math.inf if text[0] == "-" else math.inf
         return Number(value, value)
-    bracketed = text.startswith("(") and text.endswith(")")
-    parts = _PARTS.fullmatch(text[1:-1] if bracketed else text)
-    if parts is None or len(parts["sign"] + parts["inner"]) + bracketed > 1:
+    parts = _PARTS.fullmatch(text) or _PARTS.fullmatch(_with_usual_signs(text))
+    if parts is None or len(parts["sign"] + parts["inner"]) > 1:
         return None
-    sign = -1 if bracketed or "-" in (parts["sign"], parts["inner"]) else 1
+    sign = -1 if "-" in (parts["sign"], parts["inner"]) else 1
     dot, comma = (sign * _value(parts["digits"], mark, parts["exponent"] or "") for mark in ".,")
     if math.isnan(dot) and math.isnan(comma):
         return None

@@ -33,6 +33,8 @@ class ReadOptions:
     """The arguments of `read_table`. `expected` gives a fitted model's kind for each column it knows.
 
     `rewrite_as` is the suffix under which the file will be written back: formulas that are kept need no value.
+    `keep_empty_rows` keeps the place of blank rows between the records, for output that lines up with the input.
+    With `all_rows_are_records` too, they and the closing blank rows are records in which every value is missing.
     """
 
     sep: str | None = None
@@ -48,6 +50,7 @@ class ReadOptions:
     numeric: Sequence[str] = ()
     ids: Sequence[str] = ()
     keep_empty_rows: bool = False
+    all_rows_are_records: bool = False
     expected: Mapping[str, str] | None = None
     rewrite_as: str | None = None
 

@@ -14,8 +14,10 @@ import pyarrow.compute as pc
 from rifle_cvx.support.checks import Array, Indices
 from rifle_cvx.tables.cells.plain import Plain, as_floats, plain_numbers
 from rifle_cvx.tables.cells.texts import Texts, as_mask, characters_in, distinct, edge_bytes, lengths, matches
-from rifle_cvx.tables.numbers import NUMBER_GAPS, Number, parse_number, parse_quantity
+from rifle_cvx.tables.numbers import NUMBER_GAPS, Number, parse_number, parse_quantity, tidied
 
+# Spellings of a missing value that are also Namibia, sodium or a name.
+WORDLIKE_GAPS = frozenset({"na", "nan", "null"})
 _MOST_KEPT = 300
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}([eE].*)?$"
 _PADDED = re.compile(r"\n0\d+\n")
@@ -34,14 +36,17 @@ class Cell(NamedTuple):
 @dataclass
 class Profile:
     """`examples` holds the first cell of each sort: "word"; "." or "," for a number that can have only that
-    decimal mark; "either" for one such as 1,234 whose value depends on the mark; and "quantity" for one such
+    decimal mark; "either" for one such as 1,234 whose value depends on the mark; "round" for such a one that
+    ends in 0; "plain" for one with no mark; "wordlike" for a missing value such as NA; and "quantity" for one such
     as 3750 g. Quantities count as neither numbers nor words until the whole column has been seen: `suffixes`
     counts them by unit. `gaps` has the ways in which gaps are written, and `sums` the total under each mark.
+    `n_cells` counts only the rows that have a value in some column, and `n_rows` all that the file keeps.
     """
 
     n_numbers: int = 0
     n_words: int = 0
     n_rows: int = 0
+    n_cells: int = 0
     whole: bool = True
     padded: bool = False
     long: bool = False
@@ -63,6 +68,7 @@ class Profile:
     def add_stored(self, values: Array, cells: Texts) -> None:
         """Numbers that a sheet stores as such. They say nothing of how its text writes decimals."""
         self.n_rows += len(values)
+        self.n_cells += len(values)
         self._add_values(values)
         self._add_digits("\n".join(cells.to_pylist()))
 
@@ -83,6 +89,7 @@ class Profile:
     def add(self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None) -> Plain | None:
         """Returns the cells as plain numbers, if they are."""
         self.n_rows += len(cells)
+        self.n_cells += len(cells)
         if (plain := plain_numbers(cells, mark or ".,", codes)) is None:
             self._add_each(file, cells, lines, codes, mark)
             return None
@@ -98,6 +105,8 @@ class Profile:
         if self.whole:
             suspects = (edge_bytes(numbers) == ord("0")) | (lengths(numbers) > 15)
             self._add_digits("\n".join(pc.filter(numbers, suspects).unique().to_pylist()))
+        if not mark and "plain" not in self.examples:
+            self.examples["plain"] = Cell(file, int(lines[plain.places[0]]), numbers[0].as_py())
         if mark and mark not in self.examples:
             self._add_marked(file, numbers, lines[plain.places], mark, is_mark_given=is_mark_given)
         if mark == ",":
@@ -111,7 +120,10 @@ class Profile:
         """Look for a cell that shows which the decimal mark is. One of the first few mostly does."""
         for some in (numbers[:50], numbers):
             unsure = matches(some, _THOUSANDS_OR_DECIMAL) & (not is_mark_given)
-            for sort, found in ((mark, as_mask(pc.match_substring(some, mark)) & ~unsure), ("either", unsure)):
+            is_marked = as_mask(pc.match_substring(some, mark))
+            is_round = unsure & (edge_bytes(some, last=True) == ord("0"))
+            sorts = {mark: is_marked & ~unsure, "either": unsure, "round": is_round, "plain": ~is_marked}
+            for sort, found in sorts.items():
                 if found.any():
                     place = int(found.argmax())
                     self.examples.setdefault(sort, Cell(file, int(lines[place]), some[place].as_py()))
@@ -132,6 +144,8 @@ class Profile:
             text = cell.strip()
             if text.lower() in NUMBER_GAPS or text.lower() in codes:
                 self.gaps.add(text.lower())
+                if text.lower() in WORDLIKE_GAPS and text.lower() not in codes:
+                    self.examples.setdefault("wordlike", Cell(file, line, text))
                 if text.lower() == "none":
                     self.words.add(text)
                 continue
@@ -147,7 +161,9 @@ class Profile:
             else:
                 value = next(iter(values.values()))
                 sort = "".join(values) if len(values) == 1 else "either" if number.dot != number.comma else "plain"
-                self._add_digits(text if bare else text.removesuffix(number.unit))
+                self._add_digits(tidied(text if bare else text.removesuffix(number.unit)))
+                if sort == "either" and text.endswith("0"):
+                    self.examples.setdefault("round", Cell(file, line, text))
                 self._add_sum(Number(count * number.dot, count * number.comma), value, value)
                 if bare:
                     self.n_numbers += count

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import IO
 
 import pandas as pd
@@ -50,7 +51,7 @@ def read_table(
     na : more codes for a gap: "CODE" or "COLUMN=CODE", a list of those, or {column: codes}.
     ignore, categorical, numeric : columns to drop, to read as levels, and to read as numbers.
     ids : columns to make the index.
-    keep_empty_rows : keep every row of bare separators, even where it looks like a blank line.
+    keep_empty_rows : keep every row of bare separators, even where it looks like a blank line or closes the file.
 
     Raises
     ------
@@ -58,6 +59,7 @@ def read_table(
         If the file is malformed or ambiguous. The message names the option that settles it.
     """
     options = ReadOptions(**{name: value for name, value in locals().items() if name != "source"})
+    options = replace(options, all_rows_are_records=keep_empty_rows)
     table = Table([Source(each) for each in (source if isinstance(source, list | tuple) else [source])], options)
     frame = table.whole().drop(columns=table.ignored)
     saved = [name for name in table.files[0].index if name in frame] if isinstance(table.files[0], TypedFile) else []

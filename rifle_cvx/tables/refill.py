@@ -67,10 +67,11 @@ class Refill:
     def _fills(self, filler: Filler) -> Iterator[tuple[File, Part, dict[str, pd.Series]]]:
         """Each block of rows, with the new values of the cells to fill."""
         for file, part, filled in self._table.results(lambda frame: filler(frame) if len(frame) else {}):
-            self._counts["gaps"] += int(part.frame.isna().sum().sum())
+            is_record = ~self._table.blank_rows(file, part)
+            self._counts["gaps"] += int(part.frame.isna().to_numpy()[is_record].sum())
             kept, fills = self._kept(file, part), {}
             for name, column in filled.items():
-                new = pd.isna(part.frame[name].array) & pd.notna(column.array)
+                new = pd.isna(part.frame[name].array) & pd.notna(column.array) & is_record
                 if name in kept:
                     self._counts["sheet" if isinstance(file, TextFile) else "declared"] += int((new & kept[name]).sum())
                     new = new & ~kept[name]
@@ -131,13 +132,16 @@ class Refill:
             text = {name: cells for name, cells in text.items() if file.decimal_mark(name) != ","}
         for name, values in fills.items():
             text[name] = replaced(text.get(name), _places(part.frame, values), self._spelled(values, name, decimal))
+        if (is_blank := self._table.blank_rows(file, part)).any():
+            text = {name: replaced(text.get(name), is_blank, [""] * is_blank.sum()) for name in part.frame}
         return Rows(_with_fills(part.frame, fills), text)
 
     def _typed_rows(self, file: File, part: Part, fills: Mapping[str, pd.Series]) -> Rows:
         frame = _with_fills(part.frame, fills)
         if isinstance(file, TextFile) and file.sheet:
             frame = pd.DataFrame({name: file.as_stored(name, column) for name, column in frame.items()}).infer_objects()
-        return Rows(frame)
+        is_blank = self._table.blank_rows(file, part)
+        return Rows(frame[~is_blank].reset_index(drop=True) if is_blank.any() else frame)
 
     def _dialect(self) -> Dialect:
         first = self._table.files[0]

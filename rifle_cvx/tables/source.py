@@ -33,6 +33,8 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _UNDECODED, _DECODED = re.compile(r"[\udc80-\udcff]"), re.compile(r"[\x80-\ud7ff\ue000-\U0010ffff]")
+# What the letters of other code pages become in Windows-1252: control characters, or signs inside a word.
+_GARBLED = re.compile(r"[\x80-\x9f]|[^\W\d]{1,10}(Ÿ|[ƒ„†‡ˆ‰”£¤¥¹³¿][^\W\d])[^\W\d]{0,10}")
 _AS_WESTERN = "rifle_cvx.western"
 
 
@@ -200,7 +202,12 @@ class Source:
             hint = f"; it may be {guess.encoding}" if guess else ""
             raise TableError(f"{self.name} is not UTF-8 or Western text; name its encoding with --encoding{hint}")
         encoding = "cp1252" if is_cp1252 else "latin-1"
-        remarks.notes.append(
-            f"{self.name} is not UTF-8 (see line {line}), and was read as {encoding}; --encoding changes that."
-        )
+        said = f"{self.name} is not UTF-8 (see line {line}), and was read as {encoding}"
+        if garbled := _GARBLED.search(sample.decode(encoding, "replace")):
+            remarks.warnings.append(
+                f"{said}, which gives {garbled[0]!r}; if that is wrong, name the encoding with --encoding, "
+                "such as cp1250, cp850, mac_roman or shift_jis."
+            )
+        else:
+            remarks.notes.append(f"{said}; --encoding changes that.")
         return encoding

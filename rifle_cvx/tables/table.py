@@ -8,13 +8,16 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.support.checks import name_list
+from rifle_cvx.support.checks import Mask, name_list
 from rifle_cvx.support.threads import thread_stream
+from rifle_cvx.tables.cells.texts import Block
+from rifle_cvx.tables.codes import CodeSearch
+from rifle_cvx.tables.doubts import lost_level_warning, thousands_warning
 from rifle_cvx.tables.files import Part, TextFile
 from rifle_cvx.tables.formats.base import ROW_NAMES, Batches, Columns, joined
 from rifle_cvx.tables.formats.description import stacked
 from rifle_cvx.tables.formats.registry import read_source
-from rifle_cvx.tables.guesses import guess_kind, likely_code
+from rifle_cvx.tables.guesses import guess_kind
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError, find_columns, matching_columns
 from rifle_cvx.tables.profile import merged
 from rifle_cvx.tables.source import Source
@@ -23,7 +26,7 @@ from rifle_cvx.tables.typed import BatchedFile, TypedFile
 File = TextFile | TypedFile
 Result = TypeVar("Result")
 
-_ID_NAME = re.compile(r"(?i:id|seqn|index|uuid|.*[_ .-]id|id[_ .-].*)|.*[a-z]I[Dd]")
+_ID_NAME = re.compile(r"(?i:id|seqn|index|uuid|.*[_ .-]id|id[_ .-].*)|.*[a-z]I[Dd]|Unnamed: 0(\.\d+)*")
 
 
 class Table:
@@ -41,14 +44,19 @@ class Table:
         self._study(options)
         self.description = stacked([file.description for file in self.typed])
         self.names = self._all_names()
-        self.n_rows = sum(file.n_rows for file in self.files)
+        self._n_blank_rows: dict[File, int] = {
+            file: count
+            for file in self.texts
+            if not options.all_rows_are_records and (count := _count_blank_rows(file))
+        }
+        self.n_rows = sum(file.n_rows for file in self.files) - sum(self._n_blank_rows.values())
         self.ignored = find_columns(options.ignore, self.names, "--ignore")
         self.ids = find_columns(options.ids, self.names, "--id")
         self.categorical = find_columns(options.categorical, self.names, "--categorical")
         self.numeric = find_columns(options.numeric, self.names, "--numeric")
         self._decide_kinds(options)
         self._note_stacking()
-        self._warned_of_codes: set[str] = set()
+        self._has_searched_for_codes = False
 
     def _opened(self, source: Source, options: ReadOptions) -> File:
         if source.member:
@@ -92,6 +100,7 @@ class Table:
         kinds = {name: guess_kind(name, each, declared.get(name), self.remarks) for name, each in self.profiles.items()}
         for file in self.texts:
             file.decide(kinds, self.categorical)
+            self._warn_of_doubts(file, kinds)
         numeric = {name for name, kind in declared.items() if kind == "number"}
         # A column is read as levels in all of the files or in none.
         numeric |= {name for file in self.typed for name in file.partly_labelled()} - {*self.categorical}
@@ -99,6 +108,17 @@ class Table:
             typed.decide(numeric, self.numeric)
         chosen = {*self.numeric, *self.categorical}
         self.carried = [name for typed in self.typed for name in typed.carried(chosen)]
+
+    def _warn_of_doubts(self, file: TextFile, kinds: Mapping[str, str]) -> None:
+        for name, profile in file.profiles.items():
+            if name in self.ignored:
+                continue
+            if kinds[name] == "text":
+                warning = lost_level_warning(name, file.profiles)
+            else:
+                warning = thousands_warning(name, profile, file.decimal_mark(name))
+            if warning:
+                self.remarks.warnings.append(warning)
 
     def _note_stacking(self) -> None:
         if len(self.files) == 1:
@@ -114,24 +134,42 @@ class Table:
                 self.remarks.warnings.append(f"{name_list(names)} differ only in letter case, and were kept apart.")
 
     def parts(self) -> Iterator[tuple[File, Part]]:
-        """Blocks of rows in order, each with every column of the table."""
+        """Blocks of records in order, each with every column of the table."""
+        for file, part in self._parts_with_blank_rows():
+            is_blank = self.blank_rows(file, part)
+            yield file, _without_rows(part, is_blank) if is_blank.any() else part
+
+    def _parts_with_blank_rows(self) -> Iterator[tuple[File, Part]]:
+        """The first complete pass also looks for codes for a missing value."""
         names = [ROW_NAMES] * any(file.row_names for file in self.files) + self.names
         categories = {name: kind for file in self.typed for name, kind in file.categories().items()}
+        search = CodeSearch(skipped=[ROW_NAMES, *self.ignored, *self.ids])
         for file in self.files:
             absent = {name: kind for name, kind in categories.items() if name not in file.names}
             for frame, text, rows in file.parts():
-                self._warn_of_codes(frame)
+                if not self._has_searched_for_codes:
+                    search.add(frame)
                 if list(frame.columns) != names:
                     frame = _retyped(frame.reindex(columns=names), absent)
                 yield file, Part(frame, text, rows)
+        if not self._has_searched_for_codes:
+            self._has_searched_for_codes = True
+            self.remarks.warnings += search.warnings()
+
+    def blank_rows(self, file: File, part: Part) -> Mask:
+        """Which rows of a part of `results` are not records, and only keep their place in the output."""
+        if file not in self._n_blank_rows:
+            return np.zeros(len(part.rows), dtype=bool)
+        return ~np.isin(part.rows, Block(list(part.text.values()), part.rows).without_empty_rows().lines)
 
     def results(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[tuple[File, Part, Result]]:
-        """Each of `parts`, with a function of its rows. A held table leaves the threads to the function."""
+        """Each block of rows, blank ones included, with a function of it. A held table leaves it the threads."""
 
         def apply(place: tuple[File, Part]) -> tuple[File, Part, Result]:
             return *place, function(place[1].frame)
 
-        return map(apply, self.parts()) if self.is_held else thread_stream(apply, self.parts())
+        parts = self._parts_with_blank_rows()
+        return map(apply, parts) if self.is_held else thread_stream(apply, parts)
 
     def whole(self) -> pd.DataFrame:
         frames = [part.frame for _, part in self.parts()]
@@ -149,16 +187,18 @@ class Table:
         declared = {*self.ignored, *self.ids, *self.categorical, *self.numeric, *self.carried}
         return [name for name in self.names if name not in declared and _is_identifier(name, frame[name])]
 
-    def _warn_of_codes(self, frame: pd.DataFrame) -> None:
-        for name, column in frame.items():
-            if column.dtype.kind in "if" and name not in self._warned_of_codes:
-                code = likely_code(column.to_numpy(dtype=np.float64, na_value=np.nan))
-                if code is not None:
-                    self._warned_of_codes.add(name)
-                    self.remarks.warnings.append(
-                        f"Column {name!r} holds {code:.10g}, which looks like a code for a missing value. It was "
-                        f"kept as a number; --na '{name}={code:.10g}' makes it a gap."
-                    )
+
+def _count_blank_rows(file: TextFile) -> int:
+    """How many rows without values were kept for their place, though a column is complete in all the others."""
+    n_records = max((profile.n_cells for profile in file.profiles.values()), default=0)
+    has_complete_column = file.row_names or any(profile.n_filled == n_records for profile in file.profiles.values())
+    return file.n_rows - n_records if n_records and has_complete_column and len(file.grid.names) > 1 else 0
+
+
+def _without_rows(part: Part, is_dropped: Mask) -> Part:
+    kept = np.flatnonzero(~is_dropped)
+    text = {name: cells.take(kept) for name, cells in part.text.items()}
+    return Part(part.frame.take(kept).reset_index(drop=True), text, part.rows[kept])
 
 
 def _retyped(frame: pd.DataFrame, types: Mapping[str, object]) -> pd.DataFrame:

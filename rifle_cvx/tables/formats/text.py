@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rifle_cvx.support.checks import Array
+from rifle_cvx.support.checks import Array, Mask
 from rifle_cvx.support.threads import thread_stream
 from rifle_cvx.tables.cells.plain import plain_numbers
 from rifle_cvx.tables.cells.texts import Texts, as_mask, characters_in, lengths, replaced, texts_of
@@ -45,7 +45,7 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     def spelled(rows: Rows) -> tuple[str, int]:
         own = _Cells(dialect.decimal, output.verbatim)
         columns = [own.of_column(column, rows.text.get(name)) for name, column in rows.frame.items()]
-        return _lines(columns, dialect), own.marked
+        return _lines(columns, dialect, _copied_blank_rows(rows)), own.marked
 
     text = io.TextIOWrapper(stream, dialect.encoding, newline="", write_through=True)
     try:
@@ -76,7 +76,7 @@ def _top_lines(output: Output, names: pd.Index, cells: "_Cells") -> list[str]:
 
 
 def _quoted(texts: Texts, sep: str) -> Texts:
-    if not (special := characters_in(texts, sep + '"\r\n')):
+    if not (special := characters_in(texts, (" \t" if sep == " " else sep) + '"\r\n')):
         return texts
     needed = np.any([as_mask(pc.match_substring(texts, each)) for each in special], axis=0)
     quote, nothing = texts_of(['"', ""])
@@ -89,9 +89,21 @@ def _line(row: Texts, sep: str) -> str:
     return '""' if cells == [""] else sep.join(cells)
 
 
-def _lines(columns: list[Texts], dialect: Dialect) -> str:
+def _copied_blank_rows(rows: Rows) -> Mask:
+    """The rows whose every cell is given as empty text. They were blank in the input, and stay so."""
+    is_blank = np.full(len(rows.frame), all(name in rows.text for name in rows.frame))
+    for cells in rows.text.values():
+        if not is_blank.any():
+            break
+        is_blank &= (lengths(cells) == 0) & as_mask(cells.is_valid())
+    return is_blank
+
+
+def _lines(columns: list[Texts], dialect: Dialect, is_blank: Mask) -> str:
     # A row of bare separators could be taken for a blank line, and spaces cannot mark an empty cell.
     gaps = np.array([lengths(each) == 0 for each in columns])
+    if len(columns) > 1:
+        gaps &= ~is_blank
     gaps = gaps if dialect.sep == " " else gaps & gaps.all(axis=0)
     columns = [
         _quoted(replaced(each, empty, ["NA"] * empty.sum()) if empty.any() else each, dialect.sep)

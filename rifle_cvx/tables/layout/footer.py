@@ -17,7 +17,9 @@ _LABEL = re.compile(
 # These may be a state or a name, so they count only below a row of totals or means.
 _STATISTIC = re.compile(r"(?i)(s\.?[de]m?|std|st\w*\.? ?(dev|err)\w*|var(iance)?|(min|max)(imum)?|n|count)[.:]?")
 _SUBTOTAL = re.compile(r"(?i)sub-?totals?\b.*|zwischensumme|sous-total")
-_NOTE = re.compile(r"(?i)(sources?|notes?|quelle|footnotes?)\s*:|[*†©#]+\s*\w|\(\d+ rows?\b|(generated|exported) \w")
+_NOTE = re.compile(
+    r"(?i)(sources?|notes?|quelle|footnotes?)\s*:|[*†©#]+\s*\w|\(\d+ rows?\b|(generated|exported) \w|```$"
+)
 
 
 def counted_start(tail: Sequence[Record], n_rows: int) -> int:

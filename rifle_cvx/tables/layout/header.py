@@ -9,6 +9,8 @@ Row = list[str]
 
 _MOST_TITLES = 12
 _UNIT_CELL = re.compile(r"-+|[%$€£]|\[\D.*\]|\(\D*\)")
+# The line under the header of a Markdown table, or of a database client's output.
+_RULE_CELL = re.compile(r":-+:?|-+:|[-+=]{3,}")
 
 
 def count_filled(cells: Row) -> int:
@@ -17,6 +19,8 @@ def count_filled(cells: Row) -> int:
 
 def header_position(rows: list[Row]) -> int:
     """Titles are the leading rows that are much narrower than a later row, or that head no numbers as it does."""
+    if n_comments := _count_comments(rows):
+        return n_comments + header_position(rows[n_comments:])
     start = _below_narrow_rows(rows)
     for position in range(start + 1, min(start + _MOST_TITLES, len(rows) - 1)):
         row, below = rows[position], rows[position + 1 :]
@@ -30,6 +34,15 @@ def header_position(rows: list[Row]) -> int:
         if any(map(is_number, row)) and count_filled(row) >= count_filled(rows[start]) and position > start + 2:
             break
     return start
+
+
+def _count_comments(rows: list[Row]) -> int:
+    """How many leading rows start with #, if a row of names follows them. Otherwise the last may be the header."""
+    count = next((i for i, row in enumerate(rows) if not row[0].startswith("#")), 0)
+    if not count:
+        return 0
+    row, below = rows[count], rows[count + 1 :]
+    return count if _headed_numbers(row, below) and not is_units_row(row, below) else 0
 
 
 def _below_narrow_rows(rows: list[Row]) -> int:
@@ -67,6 +80,9 @@ def _headed_numbers(row: Row, below: list[Row]) -> int:
 def is_units_row(row: Row, below: list[Row]) -> bool:
     """Whether the row under a header gives only units or dashes, above columns that hold neither."""
     cells = {j: cell.strip() for j, cell in enumerate(row) if cell.strip()}
+    is_rule = all(map(_RULE_CELL.fullmatch, cells.values())) and (len(cells) > 1 or "-+-" in row[0])
+    if is_rule and row not in below:
+        return True
     if not all(_UNIT_CELL.fullmatch(cell) or is_measure(cell) for cell in cells.values()) or len(below) < 2:
         return False
     columns = {j: [each[j].strip() for each in below if j < len(each)] for j in cells}
@@ -82,6 +98,7 @@ def lacks_row_name(header: Row, below: list[Row]) -> bool:
         return False
     names = [row[0].strip() for row in below]
     is_named = not any(map(is_number, names)) and len(set(names)) == len(names)
-    is_counted = names == [str(i + 1) for i in range(len(names))]
-    has_values = any(row[-1].strip() for row in below) and any(map(is_number, below[0][1:]))
-    return (is_named or is_counted) and has_values and count_filled(header) == len(header)
+    is_counted = any(names == [str(i + start) for i in range(len(names))] for start in (0, 1))
+    has_numbers = any(map(is_number, below[0][1:]))
+    has_last_column = any(row[-1].strip() for row in below)
+    return (is_counted or (is_named and has_numbers)) and has_last_column and count_filled(header) == len(header)
