@@ -86,7 +86,6 @@ def drawn_tables(
     table: Table, frame: pd.DataFrame, m: int, options: Mapping[str, Any]
 ) -> tuple[Sequence[pd.DataFrame], list[str]]:
     """`m` filled copies of the columns of `frame` that a model may use, and the notes on them."""
-    from rifle_cvx.cli.formulas import FUNCTIONS, for_patsy
     from rifle_cvx.inference.draws.impute import multiple_impute
     from rifle_cvx.inference.scope import ScopedFormula
 
@@ -95,7 +94,7 @@ def drawn_tables(
     used = {*inputs.features(table, usable, *design.values()), *design.values()}
     settings: dict[str, Any] = _limits(table, options) | design
     settings |= {"shift": _shifts(options["shift"], table)}
-    model = options["formula"] and ScopedFormula.of(for_patsy(options["formula"], table.names), FUNCTIONS)
+    model = options["formula"] and ScopedFormula.of(options["formula"], {})
     X = usable[[name for name in table.names if name in used]]
     with recorded_warnings(UserWarning) as caught:
         drawn = multiple_impute(X, m, model=model, progress=sys.stderr.isatty(), **settings)

@@ -1,6 +1,5 @@
 """`rifle-cvx pool`."""
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -47,7 +46,6 @@ def pool(
     from statsmodels.genmod import families
 
     from rifle_cvx.cli import inputs
-    from rifle_cvx.cli.formulas import FUNCTIONS, for_patsy
     from rifle_cvx.cli.stacked import unstacked
     from rifle_cvx.inference import pooling
     from rifle_cvx.inference.analysis import Analysis
@@ -62,26 +60,17 @@ def pool(
         design["family"] = getattr(families, family)(getattr(families.links, link)())
 
     def pooled(text: str) -> "Pooled":
-        formula, use_t = for_patsy(text, names), options["use_t"] or None
-        return pooling.pool(Analysis(formula=formula, use_t=use_t, names=FUNCTIONS, models_last=True, **design), tables)
+        analysis = Analysis(formula=text, use_t=options["use_t"] or None, models_last=True, **design)
+        return pooling.pool(analysis, tables)
 
     found = pooled(formula)
-    joint = {text: found.wald_test(_hypotheses(text, found, names)) for text in tests}
+    joint = {text: found.wald_test(text) for text in tests}
     joint |= {f"Against {text}": found.compare(pooled(text)) for text in compare}
     inputs.report(table)
     if options["as_json"]:
         print_json(document(found, joint, alpha))
     else:
         click.echo("\n\n".join([found.summary(alpha), *(f"{printable(text)}\n{each}" for text, each in joint.items())]))
-
-
-def _hypotheses(text: str, pooled: "Pooled", columns: list[str]) -> str:
-    """Terms may be typed as in the formula, or as they are printed. A level's label stays as it is."""
-    from rifle_cvx.cli.formulas import for_patsy
-
-    printed = "|".join(map(re.escape, sorted(pooled.params.index, key=len, reverse=True)))
-    pieces = re.split(rf"((?<![\w.`])(?:{printed})(?![\w.`])|\[[^]]*\])", text)
-    return "".join(piece if place % 2 else for_patsy(piece, columns) for place, piece in enumerate(pieces))
 
 
 def document(pooled: "Pooled", joint: "dict[str, WaldTest]", alpha: float) -> dict[str, object]:

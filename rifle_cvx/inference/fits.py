@@ -1,5 +1,6 @@
 """Reading a statsmodels result. Its families differ in how they name, order and scale their parameters."""
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from statsmodels.tsa.vector_ar.svar_model import SVARResults
 from statsmodels.tsa.vector_ar.var_model import VARResults
 
 from rifle_cvx.columns.kinds import label_of
-from rifle_cvx.support.checks import Array
+from rifle_cvx.inference.basis import Basis
+from rifle_cvx.inference.separation import separated_terms
+from rifle_cvx.support.checks import Array, Mask
 
 _REFUSED: dict[type, str] = {
     MarkovSwitchingResults: "its regimes may swap places from one table to the next",
@@ -31,15 +34,27 @@ _REFUSED: dict[type, str] = {
 
 
 class Fit(NamedTuple):
-    """`df` is infinite where statsmodels refers to the normal distribution."""
+    """`df` is infinite where statsmodels refers to the normal distribution.
+
+    `labels` are statsmodels' names for parameters that are only numbered, and `column_digests` tell their columns
+    apart. `separated` marks the leading parameters that have no finite estimate.
+    `covariance_root` is an L with L L' = `covariance`, where one is known to more digits.
+    """
 
     params: pd.Series
     covariance: Array
     df: float
+    labels: list[str] | None = None
+    column_digests: list[str] | None = None
+    separated: Mask | None = None
+    covariance_root: Array | None = None
 
 
-def read_fit(result: Result) -> Fit:
-    """The named estimates of a result, or of any object with `params` and `cov_params()`, or an error naming it."""
+def read_fit(result: Result, basis: Basis | None = None) -> Fit:
+    """The named estimates of a result, or of any object with `params` and `cov_params()`, or an error naming it.
+
+    `basis` is given if the model was fitted to its columns.
+    """
     inner = getattr(result, "_results", result)
     for family, reason in _REFUSED.items():
         for part in (inner, getattr(inner, "model", None)):
@@ -60,7 +75,37 @@ def read_fit(result: Result) -> Fit:
     if isinstance(inner, MixedLMResults):  # Its variances are given as multiples of the residual variance.
         units = np.where(np.arange(values.size) < inner.k_fe, 1.0, inner.scale)
         values, covariance = values * units, covariance * np.outer(units, units)
-    return Fit(pd.Series(values.ravel(order="F"), _names(result, inner)), covariance, _degrees_of_freedom(inner))
+    names = _names(result, inner)
+    return Fit(
+        params=pd.Series(values.ravel(order="F"), names),
+        covariance=covariance,
+        df=_degrees_of_freedom(inner),
+        labels=_array_labels(inner, values) if names is None else None,
+        column_digests=_column_digests(inner, values) if names is None and basis is None else None,
+        separated=separated_terms(inner, basis),
+    )
+
+
+def _array_labels(inner: Result, values: Array) -> list[str] | None:
+    """What statsmodels' own tests call the parameters of a model of bare arrays: const, x1, x2 and so on."""
+    data = getattr(getattr(inner, "model", None), "data", None)
+    names = getattr(data, "cov_names", None)
+    if names is None:
+        return None
+    labels = [f"y{name[0]}_{name[1]}" if isinstance(name, tuple) else str(name) for name in names]
+    if len(labels) == len(set(labels)) == values.size:
+        return labels
+    # Any x1 here might be another column than the one that statsmodels prints so.
+    return [f"param{position}" for position in range(values.size)]
+
+
+def _column_digests(inner: Result, values: Array) -> list[str] | None:
+    """One for each parameter. Those that follow the design's columns, such as a dispersion, are numbered."""
+    design = getattr(getattr(inner, "model", None), "exog", None)
+    if not isinstance(design, np.ndarray) or design.ndim != 2 or values.ndim != 1 or design.shape[1] > values.size:
+        return None
+    digests = [hashlib.sha256(column.astype(np.float64).tobytes()).hexdigest() for column in design.T]
+    return digests + [str(position) for position in range(values.size - len(digests))]
 
 
 def _refusal(inner: Result, reason: str) -> TypeError:

@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 from statsmodels.genmod.families import Family
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from rifle_cvx.columns.frames import ColumnLike, TableLike, as_pandas, is_frame
-from rifle_cvx.inference.analysis import Analysis
+from rifle_cvx.inference.analysis import Analysis, FormulaFit
 from rifle_cvx.inference.estimates import Estimates
 from rifle_cvx.inference.fits import Fit, Result, read_fit
 from rifle_cvx.inference.scope import callers_names
-from rifle_cvx.inference.wald import Hypotheses, WaldTest, d1, independent, restrictions
+from rifle_cvx.inference.wald import Hypotheses, WaldTest, d1, d1_from_roots, independent, restrictions
 from rifle_cvx.models.summary import Summary, layout
-from rifle_cvx.support.checks import check_probability, name_list
+from rifle_cvx.support.checks import Array, check_probability, name_list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,16 +37,24 @@ class Pooled(Estimates):
     within: pd.DataFrame = field(repr=False)
     df_complete: float
     facts: Mapping[str, str] = field(repr=False)
+    # For a model of bare arrays, statsmodels' names for the parameters, and what tells their columns apart.
+    _labels: Sequence[str] | None = field(default=None, repr=False)
+    _column_digests: Sequence[str] | None = field(default=None, repr=False)
+    # For a formula, square roots of the covariances within and between the tables.
+    _roots: tuple[Array, Array] | None = field(default=None, repr=False)
 
     def wald_test(self, hypotheses: Hypotheses) -> WaldTest:
         """Test linear hypotheses together, by D1: "b = 0, a:b = 0", a list of such, a matrix R, or a pair (R, q)."""
-        R, q = restrictions(hypotheses, self.params.index)
+        R, q = restrictions(hypotheses, self.params.index, self._labels)
         used = R.any(axis=0)  # An unrelated parameter may have no standard error.
         within, total = (each.to_numpy()[np.ix_(used, used)] for each in (self.within, self.covariance))
         if (unknown := ~(within.diagonal() > 0)).any():
             raise ValueError(f"{name_list(list(self.params.index[used][unknown]))} has no standard error to test with")
         R, q = independent(R[:, used], q, np.sqrt(within.diagonal()))
         departure = R @ self.params.to_numpy()[used] - q
+        if self._roots is not None:
+            within_root, between_root = (R @ root[used] for root in self._roots)
+            return d1_from_roots(departure, within_root, between_root, self.m, self.df_complete)
         return d1(departure, R @ within @ R.T, R @ (total - within) @ R.T, self.m, self.df_complete)
 
     def compare(self, other: "Pooled") -> WaldTest:
@@ -59,7 +68,11 @@ class Pooled(Estimates):
         small, large = sorted([self, other], key=lambda each: len(each.params))
         if strange := list(small.params.index.difference(large.params.index)):
             raise ValueError(f"the models are not nested: {large.model!r} lacks {name_list(strange)}")
-        if not (extra := ~large.params.index.isin(small.params.index)).any():
+        extra = ~large.params.index.isin(small.params.index)
+        # The parameters of bare arrays are only numbered, and the smaller model may lack any of the columns.
+        if small._column_digests and set(small._column_digests) < set(large._column_digests or ()):
+            extra = ~np.isin(large._column_digests or (), small._column_digests)
+        if not extra.any():
             raise ValueError("the models have the same terms, so there is nothing to test")
         return large.wald_test(np.eye(len(extra))[extra])
 
@@ -86,7 +99,7 @@ class Pooled(Estimates):
 
 
 def pool(
-    model: str | Callable[..., Result],
+    model: str | Analysis | Callable[..., Result],
     tables: Sequence[TableLike],
     *,
     family: Family | None = None,
@@ -106,14 +119,47 @@ def pool(
     if isinstance(model, str):
         names = callers_names()
         model = Analysis(formula=model, family=family, weights=weights, groups=groups, use_t=use_t, names=names)
-    elif not callable(model) or any(each is not None for each in (family, weights, groups, use_t)):
+    elif not (callable(model) or isinstance(model, Analysis)) or any(
+        option is not None for option in (family, weights, groups, use_t)
+    ):
         raise TypeError(
             "model must be a formula, which may have a family and other options, or a function of one table"
         )
     if is_frame(tables) or isinstance(tables, np.ndarray) or len(tables) < 2:
         raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
-    results = [_fitted(model, table) for table in tables]
-    return _combined([read_fit(each) for each in results], _facts(model, results, tables[0]))
+    if isinstance(model, Analysis):
+        analyses = [model.fit(table) for table in tables]
+        fits = [analysis.fit for analysis in analyses]
+        facts = model.facts() | _facts(analyses, tables[0])
+    else:
+        results = [_fitted(model, table) for table in tables]
+        fits = [read_fit(result) for result in results]
+        facts = {"Model": type(getattr(results[0], "model", results[0])).__name__}
+    facts["Imputations"] = str(len(fits))
+    return _combined(fits, facts | _separation(fits))
+
+
+def _separation(fits: Sequence[Fit]) -> dict[str, str]:
+    """Warn of the terms that have no finite estimate in some table, and give the summary's line on them."""
+    terms: list[str] = []
+    n_tables = 0
+    for fit in fits:
+        if fit.separated is not None:
+            names = fit.labels or fit.params.index
+            terms += [names[position] for position in np.flatnonzero(fit.separated)]
+            n_tables += 1
+    if not terms:
+        return {}
+    finding = (
+        f"no finite estimate for {name_list(list(dict.fromkeys(terms)), most=30)} in {n_tables} of {len(fits)} tables"
+    )
+    message = (
+        f"Complete or quasi-complete separation leaves {finding}: some rows' outcomes are predicted exactly, as in a "
+        "level with no events. Those estimates, their standard errors and their tests mean nothing. Merge rare levels, "
+        "or leave out the term that predicts them."
+    )
+    warnings.warn(message, PerfectSeparationWarning, stacklevel=3)
+    return {"Separation": finding}
 
 
 def _combined(fits: Sequence[Fit], facts: Mapping[str, str]) -> Pooled:
@@ -143,7 +189,21 @@ def _combined(fits: Sequence[Fit], facts: Mapping[str, str]) -> Pooled:
         within=pd.DataFrame(within, names, names),
         df_complete=complete,
         facts=facts,
+        _labels=fits[0].labels,
+        _column_digests=fits[0].column_digests,
+        _roots=_covariance_roots(fits, estimates),
     )
+
+
+def _covariance_roots(fits: Sequence[Fit], estimates: Array) -> tuple[Array, Array] | None:
+    m = len(fits)
+    roots = [fit.covariance_root for fit in fits if fit.covariance_root is not None]
+    if len(roots) < m:
+        return None
+    within_root = np.linalg.qr(np.hstack(roots).T, mode="r").T / np.sqrt(m)
+    differences = estimates - estimates[0]  # These are exactly 0 where the tables agree.
+    deviations = differences - differences.mean(axis=0)
+    return within_root, deviations.T * np.sqrt((1 + 1 / m) / (m - 1))
 
 
 def _fitted(model: Callable[..., Result], table: TableLike) -> Result:
@@ -156,12 +216,9 @@ def _fitted(model: Callable[..., Result], table: TableLike) -> Result:
         raise TypeError(f"a {type(built).__name__} cannot be pooled: it has no estimates") from None
 
 
-def _facts(model: Callable[..., Result], results: Sequence[Result], table: TableLike) -> dict[str, str]:
-    fitted, count = getattr(results[0], "model", results[0]), {"Imputations": str(len(results))}
-    if not isinstance(model, Analysis):
-        return {"Model": type(fitted).__name__} | count
+def _facts(analyses: Sequence[FormulaFit], table: TableLike) -> dict[str, str]:
     # A skip pattern can leave out different rows in each table.
-    counts = [int(each.nobs) for each in results]
+    counts = [analysis.n_rows for analysis in analyses]
     rows = " to ".join(map(str, sorted({min(counts), max(counts)})))
-    outcome = " + ".join(np.atleast_1d(fitted.endog_names))
-    return model.facts() | {"Outcome": outcome, "Rows": f"{rows} of {len(pd.DataFrame(as_pandas(table)))}"} | count
+    n_rows = len(pd.DataFrame(as_pandas(table)))
+    return {"Model": analyses[0].formula, "Outcome": analyses[0].outcome, "Rows": f"{rows} of {n_rows}"}

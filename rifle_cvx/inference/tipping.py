@@ -15,6 +15,7 @@ from rifle_cvx.columns.frames import TableLike
 from rifle_cvx.columns.inputs import as_table
 from rifle_cvx.inference.analysis import Analysis
 from rifle_cvx.inference.draws.impute import multiple_impute
+from rifle_cvx.inference.formulas.hypotheses import find_term
 from rifle_cvx.inference.plots import RED, new_figure, plot_text
 from rifle_cvx.inference.pooling import pool
 from rifle_cvx.inference.scope import ScopedFormula, callers_names
@@ -119,9 +120,10 @@ def tipping_point(
     def row_at(amount: float) -> pd.Series:
         tables = multiple_impute(X, m, model=formula, shift={column: amount}, random_state=random_state, **options)
         pooled = pool(analysis, tables)
-        if term not in pooled.params:
+        name = find_term(str(term), pooled.params.index)
+        if name is None:
             raise ValueError(f"term must be one of {name_list(list(pooled.params.index), most=30)}; got {term!r}")
-        return pooled.table(alpha).loc[term].drop("t")
+        return pooled.table(alpha).loc[name].drop("t")
 
     table = _tabled(row_at, tqdm(amounts, desc="shifts", disable=not progress))
     ends = (_refined(row_at, side) for side in (amounts[amounts <= 0][::-1], amounts[amounts >= 0]))

@@ -7,7 +7,6 @@ With k hypotheses, their mean departure d, its mean covariance U within tables a
 which is referred to F. It takes the gaps to cost each hypothesis about the same share of its information.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,6 +17,7 @@ from numpy.typing import ArrayLike
 from patsy import DesignInfo, PatsyError
 from scipy import linalg, stats
 
+from rifle_cvx.inference.formulas.hypotheses import parse_hypotheses
 from rifle_cvx.models.summary import Summary
 from rifle_cvx.support.checks import Array, name_list
 
@@ -55,17 +55,21 @@ class WaldTest:
         return str(self.summary())
 
 
-def restrictions(hypotheses: Hypotheses, names: pd.Index) -> tuple[Array, Array]:
-    """R and q of Rθ = q, from any form that statsmodels takes."""
-    labels = [name if isinstance(name, str) else f"x{name}" for name in names]
+def restrictions(hypotheses: Hypotheses, names: pd.Index, labels: Sequence[str] | None) -> tuple[Array, Array]:
+    """R and q of Rθ = q, from any form that statsmodels takes. Text uses the `labels`, if the names are numbers."""
+    labels = list(labels or (name if isinstance(name, str) else f"x{name}" for name in names))
+    positions = {label: position for position, label in enumerate(labels)}
+    if labels[0] == "const" and names[0] == 0:
+        positions.setdefault("x0", 0)  # With the constant first, x0, x1, ... count the columns.
     try:
         if isinstance(hypotheses, pd.DataFrame | pd.Series):
             hypotheses = _in_order(hypotheses, names)
         elif isinstance(hypotheses, list | tuple) and all(isinstance(each, str) for each in hypotheses):
             hypotheses = ", ".join(map(str, hypotheses))
         if isinstance(hypotheses, str):
-            hypotheses = _spaced(hypotheses, labels)
-        found = DesignInfo(labels).linear_constraint(hypotheses)
+            found = parse_hypotheses(hypotheses, positions)
+        else:
+            found = DesignInfo(labels).linear_constraint(hypotheses)
     except (PatsyError, ValueError, TypeError, IndexError) as error:
         shown = f" {hypotheses!r}" if isinstance(hypotheses, str) else ""
         raise ValueError(
@@ -75,15 +79,6 @@ def restrictions(hypotheses: Hypotheses, names: pd.Index) -> tuple[Array, Array]
     if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
         raise ValueError("the hypotheses must have finite numbers")
     return found.coefs, found.constants[:, 0]
-
-
-def _spaced(text: str, labels: list[str]) -> str:
-    """A formula's I(x**2) names the term I(x ** 2), and a hypothesis may spell it either way."""
-    for label in labels:
-        if "(" in label and " " in label:
-            for typed in set(re.findall(" *".join(map(re.escape, label.split(" "))), text)) - set(labels):
-                text = text.replace(typed, label)
-    return text
 
 
 def _in_order(labelled: pd.DataFrame | pd.Series, names: pd.Index) -> Array:
@@ -103,18 +98,38 @@ def independent(R: Array, q: Array, units: Array) -> tuple[Array, Array]:
     return R[kept], q[kept]
 
 
+def d1_from_roots(departure: Array, within_root: Array, between_root: Array, m: int, complete: float) -> WaldTest:
+    """D1 from square roots of the covariances, which keep twice the digits of nearly collinear estimates.
+
+    The slopes of x and of x times a timestamp are such a pair.
+    """
+    k = len(departure)
+    triangle = np.linalg.qr(within_root.T, mode="r")
+    lengths = np.linalg.norm(within_root, axis=1)
+    if len(triangle) < k or (np.abs(triangle.diagonal()) <= _NEGLIGIBLE * lengths).any():
+        raise _untestable(k)
+    # D1 is the same for any basis of the hypotheses. In this one, the covariance within tables is the identity.
+    departure = linalg.solve_triangular(triangle, departure, trans="T")
+    between_root = linalg.solve_triangular(triangle, between_root, trans="T")
+    return d1(departure, np.eye(k), between_root @ between_root.T, m, complete)
+
+
 def d1(departure: Array, within: Array, between: Array, m: int, complete: float) -> WaldTest:
     """`between` has its factor 1 + 1/m. `complete` is the degrees of freedom that a table without gaps would have."""
     k, scale = len(departure), np.sqrt(within.diagonal())
     U, B, d = within / np.outer(scale, scale), between / np.outer(scale, scale), departure / scale
     if k > complete or not (scale > 0).all() or np.linalg.eigvalsh(U)[0] < _NEGLIGIBLE:
-        raise ValueError(
-            f"these {k} hypotheses cannot be tested together: the terms are collinear, or there are too few rows or "
-            "clusters"
-        )
+        raise _untestable(k)
     r = max(float(np.trace(np.linalg.solve(U, B))) / k, 0.0)
     df, rule = _denominator(r, k, m, complete)
     return WaldTest(float(d @ np.linalg.solve(U, d)) / (k * (1 + r)), k, df, r, rule)
+
+
+def _untestable(k: int) -> ValueError:
+    return ValueError(
+        f"these {k} hypotheses cannot be tested together: the terms are collinear, or there are too few rows or "
+        "clusters"
+    )
 
 
 def _denominator(r: float, k: int, m: int, complete: float) -> tuple[float, str]:

@@ -36,7 +36,7 @@ class Target:
         if variable.is_two_valued:
             regression = replace(regression, is_logistic=True, distant=regression.distant[:0])
         regression = rescaled(regression, formula, chooser) or regression
-        regression = chooser.curved(regression, formula.features, chooser.trusted)
+        regression = chooser.curved(regression, [*formula.features, *formula.left_out], chooser.trusted)
         return cls(regression, formula.terms | regression.bent_terms, derived)
 
     @classmethod

@@ -65,7 +65,7 @@ def link_of(transform: Expression, variable: Variable, pilot: Chains) -> Link | 
     columns = transform.columns(Offer(pilot, np.zeros(len(grid), dtype=np.intp), {int(variable.terms[0]): grid}))
     known = ~np.isnan(columns[0])
     if (outside := np.isin(grid, variable.choices[0]) & ~known).any():
-        code = transform.info.factor.code
+        code = transform.info.factor.name()
         raise ValueError(f"model: {code} is not finite where {variable.name} is {grid[outside][0]:g}")
     grid, responses = grid[known], columns[0][known] * np.sign(columns[0][known][-1] - columns[0][known][0])
     rises = np.diff(responses)
