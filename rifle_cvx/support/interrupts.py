@@ -1,15 +1,24 @@
 """Making sure that Ctrl-C ends in KeyboardInterrupt, whatever library is running. For kernels, see `boxing`."""
 
+import atexit
+import logging
+import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from types import FrameType
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 Result = TypeVar("Result")
+
+# A longer wait at exit is explained to the user.
+_SILENT_WAIT_SECONDS = 2.0
+# The calls on other threads, with their process, since a forked one has none of its parent's threads.
+_calls: WeakKeyDictionary[Future, int] = WeakKeyDictionary()
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
@@ -20,9 +29,7 @@ def interruptibly(call: Callable[[], Result]) -> Result:
     handler = signal.getsignal(signal.SIGINT)
     if not _takes_signals() or handler is None:
         return call()
-    outcome: Future[Result] = Future()
-    worker = threading.Thread(target=_settle, args=(outcome, call), daemon=True)
-    worker.start()
+    worker, outcome = _started(call)
     while worker.is_alive():
         signal.signal(signal.SIGINT, handler)
         worker.join(0.002)
@@ -33,9 +40,7 @@ def uninterrupted(call: Callable[[], Result]) -> Result:
     """Make the call on another thread, where no signal is handled, and raise any interrupt once it has ended."""
     if not _takes_signals():
         return call()
-    outcome: Future[Result] = Future()
-    worker = threading.Thread(target=_settle, args=(outcome, call))
-    worker.start()
+    worker, outcome = _started(call)
     try:
         return outcome.result()
     finally:
@@ -96,8 +101,28 @@ def _takes_signals() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _settle(outcome: Future[Result], call: Callable[[], Result]) -> None:
-    try:
-        outcome.set_result(call())
-    except BaseException as error:
-        outcome.set_exception(error)
+def _started(call: Callable[[], Result]) -> tuple[threading.Thread, Future[Result]]:
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        _calls[outcome] = os.getpid()
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    worker = threading.Thread(target=work, daemon=True)
+    worker.start()
+    return worker, outcome
+
+
+@atexit.register
+def _wait_for_calls() -> None:
+    """Compiled code that is still running when Python shuts down ends in an abort or a segmentation fault."""
+    running = [outcome for outcome, process in _calls.copy().items() if process == os.getpid() and not outcome.done()]
+    if not running:
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if wait(running, _SILENT_WAIT_SECONDS).not_done:
+        logging.getLogger("rifle_cvx").warning("Waiting for compiled code to end. Press Ctrl-C to quit at once.")
+        wait(running)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
@@ -57,10 +57,12 @@ def _on_joblib(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs
     if get_active_backend()[0].supports_return_generator:
         yield from Parallel(n_jobs=n_jobs, return_as="generator_unordered")(map(delayed(function), tasks))
         return
+    # The "multiprocessing" backend's own pickler refuses lambdas and closures.
+    call = delayed(wrap_non_picklable_objects(partial(function), keep_wrapper=False))
     size = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
     with Parallel(n_jobs=n_jobs) as parallel:
         for start in range(0, len(tasks), size):
-            yield from parallel(map(delayed(function), tasks[start : start + size]))
+            yield from parallel(map(call, tasks[start : start + size]))
 
 
 def replicate(

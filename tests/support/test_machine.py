@@ -43,3 +43,31 @@ with threadpoolctl.threadpool_limits(1):
 """
     before, after, limited = run(code, OMP_NUM_THREADS="2").stdout.split()
     assert after == before and limited == "1"
+
+
+def test_python_does_not_shut_down_under_a_call_that_ctrl_c_left_running():
+    code = """
+import os, signal, time
+from rifle_cvx.support.interrupts import interruptibly
+def solve():
+    os.kill(os.getpid(), signal.SIGINT)
+    while signal.getsignal(signal.SIGINT) is not signal.SIG_DFL:
+        time.sleep(0.01)
+    print("ended")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    interruptibly(solve)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    assert run(code).stdout.split() == ["interrupted", "ended"]
+
+
+def test_iterative_imputer_is_enabled_only_where_it_is_experimental():
+    code = """
+import sys, sklearn.impute, sklearn.impute._iterative as home
+sklearn.impute.IterativeImputer = home.IterativeImputer
+import rifle_cvx.studies.comparison
+print("sklearn.experimental.enable_iterative_imputer" in sys.modules)
+"""
+    assert run(code).stdout == "False\n"

@@ -237,7 +237,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         try:
             self._calibration  # noqa: B018  (a file holds it in place of the rows)
         except ValueError as error:
-            warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=3)
+            warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=2)
             bare = copy.copy(self)
             bare._calibration = None
             return bare._record()
