@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import TypeVar
@@ -128,7 +128,16 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
     with serial_blas():
         if workers == 1:
             return [function(task) for task in tasks]
-        return list(_pool(os.getpid(), workers).map(keeping_filters(function), tasks))
+        pool = _pool(os.getpid(), workers)
+        guarded = keeping_filters(function)
+        futures: list[Future[Result]] = []
+        try:
+            futures.extend(pool.submit(guarded, task) for task in tasks)
+            return [future.result() for future in futures]
+        except BaseException:
+            # A task that ran on after an error or Ctrl-C would hold the BLAS limit, and write to the caller's arrays.
+            wait([future for future in futures if not future.cancel()])
+            raise
 
 
 def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:

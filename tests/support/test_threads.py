@@ -1,4 +1,6 @@
 import itertools
+import threading
+import time
 
 import pytest
 
@@ -67,3 +69,23 @@ def test_ctrl_c_never_leaves_blas_on_one_thread(monkeypatch, changes):
     with threads.serial_blas():
         assert [library.count for library in libraries] == [1, 1]
     assert [library.count for library in libraries] == [4, 4]
+
+
+def test_no_task_runs_on_after_an_interrupt(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    second_started = threading.Event()
+    started, ended = [], []
+
+    def task(number):
+        if number == 0:
+            second_started.wait(30)
+            raise KeyboardInterrupt
+        started.append(number)
+        second_started.set()
+        time.sleep(0.05)
+        ended.append(number)
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.thread_map(task, range(1000))
+    assert sorted(ended) == sorted(started)
+    assert 0 < len(started) < 999
