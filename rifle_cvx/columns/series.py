@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import get_polars, get_pyarrow, is_polars_series
 
+from rifle_cvx.columns.times import time_of_day
 from rifle_cvx.support.checks import Indices, Mask, name_list
 
 if TYPE_CHECKING:
@@ -111,6 +112,9 @@ def _through_narwhals(column: nw.Series) -> pd.Series:
         days = column.to_numpy().astype("datetime64[D]")
         is_beyond_python = (days < np.datetime64("0001-01-01")) | (days > np.datetime64("9999-12-31"))
         return pd.Series(days.astype("datetime64[s]" if is_beyond_python.any() else object))
+    if dtype == nw.Time and (column.implementation.is_polars() or column.to_native().type.unit == "ns"):
+        counts = column.cast(nw.Int64).to_list()
+        return pd.Series([None if count is None else time_of_day(count) for count in counts], dtype=object)
     if dtype.is_float() or dtype in (nw.String, nw.Datetime, nw.Duration):
         return pd.Series(column.to_numpy())
     return pd.Series(np.fromiter(column.to_list(), object, len(column)), dtype=object)

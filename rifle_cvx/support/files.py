@@ -28,8 +28,18 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         if target.exists():
             scratch.chmod(stat.S_IMODE(target.stat().st_mode))
         scratch.replace(target)
+    except OSError as error:
+        if not is_out_of_room(error):
+            raise
+        cause = f"there is no room in its folder or in the temporary folder ({error.strerror})"
+        raise OSError(error.errno, f"cannot write {os.fspath(path)}: {cause}; nothing was replaced") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    """Whether the cause is a full disk, a quota, or a limit on the size of a file."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_writable(path: PathLike) -> None:

@@ -12,11 +12,13 @@ import pandas as pd
 
 from rifle_cvx.columns.frames import Frame, as_pandas, is_frame
 from rifle_cvx.support.blocks import Blocks, Streamed
+from rifle_cvx.support.checks import name_list
 from rifle_cvx.support.files import PathLike, atomic_write, check_writable
 from rifle_cvx.tables.delimited import Dialect
-from rifle_cvx.tables.formats.base import ROW_NAMES, Output, Rows, library_errors
+from rifle_cvx.tables.formats.base import ROW_NAMES, Format, Output, Rows, library_errors
 from rifle_cvx.tables.formats.description import Description
 from rifle_cvx.tables.formats.registry import output_format, output_suffix
+from rifle_cvx.tables.formats.sas import XPT
 from rifle_cvx.tables.formats.text import SEPARATORS, TEXT
 from rifle_cvx.tables.options import TableError, TableWarning, decimal_mark, separator
 from rifle_cvx.tables.packing import packed
@@ -45,8 +47,18 @@ def write_table(
     dialect = Dialect(
         separator(sep or named_separator(path) or ("," if decimal == "." else ";")), decimal_mark(decimal)
     )
-    for message in write_output(Output([Rows(table)], description, dialect, verbatim, given=frame), path):
+    messages = write_output(Output([Rows(table)], description, dialect, verbatim, given=frame), path)
+    for message in messages + _lost_labels(description, names, output_format(path)):
         warnings.warn(message, TableWarning, stacklevel=2)
+
+
+def _lost_labels(description: Description, names: pd.Index, target: Format) -> list[str]:
+    """Nobody expects labels in a text file. SAS keeps some, and its writer reports the rest."""
+    if target is TEXT or target is XPT or target.keeps_labels:
+        return []
+    labelled = [name for name in names if description[name].label or description[name].labels]
+    owners = ["the file"] * bool(description.label) + ([name_list(labelled)] if labelled else [])
+    return [f"{target.name} files do not keep the labels and codes of {' and of '.join(owners)}."] if owners else []
 
 
 def named_separator(path: PathLike) -> str | None:

@@ -93,6 +93,23 @@ def test_other_suffixes_are_refused(suffix, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("name", ["t.bak", "t.csv.old", "t.xlsx.orig", "t.v2", "t.2024", "t.log", "t.bak.gz"])
+def test_a_suffix_that_names_no_format_gets_csv(name):
+    rc.write_table(TABLE, name)
+    pd.testing.assert_frame_equal(pd.read_csv(name), TABLE)
+
+
+@pytest.mark.parametrize("name", ["ORC", "PAR1", "MATLAB 2", "x" * 257 + "ustar 2"])
+def test_a_header_that_starts_like_a_signature_is_text(name):
+    Path("t").write_text(f"{name}\tb\n1\t2\n3\t4\n")
+    assert rc.read_table("t").to_dict("list") == {name: [1, 3], "b": [2, 4]}
+
+
+def test_the_rows_of_an_arff_file_are_read_below_its_preamble():
+    Path("t").write_text("@relation r\n@attribute a real\n@attribute b real\n@data\n1,2\n3,4\n")
+    assert rc.read_table("t", skip=4, header=False).to_numpy().tolist() == [[1, 2], [3, 4]]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

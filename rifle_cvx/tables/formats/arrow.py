@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from rifle_cvx.columns.frames import as_pandas
 from rifle_cvx.support.checks import name_list
+from rifle_cvx.tables.formats import int96
 from rifle_cvx.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_afresh, write_filled
 from rifle_cvx.tables.formats.base import (
     ROW_NAMES,
@@ -39,6 +40,9 @@ def _read_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Col
 
     with pq.ParquetFile(source.plain_path()) as file:
         codec = _checked_codec(source, file.metadata, len(file.schema_arrow))
+        _check_names(source, file.schema_arrow)
+    unit = int96.timestamp_unit(source, remarks)
+    with pq.ParquetFile(source.plain_path(), coerce_int96_timestamp_unit=unit) as file:
         return _columns(source, file.read(), codec)
 
 
@@ -61,18 +65,23 @@ def _read_large_parquet(source: Source, options: ReadOptions, remarks: Remarks) 
     if n_rows <= (size := block_rows(max(len(schema), 1))):
         return _read_parquet(source, options, remarks)
 
+    unit = int96.timestamp_unit(source, remarks)
+
     def tables() -> Iterator[pa.Table]:
         # Left to itself, the reader keeps whole row groups in memory.
-        with pq.ParquetFile(source.plain_path(), pre_buffer=False, buffer_size=_BUFFER_BYTES) as file:
+        with pq.ParquetFile(
+            source.plain_path(), pre_buffer=False, buffer_size=_BUFFER_BYTES, coerce_int96_timestamp_unit=unit
+        ) as file:
+            file_schema = file.schema_arrow
             for batch in file.iter_batches(size, use_threads=False):
-                yield pa.Table.from_batches([batch], schema)
+                yield pa.Table.from_batches([batch], file_schema)
 
     def read() -> Iterator[Columns]:
         with as_table_errors(f"read {source.name} as Parquet"):
             index, start = _stored_range(schema, n_rows), 0
             is_counted = index is not None and index.name is None and index.equals(pd.RangeIndex(n_rows))
             for table in tables():
-                frame: pd.DataFrame = as_pandas(table.to_pandas(use_threads=False))
+                frame = _as_frame(table, use_threads=False)
                 frame = frame if index is None else frame.set_axis(index[start : start + len(table)])
                 found = _typed(table, frame, has_index=not is_counted)
                 write = partial(write_filled, tables, list(found.frame.columns), codec)
@@ -109,12 +118,27 @@ def _read_feather(source: Source, options: ReadOptions, remarks: Remarks) -> Col
 
 def _columns(source: Source, table: pa.Table, codec: str = CODEC) -> Columns:
     _check_names(source, table.schema)
-    frame: pd.DataFrame = as_pandas(table.to_pandas())
+    frame = _as_frame(table, use_threads=True)
     found = _typed(
         table, frame, has_index=frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
     )
     write = partial(write_filled, lambda: [table], list(found.frame.columns), codec)
     return replace(found, original=Original(_SUFFIXES, as_one_batch(write)))
+
+
+def _as_frame(table: pa.Table, *, use_threads: bool) -> pd.DataFrame:
+    """Arrow's own conversion fails on times with nanoseconds and on dates beyond the year 9999."""
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    held_back = {}
+    for position, field in enumerate(table.schema):
+        if field.type in (pa.time64("ns"), pa.date32()) and field.name not in index:
+            held_back[field.name] = table.column(position)
+            table = table.set_column(position, field, pa.nulls(len(table), field.type))
+    frame: pd.DataFrame = as_pandas(table.to_pandas(use_threads=use_threads))
+    for position, name in enumerate(name for name in table.column_names if name not in index):
+        if name in held_back:
+            frame.isetitem(position, pd.Series(as_pandas(held_back[name])).array)
+    return frame
 
 
 def _check_names(source: Source, schema: pa.Schema) -> None:
@@ -159,7 +183,7 @@ def _typed(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
 _format = partial(Format, write=write_afresh, keeps_index=True)
 PARQUET = _format(
     name="Parquet",
-    signature=rb"PAR1[\x00-\x1f]",
+    signature=rb"PAR1(?![\t\r\n])[\x00-\x1f]",
     read=_read_parquet,
     read_large=_read_large_parquet,
     suffixes=PARQUET_SUFFIXES,

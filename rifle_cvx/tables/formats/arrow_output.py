@@ -1,8 +1,10 @@
 """Writing Parquet and Feather, afresh or with only the gaps changed."""
 
+import datetime
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
 from itertools import chain
 from typing import IO
 
@@ -13,8 +15,9 @@ import pyarrow.compute as pc
 
 from rifle_cvx.columns.frames import Frame, arrow_table
 from rifle_cvx.columns.series import with_fills
+from rifle_cvx.columns.times import NanosecondTime, nanoseconds_since_midnight
 from rifle_cvx.support.blocks import Blocks, Streamed
-from rifle_cvx.tables.formats.base import Fills, Output, of_one_type
+from rifle_cvx.tables.formats.base import Fills, Output, as_timestamps, of_one_type
 from rifle_cvx.tables.formats.description import Description
 from rifle_cvx.tables.options import TableError
 
@@ -69,19 +72,43 @@ def write_afresh(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
         frames: Iterable[Frame] = (block.frame for block in output.blocks)
     else:
         frames = [output.whole() if output.given is None else output.given]
+    messages: list[str] = []
     tables = (
-        _from_pandas(each, output.description) if isinstance(each, pd.DataFrame) else arrow_table(each)
+        _from_pandas(each, output.description, messages) if isinstance(each, pd.DataFrame) else arrow_table(each)
         for each in frames
     )
     _save(tables, suffix, stream, CODEC)
-    return []
+    return list(dict.fromkeys(messages))
 
 
-def _from_pandas(frame: pd.DataFrame, description: Description) -> pa.Table:
+def _storable(name: str, column: pd.Series, messages: list[str]) -> pd.Series:
+    """Arrow gives a column of objects the type of its first value, and drops what that type lacks from the others."""
+    column = of_one_type(column)
+    present = column.dropna()
+    types = set(map(type, present))
+    if types == {int} and not -(2**63) <= min(present) <= max(present) < 2**63:
+        return column.map(Decimal, na_action="ignore")
+    if not any(issubclass(kind, datetime.date | datetime.time | datetime.timedelta) for kind in types):
+        return column
+    zones = {str(value.tzinfo) for value in present if getattr(value, "tzinfo", None)}
+    if zones and not all(isinstance(value, datetime.datetime) and value.tzinfo for value in present):
+        messages.append(f"Column {name!r} was written as text, since this format's types would lose its time zones.")
+        return column.map(str, na_action="ignore")
+    if len(zones) > 1:
+        messages.append(f"Column {name!r} was written in the time zone of its first value, since a column has one.")
+    if NanosecondTime in types:
+        counts = [None if pd.isna(time) else nanoseconds_since_midnight(time) for time in column]
+        return pd.Series(pd.arrays.ArrowExtensionArray(pa.array(counts, pa.time64("ns"))), column.index)
+    column = as_timestamps(column)
+    # Arrow would take pandas' own objects to the microsecond only.
+    return column.infer_objects() if types & {pd.Timestamp, pd.Timedelta} else column
+
+
+def _from_pandas(frame: pd.DataFrame, description: Description, messages: list[str]) -> pa.Table:
     frame = frame.set_axis(frame.columns.map(str), axis=1)
     frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("notes", "description")}
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
-        frame[name] = of_one_type(frame[name])
+        frame[name] = _storable(name, frame[name], messages)
     table = pa.Table.from_pandas(frame)
     for position, field in enumerate(table.schema):
         digits = description[field.name].decimal

@@ -1,5 +1,6 @@
 """What a format provides. A new one is a file that defines a `Format`, and an entry in `registry`."""
 
+import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import pandas as pd
 
 from rifle_cvx.columns.frames import Frame
 from rifle_cvx.columns.series import has_long_integers
+from rifle_cvx.support.files import is_out_of_room
 from rifle_cvx.support.interrupts import interrupts_unwrapped
 from rifle_cvx.support.warning_filters import ignored_warnings
 from rifle_cvx.tables.cells.texts import Block, Record, Texts
@@ -141,6 +143,8 @@ def as_table_errors(action: str) -> Iterator[None]:
     except (TableError, MemoryError, BrokenPipeError):
         raise
     except Exception as error:
+        if is_out_of_room(error):
+            raise
         raise TableError(f"cannot {action}: {str(error) or type(error).__name__}") from error
 
 
@@ -160,9 +164,27 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def plain_values(column: pd.Series) -> list[object]:
     """Python's own values, with dates for times that are all at midnight."""
-    if pd.api.types.is_datetime64_dtype(column) and (column.dropna().dt.normalize() == column.dropna()).all():
-        column = column.dt.date
+    if pd.api.types.is_datetime64_dtype(column):
+        present = column.dropna()
+        if (present.dt.normalize() == present).all() and present.dt.year.between(1, 9999).all():
+            column = column.dt.date
     return [value.item() if isinstance(value, np.generic) else value for value in column.tolist()]
+
+
+def as_timestamps(column: pd.Series) -> pd.Series:
+    """A column of objects as timestamps, if they are times with no zone, perhaps among dates. Others are unchanged.
+
+    pandas' own inference gives up on such a mixture, and before version 3 on years outside 1677 to 2262.
+    """
+    present = column.dropna() if column.dtype == object else []
+    if not any(isinstance(value, datetime.datetime) for value in present):
+        return column
+    if not all(isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None for value in present):
+        return column
+    unit = "ns" if any(getattr(value, "nanosecond", 0) for value in present) else "us"
+    timestamps = np.full(len(column), "NaT", f"datetime64[{unit}]")
+    timestamps[column.notna().to_numpy()] = [pd.Timestamp(value).as_unit(unit).to_datetime64() for value in present]
+    return pd.Series(timestamps, column.index)
 
 
 def of_one_type(column: pd.Series) -> pd.Series:

@@ -17,12 +17,19 @@ from rifle_cvx.tables.source import Source
 _TYPED = "xlsx:XLSX xls:XLS arrow:PARQUET arrow:FEATHER stata:DTA spss:SAV spss:POR sas:XPT sas:SAS7BDAT"
 FORMATS: list[Format] = [resolve_name(f"{__package__}.{each}") for each in _TYPED.split()]
 _EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyreadstat": "stats"}
+# CSV under one of these names would be a damaged file to the program that opens it. Any other name gets CSV.
+_OTHER_FORMATS = {
+    *(".xls", ".xlsb", ".xlsm", ".xltx", ".xltm", ".ods", ".docx", ".pdf"),
+    *(".sas7bdat", ".por", ".rds", ".rda", ".rdata", ".h5", ".hdf5", ".npy", ".npz", ".pkl", ".pickle"),
+    *(".json", ".jsonl", ".ndjson", ".orc", ".avro", ".sqlite"),
+    *(".zst", ".lz4", ".7z", ".rar", ".tar", ".tgz"),
+}
 
 
 def read_source(source: Source, options: ReadOptions, remarks: Remarks, *, hold: bool) -> Cells | Columns | Batches:
     found = next((each for each in FORMATS if re.match(each.signature, source.head, re.DOTALL)), None)
     if found is None:
-        refuse_if_known(source)
+        refuse_if_known(source, options)
         return text.TEXT.read(source, options, remarks)
     _require_library(found)
     with library_errors(f"read {source.name} as {found.name}"):
@@ -35,13 +42,12 @@ def output_suffix(path: PathLike) -> str:
 
 def output_format(path: PathLike) -> Format:
     suffix = output_suffix(path)
-    # What follows the dot in a name such as filled.2024 names no format.
-    if not suffix or suffix[1:].isdecimal():
-        return text.TEXT
-    for each in (text.TEXT, *FORMATS):
+    for each in FORMATS:
         if suffix in each.suffixes:
             _require_library(each)
             return each
+    if suffix not in _OTHER_FORMATS:
+        return text.TEXT
     known = ", ".join([".csv", ".tsv", ".txt", *(each for found in FORMATS for each in found.suffixes)])
     raise TableError(f"cannot write {suffix} files; use {known}, or add one of {', '.join(packing.SUFFIXES)}")
 

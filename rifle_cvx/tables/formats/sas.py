@@ -8,13 +8,24 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.tables.formats import readstat
+from rifle_cvx.tables.formats import calendars, readstat, readstat_output
 from rifle_cvx.tables.formats.base import Columns, Fills, Format, Original, Output
 from rifle_cvx.tables.formats.description import Code
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import Source
 
 _RECORD = 80
+_LIMITS = readstat_output.Limits(
+    calendar=calendars.SAS,
+    file_label=40,
+    variable_label=256,
+    text=32_767,
+    pads_text=True,
+    smallest_number=16.0**-65,
+    # IBM's floats reach 2^252, but pyreadstat writes everything from here on as the largest of them.
+    largest_number=2.0**249,
+    has_infinity=True,
+)
 
 
 def _read_transport(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
@@ -58,8 +69,8 @@ def _ibm_float(value: float) -> bytes:
 
 
 def _write_transport(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    frame, labels, messages = readstat.prepared(output, None)
-    readstat.save("xport", frame, stream, **labels)
+    frame, options, messages = readstat_output.prepared(output, _LIMITS)
+    readstat_output.save("xport", frame, stream, **options)
     return messages
 
 

@@ -1,12 +1,15 @@
 """Stata files. Fills are stored in the file's own bytes, since no library writes all of its types and notes."""
 
+import re
 import struct
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import IO, Literal, NamedTuple
 
-from rifle_cvx.tables.formats import readstat
+from rifle_cvx.support.checks import name_list
+from rifle_cvx.tables.formats import calendars, readstat, readstat_output
 from rifle_cvx.tables.formats.base import Columns, Fills, Format, Original, Output
 from rifle_cvx.tables.formats.description import Code
 from rifle_cvx.tables.options import ReadOptions, Remarks
@@ -25,6 +28,17 @@ _WIDTHS = {code: struct.calcsize(letter) for code, (letter, _) in _NUMBERS.items
 _OLD_NUMBERS = dict(zip(range(251, 256), _NUMBERS, strict=True))
 # Positions in the map of sections that releases from 117 on begin with.
 _TYPES, _SORT, _DATA, _LONG_TEXTS, _SECTIONS = 2, 4, 9, 10, 14
+# The type of a stored long text that ends in a null byte, as opposed to binary data.
+_TERMINATED_TEXT = 130
+_LIMITS = readstat_output.Limits(
+    calendar=calendars.STATA,
+    file_label=80,
+    variable_label=80,
+    counts_characters=True,
+    value_label=32_000,
+    takes_code=lambda code: not isinstance(code, str) and code % 1 == 0 and abs(code) < 2e9,
+    largest_number=2.0**1023,
+)
 
 
 class _Layout(NamedTuple):
@@ -37,7 +51,12 @@ class _Layout(NamedTuple):
 
 
 def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
-    columns = readstat.read(source, "dta", options.encoding).columns
+    columns, _, metadata = readstat.read(source, "dta", options.encoding)
+    if leaping := [name for name, shown in metadata.original_variable_types.items() if re.match("%-?tC", shown or "")]:
+        remarks.warnings.append(
+            f"{source.name}: the times in {name_list(leaping)} count leap seconds (%tC), and are read as if they did "
+            "not, so up to 27 seconds late. Stata's cofC() converts them."
+        )
     release = int(source.head[28:31]) if source.head.startswith(b"<") else source.head[0]
     if not 113 <= release <= 119:
         return columns
@@ -82,16 +101,15 @@ def _write_filled(
             return struct.pack(layout.order + letter, number)
         if kind != _LONG_TEXT:
             return str(value).encode(encoding).ljust(kind, b"\0")
-        # Long text is kept in a section of its own, under the column and row that the cell names.
-        long_texts[row + 1, j + 1] = str(value).encode() + b"\0"
-        split, order = {117: 4, 118: 2, 119: 3}[release], "little" if layout.order == "<" else "big"
-        return (j + 1).to_bytes(split, order) + (row + 1).to_bytes(8 - split, order)  # type: ignore[arg-type]
+        # pyreadstat reads long texts as UTF-8 in every release.
+        long_texts[row, j] = str(value).encode() + b"\0"
+        return bytes(_WIDTHS[kind])
 
-    widths = [_WIDTHS.get(kind, kind) for kind in layout.types]
-    readstat.FixedRows(layout.data, widths).overwrite(content, fills, names, encoded)
+    rows = readstat.FixedRows(layout.data, [_WIDTHS.get(kind, kind) for kind in layout.types])
+    rows.overwrite(content, fills, names, encoded)
     _forget_order(content, layout, fills)
     if long_texts:
-        _add_long_texts(content, layout, long_texts)
+        _store_long_texts(content, layout, rows, long_texts)
     stream.write(content)
 
 
@@ -107,29 +125,55 @@ def _forget_order(content: bytearray, layout: _Layout, fills: Fills) -> None:
             content[offset:end] = bytes(end - offset)
 
 
-def _add_long_texts(content: bytearray, layout: _Layout, texts: dict[tuple[int, int], bytes]) -> None:
+def _store_long_texts(
+    content: bytearray, layout: _Layout, rows: readstat.FixedRows, fills: dict[tuple[int, int], bytes]
+) -> None:
+    """Write the section of long texts again, with the fills, which are given by row and column.
+
+    Cells may share a text, which is stored under the place of the first. That cell may be one that was filled, so
+    every text gets its place anew.
+    """
     head = struct.Struct(f"{layout.order}3sI{'I' if layout.release == 117 else 'Q'}BI")
     sections = list(struct.unpack_from(f"{layout.order}{_SECTIONS}Q", content, layout.map_start))
     start = end = sections[_LONG_TEXTS] + len(b"<strls>")
-    entries = {}
+    stored = {}
     while content[end : end + 3] == b"GSO":
-        _, column, row, _, length = head.unpack_from(content, end)
-        entries[row, column] = bytes(content[end : end + head.size + length])
+        _, column, row, kind, length = head.unpack_from(content, end)
         end += head.size + length
-    entries |= {
-        (row, column): head.pack(b"GSO", column, row, 130, len(text)) + text for (row, column), text in texts.items()
-    }
-    section = b"".join(entries[key] for key in sorted(entries))
+        stored[_reference(layout, column, row)] = kind, bytes(content[end - length : end])
+
+    n_rows = (sections[_LONG_TEXTS] - len(b"</data>") - rows.start) // sum(rows.widths)
+    offsets = {j: rows.offsets(j, range(n_rows)) for j, kind in enumerate(layout.types) if kind == _LONG_TEXT}
+    references: dict[tuple[int, bytes], bytes] = {}
+    section = bytearray()
+    for row, j in product(range(n_rows), offsets):
+        cell = slice(offsets[j][row], offsets[j][row] + _WIDTHS[_LONG_TEXT])
+        if (row, j) in fills:
+            kind, text = _TERMINATED_TEXT, fills[row, j]
+        elif any(content[cell]):
+            kind, text = stored[bytes(content[cell])]
+        else:
+            continue
+        if (kind, text) not in references:
+            references[kind, text] = _reference(layout, j + 1, row + 1)
+            section += head.pack(b"GSO", j + 1, row + 1, kind, len(text)) + text
+        content[cell] = references[kind, text]
+
     content[start:end] = section
     moved = [offset + (len(section) - (end - start)) * (offset > start) for offset in sections]
     struct.pack_into(f"{layout.order}{_SECTIONS}Q", content, layout.map_start, *moved)
 
 
+def _reference(layout: _Layout, column: int, row: int) -> bytes:
+    """What a cell holds in place of a long text: the column and row, from 1, under which the text is stored."""
+    column_bytes = {117: 4, 118: 2, 119: 3}[layout.release]
+    order: Literal["little", "big"] = "little" if layout.order == "<" else "big"
+    return column.to_bytes(column_bytes, order) + row.to_bytes(8 - column_bytes, order)
+
+
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    frame, labels, messages = readstat.prepared(
-        output, lambda code: not isinstance(code, str) and code % 1 == 0 and abs(code) < 2e9
-    )
-    readstat.save("dta", frame, stream, **labels)
+    frame, options, messages = readstat_output.prepared(output, _LIMITS)
+    readstat_output.save("dta", frame, stream, **options)
     return messages
 
 

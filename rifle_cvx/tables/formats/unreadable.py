@@ -2,13 +2,13 @@
 
 import re
 
-from rifle_cvx.tables.options import TableError
+from rifle_cvx.tables.options import ReadOptions, TableError
 from rifle_cvx.tables.packing import packing_of
 from rifle_cvx.tables.source import Source
 
 _START = rb"(\xef\xbb\xbf)?\s*"
 _ARCHIVES = {
-    rb".{257}ustar[\x00 ]": "a tar archive",
+    rb".{257}ustar(\x00|  \x00)": "a tar archive",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     rb"\x04\x22\x4d\x18": "compressed with LZ4",
     rb"7z\xbc\xaf": "a 7-Zip archive",
@@ -21,22 +21,24 @@ _OTHERS = {
     rb"%PDF-": "a PDF document",
     rb"RD[ABX][23]\n|X\n\x00\x00\x00": "an R data file",
     rb"\x89HDF\r\n": "an HDF5 file",
-    rb"MATLAB \d": "a MATLAB file",
+    rb"MATLAB [\d.]+ MAT-file": "a MATLAB file",
     rb"SQLite format 3\x00": "an SQLite database",
     rb"\x93NUMPY": "a NumPy array",
     rb"\x80[\x02-\x05]": "a Python pickle",
-    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"ORC(?=[\x00-\x1f]).*[\x00-\x08]": "an ORC file",
     rb"Obj\x01": "an Avro file",
     rb".{8}ENCRYPTEDSAV": "an SPSS file with a password",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
-    rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file",
 }
+# The rows of these are delimited text, which can be read once the lines above them are skipped.
+_WITH_PREAMBLE = {rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file"}
 
 
-def refuse_if_known(source: Source) -> None:
+def refuse_if_known(source: Source, options: ReadOptions) -> None:
     if packing_of(source.head):
         raise TableError(f"{source.name} is compressed twice; unpack it first")
-    for kinds, advice in ((_ARCHIVES, "unpack it first"), (_OTHERS, "save its table as CSV")):
+    others = _OTHERS if options.skip else _OTHERS | _WITH_PREAMBLE
+    for kinds, advice in ((_ARCHIVES, "unpack it first"), (others, "save its table as CSV")):
         for signature, kind in kinds.items():
             if re.match(signature, source.head, re.DOTALL):
                 raise TableError(f"{source.name} is {kind}, which cannot be read; {advice}")

@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 from rifle_cvx.tables.formats.base import Cells, Format
+from rifle_cvx.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, decoded_number
 from rifle_cvx.tables.layout.sheet import Rows, Sheet, chosen_sheet, rectangle
 from rifle_cvx.tables.options import ReadOptions, Remarks, TableError
 from rifle_cvx.tables.source import Source
@@ -23,10 +24,14 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
         encoding_override=options.encoding,
     )
 
-    def stored(kind: int, value: float | str) -> object:
+    epoch = EPOCH_1904 if book.datemode else EPOCH_1900
+
+    def stored(cell: xlrd.sheet.Cell) -> object:
+        kind, value = cell.ctype, cell.value
         if kind == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(value, book.datemode)
-            return moment.time() if 0 <= float(value) < 1 else moment
+            number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            # The date formats that are built into East Asian versions have no text.
+            value = decoded_number(value, number_format or "yyyy", epoch)
         if kind == xlrd.XL_CELL_BOOLEAN:
             return bool(value)
         if kind == xlrd.XL_CELL_ERROR:
@@ -34,7 +39,7 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
     def rows_of(name: str) -> Rows:
-        return ([stored(cell.ctype, cell.value) for cell in row] for row in book.sheet_by_name(name).get_rows())
+        return ([stored(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
 
     visible = [each.name for each in book.sheets() if not each.visibility]
     name = chosen_sheet(source.name, book.sheet_names(), visible, options.sheet, rows_of, remarks)

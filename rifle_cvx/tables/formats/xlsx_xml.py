@@ -13,6 +13,7 @@ from typing import IO
 from xml.sax.saxutils import escape
 
 from rifle_cvx.tables.formats.base import Fills
+from rifle_cvx.tables.formats.excel_cells import encoded_text
 from rifle_cvx.tables.layout.sheet import Place, Span
 from rifle_cvx.tables.options import TableError
 from rifle_cvx.tables.source import Source
@@ -146,7 +147,7 @@ def _cell(place: Place, value: object, style: str, tag: str, epoch: datetime.dat
     from openpyxl.utils.datetime import to_excel
 
     if isinstance(value, str):
-        text = escape(value, {"\r": "&#13;"})
+        text = escape(encoded_text(value))
         kind, inner = "inlineStr", f'<{tag}is><{tag}t xml:space="preserve">{text}</{tag}t></{tag}is>'
     elif isinstance(value, bool):
         kind, inner = "b", f"<{tag}v>{value:d}</{tag}v>"

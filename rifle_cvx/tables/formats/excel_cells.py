@@ -1,0 +1,74 @@
+"""How Excel stores a cell's value: dates as serial numbers of days, and some characters as `_x000D_`."""
+
+import datetime
+import re
+from functools import lru_cache
+
+_MILLISECONDS_IN_A_DAY = 86_400_000
+# Excel counts a day that never was, 29 February 1900, so the serial numbers below it start a day later.
+_FALSE_LEAP_DAY = 60
+EPOCH_1900, EPOCH_1904 = datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)
+
+# What a number format shows as it is: quoted and escaped text, and colours, conditions and locales in brackets.
+_LITERALS = re.compile(r'".*?"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general')
+# XML cannot hold these, and it reads a carriage return as a line feed.
+_UNSTORABLE = r"[\x00-\x08\x0b-\x1f\ufffe\uffff]"
+_TO_ESCAPE = re.compile(rf"{_UNSTORABLE}|_(?=x[0-9A-Fa-f]{{4}}(_|{_UNSTORABLE}))")
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+
+
+def encoded_text(text: str) -> str:
+    return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text)
+
+
+def decoded_text(stored: str) -> str:
+    if "_x" not in stored:
+        return stored
+    text = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), stored)
+    try:
+        # The escapes are units of UTF-16, so a pair of them may be one character.
+        return text.encode("utf-16", "surrogatepass").decode("utf-16")
+    except UnicodeError:
+        return stored
+
+
+@lru_cache(maxsize=256)
+def _shown_as(number_format: str) -> str:
+    codes = _LITERALS.sub("", number_format.lower()).split(";")[0]
+    if re.search(r"\[[hms]+\]", codes):
+        return "duration"
+    if re.search("[dy]", codes):
+        return "date"
+    return "time" if re.search("[hms]", codes) else "number"
+
+
+def decoded_number(number: float, number_format: str, epoch: datetime.datetime) -> object:
+    """The date, time or duration that a cell shows, to Excel's precision of a millisecond, or else its number."""
+    shown_as = _shown_as(number_format)
+    if shown_as == "number":
+        return number
+    try:
+        elapsed = datetime.timedelta(milliseconds=round(number * _MILLISECONDS_IN_A_DAY))
+        if shown_as == "duration":
+            return elapsed
+        moment = epoch + elapsed
+    except OverflowError:
+        return number
+    # Day 0 is a real date only in the 1904 system.
+    if elapsed.days == 0 and (shown_as == "time" or epoch == EPOCH_1900):
+        return moment.time()
+    if epoch == EPOCH_1900 and elapsed.days == _FALSE_LEAP_DAY:
+        return f"1900-02-29 {moment.time()}".removesuffix(" 00:00:00")
+    if epoch == EPOCH_1900 and 0 < elapsed.days < _FALSE_LEAP_DAY:
+        return moment + datetime.timedelta(days=1)
+    return moment
+
+
+def has_serial_number(value: datetime.date | datetime.time | datetime.timedelta) -> bool:
+    """Whether a new workbook can store this value as a number and give it back."""
+    if isinstance(value, datetime.timedelta):
+        return value.microseconds % 1000 == 0 and not getattr(value, "nanoseconds", 0)
+    if isinstance(value, datetime.date) and not 1900 <= value.year <= 9999:
+        return False
+    is_finer = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
+    return not is_finer and getattr(value, "tzinfo", None) is None
