@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import rifle_cvx as rc
-from validation import planted
+from validation import planted, planted_constraints
 from validation.bench import Bench, Task
 from validation.datasets import Datasets
 from validation.planted_margins import OF_MARGIN, OF_RESIDUAL, planted_classes, planted_residual, planted_zero
@@ -19,6 +19,8 @@ from validation.planted_sets import planted_ball, planted_declaration, planted_w
 from validation.report import markdown
 
 _BATCH = 100
+# `verify` solves to a twentieth of its own tolerance.
+_REFERENCE_TOL = 1e-6 / 20
 _SLOW_SOLVERS = ("admm", "nesterov", "pga", "gradient")
 COUNTS = ("problems", "bounds on the wrong side", "wrong answers called optimal", "uncertified")
 
@@ -61,6 +63,15 @@ KINDS = {
     "declared sets, penalties and constraints": Kind(planted_declaration, ("cvxpy-dual", "cvxpy-primal"), 400),
 }
 
+CONSTRAINED_COUNTS = (*COUNTS[:3], "infeasible answers accepted", "infeasible answers returned", "uncertified")
+CONSTRAINED_KINDS = {
+    "constraints, known moments": (planted_constraints.constrained_moments, 17_500),
+    "constraints, declared sets": (planted_constraints.constrained_set, 600),
+    "constraints, a loss of the residual": (planted_constraints.constrained_residual, 800),
+    "constraints, a loss of the rows": (planted_constraints.constrained_rows, 800),
+    "constraints, logistic": (planted_constraints.constrained_classes, 300),
+}
+
 
 def check_one(kind: str, number: int) -> Counter[str]:
     """Solve one problem at the default tolerance. Now and then `verify` is also handed an answer near its limit."""
@@ -84,23 +95,61 @@ def check_one(kind: str, number: int) -> Counter[str]:
     return Counter(dict(zip(COUNTS, map(int, (1, crossed, wrong, found.status != "optimal")), strict=True)))
 
 
+def check_constrained(kind: str, number: int) -> Counter[str]:
+    """Hand `verify` an infeasible answer, and check the solution that it compares that answer with."""
+    make, _ = CONSTRAINED_KINDS[kind]
+    case, outside, allows = make(np.random.default_rng([zlib.crc32(kind.encode()), number]))
+    report = rc.verify(case.problem, outside, reference="auto")
+    solution = report.reference
+    loss = case.loss(solution.theta)
+    lowest_upper = case.optimum - _slack(case)
+    crossed = any(step.lower > case.optimum or step.upper < lowest_upper for step in solution.history)
+    is_optimal = solution.status == "optimal"
+    outcomes = {
+        "problems": True,
+        "bounds on the wrong side": crossed or solution.upper < loss,
+        "wrong answers called optimal": is_optimal and loss - case.optimum > _REFERENCE_TOL * case.size,
+        "infeasible answers accepted": report.ok,
+        "infeasible answers returned": not allows(solution.theta),
+        "uncertified": not is_optimal,
+    }
+    return Counter({name: int(happened) for name, happened in outcomes.items()})
+
+
 def _slack(case: planted.Planted) -> Fraction:
     """Beyond ridge, a planted answer or an equality is rounded, so an upper bound may truly beat it by a hair."""
     return Fraction(0 if isinstance(case.problem, rc.RidgeProblem) else 1e-12 * case.size)
 
 
-def certificates(datasets: Datasets, kind: str, first: int, count: int) -> Task:
+def certificates(datasets: Datasets, part: str, kind: str, first: int, count: int) -> Task:
     total = sum((check_one(kind, number) for number in range(first, first + count)), Counter())
     return {name: total[name] for name in COUNTS}
 
 
-def run(bench: Bench) -> str:
+def constraints(datasets: Datasets, part: str, kind: str, first: int, count: int) -> Task:
+    total = sum((check_constrained(kind, number) for number in range(first, first + count)), Counter())
+    return {name: total[name] for name in CONSTRAINED_COUNTS}
+
+
+def _table(bench: Bench, measure: Callable[..., Task], sizes: dict[str, int], counts: tuple[str, ...]) -> str:
     tasks = [
-        {"kind": name, "first": first, "count": bench.pick(_BATCH, 1)}
-        for name, kind in KINDS.items()
-        for first in range(0, bench.pick(kind.count, 1), _BATCH)
+        {"part": measure.__name__, "kind": name, "first": first, "count": bench.pick(_BATCH, 1)}
+        for name, size in sizes.items()
+        for first in range(0, bench.pick(size, 1), _BATCH)
     ]
-    table = bench.table(certificates, tasks).groupby("kind", sort=False)[list(COUNTS)].sum()
+    results = bench.table(measure, tasks)
+    if results.empty:
+        return ""
+    table = results.groupby("kind", sort=False)[list(counts)].sum()
     table.loc["all"] = table.sum()
     table.index = table.index.str.replace("|", "\\|")
     return markdown(table.assign(uncertified=table["uncertified"] / table["problems"]), ".2%")
+
+
+def run(bench: Bench) -> str:
+    """`--only part=constraints` or `--only part=certificates` computes one of the two tables."""
+    tables = [
+        _table(bench, certificates, {name: kind.count for name, kind in KINDS.items()}, COUNTS),
+        _table(bench, constraints, {name: size for name, (_, size) in CONSTRAINED_KINDS.items()}, CONSTRAINED_COUNTS),
+    ]
+    return "\n\n".join(table for table in tables if table)

@@ -21,6 +21,7 @@ from rifle_cvx.support.warning_filters import ignored_warnings
 SCS_MAX_ITER = 50_000
 _SCS_INTERRUPTED = -5
 _STALLED_GAP = 1e-3
+_SMALL_CHARGE = 1e-9
 
 
 class ConicForm:
@@ -38,6 +39,7 @@ class ConicForm:
         self.problem, self.name, self._standard = problem, name, standard
         self.data, self._chain, self._inverse = problem.get_problem_data(name.upper(), solver_opts={})
         self._start: dict[str, Array] = {}
+        self._replace_infinite_limits()
 
     def columns(self, variable: cp.Variable) -> slice:
         first = self.data["param_prob"].var_id_to_col[variable.id]
@@ -45,10 +47,10 @@ class ConicForm:
 
     @property
     def column_scales(self) -> Array:
-        return self._balanced[2]
+        return self.balanced[2]
 
     def run(self, eps: float, max_iter: int) -> None:
-        data, rows, columns = self._balanced
+        data, rows, columns = self.balanced
         if self.name == "scs":
             found = self._run_scs(data, max_iters=max_iter, eps_abs=eps, eps_rel=eps)
             self.x, self.y, self.status = columns * found["x"], rows * found["y"], found["info"]["status"].split()[0]
@@ -64,14 +66,22 @@ class ConicForm:
         kept = {name: getattr(answer, name) for name in ("status", "obj_val", "iterations", "solve_time")}
         self._found = SimpleNamespace(x=self.x, z=self.y, **kept)
 
+    def _replace_infinite_limits(self) -> None:
+        """A row with an infinite limit becomes 0 <= 1, or 0 <= -1 if nothing meets it."""
+        is_finite = np.isfinite(self.data["b"])
+        if not is_finite.all():
+            self.data["A"] = (scipy.sparse.diags(is_finite.astype(float)) @ self.data["A"]).tocsc()
+            self.data["b"] = np.where(is_finite, self.data["b"], np.sign(self.data["b"]))
+
     @cached_property
-    def _balanced(self) -> tuple[dict[str, Any], Array, Array]:
+    def balanced(self) -> tuple[dict[str, Any], Array, Array]:
+        """The scaled data, and the scales of its rows and columns."""
         data, is_standard = self.data, np.zeros(len(self.data["c"]), dtype=bool)
         if not self._standard:
             return data, np.ones(len(data["b"])), np.ones(len(data["c"]))
         for variable in self._standard:
             is_standard[self.columns(variable)] = True
-        rows, columns = balance(data, is_standard)
+        rows, columns = balance(data, is_standard, self.name)
         left, right = scipy.sparse.diags(rows), scipy.sparse.diags(columns)
         scaled = {"A": (left @ data["A"] @ right).tocsc(), "b": rows * data["b"], "c": columns * data["c"]}
         return data | scaled | ({"P": (right @ data["P"] @ right).tocsc()} if "P" in data else {}), rows, columns
@@ -139,19 +149,33 @@ def minorant(
     height = cp.Variable()
     problem = cp.Problem(cp.Minimize(height + 0 * cp.sum(x)), [*constraints, value <= height])
     form = ConicForm(problem, name, [x, height])
-    own, c, A, b = form.columns(x), form.data["c"].copy(), form.data["A"], form.data["b"]
+    own = form.columns(x)
+    c = form.data["c"].copy()
     form.data["c"][own] += tilt
     if curvature is not None:
         blocks = [scipy.sparse.csc_matrix((size, size)) for size in (own.start, len(c) - own.stop)]
         form.data["P"] = scipy.sparse.block_diag([blocks[0], np.triu(2 * curvature), blocks[1]], format="csc")
     form.run(*((1e-12, 200) if name == "clarabel" else (1e-10, SCS_MAX_ITER)))
+    plane, charge = _plane(form, c, own)
+    if name == "clarabel" and form.status not in ("solved", "infeasible", "unbounded") and charge > _SMALL_CHARGE:
+        # Reaching for more digits than a thin set allows can leave Clarabel with far fewer.
+        form.run(_SMALL_CHARGE, 200)
+        second, second_charge = _plane(form, c, own)
+        return second if second_charge < charge else plane
+    return plane
+
+
+def _plane(form: ConicForm, c: Array, own: slice) -> tuple[Minorant, float]:
+    """The plane below c'x that the solver's multipliers prove, and what their inaccuracy cost it."""
+    A, b = form.data["A"], form.data["b"]
     point, y, status = form.x, form.y, form.status
     if status in ("infeasible", "unbounded") or not np.isfinite(point).all() or not np.isfinite(y).all():
-        return Minorant(-np.inf, np.zeros(x.size), np.zeros(x.size), status)
+        return Minorant(-np.inf, np.zeros(len(c[own])), np.zeros(len(c[own])), status), np.inf
     form.unpack()
     slopes = c + A.T @ y
     rounding = 16 * EPSILON * (np.abs(b) @ np.abs(y) + (np.abs(c) + abs(A).T @ np.abs(y)) @ np.abs(point))
     units = np.delete(form.column_scales, own)
     left, helpers = np.delete(slopes, own) * units, np.delete(point, own) / units
-    constant = left @ helpers - b @ y - 2 * np.linalg.norm(left) * np.linalg.norm(helpers) - rounding
-    return Minorant(float(constant), slopes[own], point[own], status)
+    charge = float(2 * np.linalg.norm(left) * np.linalg.norm(helpers))
+    constant = left @ helpers - b @ y - charge - rounding
+    return Minorant(float(constant), slopes[own], point[own], status), charge

@@ -8,19 +8,19 @@ import cvxpy as cp
 import numpy as np
 
 from rifle_cvx.declared.cones import minorant
-from rifle_cvx.declared.region import Region, called, declared_constraints
+from rifle_cvx.declared.functions import declared_constraints, declared_penalty
+from rifle_cvx.declared.polyhedron import Interval
+from rifle_cvx.declared.presolve import convex_domain
+from rifle_cvx.declared.region import ROUNDING, WeightRegion
 from rifle_cvx.problems.rounding import EPSILON
 from rifle_cvx.problems.sets.base import Constraints
 from rifle_cvx.support.checks import Array
-
-# As `Region` accepts where constraints have no interior.
-_MET = 1e-9
 
 
 class Penalty:
     """`expression(w)` where `constraints(w)` hold, and infinite elsewhere. Either may be None.
 
-    `units` has the usual size of each weight, by which rounding in the constraints is judged.
+    `units` has the usual size of each weight, by which the distance to the constraints is measured.
     """
 
     def __init__(
@@ -34,21 +34,18 @@ class Penalty:
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function of the weights; got {function!r}")
         self.dim, self.expression, self.constraints, self.units = dim, expression, constraints, np.ones(dim) * units
-        x = cp.Variable(dim)
-        value, limits = self.state(cp.multiply(self.units, x))
-        if any(each.id != x.id for part in (value, *limits) for each in part.variables()):
+        value, region = self._stated
+        x = region.variables[0]
+        if len(region.variables) > 1 or any(variable.id != x.id for variable in value.variables()):
             raise ValueError("the penalty and the constraints must depend on the weights, and on no other variable")
-        if (limits or value.domain) and minorant(value, limits, x, np.zeros(dim), np.eye(dim)).status == "infeasible":
+        # A point that meets the constraints outweighs a solver's claim that there is none.
+        if self.allows(np.zeros(dim)) or self.allows(self.repaired(np.zeros(dim))):
+            return
+        if minorant(value, region.constraints, x, np.zeros(dim), np.eye(dim)).status == "infeasible":
             raise ValueError("no weights meet the constraints")
 
     def state(self, w: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        value = cp.Constant(0.0) if self.expression is None else called("the penalty", self.expression, w)
-        value = cp.Constant(value) if isinstance(value, int | float) else value
-        if not isinstance(value, cp.Expression) or value.size != 1:
-            found = f"shape {value.shape}" if isinstance(value, cp.Expression) else f"a {type(value).__name__}"
-            raise ValueError(f"the penalty must return a scalar CVXPY expression; got {found}")
-        if not value.is_convex():
-            raise ValueError(f"the penalty is not convex by CVXPY's rules: {value}")
+        value = cp.Constant(0.0) if self.expression is None else declared_penalty(self.expression, w)
         limits = [] if self.constraints is None else declared_constraints("the constraints", self.constraints, w)
         return cp.sum(value), limits
 
@@ -60,19 +57,33 @@ class Penalty:
         other.constraints = lambda phi: self.state(cp.multiply(columns, phi))[1]
         return other
 
-    def repaired(self, w: Array) -> Array:
-        """Weights close by that meet the constraints, or the same ones if there are none close by."""
-        moved = self._stated[1].repaired(w / self.units)[0]
+    def repaired(self, w: Array, lower: Array | float = -np.inf, upper: Array | float = np.inf) -> Array:
+        """About the nearest weights that meet the constraints and these bounds, or the same ones if none are found."""
+        if not np.isfinite(w).all():
+            return w
+        _, region = self._stated
+        moved = region.repaired(w / self.units, Interval(lower / self.units, upper / self.units))
         return w if moved is None else self.units * moved
+
+    def allows(self, w: Array) -> bool:
+        """Whether each scalar constraint holds, up to the rounding of its own terms."""
+        _, region = self._stated
+        return region.violation(w / self.units) <= ROUNDING
+
+    def overshoot(self, w: Array) -> float:
+        """The largest violation of a limit other than 0, as a share of that constraint's own terms."""
+        _, region = self._stated
+        return region.overshoot(w / self.units)
 
     def upper(self, w: Array) -> float:
         """The penalty, rounded up. It is infinite if a constraint is broken by more than rounding."""
-        value, region = self._stated
-        if (violation := region.violation(w / self.units)) > _MET:
+        if not self.allows(w):
             return np.inf
+        value, region = self._stated
+        region.point = w / self.units
         with np.errstate(all="ignore"):
             found = float(np.nan_to_num(value.value, nan=np.inf, posinf=np.inf))
-        return found + abs(found) * (violation + (self.dim + 16) * EPSILON)
+        return found + abs(found) * (self.dim + 32) * EPSILON
 
     def minorant(self, slope: Array, near: Array, curvature: Array | float) -> tuple[float, Array]:
         """(c, g) with penalty(w) ≥ c + g'w wherever the constraints hold.
@@ -89,10 +100,10 @@ class Penalty:
         return float(size * found.constant - g @ near - (self.dim + 4) * EPSILON * np.abs(g) @ np.abs(near)), g
 
     @cached_property
-    def _stated(self) -> tuple[cp.Expression, Region]:
+    def _stated(self) -> tuple[cp.Expression, WeightRegion]:
         x = cp.Variable(self.dim)
         value, limits = self.state(cp.multiply(self.units, x))
-        return value, Region(limits + value.domain, x)
+        return value, WeightRegion(limits + convex_domain(value), x)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_stated"}

@@ -16,8 +16,9 @@ def support(
     `cvxpy.suppfunc` does the same, but makes a dense matrix for each entry of a semidefinite cone, so its memory
     grows as the fourth power of the side.
     """
-    form = ConicForm(cp.Problem(cp.Minimize(cp.sum(x)), constraints), "scs")
-    A, b = form.data["A"], form.data["b"]
+    form = ConicForm(cp.Problem(cp.Minimize(cp.sum(x)), constraints), "scs", [x])
+    data, _, _ = form.balanced
+    A, b = data["A"], data["b"]
     y, placed = cp.Variable(len(b), name="y"), scipy.sparse.eye(A.shape[1], format="csc")[:, form.columns(x)]
     return b @ y, [A.T @ y == placed @ direction, *_in_dual_cone(y, form)]
 

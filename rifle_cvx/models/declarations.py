@@ -36,12 +36,24 @@ def standard_penalty(
             function()
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function of a CVXPY vector of the coefficients; got {function!r}")
-    from rifle_cvx.declared.penalty import Penalty  # CVXPY is slow to load.
+    import cvxpy as cp  # CVXPY is slow to load.
 
+    from rifle_cvx.declared.functions import declared_constraints, declared_penalty
+    from rifle_cvx.declared.penalty import Penalty
+
+    # A refusal quotes the user's expression, so check it before the change of units is part of it.
+    if penalty is not None:
+        declared_penalty(penalty, cp.Variable(len(encoding.terms), name="w"))
+    if constraints is not None:
+        declared_constraints("the constraints", constraints, cp.Variable(len(encoding.terms), name="coef"))
     each_term = np.eye(len(encoding.terms))[:, encoding.active]
     count = each_term.shape[1]
     to_coefficients = unit * encoding.in_own_units(np.eye(count), np.zeros(count))[0].T
-    return Penalty(count, _after(each_term, penalty), _after(to_coefficients, constraints))
+    declared = Penalty(count, _after(each_term, penalty), _after(to_coefficients, constraints))
+    # A fit starts from this point and only ever moves to other feasible ones, so `coef_` meets the constraints.
+    if not declared.allows(declared.repaired(np.zeros(count))):
+        raise ValueError("no weights were found that meet the constraints: they may contradict each other")
+    return declared
 
 
 def _after(matrix: Array, function: "Callable[[Expression], Stated] | None") -> "Callable[[Expression], Stated] | None":

@@ -1,7 +1,7 @@
 """What the classifier and the regressor share when they solve a `MarginProblem`."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from rifle_cvx.models.uncertainty import LEAST_RIDGE
 from rifle_cvx.problems.expectation import ConvexLoss, Logistic
 from rifle_cvx.problems.margin import MarginProblem
 from rifle_cvx.problems.solution import Found, Solvable
+from rifle_cvx.solving.choice import Problem
+from rifle_cvx.solving.feasibility import is_feasible
 from rifle_cvx.solving.solve import UserSolver, solve
 from rifle_cvx.support.checks import Array, name_list
 
@@ -90,6 +92,8 @@ def solve_noting(
 ) -> Found:
     """Solve, and note if a `MarginProblem` took the reference."""
     solution = solve(problem, solver, tol=tol, max_iter=max_iter)
+    if solution.upper == np.inf and not is_feasible(cast(Problem, problem), solution.theta):
+        raise ValueError(f"the solver {solution.solver!r} gave no coefficients that meet the bounds and constraints")
     if isinstance(problem, MarginProblem) and solution.solver == "auto" and solution.route != "newton":
         reference = solution.route.removeprefix("newton, then ")
         cause = "No hand-written solver covers" if reference == solution.route else "Newton's method left a gap in"

@@ -17,7 +17,7 @@ class SavedFunction:
 
 
 class SavedPenalty(SavedFunction):
-    repaired = upper = minorant = state = rescaled = SavedFunction.__call__
+    repaired = allows = overshoot = upper = minorant = state = rescaled = SavedFunction.__call__
     units = property(SavedFunction.__call__)
 
 

@@ -84,7 +84,11 @@ class Margins(NamedTuple):
 class WeightPenalty(Protocol):
     """What a certificate needs of `declared.penalty.Penalty`."""
 
-    def repaired(self, w: Array) -> Array: ...
+    def repaired(self, w: Array, lower: Array | float = ..., upper: Array | float = ...) -> Array: ...
+
+    def allows(self, w: Array) -> bool: ...
+
+    def overshoot(self, w: Array) -> float: ...
 
     def upper(self, w: Array) -> float: ...
 
@@ -182,8 +186,9 @@ class MarginProblem(Solvable[MarginSolution]):
 
     def repaired(self, w: Array) -> Array:
         """Weights close by that are within the bounds and meet the constraints."""
-        w = np.clip(w, self.lower, self.upper)
-        return w if self.penalty is None else np.clip(self.penalty.repaired(w), self.lower, self.upper)
+        if self.penalty is not None:
+            w = self.penalty.repaired(w, self.lower, self.upper)
+        return np.clip(w, self.lower, self.upper)
 
     def direction(self, theta: Array) -> Array:
         return np.append(theta[:-1], -1.0) if self.residual else theta[:-1]

@@ -57,7 +57,7 @@ class MarginCertificate(Bounds):
     def __init__(self, problem: MarginProblem, tol: float) -> None:
         super().__init__(problem, tol)
         self.anchors: list[Array | None] = [None] * len(problem.groups)
-        self.theta = np.append(np.clip(0.0, problem.lower, problem.upper), 0.0)
+        self.theta = np.append(problem.repaired(np.zeros(problem.dim - 1)), 0.0)
         self.factors: Factors | None = None
         self.weights: tuple[Array, ...] = ()
         if problem.loss.nonnegative and not problem.smoothing and problem.penalty is None:

@@ -93,7 +93,7 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
     )
 
 
-def ball_statement(problem: MomentProblem) -> tuple[cp.Problem, cp.Expression]:
+def ball_statement(problem: MomentProblem, declared: Penalty) -> tuple[cp.Problem, cp.Expression]:
     """The problem and its θ, with the worst case in closed form: ‖L'v‖² + r‖v‖², or (‖L'v‖ + r‖v‖)² for Wasserstein."""
     ball, columns = cast(RoundSet, problem.moments), standard_columns(problem.moments)
     units, phi = weight_units(columns), cp.Variable(problem.dim, name="phi")
@@ -103,6 +103,6 @@ def ball_statement(problem: MomentProblem) -> tuple[cp.Problem, cp.Expression]:
         cp.norm(cp.multiply(ball.radius ** (0.5 if isinstance(ball, Ball) else 1) * columns, v)),
     )
     worst = cp.square(deviation) + cp.square(length) if isinstance(ball, Ball) else cp.square(deviation + length)
-    penalty, constraints = penalty_of(problem).state(theta)
+    penalty, constraints = declared.state(theta)
     total = worst / columns[-1] ** 2 + problem.ridge * units**2 @ cp.square(phi) + penalty
     return cp.Problem(cp.Minimize(total), constraints), theta

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.wraps import symmetric_wrap
 
-from rifle_cvx.declared.region import declared_constraints
+from rifle_cvx.declared.functions import declared_constraints
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.psd import positive_factor
 from rifle_cvx.problems.scaling import unit_diagonal

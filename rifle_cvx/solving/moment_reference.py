@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from rifle_cvx.declared.cones import minorant
-from rifle_cvx.declared.region import Region
+from rifle_cvx.declared.region import SetRegion
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.moment import MomentCertificate, MomentProblem
 from rifle_cvx.problems.psd import rounding_slack
@@ -57,8 +57,8 @@ class SetProofs:
         return stated(self.moments)
 
     @cached_property
-    def region(self) -> Region:
-        return Region(self.stated.constraints, self.stated.x, self.solver)
+    def region(self) -> SetRegion:
+        return SetRegion(self.stated.constraints, self.stated.x, self.solver)
 
     def upper(self, v: Array, accuracy: float) -> float:
         if ball := closed_form(self.moments):
@@ -82,8 +82,9 @@ class SetProofs:
             return None, np.inf
         columns = self.stated.columns
         M = self.stated.matrix(inside[: self.stated.x.size]) / np.outer(columns, columns)
-        # A declared constraint may weigh all entries alike, and so be met only to the rounding of the largest.
-        size = np.abs(v / columns).sum() ** 2 + (v @ v * M.max() if _is_declared(self.moments) else 0.0)
+        size = np.abs(v / columns).sum() ** 2
+        if _is_declared(self.moments) and self.region.may_hide_violation(inside):
+            size += v @ v * M.max()
         return M, float(4 * (violation + EPSILON) * size)
 
     def _cut(self, G: Array) -> tuple[float, float, str]:
@@ -102,6 +103,9 @@ class _Run:
     def __init__(self, certificate: MomentCertificate, settings: Settings) -> None:
         self.certificate, self.max_iter, self.problem = certificate, settings.max_iter, certificate.problem
         self.penalty, self.proofs = penalty_of(self.problem), SetProofs(self.problem.moments, settings.conic_solver)
+        if certificate.upper == np.inf:
+            # If the solver gives no answer at all, θ still meets the constraints.
+            certificate.theta = self.penalty.repaired(certificate.theta)
 
     @property
     def finished(self) -> bool:
@@ -143,7 +147,7 @@ class MomentPrimalSolver(MomentSolver):
             used.append(name)
             self.start(run, name)
             for _ in run.solved(primal.problem, primal.moments.x, name):
-                theta, point = primal.answer(), Region(primal.moments.constraints, primal.moments.x).point
+                theta, point = primal.answer(), SetRegion(primal.moments.constraints, primal.moments.x).point
                 run.offer_moments(*run.proofs.member(point, np.append(theta, -1.0)), theta)
                 if not certificate.closed:
                     run.offer_answer(theta)
@@ -179,7 +183,7 @@ class PenalisedBallSolver(MomentSolver):
 
     def run(self, certificate: MomentCertificate, settings: Settings) -> str:
         run, ball = _Run(certificate, settings), cast(RoundSet, certificate.problem.moments)
-        statement, theta = ball_statement(certificate.problem)
+        statement, theta = ball_statement(certificate.problem, run.penalty)
         for _ in run.solved(statement, theta.variables()[0], "clarabel"):
             run.offer_answer(theta.value)
             run.offer_moments(ball.worst_moments(np.append(theta.value, -1.0)), 0.0, theta.value)

@@ -14,6 +14,8 @@ from rifle_cvx.solvers.rows import Point, Smoothed, TablesSolver, follow_path
 from rifle_cvx.solving.conic import attempts
 from rifle_cvx.support.checks import Array
 
+_BASIS_ROUNDING = 1e-13
+
 
 class TablesReferenceSolver(TablesSolver):
     options, is_reference = ("conic_solver",), True
@@ -44,7 +46,12 @@ class Penalised(Smoothed):
         return self._proximal(origin, origin, np.eye(len(origin)))
 
     def price(self, phi: Array) -> float:
-        return self.penalty.upper(self.basis[:-1] @ phi) / self.baseline.usual_height
+        w = self.basis[:-1] @ phi
+        inside = self.penalty.repaired(w)
+        # A step ends on the constraints, but the change of basis rounds it off them.
+        if np.abs(inside - w).max() > _BASIS_ROUNDING * np.abs(self.basis[:-1]).max() * (1 + np.abs(phi).sum()):
+            return np.inf
+        return self.penalty.upper(inside) / self.baseline.usual_height
 
     def step(self, point: Point, root: Array) -> Array:
         return self._proximal(point.phi, point.gradient, root)

@@ -1,5 +1,6 @@
 """`solve`: one entry to every solver, with one certificate for all."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ from rifle_cvx.problems.ridge import check_theta
 from rifle_cvx.problems.solution import Bounds, Found, Solution, Solvable
 from rifle_cvx.solvers.interface import Settings
 from rifle_cvx.solving.choice import Problem, check_heeded, check_problem, choose
+from rifle_cvx.solving.feasibility import forgiven, undercuts
 from rifle_cvx.solving.worst_case import worst_case
 from rifle_cvx.support.checks import Array, check_choice, check_count, check_number
 from rifle_cvx.support.threads import serial_blas
@@ -106,8 +108,9 @@ def theta_of(problem: Problem, answer: ArrayLike | Solution) -> Array:
 def _certify_answer(problem: Problem, solver: UserSolver, tol: float) -> Solution:
     """The upper bound is for the user's θ. The lower bound is the optimum's, which "auto" proves."""
     bounds, optimum = Bounds(problem, tol), solve_quietly(problem, "auto", tol=tol / 10)
-    theta = theta_of(problem, solver(problem))
+    theta = forgiven(problem, theta_of(problem, solver(problem)), optimum, tol)
     worst = worst_case(problem, theta, optimum, tol)
-    bounds.lower, bounds.upper = optimum.lower, worst.upper
+    bounds.lower = optimum.lower
+    bounds.upper = math.inf if undercuts(problem, worst.upper, optimum) else worst.upper
     outcome = bounds.outcome(getattr(solver, "__name__", "callable"), "callable", False)
     return replace(optimum, theta=theta, **worst.proof, **outcome)

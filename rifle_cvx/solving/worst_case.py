@@ -8,7 +8,6 @@ import numpy as np
 
 from rifle_cvx.problems.box import Box
 from rifle_cvx.problems.margin import MarginProblem
-from rifle_cvx.problems.margin_scaling import MarginUnits
 from rifle_cvx.problems.moment import MomentProblem, with_penalties
 from rifle_cvx.problems.ridge import RidgeProblem
 from rifle_cvx.problems.rows.problem import TablesProblem
@@ -43,8 +42,6 @@ def _of_ridge(problem: RidgeProblem, theta: Array, optimum: RidgeSolution, tol: 
 
 @worst_case.register
 def _of_margin(problem: MarginProblem, theta: Array, optimum: Solution, tol: float) -> WorstLoss:
-    columns = MarginUnits.of(problem, sum(group.weight for group in problem.groups)).columns[: problem.dim - 1]
-    theta = np.append(forgiven(theta[:-1], problem.repaired(theta[:-1]), columns, tol), theta[-1])
     accuracy = tol / 50
     lower, _, upper = problem.bracket(theta, None, accuracy)
     if not problem.has_box or not np.isfinite(upper):
@@ -67,7 +64,6 @@ def _of_moments(problem: MomentProblem, theta: Array, optimum: Solution, tol: fl
     from rifle_cvx.solving.moment_reference import SetProofs, penalty_of  # CVXPY is slow to load
 
     penalty = penalty_of(problem)
-    theta = forgiven(theta, penalty.repaired(theta), penalty.units, tol)
     proofs = SetProofs(problem.moments)
     (lower, upper), price = proofs.bracket(np.append(theta, -1.0), tol / 50), penalty.upper(theta)
     return WorstLoss(
@@ -77,11 +73,4 @@ def _of_moments(problem: MomentProblem, theta: Array, optimum: Solution, tol: fl
 
 @worst_case.register
 def _of_tables(problem: TablesProblem, theta: Array, optimum: Solution, tol: float) -> WorstLoss:
-    w, units = theta[:-1], np.full(problem.dim - 1, problem.baseline.spread)
-    w = forgiven(w, problem.penalty.repaired(w), units, tol) if problem.penalty else w
-    return WorstLoss(*problem.bracket(np.append(w, theta[-1])), {})
-
-
-def forgiven(theta: Array, inside: Array, units: Array, tol: float) -> Array:
-    """Other solvers meet constraints only up to rounding, so θ may be outside them by `tol`, in standard units."""
-    return inside if (np.abs(inside - theta) <= tol * units).all() else theta
+    return WorstLoss(*problem.bracket(theta), {})

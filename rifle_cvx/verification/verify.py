@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rifle_cvx.problems.solution import Solution
 from rifle_cvx.solving.choice import Problem, check_problem, check_solver_name, references_for
+from rifle_cvx.solving.feasibility import forgiven, undercuts
 from rifle_cvx.solving.solve import solve_quietly, theta_of
 from rifle_cvx.solving.worst_case import worst_case
 from rifle_cvx.support.checks import check_number
@@ -29,7 +30,7 @@ class Verification:
 
     @property
     def ok(self) -> bool:
-        return self.suboptimality <= self.allowed
+        return self.suboptimality <= self.allowed < math.inf
 
     @property
     def verdict(self) -> str:
@@ -62,7 +63,8 @@ def verify(
     Parameters
     ----------
     tol : the suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
-        this, in standard units, is moved onto it, and the report is of the moved answer.
+        this, in standard units and in its loss, is moved onto it, and the report is of the moved answer. A limit other
+        than 0 must also hold to the square root of this, as a share of its own size.
     reference : the solver that finds the optimum. None is a CVXPY reference up to 100 columns, and "auto" beyond,
         or where the reference leaves a gap.
     """
@@ -74,10 +76,13 @@ def verify(
     optimum = solve_quietly(problem, name, tol=tol / 20)
     if reference is None and name != "auto" and optimum.status != "optimal":
         optimum = min(optimum, solve_quietly(problem, "auto", tol=tol / 20), key=lambda each: each.gap)
-    lower, upper, _ = worst_case(problem, answer, optimum, tol)
+    lower, upper, _ = worst_case(problem, forgiven(problem, answer, optimum, tol), optimum, tol)
+    if undercuts(problem, upper, optimum):
+        lower = upper = math.inf
     return Verification(
         value=upper,
-        suboptimality=max(upper - optimum.lower, 0.0),
+        # Without constraints, bounds cross only by rounding in a singular matrix, and the overlap measures that error.
+        suboptimality=abs(upper - optimum.lower),
         least_suboptimality=max(lower - optimum.upper, 0.0),
         allowed=tol * problem.scale(optimum.lower, optimum.upper),
         reference=optimum,

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import rifle_cvx as rc
 from tests.helpers import linear_data, margin_problem, two_classes
-from validation.guarantees import KINDS, check_one
+from validation.guarantees import CONSTRAINED_COUNTS, CONSTRAINED_KINDS, KINDS, check_constrained, check_one
 
 SOLVERS = ["auto", "admm", "nesterov", "pga", "cvxpy-primal", "cvxpy-dual"]
 SUITE = rc.solver_suite()
@@ -33,6 +33,13 @@ def test_planted_optima(kind):
     found = [check_one(kind, number) for number in range(count)]
     assert not any(each["bounds on the wrong side"] or each["wrong answers called optimal"] for each in found)
     assert np.mean([each["uncertified"] for each in found]) < 0.2
+
+
+@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("kind", CONSTRAINED_KINDS)
+def test_planted_constraints(kind, number):
+    counts = check_constrained(kind, number)
+    assert [name for name in CONSTRAINED_COUNTS if counts[name]] == ["problems"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -12,6 +12,7 @@ from rifle_cvx.models.centres import Centre, feasible_centre
 from rifle_cvx.models.regression.averaged import averaged
 from rifle_cvx.models.regression.kind import Evidence, Kind
 from rifle_cvx.models.regression.options import ROUND_SETS, Options
+from rifle_cvx.models.regression.remade_sets import picklable
 from rifle_cvx.models.regression.tables import Columns
 from rifle_cvx.models.regression.tuning import Fold, Setting, Trial
 from rifle_cvx.moments.moments import Moments
@@ -102,7 +103,9 @@ def _set(options: Options, columns: Columns, centred: Moments, radius: float) ->
             f"covariance_set has shape {found.center.shape}, but needs {centred.second.shape}: a row for each term "
             f"that varies and then the target, which are {name_list(columns.names)}"
         )
-    return _standardised(found, columns, centred.second) if found is given else found
+    if isinstance(given, UncertaintySet):
+        return _standardised(given, columns, centred.second)
+    return picklable(found, given, centred)
 
 
 def _standardised(given: UncertaintySet, columns: Columns, covariance: Array) -> UncertaintySet:

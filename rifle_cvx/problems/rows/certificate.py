@@ -32,7 +32,8 @@ class TablesCertificate(Bounds):
 
     def __init__(self, problem: TablesProblem, tol: float) -> None:
         super().__init__(problem, tol)
-        self.theta = np.append(np.zeros(problem.dim - 1), problem.baseline.score)
+        origin = np.zeros(problem.dim - 1)
+        self.theta = np.append(problem.penalty.repaired(origin) if problem.penalty else origin, problem.baseline.score)
         self.weights = np.full(len(problem.tables), 1 / len(problem.tables))
         self._tilted = np.zeros((0, problem.dim))
 

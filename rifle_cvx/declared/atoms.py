@@ -1,0 +1,68 @@
+"""Replacing the parts of a user's expression whose value in CVXPY is not the one that a conic solver sees."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.atoms.affine.wraps import symmetric_wrap
+
+Power = type(cp.square(cp.Variable()))
+# CVXPY's cones round an exponent to a fraction. With this denominator the error is usually about 1e-12.
+_EXPONENT_DENOMINATOR = 2**20
+
+
+class Substitution:
+    """Restates expressions with exact exponents, and with one unknown for each free entry of a structured variable.
+
+    Attributes
+    ----------
+    constraints : list of cvxpy.Constraint
+        What the attributes of the replaced variables required, such as being nonnegative or semidefinite.
+    """
+
+    def __init__(self) -> None:
+        self.constraints: list[cp.Constraint] = []
+        self._replacements: dict[int, cp.Expression] = {}
+
+    def apply(self, node: Any) -> Any:
+        """The expression or constraint after the replacements. Parts that need none are not copied."""
+        if isinstance(node, cp.Variable):
+            return self._variable(node)
+        args = [self.apply(arg) for arg in node.args]
+        if isinstance(node, Power) and getattr(node, "approx_error", 0.0) > 1e-15:
+            return cp.power(args[0], float(node.p.value), max(node.max_denom, _EXPONENT_DENOMINATOR))
+        is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
+        return node if is_unchanged else node.copy(args)
+
+    def _variable(self, variable: cp.Variable) -> cp.Expression:
+        if variable.id not in self._replacements:
+            replacement = _from_free_entries(variable)
+            self._replacements[variable.id] = replacement
+            if replacement is not variable:
+                self.constraints += [self.apply(constraint) for constraint in variable.domain]
+        return self._replacements[variable.id]
+
+
+def _from_free_entries(variable: cp.Variable) -> cp.Expression:
+    attributes = variable.attributes
+    if attributes["diag"]:
+        return _scattered(np.diag(np.arange(1, variable.shape[0] + 1)))
+    if variable.sparse_idx is not None:
+        numbers = np.zeros(variable.shape, dtype=int)
+        numbers[tuple(variable.sparse_idx)] = np.arange(1, len(variable.sparse_idx[0]) + 1)
+        return _scattered(numbers)
+    if variable.ndim == 2 and (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]):
+        numbers = np.zeros(variable.shape, dtype=int)
+        upper = np.triu_indices(len(numbers))
+        numbers[upper] = np.arange(1, len(upper[0]) + 1)
+        return symmetric_wrap(_scattered(np.maximum(numbers, numbers.T)))
+    return variable
+
+
+def _scattered(numbers: np.ndarray) -> cp.Expression:
+    """An array whose entries are the new unknowns with these numbers, counted from 1. The number 0 stands for 0."""
+    flat = numbers.ravel(order="F")
+    places = np.flatnonzero(flat)
+    picks = scipy.sparse.csc_array((np.ones(len(places)), (places, flat[places] - 1)), shape=(len(flat), flat.max()))
+    return cp.reshape(picks @ cp.Variable(int(flat.max())), numbers.shape, order="F")
