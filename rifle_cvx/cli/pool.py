@@ -54,7 +54,9 @@ def pool(
     table = inputs.open_table(data, **flags.take_reading(options))
     tables = unstacked(table.for_models(table.whole()).drop(columns=table.ignored), options["imputation"])
     names = list(tables[0].columns)
-    design = {name: options[name] and find_column(options[name], names, f"--{name}") for name in ("weights", "groups")}
+    design: dict[str, Any] = {
+        name: options[name] and find_column(options[name], names, f"--{name}") for name in ("weights", "groups")
+    }
     if options["family"] in _FAMILIES:
         family, link = _FAMILIES[options["family"]]
         design["family"] = getattr(families, family)(getattr(families.links, link)())

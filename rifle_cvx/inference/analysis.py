@@ -1,7 +1,7 @@
 """The model that a formula names, fitted to one completed table."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import SingularMatrixWarning, Specification
 from rifle_cvx.columns.frames import ColumnLike, TableLike, as_pandas, is_frame
 from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.fits import Fit, Result, read_fit
-from rifle_cvx.inference.formulas.matrices import Matrices, build_matrices, complete_rows, indicator_columns
+from rifle_cvx.inference.formulas.matrices import Matrices, build_matrices, complete_rows, fix_levels, indicator_columns
 from rifle_cvx.inference.formulas.parsed import ParsedFormula, parse_formula
 from rifle_cvx.support.checks import Array, Indices, Mask, check_weights, name_list
 from rifle_cvx.support.warning_filters import ignored_warnings
@@ -53,7 +53,14 @@ class Analysis:
     names: Mapping[str, object] = field(default_factory=dict, repr=False)
     models_last: bool = False
 
-    def fit(self, table: TableLike) -> FormulaFit:
+    def fit_all(self, tables: Sequence[TableLike]) -> list[FormulaFit]:
+        """Fit each table. A level whose rows are left out of only some tables is kept in all, so that they agree."""
+        fits = [self.fit(table) for table in tables]
+        if len({tuple(result.fit.params.index) for result in fits}) == 1:
+            return fits
+        return [self.fit(table, keeps_levels=True) for table in tables]
+
+    def fit(self, table: TableLike, *, keeps_levels: bool = False) -> FormulaFit:
         if not is_frame(table):
             raise TypeError("a formula needs DataFrames, whose columns it can name")
         frame = pd.DataFrame(as_pandas(table))
@@ -64,6 +71,8 @@ class Analysis:
         if not (formula.right and is_complete.any()):
             raise ValueError(f"{self.formula!r} has no term, or no row has every column of it")
         weights = self._weights(frame, is_complete)
+        if keeps_levels:
+            fix_levels(formula, frame)
         y, X, rows = self._matrices(formula, frame, is_complete & (weights > 0))
 
         basis = Basis.of(X.to_numpy())

@@ -43,7 +43,7 @@ class Basis:
         n_rows, n_terms = X.shape
         is_constant = _constant_columns(X)
         centred, centring = _centred(X, is_constant)
-        triangle = np.linalg.qr(centred, mode="r")
+        triangle = np.asarray(np.linalg.qr(centred, mode="r"))
         lengths = np.linalg.norm(X, axis=0)
         spreads = np.linalg.norm(centred, axis=0)
         orthonormal = np.zeros_like(triangle)

@@ -128,7 +128,7 @@ def pool(
     if is_frame(tables) or isinstance(tables, np.ndarray) or len(tables) < 2:
         raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
     if isinstance(model, Analysis):
-        analyses = [model.fit(table) for table in tables]
+        analyses = model.fit_all(tables)
         fits = [analysis.fit for analysis in analyses]
         facts = model.facts() | _facts(analyses, tables[0])
     else:
@@ -200,7 +200,7 @@ def _covariance_roots(fits: Sequence[Fit], estimates: Array) -> tuple[Array, Arr
     roots = [fit.covariance_root for fit in fits if fit.covariance_root is not None]
     if len(roots) < m:
         return None
-    within_root = np.linalg.qr(np.hstack(roots).T, mode="r").T / np.sqrt(m)
+    within_root = np.transpose(np.linalg.qr(np.hstack(roots).T, mode="r")) / np.sqrt(m)
     differences = estimates - estimates[0]  # These are exactly 0 where the tables agree.
     deviations = differences - differences.mean(axis=0)
     return within_root, deviations.T * np.sqrt((1 + 1 / m) / (m - 1))

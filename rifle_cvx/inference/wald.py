@@ -104,7 +104,7 @@ def d1_from_roots(departure: Array, within_root: Array, between_root: Array, m: 
     The slopes of x and of x times a timestamp are such a pair.
     """
     k = len(departure)
-    triangle = np.linalg.qr(within_root.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(within_root.T, mode="r"))
     lengths = np.linalg.norm(within_root, axis=1)
     if len(triangle) < k or (np.abs(triangle.diagonal()) <= _NEGLIGIBLE * lengths).any():
         raise _untestable(k)

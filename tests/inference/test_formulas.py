@@ -145,6 +145,15 @@ def test_so_is_one_that_lacks_a_label(column, dtype, term):
     assert_same_fit(pooled(f"y ~ {term}", incomplete), smf.ols(f"y ~ {term}", complete[~IS_MISSING]).fit())
 
 
+@pytest.mark.parametrize("term", ["g", "C(g, Sum)"])
+def test_a_level_may_be_left_out_of_only_some_tables(term):
+    tables = [TABLE, TABLE.assign(a=TABLE["a"].mask(TABLE["g"] == "ab"))]
+    with pytest.warns(UserWarning, match="earlier terms determine"):
+        actual = rc.pool(f"y ~ a + {term}", tables)
+    slopes = [smf.ols("y ~ a + g", table.dropna()).fit().params["a"] for table in tables]
+    assert actual.params["a"] == pytest.approx(np.mean(slopes))
+
+
 def test_a_row_that_is_left_out_needs_no_weight_or_cluster():
     incomplete = TABLE.assign(**{name: TABLE[name].mask(IS_MISSING) for name in "abk"}).set_axis([0] * N)
     rows = TABLE[~IS_MISSING]

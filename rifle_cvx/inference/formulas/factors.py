@@ -43,6 +43,8 @@ class Factor(patsy.EvalFactor):
         Everything else that the expression names.
     uses_floats : bool
         Whether integer columns are converted to floats first.
+    levels : tuple or None
+        The levels of a categorical factor, if they are not to be taken from the rows.
     """
 
     def __init__(self, label: str, columns: Mapping[Hashable, Hashable], scope: Mapping[str, object]) -> None:
@@ -52,6 +54,7 @@ class Factor(patsy.EvalFactor):
         self.aliases = resolver.aliases
         self.names = resolver.names | {"_as_number": _as_number, "_as_condition": _as_condition}
         self.uses_floats = False
+        self.levels: tuple[object, ...] | None = None
         code = ast.unparse(_Coercions(self.names).visit(ast.parse(ast.unparse(self.tree))))
         super().__init__(code)
 
@@ -71,7 +74,8 @@ class Factor(patsy.EvalFactor):
         super().memorize_chunk(state, which_pass, self._inputs(data))
 
     def eval(self, memorize_state: dict[str, object], data: Mapping[Hashable, pd.Series]) -> object:
-        return super().eval(memorize_state, self._inputs(data))
+        values = super().eval(memorize_state, self._inputs(data))
+        return values if self.levels is None else patsy.builtins.C(values, levels=self.levels)
 
     def info(self, data: Mapping[Hashable, pd.Series]) -> patsy.FactorInfo:
         """The factor's type, and the knots, centre or levels that these rows give it."""

@@ -1,6 +1,6 @@
 """A formula's outcome and design matrix, on the rows of one table that have all its columns."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import NamedTuple
@@ -35,16 +35,21 @@ def complete_rows(formula: ParsedFormula, frame: pd.DataFrame) -> Mask:
     return np.asarray(frame.loc[:, frame.columns.isin(formula.columns)].notna().all(axis=1))
 
 
+def fix_levels(formula: ParsedFormula, frame: pd.DataFrame) -> None:
+    """Give each categorical factor its levels in the whole table, even those whose rows lack some other column."""
+    for factor in formula.factors:
+        if factor.is_column or factor.is_categorical_column:
+            rows = np.asarray(frame[factor.columns].notna().all(axis=1))
+            factor.levels = factor.info(_plain_columns(frame, factor.columns, rows)).categories
+
+
 def build_matrices(formula: ParsedFormula, frame: pd.DataFrame, rows: Mask) -> Matrices:
     """Evaluate the formula on some rows, which must be complete. Those in which a term is undefined are left out.
 
     The other rows are removed first, so that they cannot pass for False, or move a centre or a knot. The formula's
     factors are adapted to these rows, so it serves only this table afterwards.
     """
-    used = frame.loc[:, frame.columns.isin(formula.columns)].copy(deep=False)
-    for j in range(used.shape[1]):
-        used.isetitem(j, _with_plain_dtype(used.iloc[:, j]))
-    data = {label: used[label][rows] for label in formula.columns}
+    data = _plain_columns(frame, formula.columns, rows)
     data[_POSITION] = np.flatnonzero(rows)
     for factor in formula.factors:
         factor.names = {name: _on_rows(value, frame.index, rows) for name, value in factor.names.items()}
@@ -57,6 +62,13 @@ def build_matrices(formula: ParsedFormula, frame: pd.DataFrame, rows: Mask) -> M
     except patsy.PatsyError as error:
         raise FormulaError(f"cannot use the formula {formula.text!r}: {error.message}") from error
     return Matrices(outcome, design, positions.to_numpy(dtype=np.intp)[:, 0])
+
+
+def _plain_columns(frame: pd.DataFrame, labels: Sequence[Hashable], rows: Mask) -> dict[Hashable, pd.Series]:
+    used = frame.loc[:, frame.columns.isin(labels)].copy(deep=False)
+    for j in range(used.shape[1]):
+        used.isetitem(j, _with_plain_dtype(used.iloc[:, j]))
+    return {label: used[label][rows] for label in labels}
 
 
 def _avoid_overflow(factor: Factor, data: Mapping[Hashable, pd.Series]) -> None:
