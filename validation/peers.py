@@ -16,6 +16,8 @@ import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.impute import KNNImputer
 
+from rifle_cvx.studies.comparison import IterativeImputer
+
 Filler = Callable[[np.ndarray, int], np.ndarray]
 
 # Trying every column at each split takes 25 minutes a run on spambase, so wide tables use R's default, √d.
