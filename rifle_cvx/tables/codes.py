@@ -49,6 +49,9 @@ class Ends:
     @classmethod
     def of(cls, column: pd.Series) -> Self:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        if column.dtype.kind in "iu":
+            # Long identifiers that differ would be equal as floats, and so seem to repeat.
+            values = values[np.abs(values) < 2**53]
         if len(values) > _SCREENING_ROWS:
             first = np.unique(values[:_SCREENING_ROWS])
             first = first[np.isfinite(first)]

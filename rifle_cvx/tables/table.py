@@ -26,6 +26,8 @@ from rifle_cvx.tables.typed import BatchedFile, TypedFile
 File = TextFile | TypedFile
 Result = TypeVar("Result")
 
+# In fewer records a column is often complete by chance, which is no reason to leave a row unimputed.
+_LEAST_COMPLETE_RECORDS = 10
 _ID_NAME = re.compile(r"(?i:id|seqn|index|uuid|.*[_ .-]id|id[_ .-].*)|.*[a-z]I[Dd]|Unnamed: 0(\.\d+)*")
 
 
@@ -143,7 +145,7 @@ class Table:
         """The first complete pass also looks for codes for a missing value."""
         names = [ROW_NAMES] * any(file.row_names for file in self.files) + self.names
         categories = {name: kind for file in self.typed for name, kind in file.categories().items()}
-        search = CodeSearch(skipped=[ROW_NAMES, *self.ignored, *self.ids])
+        search = CodeSearch(skipped=[ROW_NAMES, *self.ignored, *self.ids, *self.carried])
         for file in self.files:
             absent = {name: kind for name, kind in categories.items() if name not in file.names}
             for frame, text, rows in file.parts():
@@ -192,7 +194,8 @@ def _count_blank_rows(file: TextFile) -> int:
     """How many rows without values were kept for their place, though a column is complete in all the others."""
     n_records = max((profile.n_cells for profile in file.profiles.values()), default=0)
     has_complete_column = file.row_names or any(profile.n_filled == n_records for profile in file.profiles.values())
-    return file.n_rows - n_records if n_records and has_complete_column and len(file.grid.names) > 1 else 0
+    is_sure = has_complete_column and n_records >= _LEAST_COMPLETE_RECORDS and len(file.grid.names) > 1
+    return file.n_rows - n_records if is_sure else 0
 
 
 def _without_rows(part: Part, is_dropped: Mask) -> Part:

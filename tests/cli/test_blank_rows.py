@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import rifle_cvx as rc
 from rifle_cvx.cli import inputs
 
 QUICK = "--components 1 --no-trees"
@@ -39,3 +40,10 @@ def test_a_blank_row_between_records_stays_blank(run):
     run(f"impute in.csv {QUICK} -o out.parquet")
     assert pd.read_parquet("out.parquet").notna().sum().tolist() == [30, 30, 30]
     assert len(run("impute in.csv -m 2").stdout.splitlines()) == 1 + 3 * 30
+
+
+def test_the_rule_of_a_markdown_table_is_copied_and_is_no_record(run):
+    write([["---"] * 3, *RECORDS], "|")
+    run(f"impute in.csv {QUICK} -o out.csv")
+    assert Path("out.csv").read_text().splitlines()[1] == "---|---|---"
+    assert rc.read_table("out.csv").notna().sum().tolist() == [30, 30, 30]

@@ -96,3 +96,7 @@ def test_the_warning_gives_flags_that_work(tmp_path, suffix):
     table = rc.read_table(path, na=flags)
     assert table["x"].isna().sum() == 16
     assert table.attrs["notes"] == []
+
+
+def test_long_identifiers_do_not_seem_to_repeat():
+    assert codes_in({"x": np.concatenate([np.arange(50), 2**60 + np.arange(50)])}) == {}

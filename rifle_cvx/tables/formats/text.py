@@ -156,7 +156,8 @@ class _Cells:
         """Text from a file, as it was but for formulas."""
         if self._verbatim or not characters_in(texts, "=@+-") or plain_numbers(texts.drop_null(), ".,") is not None:
             return texts
-        formulas = [text for text in texts.drop_null().unique().to_pylist() if is_formula(text)]
+        # The dashes under the header of a Markdown table compute nothing, and must still be read as a rule.
+        formulas = [text for text in texts.drop_null().unique().to_pylist() if is_formula(text) and text.strip("-+: ")]
         risky = as_mask(pc.is_in(texts, texts_of(formulas)))
         self.marked += int(risky.sum())
         return replaced(texts, risky, ["'" + text for text in pc.filter(texts, risky).to_pylist()])
