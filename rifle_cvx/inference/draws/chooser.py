@@ -14,6 +14,7 @@ from rifle_cvx.inference.draws.fitting.search import Finds, Search, negentropy
 from rifle_cvx.inference.draws.sample import Sample
 from rifle_cvx.inference.draws.steps import Coin, Donors, Sampler, Smooth
 from rifle_cvx.inference.draws.variables import Variable
+from rifle_cvx.models.imputation.limits import ColumnFit, best_logarithm, rounding_step
 from rifle_cvx.support.checks import Array, Indices, Mask
 
 # Beyond the first number of predictors, a regression keeps the second, and the rest act through an offset.
@@ -99,17 +100,21 @@ class Chooser:
         return replace(conditional, features={**finds.chances, **conditional.features})
 
     def logged(self, conditional: Conditional) -> Conditional:
-        """On the scale of logarithms, if that is the likelier. Only there can a tilt reach a long, unseen tail."""
-        variable, link = conditional.variable, conditional.link
-        if (
-            variable.range is None
-            or link is None
-            or variable.is_lumpy
-            or min(*variable.range.firm, *variable.choices[0, :1]) <= 0
-        ):
+        """On the scale of the log distance from a limit, if that fits better. Only so can a tilt reach a long tail."""
+        variable = conditional.variable
+        if variable.range is None or conditional.link is None or variable.is_lumpy:
             return conditional
-        grid, seen = variable.range.grid(variable.choices[0]), np.log(variable.known[0, variable.seen])
-        link = Link(grid, (np.log(grid) - seen.mean()) / seen.std())
+        if not np.isfinite(variable.range.firm).any():
+            return conditional
+        terms = [feature.term for feature in conditional.features if isinstance(feature, Plain)]
+        fit = ColumnFit.of(variable.known[0], self.pilot.standards[terms, 0].T)
+        logarithm = best_logarithm(fit)
+        if not np.isfinite(variable.range.firm[0 if logarithm.sign > 0 else 1]):
+            return conditional
+        grid = variable.range.grid(variable.choices[0])
+        grid = grid[logarithm.distances(grid) > 0]
+        seen = logarithm.logs(fit.observed)
+        link = Link(grid, logarithm.sign * (logarithm.logs(grid) - seen.mean()) / seen.std())
         logged = replace(conditional, link=link, distant=conditional.distant[:0])
         plain, bent = (
             self.searched(each, each.weights * variable.seen)[1].residuals.std() for each in (conditional, logged)
@@ -152,7 +157,12 @@ class Chooser:
         fit = replace(conditional, weights=conditional.weights * seen).fit(self.pilot, None, self.rng)
         scores = self.rng.standard_normal((1 + _SPILL_DRAWS // int(seen.sum()), int(seen.sum())))
         draws = fit.means[0, 0, seen] + fit.scales[0, 0, seen] * fit.noise.at(scores, np.zeros(1, dtype=np.intp))
-        low, high = link.forward(variable.choices[0, [0, -1]])
+        ends = variable.choices[0, [0, -1]]
+        if variable.range is not None:
+            # A draw that rounds to an end of the range has not passed it.
+            half_step = rounding_step(variable.choices[0]) / 2
+            ends = (ends + np.array([-half_step, half_step])).clip(*variable.range.firm)
+        low, high = link.forward(ends)
         spills = np.mean((draws < low) | (draws > high)) > max(_OUTSIDE_SHARE, 6 / np.count_nonzero(seen))
         return Donors(is_exact=False) if spills else Smooth()
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -10,6 +11,7 @@ from rifle_cvx.columns.frames import ColumnLike, Frame, TableLike, like_input
 from rifle_cvx.columns.inputs import as_table
 from rifle_cvx.inference.draws.chooser import Chooser
 from rifle_cvx.inference.draws.fitting.formula import Formula
+from rifle_cvx.inference.draws.limits import Crossings, with_guessed_limits
 from rifle_cvx.inference.draws.plan import Plan
 from rifle_cvx.inference.draws.sample import Declared, Sample
 from rifle_cvx.inference.draws.shifts import Shifts
@@ -60,7 +62,9 @@ def multiple_impute(
     rules: linear equalities and inequalities, such as "total == rent + food".
     only_if: the condition under which a column applies, such as {"miles": "owns_car"}. Elsewhere it stays empty.
     shift: how far a column's missing values lie from their draws; in log odds if it has two values.
-    bounds, integers: as in `RobustImputer`, but a draw may pass the observed range where its row points beyond it.
+    bounds: limits by column, such as {"age": (0, None)}. A column that it leaves out gets a limit only where the data
+        show one, and `notes` names it. (None, None) removes such a guess.
+    integers: as in `RobustImputer`.
     progress: whether to show a bar for each stage.
     """
     check_count("m", m)
@@ -96,6 +100,9 @@ def _draws(
         return
     with tqdm(disable=not progress, desc="Starting", unit=" steps") as bar:
         start = Start.of(sample, bar.update)
+    # The limits have their own random stream, so that the other draws do not depend on them.
+    sample, limit_notes = with_guessed_limits(start, rng.spawn(1)[0])
+    start = replace(start, sample=sample)
     pilot = start.chains(1, frozenset(), rng)
     formula = None if model is None else Formula.parse(model, sample.encoding, pilot, scope)
     if formula is not None and formula.discrete:
@@ -106,9 +113,10 @@ def _draws(
     cautions = [*unseen_pairs(start.standard, sample.encoding.active_terms), *plan.cautions]
     for caution in cautions:
         warnings.warn(caution, stacklevel=3)
-    notes += [*cautions, *(formula.notes if formula else ()), *plan.notes]
+    notes += [*cautions, *(formula.notes if formula else ()), *plan.notes, *limit_notes]
     batches = np.array_split(np.arange(m), min(m, 1 + m * sample.known.size // _CELLS_AT_ONCE))
     strays: list[str] = []
+    crossings = Crossings(sample.variables)
     with tqdm(total=m * plan.sweeps, disable=not progress, desc="Drawing", unit="sweep") as bar:
         for batch in batches:
             chains = start.chains(len(batch), formula.discrete if formula else frozenset(), rng)
@@ -116,9 +124,11 @@ def _draws(
                 message = "The chains had not settled, so the tables may be biased. Transform any long-tailed column."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
             strays += [each.name for each in sample.variables if each.strays(chains.values)]
+            crossings.count(chains)
             shifts.apply(chains, plan.steps, sample, rng.spawn(1)[0])
             sample.structure.repair(chains, shifts.terms)
             yield from chains.values.swapaxes(0, 1)
+    notes += crossings.notes()
     if strays:
         notes.append(
             f"Some fills of {name_list(list(dict.fromkeys(strays)))} lie far beyond the observed values, where the "

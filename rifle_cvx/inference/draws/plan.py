@@ -56,10 +56,10 @@ class Plan:
         share, limits = (share, _SWEEPS) if self.outcome is None else (1 - (1 - share) ** 2, _TILTED_SWEEPS)
         return int(np.clip(np.ceil(np.log(_START_LEFT) / np.log(min(share, 0.99))), *limits))
 
-    def run(self, chains: Chains, odds: Mapping[Variable, float], rng: np.random.Generator, bar: tqdm) -> bool:
+    def run(self, chains: Chains, odds: Mapping[int, float], rng: np.random.Generator, bar: tqdm) -> bool:
         """Sweep on while the outcome's noise drifts, as it does where the gaps have most of the leverage.
 
-        `odds` shifts the log odds of some two-valued variables in the last sweep. False if it never settled.
+        `odds` shifts the log odds of some two-valued terms in the last sweep. False if it never settled.
         """
         noises: list[float] = []
         rows = 1 if self.outcome is None else np.count_nonzero(self.outcome.weights)
@@ -74,16 +74,16 @@ class Plan:
         bar.update(chains.shape[0])
         return not drifts()
 
-    def sweep(self, chains: Chains, odds: Mapping[Variable, float], rng: np.random.Generator) -> float:
+    def sweep(self, chains: Chains, odds: Mapping[int, float], rng: np.random.Generator) -> float:
         """It returns the chains' mean log deviation of the outcome's noise, or 0."""
         is_wide = any(len(each.distant) for each in [*(step.conditional for step in self.steps), self.outcome] if each)
         precision = drawn_precision(chains, rng) if is_wide else None
         outcome = None if self.outcome is None else Outcome(self.outcome, self.outcome.fit(chains, precision, rng))
         for step in self.steps:
-            variable = step.conditional.variable
-            if variable in odds:
+            term = int(step.conditional.variable.terms[0])
+            if term in odds:
                 logistic = replace(step.conditional, is_logistic=True)
-                step = replace(step, conditional=logistic, sampler=Coin(odds[variable]))
+                step = replace(step, conditional=logistic, sampler=Coin(odds[term]))
             step.run(chains, step.conditional.fit(chains, precision, rng), outcome, rng)
             self.sample.structure.blank(chains)
         return 0.0 if outcome is None else float(np.log(outcome.fit.scales).mean())

@@ -11,11 +11,12 @@ from rifle_cvx.columns.encoding import Encoding, PlainTerms, encode
 from rifle_cvx.columns.frames import ColumnLike, Table, as_pandas
 from rifle_cvx.columns.inputs import Training
 from rifle_cvx.inference.draws.chains import Chains
-from rifle_cvx.inference.draws.ranges import Range, firm_limits
+from rifle_cvx.inference.draws.ranges import Range
 from rifle_cvx.inference.draws.structure import Structure
 from rifle_cvx.inference.draws.variables import Variable
 from rifle_cvx.models.base import Limits
 from rifle_cvx.models.imputation.cells import Cells
+from rifle_cvx.models.imputation.limits import declared_columns
 from rifle_cvx.models.imputation.structure.indicators import indicator_sets
 from rifle_cvx.models.imputation.structure.rules import Rules
 from rifle_cvx.models.imputation.structure.skips import Skips
@@ -88,7 +89,7 @@ class Sample:
         known = rules.deduced(known.T).T if rules and any(shared) else known
         skipped = skips.skipped(known.T)[:, encoding.owners].T
         known = np.where(np.isnan(known) & ~skipped, _constants(encoding, cells)[:, None], known)
-        ranges = _ranges(encoding, cells, known, declared.bounds)
+        ranges = _ranges(encoding, cells, declared.bounds)
         variables = tuple(
             Variable(
                 "/".join(dict.fromkeys(encoding.columns[j].name for j in encoding.owners[terms])),
@@ -108,6 +109,9 @@ class Sample:
         return cls(
             table, encoding, cells, known, weights, clusters, design, variables, structure, breaches, tuple(remarks)
         )
+
+    def with_variables(self, variables: tuple[Variable, ...]) -> "Sample":
+        return replace(self, variables=variables, structure=replace(self.structure, variables=variables))
 
     def as_chains(self, count: int) -> Chains:
         return Chains(np.repeat(self.known[:, None], count, axis=1), self.encoding.units, self.clusters)
@@ -157,16 +161,15 @@ def _constants(encoding: Encoding, cells: Cells) -> Array:
     return np.where(~encoding.active & cells.fillable[encoding.owners], only, np.nan)
 
 
-def _ranges(encoding: Encoding, cells: Cells, known: Array, bounds: Limits | None) -> dict[int, Range]:
-    """For the term of each numeric column that varies."""
+def _ranges(encoding: Encoding, cells: Cells, bounds: Limits | None) -> dict[int, Range]:
+    """For the term of each numeric column that varies. Only the declared limits are firm as yet."""
     owners: Indices = encoding.owners
     are_numbers: Mask = np.array([column.kind == "number" for column in encoding.columns])[owners] & encoding.active
-    firm = cells.limits.copy()
-    for term in np.flatnonzero(are_numbers):
-        firm[:, owners[term]] = firm_limits(known[term, ~np.isnan(known[term])])
-    if bounds is not None:
-        firm = limits_by_name(bounds, [column.name for column in encoding.columns], "column", firm)
+    names = [column.name for column in encoding.columns]
+    firm = limits_by_name({} if bounds is None else bounds, names, "column")
+    is_declared = declared_columns(bounds, names)
     return {
-        term: Range(cells.limits[:, owners[term]], firm[:, owners[term]], bool(cells.whole[owners[term]]))
-        for term in np.flatnonzero(are_numbers).tolist()
+        term: Range(cells.limits[:, column], firm[:, column], bool(cells.whole[column]), bool(is_declared[column]))
+        for term, column in enumerate(owners.tolist())
+        if are_numbers[term]
     }

@@ -10,16 +10,15 @@ from rifle_cvx.columns.kinds import label_of
 from rifle_cvx.inference.draws.chains import Chains
 from rifle_cvx.inference.draws.sample import Sample
 from rifle_cvx.inference.draws.steps import Step
-from rifle_cvx.inference.draws.variables import Variable
 from rifle_cvx.models.imputation.structure.syntax import column_named
 
 
 @dataclass(frozen=True)
 class Shifts:
-    """`amounts` are in the columns' units, and `odds` are log odds of a term's larger value."""
+    """`amounts` are in the columns' units, and `odds` are log odds of a term's larger value. Both are by term."""
 
-    amounts: Mapping[Variable, float]
-    odds: Mapping[Variable, float]
+    amounts: Mapping[int, float]
+    odds: Mapping[int, float]
     notes: tuple[str, ...]
 
     @classmethod
@@ -39,26 +38,27 @@ class Shifts:
                 levels = column.levels or variable.choices[0].tolist()
                 are_words = any(isinstance(level, str) for level in levels)
                 last = max(levels[:2], key=label_of if are_words else float)
-                odds[variable] = amount if last == levels[1] else -amount
+                odds[int(variable.terms[0])] = amount if last == levels[1] else -amount
                 notes.append(f"In its gaps, the log odds that {column.name!r} is {last!r} were shifted by {amount:g}.")
             elif sample.structure.unread(variable):
                 raise ValueError(f"shift cannot move {column.name!r}, since only_if reads it")
             else:
-                amounts[variable] = amount
+                amounts[int(variable.terms[0])] = amount
                 notes.append(f"The fills of {column.name!r} were shifted by {amount:g}.")
         return cls(amounts, odds, tuple(notes))
 
     @property
     def terms(self) -> frozenset[int]:
-        return frozenset(int(each.terms[0]) for each in self.amounts)
+        return frozenset(self.amounts)
 
     def apply(self, chains: Chains, steps: Sequence[Step], sample: Sample, rng: np.random.Generator) -> None:
         """Whole numbers are rounded at random, so that they move by the amount on average."""
         for step in steps:
             variable = step.conditional.variable
-            if variable in self.amounts and variable.range is not None:
-                values, (low, high) = step.now(chains), sample.structure.rules.bounds[:, variable.terms[0]]
-                values = values + self.amounts[variable]
+            term = int(variable.terms[0])
+            if term in self.amounts and variable.range is not None:
+                values, (low, high) = step.now(chains), sample.structure.rules.bounds[:, term]
+                values = values + self.amounts[term]
                 if variable.range.is_whole:
                     values, low, high = np.floor(values + rng.random(values.shape)), np.ceil(low), np.floor(high)
                 step.write(chains, values.clip(low, high))

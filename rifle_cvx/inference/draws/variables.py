@@ -11,13 +11,16 @@ from rifle_cvx.support.checks import Array, Indices, Mask
 _FEW_VALUES, _STRAY_SHARE = 10, 0.002
 # A value is a point mass, as zero is beside amounts, if it has this share of the rows and outnumbers the next so.
 _MASS_SHARE, _MASS_RATIO = 0.02, 3
+# Fewer rows than this can share a value by chance.
+_FEWEST_IN_MASS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
     """`known` is (terms, rows), with NaN for gaps. `gaps` leaves out the rows where the question was not asked.
 
-    Only a number has a `range`. `is_shared` says that the rows of a cluster have one value.
+    Only a number has a `range`. `is_shared` says that the rows of a cluster have one value. `is_rounded` says
+    that its few values are those of a rounded measurement, so that others are possible.
     """
 
     name: str
@@ -26,6 +29,7 @@ class Variable:
     gaps: Mask
     range: Range | None
     is_shared: bool
+    is_rounded: bool = False
 
     @cached_property
     def seen(self) -> Mask:
@@ -55,10 +59,17 @@ class Variable:
     @cached_property
     def is_lumpy(self) -> bool:
         """Whether only the values that were seen make sense as fills."""
-        counts = np.sort(self._tally[1])
-        if self.range is None or len(counts) < 3 or len(counts) <= min(_FEW_VALUES, counts.sum() / 2):
+        if self.range is None or self.has_point_mass:
             return True
-        return bool(counts[-1] >= max(_MASS_SHARE * counts.sum(), _MASS_RATIO * counts[-2]))
+        count = self.choices.shape[1]
+        return not self.is_rounded and (count < 3 or count <= min(_FEW_VALUES, int(self.seen.sum()) / 2))
+
+    @property
+    def has_point_mass(self) -> bool:
+        counts = np.sort(self._tally[1])
+        return len(counts) < 2 or bool(
+            counts[-1] >= max(_MASS_SHARE * counts.sum(), _MASS_RATIO * counts[-2], _FEWEST_IN_MASS)
+        )
 
     @property
     def is_coarse(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, expit, gammaln, ndtri, softmax
 
+from rifle_cvx.models.imputation.limits import ColumnFit, best_logarithm
 from rifle_cvx.support.checks import Array
 from rifle_cvx.support.weights import Weights, summed
 
@@ -157,8 +158,22 @@ def likeliest_outcome(y: Array, rows: Array, weights: Weights, rng: np.random.Ge
         # Spread over its unit interval, a whole number has a density that compares with a count's probability.
         spread = y + is_whole * rng.uniform(-0.5, 0.5, len(y))
         found.append(Noisy(spread, rows, "its values"))
-        if values[0] > 0:
-            found.append(Noisy(np.log(spread), rows, "its logarithm", -np.average(np.log(spread), weights=weights)))
+        found += _logarithmic(spread, rows, weights)
         if is_whole and values[0] >= 0:
             found.append(Counts(y, rows))
     return max(found, key=lambda each: each.improve(rows, each.y, weights, _FIRST_STEPS))
+
+
+def _logarithmic(y: Array, rows: Array, weights: Weights) -> list[Outcome]:
+    """A model of the target's log distance from a floor or a ceiling, if the data show one.
+
+    The origin is estimated, so that the choice does not depend on the target's own origin or sign.
+    """
+    if np.ptp(y) == 0:
+        return []
+    line = np.linalg.lstsq(np.column_stack([rows, np.ones(len(y))]), y)[0]
+    logarithm = best_logarithm(ColumnFit.of(y, rows @ line[:-1, None] / y.std()))
+    if not logarithm.is_significant:
+        return []
+    logs = logarithm.logs(y)
+    return [Noisy(logarithm.sign * logs, rows, "its logarithm", -np.average(logs, weights=weights))]

@@ -25,6 +25,7 @@ from rifle_cvx.models.imputation.groups import Groups, column_of_labels
 from rifle_cvx.models.imputation.panel import recipes_for
 from rifle_cvx.models.imputation.structure.fitted import Structure
 from rifle_cvx.models.imputation.trees import Trees
+from rifle_cvx.models.imputation.widening import widened
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.support.checks import Array, check_choice, check_count, check_shapes
@@ -53,7 +54,8 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
     scheme : "pattern" solves for each pattern of gaps and each column. "shortcut" solves once for each
         column, and reuses that worst case for every pattern.
     bounds : limits on the fills in place of the observed range: (low, high), or a dict of those by column.
-        None on either side is no limit.
+        None on either side is no limit. Without it, an end of the range gives way where many of the training
+        rows are predicted beyond it and the data show no limit there; `notes_` says so.
     integers : whether a column whose observed values are all whole gets whole fills. "auto" is True for a
         DataFrame, and False for an array. Unless it is False, 0/1 columns that store one category stay valid.
     groups : the column that labels clusters of rows. Each cluster gets its own levels, and a column that is
@@ -119,6 +121,8 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
         self._experts, self._names, self._weights, self.cv_results_ = team
         self._structure, self._groups = structure if structure or groups else None, groups
         self._encoding, self._cells, self._is_shortcut, self.notes_ = encoding, cells, is_shortcut, notes
+        if width and groups is None:
+            self._cells = widened(cells, encoding, terms, self._predictions, self.bounds, notes)
         return self
 
     def transform(self, X: TableLike) -> TableLike:
