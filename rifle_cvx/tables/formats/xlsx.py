@@ -83,6 +83,7 @@ def _refuse_strict(source: Source) -> None:
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     """Every text cell is stored as a string, so that none can run as a formula."""
     from openpyxl import Workbook
+    from openpyxl.writer.excel import ExcelWriter
 
     frame = output.whole()
     _check_size("rows", len(frame), "this table")
@@ -97,7 +98,9 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
             cell = workbook.active.cell(i, j, repr(value) if type(value) is float else value)
             if isinstance(value, str) or type(value) is float:
                 cell.data_type = "s" if isinstance(value, str) else "n"
-    workbook.save(content)
+    # `workbook.save` would leave the archive open after an error.
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        ExcelWriter(workbook, archive).save()
     # The sheet passes through a temporary file. If that was cut short, its XML does not close.
     with zipfile.ZipFile(content) as archive, archive.open(workbook.active.path[1:]) as sheet:
         expat.ParserCreate().ParseFile(sheet)
