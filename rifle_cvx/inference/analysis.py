@@ -126,8 +126,12 @@ class Analysis:
         if not is_used.any():
             raise ValueError(f"every row that has the columns of {self.formula!r} has a weight of 0")
         y, X, rows = build_matrices(formula, frame, is_used)
-        if not np.isfinite(X).all(axis=None):
-            raise ValueError(f"a term of {self.formula!r} is infinite in some rows, as the log of 0 is")
+        is_infinite = np.isinf(X.to_numpy())
+        if is_infinite.any():
+            row, term = np.argwhere(is_infinite)[0]
+            raise ValueError(
+                f"the term {X.columns[term]!r} of {self.formula!r} is infinite in data row {rows[row] + 1}"
+            )
         if y.shape[1] > 2:
             raise ValueError(f"the outcome of {self.formula!r} must be one number, or have two levels")
         if len(X) <= X.shape[1]:

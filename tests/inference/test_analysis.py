@@ -64,7 +64,7 @@ def test_an_outcome_of_two_levels_says_which_is_the_event():
         ("I(y > 0) ~ x", {}, {}, "needs the binomial family"),
         ("y ~ x", {"family": BINOMIAL}, {}, "from 0 to 1"),
         ("y ~ x", {}, {"x": np.nan}, "no row has every column"),
-        ("y ~ x", {}, {"x": np.inf}, "infinite"),
+        ("y ~ x", {}, {"x": np.inf}, "term 'x' .* is infinite in data row 1"),
         ("y ~ C(x)", {}, {}, "too few for 80 terms"),
         ("y ~ x", {"weights": "v"}, {}, "weights names 'v'"),
         ("y ~ x", {"weights": "x"}, {}, "negative in data row 2"),
