@@ -137,6 +137,8 @@ def _table(bench: Bench, measure: Callable[..., Task], sizes: dict[str, int], co
         for name, size in sizes.items()
         for first in range(0, bench.pick(size, 1), _BATCH)
     ]
+    # The kinds advance together, so that a run which is cut short has a share of each.
+    tasks.sort(key=lambda task: task["first"] / sizes[task["kind"]])
     results = bench.table(measure, tasks)
     if results.empty:
         return ""

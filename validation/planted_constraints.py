@@ -82,6 +82,25 @@ def _meets(matrix: np.ndarray, limits: np.ndarray, x: np.ndarray) -> bool:
     return bool((rows @ x - ends <= _ROUNDING * (abs(rows) @ abs(x) + abs(ends)) + _VANISHING).all())
 
 
+def _on_first_limit(
+    rng: np.random.Generator,
+    optimum: np.ndarray,
+    normal: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    spellings: list[Callable],
+) -> Block:
+    """Bounds in one of their spellings, where the first weight presses against its own in the direction `normal`."""
+    matrix = np.vstack([np.eye(len(optimum)), -np.eye(len(optimum))])
+    return Block(
+        optimum,
+        pull=rng.integers(1, 9) * normal,
+        outside=optimum + _excess(rng, optimum[0]) * normal,
+        state=spellings[rng.integers(len(spellings))],
+        allows=lambda x: _meets(matrix, np.append(upper, -lower), x),
+    )
+
+
 def _bounds(rng: np.random.Generator, size: int) -> Block:
     """The first weight sits on a bound, which may be both of its bounds."""
     optimum = rng.integers(-4, 5, size) / 4
@@ -97,14 +116,7 @@ def _bounds(rng: np.random.Generator, size: int) -> Block:
         lambda w, units: [cp.hstack([lower / units - w, w - upper / units]) <= 0],
         lambda w, units: [cp.multiply(units, w) >= lower, cp.multiply(units, w) <= upper],
     ]
-    matrix = np.vstack([np.eye(size), -np.eye(size)])
-    return Block(
-        optimum,
-        pull=rng.integers(1, 9) * normal,
-        outside=optimum + _excess(rng, optimum[0]) * normal,
-        state=spellings[rng.integers(len(spellings))],
-        allows=lambda x: _meets(matrix, np.append(upper, -lower), x),
-    )
+    return _on_first_limit(rng, optimum, normal, lower, upper, spellings)
 
 
 def _magnitudes(rng: np.random.Generator, size: int) -> Block:
@@ -119,14 +131,7 @@ def _magnitudes(rng: np.random.Generator, size: int) -> Block:
         lambda w, units: [limits - cp.multiply(units, cp.abs(w)) >= 0],
         lambda w, units: [cp.abs(w[j]) <= limits[j] / units[j] for j in range(size)],
     ]
-    matrix = np.vstack([np.eye(size), -np.eye(size)])
-    return Block(
-        optimum,
-        pull=rng.integers(1, 9) * normal,
-        outside=optimum + _excess(rng, limits[0]) * normal,
-        state=spellings[rng.integers(len(spellings))],
-        allows=lambda x: _meets(matrix, np.tile(limits, 2), x),
-    )
+    return _on_first_limit(rng, optimum, normal, -limits, limits, spellings)
 
 
 def _rows(rng: np.random.Generator, size: int) -> Block:

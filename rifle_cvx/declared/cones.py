@@ -20,8 +20,10 @@ from rifle_cvx.support.warning_filters import ignored_warnings
 
 SCS_MAX_ITER = 50_000
 _SCS_INTERRUPTED = -5
-_STALLED_GAP = 1e-3
-_SMALL_CHARGE = 1e-9
+# Clarabel can stall short of the answer, even where no constraint binds. Other settings then take another path.
+_STALLED = ("InsufficientProgress", "AlmostSolved", "NumericalError")
+_STALLED_GAP = 1e-8
+_OTHER_SETTINGS = ({"max_step_fraction": 0.8}, {"max_step_fraction": 0.9, "equilibrate_enable": False})
 
 
 class ConicForm:
@@ -58,9 +60,12 @@ class ConicForm:
             return
         options = {"max_iter": max_iter, "tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
         answer = self._run_clarabel(data, **options)
-        if str(answer.status) == "InsufficientProgress" and abs(answer.obj_val - answer.obj_val_dual) > _STALLED_GAP:
-            # Clarabel's long steps can stall far from the answer, even where no constraint binds.
-            answer = self._run_clarabel(data, **options, max_step_fraction=0.8)
+        for settings in _OTHER_SETTINGS:
+            if str(answer.status) not in _STALLED or _gap(answer) <= max(_STALLED_GAP, eps):
+                break
+            other = self._run_clarabel(data, **options, **settings)
+            if str(other.status) in ("Solved", *_STALLED) and _gap(other) < _gap(answer):
+                answer = other
         self.x, self.y, word = columns * answer.x, rows * answer.z, str(answer.status)
         self.status = "infeasible" if "PrimalInf" in word else "unbounded" if "DualInf" in word else word.lower()
         kept = {name: getattr(answer, name) for name in ("status", "obj_val", "iterations", "solve_time")}
@@ -121,6 +126,12 @@ class ConicForm:
         return found
 
 
+def _gap(answer: Any) -> float:
+    """The relative duality gap that a run of Clarabel left."""
+    gap = abs(answer.obj_val - answer.obj_val_dual)
+    return gap / max(1.0, abs(answer.obj_val)) if np.isfinite(gap) else np.inf
+
+
 class Minorant(NamedTuple):
     """The function is at least constant + slope'x wherever the constraints hold. `point` is where they touch.
 
@@ -156,21 +167,10 @@ def minorant(
         blocks = [scipy.sparse.csc_matrix((size, size)) for size in (own.start, len(c) - own.stop)]
         form.data["P"] = scipy.sparse.block_diag([blocks[0], np.triu(2 * curvature), blocks[1]], format="csc")
     form.run(*((1e-12, 200) if name == "clarabel" else (1e-10, SCS_MAX_ITER)))
-    plane, charge = _plane(form, c, own)
-    if name == "clarabel" and form.status not in ("solved", "infeasible", "unbounded") and charge > _SMALL_CHARGE:
-        # Reaching for more digits than a thin set allows can leave Clarabel with far fewer.
-        form.run(_SMALL_CHARGE, 200)
-        second, second_charge = _plane(form, c, own)
-        return second if second_charge < charge else plane
-    return plane
-
-
-def _plane(form: ConicForm, c: Array, own: slice) -> tuple[Minorant, float]:
-    """The plane below c'x that the solver's multipliers prove, and what their inaccuracy cost it."""
     A, b = form.data["A"], form.data["b"]
     point, y, status = form.x, form.y, form.status
     if status in ("infeasible", "unbounded") or not np.isfinite(point).all() or not np.isfinite(y).all():
-        return Minorant(-np.inf, np.zeros(len(c[own])), np.zeros(len(c[own])), status), np.inf
+        return Minorant(-np.inf, np.zeros(x.size), np.zeros(x.size), status)
     form.unpack()
     slopes = c + A.T @ y
     rounding = 16 * EPSILON * (np.abs(b) @ np.abs(y) + (np.abs(c) + abs(A).T @ np.abs(y)) @ np.abs(point))
@@ -178,4 +178,4 @@ def _plane(form: ConicForm, c: Array, own: slice) -> tuple[Minorant, float]:
     left, helpers = np.delete(slopes, own) * units, np.delete(point, own) / units
     charge = float(2 * np.linalg.norm(left) * np.linalg.norm(helpers))
     constant = left @ helpers - b @ y - charge - rounding
-    return Minorant(float(constant), slopes[own], point[own], status), charge
+    return Minorant(float(constant), slopes[own], point[own], status)

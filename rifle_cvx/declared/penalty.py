@@ -13,8 +13,12 @@ from rifle_cvx.declared.polyhedron import Interval
 from rifle_cvx.declared.presolve import convex_domain
 from rifle_cvx.declared.region import ROUNDING, WeightRegion
 from rifle_cvx.problems.rounding import EPSILON
+from rifle_cvx.problems.scaling import power_of_two
 from rifle_cvx.problems.sets.base import Constraints
 from rifle_cvx.support.checks import Array
+
+# Up to this many standard units, a conic solver needs no help with the weights' size.
+_USUAL_SIZE = 16.0
 
 
 class Penalty:
@@ -85,6 +89,11 @@ class Penalty:
             found = float(np.nan_to_num(value.value, nan=np.inf, posinf=np.inf))
         return found + abs(found) * (self.dim + 32) * EPSILON
 
+    def stretch(self, w: Array) -> float:
+        """The factor by which these weights are larger than usual, as constraints may force them to be. At least 1."""
+        size = np.abs(w / self.units).max()
+        return float(power_of_two(size)) if _USUAL_SIZE < size < np.inf else 1.0
+
     def minorant(self, slope: Array, near: Array, curvature: Array | float) -> tuple[float, Array]:
         """(c, g) with penalty(w) ≥ c + g'w wherever the constraints hold.
 
@@ -92,7 +101,8 @@ class Penalty:
         matrix or its diagonal. So g is about `slope` if that is a subgradient at `near`.
         """
         K = np.asarray(curvature) if np.ndim(curvature) == 2 else np.diag(np.ones(self.dim) * curvature)
-        units, x = self.units, cp.Variable(self.dim)
+        units = self.units * self.stretch(near)
+        x = cp.Variable(self.dim)
         size = float(np.mean(K.diagonal() * units**2) + np.abs(slope) @ np.abs(near)) or 1.0
         value, limits = self.state(near + cp.multiply(units, x))
         found = minorant(value / size, limits, x, -slope * units / size, K * np.outer(units, units) / size)

@@ -24,6 +24,8 @@ _WITHOUT_INTERIOR = 1e-9
 _STEPS_INWARD = (1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-4, 1e-2)
 # Cuts converge in two or three rounds, unless the constraints only touch: then each round gains one bit.
 _CUTTING_ROUNDS = 60
+# Extrapolating from a longer step would err by more than rounding does.
+_SHORT_STEP = 3e-5
 # A linear constraint whose coefficients differ by more than this, in standard units, mixes entries of unlike size.
 _ALIKE = 4.0
 _PROBED_UP_TO = 30
@@ -233,6 +235,7 @@ class WeightRegion(Region):
         """Project onto the linear constraints and the tangents of the others that are broken, and repeat."""
         halfspaces = self._halfspaces
         point = np.clip(point, bounds.lower, bounds.upper)
+        last_length = np.inf
         for _ in range(rounds):
             broken = {n: part for n, part in enumerate(self.residuals(point)) if (part.relative > ROUNDING).any()}
             if not broken:
@@ -248,7 +251,14 @@ class WeightRegion(Region):
                 moved = halfspaces.projected(point, held)
             if moved is None or np.array_equal(moved, point):
                 break
+            length = np.linalg.norm(moved - point)
+            if length < _SHORT_STEP and abs(length / last_length - 0.5) < 0.05:
+                # Steps halve where constraints only touch, so the point of contact is one more step away.
+                contact = np.clip(2 * moved - point, bounds.lower, bounds.upper)
+                if self.violation(contact) <= ROUNDING:
+                    return contact
             point = moved
+            last_length = length
         return point
 
     def _tangents(self, constraint: cp.Constraint, residual: Sized, point: Array) -> Halfspaces | None:

@@ -47,7 +47,7 @@ class MarginUnits:
         spread = shares @ np.array([_spread(group, origin) for group in problem.groups])
         unit = 1.0
         if problem.residual:
-            forced = np.clip(0.0, problem.lower, problem.upper)
+            forced = problem.repaired(np.zeros(problem.dim - 1))
             unit = float(power_of_two(np.sqrt(spread[-1] + spread[:-1] @ forced**2)))
         count = problem.dim - 1
         penalties = problem.ridge / size + (problem.l1 / size) ** 2

@@ -93,16 +93,20 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
     )
 
 
-def ball_statement(problem: MomentProblem, declared: Penalty) -> tuple[cp.Problem, cp.Expression]:
-    """The problem and its θ, with the worst case in closed form: ‖L'v‖² + r‖v‖², or (‖L'v‖ + r‖v‖)² for Wasserstein."""
+def ball_statement(problem: MomentProblem, declared: Penalty, stretch: float) -> tuple[cp.Problem, cp.Expression]:
+    """The problem and its θ, with the worst case in closed form: ‖L'v‖² + r‖v‖², or (‖L'v‖ + r‖v‖)² for Wasserstein.
+
+    The weights are stated in `stretch` times their standard units, and the objective is over `stretch` squared.
+    """
     ball, columns = cast(RoundSet, problem.moments), standard_columns(problem.moments)
     units, phi = weight_units(columns), cp.Variable(problem.dim, name="phi")
-    theta, v = cp.multiply(units, phi), cp.hstack([phi, -np.ones(1)])
+    theta = cp.multiply(stretch * units, phi)
+    v = cp.hstack([phi, -np.ones(1) / stretch])
     deviation, length = (
         cp.norm(root_of(ball.center * np.outer(columns, columns)).T @ v),
         cp.norm(cp.multiply(ball.radius ** (0.5 if isinstance(ball, Ball) else 1) * columns, v)),
     )
     worst = cp.square(deviation) + cp.square(length) if isinstance(ball, Ball) else cp.square(deviation + length)
     penalty, constraints = declared.state(theta)
-    total = worst / columns[-1] ** 2 + problem.ridge * units**2 @ cp.square(phi) + penalty
+    total = worst / columns[-1] ** 2 + problem.ridge * units**2 @ cp.square(phi) + penalty / stretch**2
     return cp.Problem(cp.Minimize(total), constraints), theta

@@ -183,7 +183,7 @@ class PenalisedBallSolver(MomentSolver):
 
     def run(self, certificate: MomentCertificate, settings: Settings) -> str:
         run, ball = _Run(certificate, settings), cast(RoundSet, certificate.problem.moments)
-        statement, theta = ball_statement(certificate.problem, run.penalty)
+        statement, theta = ball_statement(certificate.problem, run.penalty, run.penalty.stretch(certificate.theta))
         for _ in run.solved(statement, theta.variables()[0], "clarabel"):
             run.offer_answer(theta.value)
             run.offer_moments(ball.worst_moments(np.append(theta.value, -1.0)), 0.0, theta.value)

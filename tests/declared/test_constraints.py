@@ -62,6 +62,12 @@ def test_a_loose_limit_hides_no_other(solver, loose):
     assert_brackets(report.reference, 2.0)
 
 
+@pytest.mark.parametrize("limit", [1e6, 1e12])
+def test_a_limit_that_forces_a_huge_weight_is_certified(limit):
+    problem = rc.MomentProblem(rc.Ball(SEPARABLE, 0.0), constraints=lambda w: [w >= np.array([limit, -1e-6])])
+    assert_brackets(rc.solve(problem, tol=1e-7), 1 + (limit + 1) ** 2)
+
+
 def test_verify_forgives_only_a_solvers_rounding():
     def verdict(limit, answer):
         problem = rc.MomentProblem(rc.Ball(SEPARABLE, 0.0), constraints=lambda w: [w[0] >= limit])
