@@ -48,7 +48,7 @@ def _from_free_entries(variable: cp.Variable) -> cp.Expression:
     attributes = variable.attributes
     if attributes["diag"]:
         return _scattered(np.diag(np.arange(1, variable.shape[0] + 1)))
-    if variable.sparse_idx is not None:
+    if variable.sparse_idx is not None and len(variable.sparse_idx):
         numbers = np.zeros(variable.shape, dtype=int)
         numbers[tuple(variable.sparse_idx)] = np.arange(1, len(variable.sparse_idx[0]) + 1)
         return _scattered(numbers)

@@ -251,7 +251,7 @@ class WeightRegion(Region):
                 moved = halfspaces.projected(point, held)
             if moved is None or np.array_equal(moved, point):
                 break
-            length = np.linalg.norm(moved - point)
+            length = float(np.linalg.norm(moved - point))
             if length < _SHORT_STEP and abs(length / last_length - 0.5) < 0.05:
                 # Steps halve where constraints only touch, so the point of contact is one more step away.
                 contact = np.clip(2 * moved - point, bounds.lower, bounds.upper)
