@@ -20,6 +20,7 @@ from rifle_cvx.support.checks import Array, Indices, Mask
 
 # A false limit biases the analysis, so a test should raise a false alarm in about one column in a thousand.
 _PILE_UP_P_VALUE = 0.001
+_CRITICAL_Z = 3.1
 # Ties that the neighbouring values explain better than this are not put to the regression, which may be wrong.
 _SUSPECT_P_VALUE = 0.25
 # Without a limit, the number of rows expected beyond the observed extreme is about exponential with mean 1.
@@ -60,6 +61,8 @@ MOST_PREDICTORS = 20
 _ROWS_PER_PREDICTOR = 8
 # Fewer values have no shape to test.
 _FEWEST_ROWS = 5
+# Residuals below this share of a column's standard deviation mean that the others all but determine it.
+_NEARLY_EXACT = 0.05
 _ROUNDING_ERROR = 1e-9
 
 HOW_TO_OVERRIDE = "To change a column's limits give bounds (--bounds), where (None, None) is no limit."
@@ -176,6 +179,11 @@ class ColumnFit:
     def share_below(self) -> float:
         """The share of the missing rows that are predicted below the observed range."""
         return float(np.mean(self.missing_means < self.edge))
+
+    def has_dropout(self) -> bool:
+        """Whether the missing rows are predicted to lie significantly lower than the observed ones."""
+        error = self.means.std() * np.sqrt(1 / len(self.means) + 1 / len(self.missing_means))
+        return bool(self.means.mean() - self.missing_means.mean() > _CRITICAL_Z * error)
 
     def has_long_tail(self) -> bool:
         """Whether the lower end is a long tail. Its regression on a noisy effect levels off, though it has no floor."""
@@ -350,6 +358,13 @@ def _conventional_floor(fit: ColumnFit, found: Limit, end: float) -> Limit:
             return Limit(end, _PILE_UP)
     if fit.has_long_tail():
         return found
+    # Just inside the end, so that a logarithm or a logit of the column stays finite.
+    floor = end + (fit.least - end) / 100
+    if fit.deviation < _NEARLY_EXACT * fit.spread and not fit.has_dropout():
+        # The regression, as of a part on its total, has no noise to judge by. The values themselves are a fair sample.
+        expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.spread)
+        if expected > _CRITICAL_ROWS_BEYOND:
+            return Limit(floor, _CUT_OFF)
     gain = fit.gains(np.array([min(end - fit.step / 2, fit.candidate_floors[0])]))[0] - fit.gain_without_floor
     shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, found.value - fit.step / 2)
     shift /= fit.deviation * np.sqrt(len(fit.missing_means))
@@ -357,8 +372,7 @@ def _conventional_floor(fit: ColumnFit, found: Limit, end: float) -> Limit:
     needed = np.clip(_LOG_RATIO_PER_SHIFT * shift, 0.0, _COUNT_LOG_RATIO if may_be_count else _CRITICAL_LOG_RATIO)
     is_favoured = gain > needed and gain > fit.rival_gain - _CRITICAL_LOG_RATIO
     if is_favoured or (found.evidence and shift < _NEGLIGIBLE_SHIFT):
-        # Just inside the end, so that a logarithm or a logit of the column stays finite.
-        return Limit(end + (fit.least - end) / 100, _LEVELS_OFF)
+        return Limit(floor, _LEVELS_OFF)
     return found
 
 

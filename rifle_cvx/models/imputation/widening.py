@@ -61,7 +61,12 @@ def widened(
         passes_high = np.count_nonzero(imputed > high) >= enough
         if not (passes_low or passes_high) or len(np.unique(raw[~is_missing[:, term], term])) < _FEWEST_VALUES:
             continue
-        floor, ceiling = guessed_limits(_column_fit(term, raw[:, term], is_missing[:, term], completed, (low, high)))
+        fit = _column_fit(term, raw[:, term], is_missing[:, term], completed, (low, high))
+        passes_low = passes_low and fit.has_dropout()
+        passes_high = passes_high and fit.mirrored().has_dropout()
+        if not (passes_low or passes_high):
+            continue
+        floor, ceiling = guessed_limits(fit)
         floor = _no_narrower(floor, low, min) if passes_low else Limit(low)
         ceiling = _no_narrower(ceiling, high, max) if passes_high else Limit(high)
         limits[:, owner] = floor.value, ceiling.value

@@ -93,6 +93,15 @@ def test_a_real_limit_moves_with_its_column(case, factor, constant):
     assert (moved.value - constant) / factor == pytest.approx(plain.value, abs=0.01 * np.nanstd(y))
 
 
+def test_the_parts_of_an_undeclared_total_stay_positive():
+    rng = np.random.default_rng(0)
+    parts = np.exp(rng.normal(size=(500, 2)))
+    table = np.column_stack([parts, parts.sum(axis=1)])
+    table[rng.random(table.shape) < 0.3] = np.nan
+    assert np.min(rc.multiple_impute(table, 3)) > 0
+    assert rc.RobustImputer(radius=0.0, ridge=1e-6).fit_transform(table).min() > 0
+
+
 def test_bounds_remove_a_guess_or_declare_a_limit():
     _, table = dropout(LIMITED["detection limit"][0])
     values, notes = imputed(table)
