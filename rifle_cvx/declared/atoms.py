@@ -30,7 +30,7 @@ class Substitution:
         if isinstance(node, cp.Variable):
             return self._variable(node)
         args = [self.apply(arg) for arg in node.args]
-        if isinstance(node, Power) and getattr(node, "approx_error", 0.0) > 1e-15:
+        if isinstance(node, Power) and isinstance(node.p, cp.Constant) and node.p.value % 1:
             return cp.power(args[0], float(node.p.value), max(node.max_denom, _EXPONENT_DENOMINATOR))
         is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_unchanged else node.copy(args)

@@ -97,7 +97,7 @@ def _through_atom(atom: Any, limit: Array) -> list[cp.Constraint]:
     if isinstance(atom, cp.abs):
         return _within(argument, limit)
     if isinstance(atom, cp.maximum):
-        spread_out = [arg + np.zeros(atom.shape) if arg.shape != atom.shape else arg for arg in atom.args]
+        spread_out = [cp.multiply(np.ones(atom.shape), arg) for arg in atom.args]
         return [constraint for arg in spread_out for constraint in _at_most(arg, limit)]
     if isinstance(atom, cp.max):
         return _at_most(argument, _for_each_entry(atom, limit))

@@ -18,7 +18,7 @@ from rifle_cvx.problems.scaling import unit_diagonal
 from rifle_cvx.support.checks import Array
 
 # Violations are relative to the size of each scalar constraint's own terms.
-ROUNDING = 16 * EPSILON
+ROUNDING = 12 * EPSILON
 # A set's member may be this far out where the set has no interior, since the bound then pays for the violation.
 _WITHOUT_INTERIOR = 1e-9
 _STEPS_INWARD = (1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-4, 1e-2)

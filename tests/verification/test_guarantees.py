@@ -42,6 +42,10 @@ def test_planted_constraints(kind, number):
     assert [name for name in CONSTRAINED_COUNTS if counts[name]] == ["problems"]
 
 
+def test_a_search_that_ends_on_the_edge_of_a_tiny_ball_is_still_inside():
+    assert not check_constrained("constraints, a loss of the rows", 93)["infeasible answers returned"]
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_tiny_moments(solver):
     problem = rc.RidgeProblem(rc.Box([[1e-8]], 0), rc.Box([5e-9], 0), 0)
