@@ -1,7 +1,8 @@
 """What the estimators share: reading their input, scikit-learn's tags, and saving."""
 
 import sys
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
+from functools import wraps
 from inspect import isfunction
 from typing import ClassVar, TypeAlias
 
@@ -18,11 +19,23 @@ from rifle_cvx.models.saved_code import SavedFunction
 from rifle_cvx.models.saving import Record, save
 from rifle_cvx.support.checks import Array, name_list
 from rifle_cvx.support.files import PathLike
-from rifle_cvx.support.warning_filters import keeping_filters
+from rifle_cvx.support.interrupts import interrupts_watched
+from rifle_cvx.support.warning_filters import kept_filters
 
 # (low, high), or such pairs by name. None on a side is no limit.
 _Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Limits: TypeAlias = _Pair | Mapping[Hashable, _Pair]
+
+
+def _guarded(method: Callable[..., object]) -> Callable[..., object]:
+    """This adds one to the `stacklevel` at which the method's caller is."""
+
+    @wraps(method)
+    def guarded(*arguments: object, **keywords: object) -> object:
+        with interrupts_watched(), kept_filters():
+            return method(*arguments, **keywords)
+
+    return guarded
 
 
 class RobustEstimator(BaseEstimator):
@@ -33,11 +46,11 @@ class RobustEstimator(BaseEstimator):
     effective_rows_: float | None
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Public methods may run on several threads at once, and must leave the filters of warnings as they were."""
+        """Public methods may run on several threads at once, and the libraries that they call may hide Ctrl-C."""
         if cls.__module__.startswith("rifle_cvx."):
             for name, method in list(vars(cls).items()):
                 if isfunction(method) and not name.startswith("_"):
-                    setattr(cls, name, keeping_filters(method))
+                    setattr(cls, name, _guarded(method))
         super().__init_subclass__(**options)
 
     def save(self, path: PathLike) -> None:

@@ -44,7 +44,7 @@ class Kernel(CPUDispatcher):
 
 def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile on first use, and keep the machine code on disk if there is a folder to keep it in."""
-    return function if numba.config.DISABLE_JIT else Kernel(function)
+    return function if numba.config.DISABLE_JIT else Kernel(function)  # type: ignore[return-value]
 
 
 @cache

@@ -1,6 +1,7 @@
 """Making sure that Ctrl-C ends in KeyboardInterrupt, whatever library is running. For kernels, see `boxing`."""
 
 import atexit
+import ctypes
 import logging
 import os
 import signal
@@ -19,6 +20,9 @@ Result = TypeVar("Result")
 _SILENT_WAIT_SECONDS = 2.0
 # The calls on other threads, with their process, since a forked one has none of its parent's threads.
 _calls: WeakKeyDictionary[Future, int] = WeakKeyDictionary()
+# C's sigaction, which Windows lacks, and more than the size of its structure on any system.
+_sigaction: Callable[..., int] = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *arguments: 0
+_SIGACTION_BYTES = 512
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
@@ -84,6 +88,9 @@ def interrupts_watched() -> Iterator[None]:
             was_interrupted = True
             raise
 
+    # Polars, for one, puts a handler of its own in front of Python's, and `signal.signal` would drop it for good.
+    action = ctypes.create_string_buffer(_SIGACTION_BYTES)
+    _sigaction(signal.SIGINT, None, action)
     try:
         signal.signal(signal.SIGINT, watch)
         yield
@@ -93,6 +100,7 @@ def interrupts_watched() -> Iterator[None]:
     finally:
         if signal.getsignal(signal.SIGINT) is watch:
             signal.signal(signal.SIGINT, handler)
+            _sigaction(signal.SIGINT, action, None)
     if was_interrupted:
         raise KeyboardInterrupt
 

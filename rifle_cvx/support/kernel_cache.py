@@ -60,7 +60,7 @@ class KernelCache(FunctionCache):
             with atomic_write(path) as stream:
                 stream.write(dumps(self._impl.reduce(result)))
         except OSError as error:
-            _log.warning("rifle_cvx will have to compile %s again: %s", self._kernel.__name__, error)
+            _log.warning("rifle_cvx will have to compile %s again: %s", path.name, error)
         else:
             _remove_outdated(path)
 
@@ -103,7 +103,7 @@ def _type_parts(kind: numba.types.Type) -> Iterator[object]:
 def _ingredients(value: object, seen: set[Dispatcher]) -> Iterator[object]:
     """All that the compiler reads of a value, in a form that is the same in every process."""
     if isinstance(value, Dispatcher):
-        yield value.__name__
+        yield value.py_func.__name__
         if value not in seen:
             seen.add(value)
             yield from _ingredients(_kernel_parts(value), seen)

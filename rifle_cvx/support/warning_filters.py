@@ -87,7 +87,7 @@ class _Pattern:
     """Stands for a filter's regular expression, and can be switched off."""
 
     pattern = _NOTHING.pattern
-    match = _NOTHING.match
+    match: Any = _NOTHING.match
 
     def switch_to(self, expression: re.Pattern[str]) -> None:
         self.pattern = expression.pattern
@@ -114,7 +114,7 @@ def _filter(action: str, pattern: _Pattern, category: type[Warning], message: st
         pattern.switch_to(_NOTHING)
         for holder in (filters, warnings.filters):
             with suppress(ValueError):
-                holder.remove(entry)
+                holder.remove(entry)  # type: ignore[union-attr]
 
 
 @contextmanager

@@ -101,3 +101,11 @@ def test_studies_on_threads_agree_and_leave_the_process_as_it_was():
 def test_every_backend_of_joblib_does_every_task(backend):
     with joblib.parallel_config(backend=backend):
         assert sorted(Workers(2).finished(lambda task: -task, range(-39, 1))) == list(range(40))
+
+
+@pytest.mark.parametrize("hide", [swallowed, replaced])
+def test_an_estimator_raises_an_interrupt_that_a_library_hid(hide, monkeypatch):
+    model = rc.RobustRegressor()
+    monkeypatch.setattr(model, "_table", lambda X: hide())
+    with pytest.raises(KeyboardInterrupt):
+        model.predict(np.zeros((1, 1)))
