@@ -11,7 +11,7 @@ from validation.datasets import Datasets
 BENCHMARK = ("solver-speed", "file-speed", "fit-speed", "width", "growth", "streaming")
 STUDIES = (
     *("guarantees", "agreement", "regression", "classification", "imputation", "theory", "intervals", "risk"),
-    *("robustness", "set-levels", "weights", "glm", "draws", "limits", "mice-agreement"),
+    *("robustness", "set-levels", "weights", "glm", "draws", "limits", "mice-agreement", "interrupts"),
     *("realistic-prediction", "realistic-imputation"),
     *("paper-regression", "paper-imputation", "paper-classification"),
     *("classifier-speed", "declared-speed", "draw-speed", "runner-speed", "speed"),
