@@ -2,18 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
+ALL_CORES := --numprocesses auto --dist worksteal
 
-.PHONY: demo docs test test-lowest lint install
+.PHONY: demo docs test test-quick test-lowest lint install
 
 demo: $(VENV)/installed
 	$(BIN)/rifle-cvx demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(ALL_CORES)
+
+test-quick: $(VENV)/installed
+	$(BIN)/python -m pytest $(ALL_CORES) -m "not slow"
 
 # Every dependency at the floor that pyproject.toml declares. Those floors have wheels for Python 3.11.
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python -m pytest $(TESTS)
+	$(LOWEST)/bin/python -m pytest $(ALL_CORES) $(TESTS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

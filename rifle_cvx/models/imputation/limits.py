@@ -231,7 +231,7 @@ class ColumnFit:
             return np.inf
         noise = ColumnFit(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
         skewed = noise.gains(noise.candidate_floors).max()
-        scores = (self.means - self.means.mean()) / max(self.means.std(), _ROUNDING_ERROR * self.spread)
+        scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.spread)
         scaled = self.residuals * np.exp(-np.outer(_NOISE_SLOPES, scores))
         heteroscedastic = count / 2 * np.log(np.mean(self.residuals**2) / np.mean(scaled**2, axis=1).min())
         squares = self._residuals_of(scores**2)

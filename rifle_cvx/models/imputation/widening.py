@@ -57,8 +57,8 @@ def widened(
         low, high = cells.limits[:, owner]
         imputed = raw[is_missing[:, term], term]
         enough = max(_FEWEST_BEYOND, _SHARE_BEYOND * len(imputed))
-        passes_low = np.count_nonzero(imputed < low) >= enough
-        passes_high = np.count_nonzero(imputed > high) >= enough
+        passes_low = bool(np.count_nonzero(imputed < low) >= enough)
+        passes_high = bool(np.count_nonzero(imputed > high) >= enough)
         if not (passes_low or passes_high) or len(np.unique(raw[~is_missing[:, term], term])) < _FEWEST_VALUES:
             continue
         fit = _column_fit(term, raw[:, term], is_missing[:, term], completed, (low, high))
