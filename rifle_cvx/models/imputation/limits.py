@@ -236,7 +236,7 @@ class ColumnFit:
         heteroscedastic = count / 2 * np.log(np.mean(self.residuals**2) / np.mean(scaled**2, axis=1).min())
         squares = self._residuals_of(scores**2)
         explained = (squares @ self.residuals) ** 2 / max(float(squares @ squares), _ROUNDING_ERROR)
-        nonlinear = -count / 2 * np.log(max(1 - explained / (self.residuals @ self.residuals), _ROUNDING_ERROR))
+        nonlinear = -count / 2 * np.log(max(1 - float(explained / (self.residuals @ self.residuals)), _ROUNDING_ERROR))
         return float(max(skewed, heteroscedastic, nonlinear) - self.gain_without_floor)
 
     def box_cox_gains(self, floors: Array, power: float) -> Array:
