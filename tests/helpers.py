@@ -7,7 +7,7 @@ import rifle_cvx as rc
 
 
 def weights_are_not_repeats(estimator):
-    """An expected failure among scikit-learn's checks. tests/models/test_weights.py runs it with fixed settings."""
+    """An expected failure among scikit-learn's checks. tests/estimators/test_weights.py runs it with fixed settings."""
     reason = "a survey weight adds no rows, so errors, priors, folds and robust scales differ from those of repeats"
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 

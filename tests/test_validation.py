@@ -4,8 +4,8 @@ import pytest
 from click.testing import CliRunner
 
 from validation.__main__ import STUDIES, main
-from validation.bench import Bench, grid
-from validation.datasets import Datasets
+from validation.harness.bench import Bench, grid
+from validation.harness.datasets import Datasets
 
 
 @pytest.mark.parametrize("study", STUDIES)
@@ -16,7 +16,7 @@ def test_each_study_runs_in_quick_mode(study, tmp_path):
 
 
 def test_a_study_without_r_says_what_it_needs(tmp_path, monkeypatch):
-    monkeypatch.setattr("validation.mice_agreement.has_r", lambda *packages: False)
+    monkeypatch.setattr("validation.inference.mice_agreement.has_r", lambda *packages: False)
     result = CliRunner().invoke(main, ["mice-agreement", "--quick", "--results", str(tmp_path / "new")])
     assert result.exit_code == 0
     assert "not installed" in (tmp_path / "new" / "stand-ins" / "mice-agreement.md").read_text()

@@ -5,19 +5,46 @@ from pathlib import Path
 
 import click
 
-from validation.bench import Bench, Selection
-from validation.datasets import Datasets
+from validation.harness.bench import Bench, Selection
+from validation.harness.datasets import Datasets
 
 BENCHMARK = ("solver-speed", "file-speed", "fit-speed", "width", "growth", "streaming")
-STUDIES = (
-    *("guarantees", "agreement", "regression", "classification", "imputation", "theory", "intervals", "risk"),
-    *("robustness", "set-levels", "weights", "glm", "draws", "limits", "mice-agreement", "interrupts"),
-    *("realistic-prediction", "realistic-imputation"),
-    *("paper-regression", "paper-imputation", "paper-classification"),
-    *("classifier-speed", "declared-speed", "draw-speed", "runner-speed", "speed"),
-    *BENCHMARK,
-)
-GROUPS = {"all": STUDIES, "benchmark": BENCHMARK}
+# The module of each study, by the study's name.
+STUDIES = {
+    "guarantees": "certificates.guarantees",
+    "agreement": "certificates.agreement",
+    "regression": "accuracy.regression",
+    "classification": "accuracy.classification",
+    "imputation": "accuracy.imputation",
+    "theory": "inference.theory",
+    "intervals": "inference.intervals",
+    "risk": "inference.risk",
+    "robustness": "accuracy.robustness",
+    "set-levels": "inference.set_levels",
+    "weights": "inference.weights",
+    "glm": "accuracy.glm",
+    "draws": "inference.draws",
+    "limits": "inference.limits",
+    "mice-agreement": "inference.mice_agreement",
+    "interrupts": "runtime.interrupts",
+    "realistic-prediction": "accuracy.realistic_prediction",
+    "realistic-imputation": "accuracy.realistic_imputation",
+    "paper-regression": "paper.regression",
+    "paper-imputation": "paper.imputation",
+    "paper-classification": "paper.classification",
+    "classifier-speed": "benchmarks.classifier_speed",
+    "declared-speed": "benchmarks.declared_speed",
+    "draw-speed": "benchmarks.draw_speed",
+    "runner-speed": "benchmarks.runner_speed",
+    "speed": "benchmarks.speed",
+    "solver-speed": "benchmarks.solver_speed",
+    "file-speed": "benchmarks.file_speed",
+    "fit-speed": "benchmarks.fit_speed",
+    "width": "benchmarks.width",
+    "growth": "benchmarks.growth",
+    "streaming": "benchmarks.streaming",
+}
+GROUPS = {"all": tuple(STUDIES), "benchmark": BENCHMARK}
 
 
 def _selection(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Selection:
@@ -42,7 +69,7 @@ def main(study: str, data: Path | None, quick: bool, results: Path, only: Select
     bench = Bench(Datasets(data), folder, quick, only, redo)
     for name in GROUPS.get(study, [study]):
         reported = len(bench.failures)
-        report = import_module(f"validation.{name.replace('-', '_')}").run(bench)
+        report = import_module(f"validation.{STUDIES[name]}").run(bench)
         if failures := bench.failures[reported:]:
             report += "\n\nFailures, which the tables leave out:\n\n" + "\n".join(f"- {each}" for each in failures)
         (folder / f"{name}.md").write_text(report + "\n", encoding="utf-8")

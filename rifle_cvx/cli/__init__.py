@@ -2,6 +2,7 @@
 
 import click
 
+from rifle_cvx._utils.version import __version__
 from rifle_cvx.cli.compare import compare
 from rifle_cvx.cli.console import Commands
 from rifle_cvx.cli.demo import demo
@@ -11,7 +12,6 @@ from rifle_cvx.cli.impute import impute
 from rifle_cvx.cli.pool import pool
 from rifle_cvx.cli.predict import predict
 from rifle_cvx.cli.verify import verify
-from rifle_cvx.support.version import __version__
 
 
 @click.group(

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rifle_cvx._utils.text import printable
+from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json, tell
-from rifle_cvx.support.text import printable
-from rifle_cvx.support.warning_filters import ignored_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rifle_cvx.studies.runner.simulation import Simulation
-    from rifle_cvx.tables.table import Table
+    from rifle_cvx.io.tables.table import Table
+    from rifle_cvx.simulation.runner.simulation import Simulation
 
 _FOOTNOTE = (
     "Lower is better. In brackets are standard errors over the replications, for this table alone; another table "
@@ -61,9 +61,9 @@ def compare(
     With a target, each model learns from three quarters of the rows and predicts the rest.
     """
     from rifle_cvx.cli import inputs
-    from rifle_cvx.studies import comparison
-    from rifle_cvx.studies.runner.scores import Misfit
-    from rifle_cvx.studies.runner.simulate import simulate
+    from rifle_cvx.simulation import comparison
+    from rifle_cvx.simulation.runner.scores import Misfit
+    from rifle_cvx.simulation.runner.simulate import simulate
 
     if target is None and (not rate or task != "auto"):
         raise ValueError(f"{'--task' if rate else '--rate 0'} needs a --target")
@@ -99,12 +99,12 @@ def _sample(table: "Table", target: str | None, task: str, most: int, seed: int)
     """About `most` rows at random, of those that have a target, and the target's own name."""
     import pandas as pd
 
+    from rifle_cvx._utils.checks import refuse_infinite
+    from rifle_cvx._utils.seeds import private_stream
     from rifle_cvx.cli import inputs
     from rifle_cvx.cli.models import guessed_task
-    from rifle_cvx.columns.kinds import MAX_LEVELS, numbers_of
-    from rifle_cvx.studies.comparison import LEAST_ROWS, as_levels, comparable
-    from rifle_cvx.support.checks import refuse_infinite
-    from rifle_cvx.support.seeds import private_stream
+    from rifle_cvx.preprocessing.kinds import MAX_LEVELS, numbers_of
+    from rifle_cvx.simulation.comparison import LEAST_ROWS, as_levels, comparable
 
     training, rng = inputs.training_data(table, target), private_stream(seed, "comparison")
     blocks = training.pairs.map(lambda pair: pair[0] if target is None else pd.concat(pair, axis=1)[pair[1].notna()])
@@ -151,7 +151,7 @@ def _results(study: "Simulation", titles: dict[str, str]) -> "pd.DataFrame":
 def _text(results: "pd.DataFrame") -> str:
     from scipy.special import stdtrit
 
-    from rifle_cvx.studies.runner.printing import cell
+    from rifle_cvx.simulation.runner.printing import cell
 
     parts = []
     for title, rows in results.groupby("measure", sort=False):

@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from rifle_cvx.support.interrupts import interrupts_unwrapped, interrupts_watched
-from rifle_cvx.support.text import printable
-from rifle_cvx.support.warning_filters import recorded_warnings
+from rifle_cvx._utils.interrupts import interrupts_unwrapped, interrupts_watched
+from rifle_cvx._utils.text import printable
+from rifle_cvx._utils.warning_filters import recorded_warnings
 
 
 class BadInput(click.ClickException):

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from rifle_cvx.support.warning_filters import ignored_warnings
+from rifle_cvx._utils.warning_filters import ignored_warnings
 
 _EXAM, _LIPIDS, _OTHER_SERUM = ["age", "sex", "bmi", "bp"], ["s1", "s2", "s3"], ["s4", "s5", "s6"]
 _TARGET = "progression"
@@ -56,7 +56,7 @@ def _test_errors(X: Any, y: Any, test: Any) -> dict[str, float]:
     from sklearn.preprocessing import StandardScaler
 
     import rifle_cvx as rc
-    from rifle_cvx.studies.comparison import IterativeImputer
+    from rifle_cvx.simulation.comparison import IterativeImputer
 
     predictions = {"rifle_cvx": rc.RobustRegressor().fit(X, y).predict(test[X.columns])}
     for name, imputer in (("iterative", IterativeImputer(random_state=0)), ("mean", SimpleImputer())):

@@ -19,12 +19,12 @@ def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, 
     """Write one self-contained HTML report on DATA's gaps, with advice."""
     import pandas as pd
 
+    from rifle_cvx._utils.files import atomic_write, check_writable
     from rifle_cvx.cli import inputs
     from rifle_cvx.cli.models import fitted_to
-    from rifle_cvx.columns.inputs import sample_size
     from rifle_cvx.diagnostics.report.linearity import linearity_of_table, linearity_of_target
     from rifle_cvx.diagnostics.report.page import report_page
-    from rifle_cvx.support.files import atomic_write, check_writable
+    from rifle_cvx.preprocessing.inputs import sample_size
 
     if output == "-":
         raise ValueError("the report cannot go to standard output; give -o a file name")

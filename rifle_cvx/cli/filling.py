@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from rifle_cvx._utils.checks import name_list
+from rifle_cvx._utils.warning_filters import recorded_warnings
 from rifle_cvx.cli import inputs
-from rifle_cvx.models.base import Limits
-from rifle_cvx.models.imputation.imputer import RobustImputer
-from rifle_cvx.support.checks import name_list
-from rifle_cvx.support.warning_filters import recorded_warnings
-from rifle_cvx.tables.options import find_column, matching_columns
-from rifle_cvx.tables.refill import Filler
-from rifle_cvx.tables.table import Table
+from rifle_cvx.estimators.imputer import RobustImputer
+from rifle_cvx.io.tables.options import find_column, matching_columns
+from rifle_cvx.io.tables.refill import Filler
+from rifle_cvx.io.tables.table import Table
+from rifle_cvx.preprocessing.bounds import Limits
 
 
 def bounds_of(flags: Sequence[str], table: Table) -> Limits | None:
@@ -86,8 +86,8 @@ def drawn_tables(
     table: Table, frame: pd.DataFrame, m: int, options: Mapping[str, Any]
 ) -> tuple[Sequence[pd.DataFrame], list[str]]:
     """`m` filled copies of the columns of `frame` that a model may use, and the notes on them."""
-    from rifle_cvx.inference.draws.impute import multiple_impute
-    from rifle_cvx.inference.scope import ScopedFormula
+    from rifle_cvx.formulas.scope import ScopedFormula
+    from rifle_cvx.imputation.multiple.impute import multiple_impute
 
     design = _design(table, options)
     usable = table.for_models(frame)

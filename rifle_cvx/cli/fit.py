@@ -6,7 +6,7 @@ import click
 
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json
-from rifle_cvx.solving.names import SOLVERS
+from rifle_cvx.formulations.registry import solver_names
 
 _SETTINGS = ("moments", "radius", "ridge", "gamma")
 
@@ -21,16 +21,16 @@ _SETTINGS = ("moments", "radius", "ridge", "gamma")
 @click.option("--ensemble", is_flag=True, help="Add mixtures and trees, for tables that are far from linear.")
 @flags.task_settings
 @flags.model_settings
-@click.option("--solver", type=click.Choice(list(SOLVERS)), default="auto", help="The solver for the final fit.")
+@click.option("--solver", type=click.Choice(solver_names()), default="auto", help="The solver for the final fit.")
 @flags.reading
 def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_json: bool, **options: Any) -> None:
     """Fit a robust model to DATA, and print its summary.
 
     Several files are stacked by column name, and - is standard input.
     """
+    from rifle_cvx._utils.files import check_writable
     from rifle_cvx.cli import inputs
     from rifle_cvx.cli.models import fitted_model
-    from rifle_cvx.support.files import check_writable
 
     if output == "-":
         raise ValueError("a model cannot go to standard output; give -o a file name")
@@ -49,7 +49,7 @@ def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_
 
 def _document(model: Any) -> dict[str, Any]:
     """With more than two classes there are several certificates, and the worst is given."""
-    from rifle_cvx.models.classification.summary import worst_certificate
+    from rifle_cvx.estimators.classification.summary import worst_certificate
 
     if hasattr(model, "linear_"):
         linear = _document(model.linear_)

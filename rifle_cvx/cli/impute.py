@@ -39,10 +39,10 @@ def impute(
     Columns given to --ignore or --id are copied as they are. With -m, the output is the original and then each
     drawn table, numbered by the columns .imp and .id, for `rifle-cvx pool` or R's mice.
     """
+    from rifle_cvx._utils.files import check_writable
     from rifle_cvx.cli import filling, inputs, stacked
-    from rifle_cvx.support.files import check_writable
-    from rifle_cvx.tables.formats.registry import output_suffix
-    from rifle_cvx.tables.refill import Refill
+    from rifle_cvx.io.tables.formats.registry import output_suffix
+    from rifle_cvx.io.tables.refill import Refill
 
     reading, save, m = flags.take_reading(options), options.pop("save"), options.pop("m")
     if m and (given := _given(*_SINGLE_FLAGS, "model_file")):

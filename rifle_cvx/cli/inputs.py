@@ -5,16 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from rifle_cvx._utils.blocks import Blocks, Streamed
+from rifle_cvx._utils.checks import name_list
+from rifle_cvx._utils.text import with_article
 from rifle_cvx.cli.console import tell
-from rifle_cvx.columns.inputs import Training
-from rifle_cvx.columns.kinds import Column
-from rifle_cvx.storage.records import load
-from rifle_cvx.support.blocks import Blocks, Streamed
-from rifle_cvx.support.checks import name_list
-from rifle_cvx.support.text import with_article
-from rifle_cvx.tables.options import ReadOptions, find_column, matching_columns
-from rifle_cvx.tables.source import Source
-from rifle_cvx.tables.table import Table
+from rifle_cvx.io.model_files.reader import load
+from rifle_cvx.io.tables.options import ReadOptions, find_column, matching_columns
+from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.table import Table
+from rifle_cvx.preprocessing.inputs import Training
+from rifle_cvx.preprocessing.kinds import Column
 
 # Text takes about ten times its size in memory, so larger files are streamed.
 HELD_BYTES = 32 * 2**20

@@ -6,16 +6,16 @@ from typing import Any
 import click
 import pandas as pd
 
+from rifle_cvx._utils.text import with_article
 from rifle_cvx.cli import flags, inputs
-from rifle_cvx.columns.inputs import Training
-from rifle_cvx.columns.kinds import MAX_LEVELS
-from rifle_cvx.models.base import RobustEstimator
-from rifle_cvx.models.classification.classifier import RobustClassifier
-from rifle_cvx.models.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
-from rifle_cvx.models.glm.estimator import RobustGLM
-from rifle_cvx.models.regression.regressor import RobustRegressor
-from rifle_cvx.support.text import with_article
-from rifle_cvx.tables.table import Table
+from rifle_cvx.estimators.base import RobustEstimator
+from rifle_cvx.estimators.classification.classifier import RobustClassifier
+from rifle_cvx.estimators.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
+from rifle_cvx.estimators.glm.estimator import RobustGLM
+from rifle_cvx.estimators.regression.regressor import RobustRegressor
+from rifle_cvx.io.tables.table import Table
+from rifle_cvx.preprocessing.inputs import Training
+from rifle_cvx.preprocessing.kinds import MAX_LEVELS
 
 _MARGIN_LOSSES = ("logistic", "hinge", "squared-hinge", "squared_hinge")
 _GLM_LOSSES = ("poisson", "gamma")

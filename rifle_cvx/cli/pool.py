@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rifle_cvx._utils.text import printable
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json
-from rifle_cvx.support.text import printable
 
 if TYPE_CHECKING:
     from rifle_cvx.inference.pooling import Pooled
@@ -49,7 +49,7 @@ def pool(
     from rifle_cvx.cli.stacked import unstacked
     from rifle_cvx.inference import pooling
     from rifle_cvx.inference.analysis import Analysis
-    from rifle_cvx.tables.options import find_column
+    from rifle_cvx.io.tables.options import find_column
 
     table = inputs.open_table(data, **flags.take_reading(options))
     tables = unstacked(table.for_models(table.whole()).drop(columns=table.ignored), options["imputation"])

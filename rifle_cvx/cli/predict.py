@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from rifle_cvx._utils.text import with_article
 from rifle_cvx.cli import flags
-from rifle_cvx.support.text import with_article
 
 
 @click.command()
@@ -36,9 +36,9 @@ def predict(
     import pandas as pd
 
     from rifle_cvx.cli import inputs
-    from rifle_cvx.tables.delimited import Dialect
-    from rifle_cvx.tables.formats.base import Output, Rows
-    from rifle_cvx.tables.write import check_output, named_separator, write_output
+    from rifle_cvx.io.tables.delimited import Dialect
+    from rifle_cvx.io.tables.formats.base import Output, Rows
+    from rifle_cvx.io.tables.write import check_output, named_separator, write_output
 
     flags.refuse_overwriting(output, [model_file, *data], force)
     check_output(output)

@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.columns.series import rounded_decimal, with_fills
-from rifle_cvx.support.checks import Mask, name_list
-from rifle_cvx.tables.cells.texts import Texts, replaced
-from rifle_cvx.tables.delimited import Dialect
-from rifle_cvx.tables.formats.base import ROW_NAMES, Output, Rows
-from rifle_cvx.tables.formats.registry import output_format
-from rifle_cvx.tables.formats.text import TEXT
-from rifle_cvx.tables.options import find_column, matching_columns
-from rifle_cvx.tables.table import Table
-from rifle_cvx.tables.typed import TypedFile
-from rifle_cvx.tables.write import named_separator, write_output
+from rifle_cvx._utils.checks import Mask, name_list
+from rifle_cvx.io.tables.cells.texts import Texts, replaced
+from rifle_cvx.io.tables.delimited import Dialect
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, Output, Rows
+from rifle_cvx.io.tables.formats.registry import output_format
+from rifle_cvx.io.tables.formats.text import TEXT
+from rifle_cvx.io.tables.options import find_column, matching_columns
+from rifle_cvx.io.tables.table import Table
+from rifle_cvx.io.tables.typed import TypedFile
+from rifle_cvx.io.tables.write import named_separator, write_output
+from rifle_cvx.preprocessing.series import rounded_decimal, with_fills
 
 IMPUTATION, ROW = ".imp", ".id"
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from rifle_cvx._utils.text import printable
 from rifle_cvx.cli import flags
 from rifle_cvx.cli.console import print_json
-from rifle_cvx.support.text import printable
 
 
 @click.command()

@@ -5,15 +5,15 @@ from rifle_cvx.inference.little import little_test
 from rifle_cvx.inference.plots import plot_imputations
 from rifle_cvx.inference.pooling import pool
 from rifle_cvx.inference.tipping import tipping_point
-from rifle_cvx.studies.amputation import ampute
-from rifle_cvx.studies.consistency import consistency_study
-from rifle_cvx.studies.convergence import convergence_study
-from rifle_cvx.studies.coverage import coverage_study
-from rifle_cvx.studies.designs import Design, normal_design, nrmse, paper_design, quadratic_design
-from rifle_cvx.studies.missingness import mar, mcar, merged_studies, mnar
-from rifle_cvx.studies.runner.simulate import simulate
-from rifle_cvx.studies.runner.simulation import Simulation
-from rifle_cvx.studies.study import Study
+from rifle_cvx.simulation.amputation import ampute
+from rifle_cvx.simulation.consistency import consistency_study
+from rifle_cvx.simulation.convergence import convergence_study
+from rifle_cvx.simulation.coverage import coverage_study
+from rifle_cvx.simulation.designs import Design, normal_design, nrmse, paper_design, quadratic_design
+from rifle_cvx.simulation.missingness import mar, mcar, merged_studies, mnar
+from rifle_cvx.simulation.runner.simulate import simulate
+from rifle_cvx.simulation.runner.simulation import Simulation
+from rifle_cvx.simulation.study import Study
 
 __all__ = [
     "Design",

@@ -11,13 +11,13 @@ import statsmodels.api as sm
 from statsmodels.genmod.families import Binomial, Family, Gamma, Poisson
 from statsmodels.tools.sm_exceptions import SingularMatrixWarning, SpecificationWarning
 
-from rifle_cvx.columns.frames import ColumnLike, TableLike, as_pandas, is_frame
+from rifle_cvx._utils.checks import Array, Indices, Mask, check_weights, name_list
+from rifle_cvx._utils.warning_filters import ignored_warnings
+from rifle_cvx.formulas.matrices import Matrices, build_matrices, complete_rows, fix_levels, indicator_columns
+from rifle_cvx.formulas.parsed import ParsedFormula, parse_formula
 from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.fits import Fit, Result, read_fit
-from rifle_cvx.inference.formulas.matrices import Matrices, build_matrices, complete_rows, fix_levels, indicator_columns
-from rifle_cvx.inference.formulas.parsed import ParsedFormula, parse_formula
-from rifle_cvx.support.checks import Array, Indices, Mask, check_weights, name_list
-from rifle_cvx.support.warning_filters import ignored_warnings
+from rifle_cvx.preprocessing.frames import ColumnLike, TableLike, as_pandas, is_frame
 
 # Eigenvalues of a correlation matrix under this are rounding error.
 _SINGULAR = 1e-14

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from rifle_cvx.support.checks import Array, Mask
+from rifle_cvx._utils.checks import Array, Mask
 
 # The part of a column that the earlier ones leave, as a share of its spread, under which it is taken for none.
 _COLLINEAR = 1e-11

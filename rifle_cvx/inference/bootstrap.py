@@ -10,25 +10,25 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from rifle_cvx.columns.frames import ColumnLike, TableLike
-from rifle_cvx.columns.inputs import as_target, in_memory
-from rifle_cvx.columns.kinds import numbers_of
-from rifle_cvx.columns.units import Units
-from rifle_cvx.inference.draws.impute import multiple_impute
+from rifle_cvx._utils.checks import Array, Mask, check_count, name_list
+from rifle_cvx._utils.replication import Client, Row, replicate
+from rifle_cvx._utils.warning_filters import ignored_warnings
+from rifle_cvx.core.errors import ConvergenceWarning
+from rifle_cvx.estimators.declarations import standard_penalty
+from rifle_cvx.estimators.margins import standard_bounds
+from rifle_cvx.estimators.regression.regressor import RobustRegressor
+from rifle_cvx.estimators.summary import Summary, layout, reference_levels
+from rifle_cvx.imputation.multiple.impute import multiple_impute
 from rifle_cvx.inference.estimates import Estimates
-from rifle_cvx.models.declarations import standard_penalty
-from rifle_cvx.models.margins import standard_bounds
-from rifle_cvx.models.regression.regressor import RobustRegressor
-from rifle_cvx.models.summary import Summary, layout, reference_levels
 from rifle_cvx.moments.assumptions import curvature_notes, unseen_pairs
 from rifle_cvx.moments.calibration import repeated
 from rifle_cvx.moments.em import Normal
 from rifle_cvx.moments.unshrunk import LEAST_VARIANCE, fit_unshrunk, needs_steadying
-from rifle_cvx.problems.errors import ConvergenceWarning
-from rifle_cvx.problems.sets.base import UncertaintySet
-from rifle_cvx.support.checks import Array, Mask, check_count, name_list
-from rifle_cvx.support.replication import Client, Row, replicate
-from rifle_cvx.support.warning_filters import ignored_warnings
+from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
+from rifle_cvx.preprocessing.inputs import as_target, in_memory
+from rifle_cvx.preprocessing.kinds import numbers_of
+from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.sets.base import UncertaintySet
 
 # Singular values of standardised rows below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-10

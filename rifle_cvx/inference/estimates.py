@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from rifle_cvx.support.checks import check_probability
+from rifle_cvx._utils.checks import check_probability
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -18,10 +18,10 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQResults
 from statsmodels.tsa.vector_ar.svar_model import SVARResults
 from statsmodels.tsa.vector_ar.var_model import VARResults
 
-from rifle_cvx.columns.kinds import label_of
+from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.separation import separated_terms
-from rifle_cvx.support.checks import Array, Mask
+from rifle_cvx.preprocessing.kinds import label_of
 
 _REFUSED: dict[type, str] = {
     MarkovSwitchingResults: "its regimes may swap places from one table to the next",

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from rifle_cvx.columns.frames import TableLike, numeric_table
-from rifle_cvx.columns.units import Units
+from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.unshrunk import fit_unshrunk
-from rifle_cvx.problems.errors import ConvergenceWarning
+from rifle_cvx.preprocessing.frames import TableLike, numeric_table
+from rifle_cvx.preprocessing.scaler import Units
 
 _MOST_STEPS = 300
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.columns.frames import TableLike, is_frame
-from rifle_cvx.columns.inputs import as_table
-from rifle_cvx.columns.kinds import label_of
-from rifle_cvx.support.checks import name_list
-from rifle_cvx.support.text import printable
+from rifle_cvx._utils.checks import name_list
+from rifle_cvx._utils.text import printable
+from rifle_cvx.preprocessing.frames import TableLike, is_frame
+from rifle_cvx.preprocessing.inputs import as_table
+from rifle_cvx.preprocessing.kinds import label_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

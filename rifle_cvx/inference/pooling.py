@@ -14,14 +14,14 @@ from scipy.special import expit, logit
 from statsmodels.genmod.families import Family
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
-from rifle_cvx.columns.frames import ColumnLike, TableLike, as_pandas, is_frame
+from rifle_cvx._utils.checks import Array, check_probability, name_list
+from rifle_cvx.estimators.summary import Summary, layout
+from rifle_cvx.formulas.scope import callers_names
 from rifle_cvx.inference.analysis import Analysis, FormulaFit
 from rifle_cvx.inference.estimates import Estimates
 from rifle_cvx.inference.fits import Fit, Result, read_fit
-from rifle_cvx.inference.scope import callers_names
 from rifle_cvx.inference.wald import Hypotheses, WaldTest, d1, d1_from_roots, independent, restrictions
-from rifle_cvx.models.summary import Summary, layout
-from rifle_cvx.support.checks import Array, check_probability, name_list
+from rifle_cvx.preprocessing.frames import ColumnLike, TableLike, as_pandas, is_frame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,8 +13,8 @@ from statsmodels.discrete import discrete_model
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.inference.basis import Basis
-from rifle_cvx.support.checks import Array, Mask
 
 # A fit drives separated rows far closer to their outcomes than this. Most fits then need no linear program.
 _NEARLY_EXACT = 0.01

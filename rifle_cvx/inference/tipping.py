@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family
 from tqdm.auto import tqdm
 
-from rifle_cvx.columns.frames import TableLike
-from rifle_cvx.columns.inputs import as_table
+from rifle_cvx._utils.checks import Array, check_count, check_probability, finite_array, name_list
+from rifle_cvx._utils.seeds import Seed, private_stream
+from rifle_cvx.estimators.summary import Summary, layout
+from rifle_cvx.formulas.hypotheses import find_term
+from rifle_cvx.formulas.scope import ScopedFormula, callers_names
+from rifle_cvx.imputation.multiple.impute import multiple_impute
 from rifle_cvx.inference.analysis import Analysis
-from rifle_cvx.inference.draws.impute import multiple_impute
-from rifle_cvx.inference.formulas.hypotheses import find_term
 from rifle_cvx.inference.plots import RED, new_figure, plot_text
 from rifle_cvx.inference.pooling import pool
-from rifle_cvx.inference.scope import ScopedFormula, callers_names
-from rifle_cvx.models.summary import Summary, layout
-from rifle_cvx.support.checks import Array, check_count, check_probability, finite_array, name_list
-from rifle_cvx.support.seeds import Seed, private_stream
+from rifle_cvx.preprocessing.frames import TableLike
+from rifle_cvx.preprocessing.inputs import as_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

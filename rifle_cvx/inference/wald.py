@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from patsy import DesignInfo, PatsyError
 from scipy import linalg, stats
 
-from rifle_cvx.inference.formulas.hypotheses import parse_hypotheses
-from rifle_cvx.models.summary import Summary
-from rifle_cvx.support.checks import Array, name_list
+from rifle_cvx._utils.checks import Array, name_list
+from rifle_cvx.estimators.summary import Summary
+from rifle_cvx.formulas.hypotheses import parse_hypotheses
 
 Hypotheses: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
 

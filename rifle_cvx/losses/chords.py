@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.rounding import EPSILON
+from rifle_cvx.losses.expectation import FAR, density
 from rifle_cvx.losses.piecewise import atom_name
-from rifle_cvx.problems.expectation import FAR, density
-from rifle_cvx.problems.rounding import EPSILON
-from rifle_cvx.support.checks import Array
 
 _STEP = 1 / 16
 _COARSE = np.arange(-FAR, FAR + _STEP / 2, _STEP)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rifle_cvx.support.checks import Array
+from rifle_cvx._utils.checks import Array
 
 Function = Callable[[Array], Array]
 

@@ -6,13 +6,13 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from rifle_cvx._utils.checks import Array
 from rifle_cvx.losses.builtin import named_expression
 from rifle_cvx.losses.chords import at_points, between_chords
+from rifle_cvx.losses.expectation import Expected, Logistic
 from rifle_cvx.losses.lines import linear_pieces, supporting_lines
 from rifle_cvx.losses.piecewise import NotPiecewise, Piecewise, read_piecewise
 from rifle_cvx.losses.score import OfScore, ScoreLoss
-from rifle_cvx.problems.expectation import Expected, Logistic
-from rifle_cvx.support.checks import Array
 
 _PROBES = np.array([-7.3, -2.1, -0.6, 0.0, 0.4, 1.0, 1.9, 8.2])
 _LADDER = np.concatenate([-np.logspace(12, -12, 49), [0.0], np.logspace(-12, 12, 49)])

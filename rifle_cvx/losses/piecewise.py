@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import ndtr
 
-from rifle_cvx.problems.expectation import FAR, Expected, density
-from rifle_cvx.problems.rounding import EPSILON
-from rifle_cvx.support.checks import Array
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.rounding import EPSILON
+from rifle_cvx.losses.expectation import FAR, Expected, density
 
 _NODES, _MASSES = np.polynomial.legendre.leggauss(10)
 

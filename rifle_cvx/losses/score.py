@@ -6,8 +6,8 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from rifle_cvx.losses.jets import RowExpression
-from rifle_cvx.support.checks import Array
+from rifle_cvx._utils.checks import Array
+from rifle_cvx.losses.derivatives import RowExpression
 
 OfScore = Callable[[cp.Expression, Array], cp.Expression]
 

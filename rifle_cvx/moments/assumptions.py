@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from rifle_cvx.columns.units import Units
+from rifle_cvx._utils.blocks import Blocks, as_blocks
+from rifle_cvx._utils.checks import Array, Mask, name_list
+from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx.moments.moments import LEAST_COUNT
 from rifle_cvx.moments.unshrunk import completed, fit_unshrunk
-from rifle_cvx.support.blocks import Blocks, as_blocks
-from rifle_cvx.support.checks import Array, Mask, name_list
-from rifle_cvx.support.seeds import private_stream
+from rifle_cvx.preprocessing.scaler import Units
 
 # The level of each test, over the whole table.
 _LEVEL = 0.01

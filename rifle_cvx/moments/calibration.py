@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rifle_cvx.columns.units import ColumnSummary
+from rifle_cvx._utils.blocks import Blocks
+from rifle_cvx._utils.checks import Array, Mask
+from rifle_cvx._utils.seeds import Seed, private_stream
+from rifle_cvx._utils.weights import Weights
 from rifle_cvx.moments.distances import Distance
 from rifle_cvx.moments.moments import LEAST_COUNT
 from rifle_cvx.moments.pairwise import PairwiseSums
-from rifle_cvx.support.blocks import Blocks
-from rifle_cvx.support.checks import Array, Mask
-from rifle_cvx.support.seeds import Seed, private_stream
-from rifle_cvx.support.weights import Weights
+from rifle_cvx.preprocessing.scaler import ColumnSummary
 
 # Resamples that fall beyond the quantile; with fewer it is too noisy.
 _TAIL_RESAMPLES = 20

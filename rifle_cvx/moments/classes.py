@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx.columns.units import Units
+from rifle_cvx._utils.blocks import Blocks, sampled_weights
+from rifle_cvx._utils.checks import Array, Indices, Mask
+from rifle_cvx._utils.weights import Weights, among, as_rows
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Effort, Normal, fit_normal
 from rifle_cvx.moments.mixture import Mixture, maximised, refined
 from rifle_cvx.moments.pairwise import weighted_sums
 from rifle_cvx.moments.scores import invertible
-from rifle_cvx.support.blocks import Blocks, sampled_weights
-from rifle_cvx.support.checks import Array, Indices, Mask
-from rifle_cvx.support.weights import Weights, among, as_rows
+from rifle_cvx.preprocessing.scaler import Units
 
 _CLASS_STEPS = 15
 _POSTERIOR_STEPS = 10

@@ -11,12 +11,12 @@ from functools import cached_property, partial, reduce
 import numpy as np
 from scipy.linalg import lapack
 
-from rifle_cvx.support.checks import Array, Indices, Mask
-from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
-from rifle_cvx.support.lanes import MOST_ORDER, factor_lanes, invert_lanes, solve_lanes
-from rifle_cvx.support.patterns import Patterns
-from rifle_cvx.support.threads import thread_map
-from rifle_cvx.support.weights import Weights
+from rifle_cvx._utils.batched_cholesky import MOST_ORDER, factor_lanes, invert_lanes, solve_lanes
+from rifle_cvx._utils.checks import Array, Indices, Mask
+from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
+from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.threads import thread_map
+from rifle_cvx._utils.weights import Weights
 
 # A pattern with more rows than this is worth a factor of its own.
 _RARE_ROWS, _LANES = 3, 32

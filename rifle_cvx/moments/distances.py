@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import norm
 
-from rifle_cvx.problems.psd import eigh
-from rifle_cvx.support.checks import Array
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.psd import eigh
 
 
 class Distance(NamedTuple):

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rifle_cvx._utils.blocks import Blocks, sampled_weights
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.compiled import compiled
+from rifle_cvx._utils.weights import Weights
 from rifle_cvx.moments.pairwise import PairwiseSums, spread_about
-from rifle_cvx.support.blocks import Blocks, sampled_weights
-from rifle_cvx.support.checks import Array
-from rifle_cvx.support.compiled import compiled
-from rifle_cvx.support.weights import Weights
 
 # Every t gives a bound, so a sample of the rows is enough to place it.
 _SORTED_PRODUCTS, _SORTED_ROWS = 1e8, (1000, 20_000)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rifle_cvx._utils.blocks import Blocks, as_blocks
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.psd import plus_diagonal
+from rifle_cvx._utils.threads import serial_blas
+from rifle_cvx._utils.weights import Weights, among
+from rifle_cvx.core.numerics.anderson import Anderson
 from rifle_cvx.moments.conditional import GappyRows, inverse_and_log_det
-from rifle_cvx.problems.psd import plus_diagonal
-from rifle_cvx.support.anderson import Anderson
-from rifle_cvx.support.blocks import Blocks, as_blocks
-from rifle_cvx.support.checks import Array
-from rifle_cvx.support.threads import serial_blas
-from rifle_cvx.support.weights import Weights, among
 
 PRIOR_ROWS = 3.0
 _STALL_STEPS = 10

@@ -8,21 +8,21 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rifle_cvx.columns.frames import TableLike, numeric_blocks
-from rifle_cvx.columns.units import ColumnSummary, Units
+from rifle_cvx._utils.blocks import Blocks, as_blocks
+from rifle_cvx._utils.checks import Array, check_choice, check_count, name_list
+from rifle_cvx._utils.psd import cholesky
+from rifle_cvx._utils.rounding import power_of_two
+from rifle_cvx._utils.seeds import Seed, private_stream
+from rifle_cvx._utils.weights import Weights, as_rows, kept_rows
+from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.moments.assumptions import curvature_notes
 from rifle_cvx.moments.calibration import Calibration, resampled
 from rifle_cvx.moments.drift import Drift, check_gamma, drifts
 from rifle_cvx.moments.em import FULL_EFFORT, Effort, Normal, fit_normal
 from rifle_cvx.moments.moments import LEAST_COUNT, Moments
 from rifle_cvx.moments.pairwise import PairwiseSums, weighted_moments
-from rifle_cvx.problems.errors import ConvergenceWarning
-from rifle_cvx.problems.psd import cholesky
-from rifle_cvx.problems.scaling import power_of_two
-from rifle_cvx.support.blocks import Blocks, as_blocks
-from rifle_cvx.support.checks import Array, check_choice, check_count, name_list
-from rifle_cvx.support.seeds import Seed, private_stream
-from rifle_cvx.support.weights import Weights, as_rows, kept_rows
+from rifle_cvx.preprocessing.frames import TableLike, numeric_blocks
+from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
 
 METHODS = ("pairwise", "em")
 ERRORS = ("analytic", "bootstrap")

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rifle_cvx._utils.batched_cholesky import factor_lanes, solve_lanes
+from rifle_cvx._utils.checks import Array, Indices, Mask
+from rifle_cvx._utils.compiled import compiled
+from rifle_cvx._utils.threads import thread_map
 from rifle_cvx.moments.conditional import inverse_and_log_det
 from rifle_cvx.moments.mixture import OUT_OF_RANGE, Mixture
-from rifle_cvx.support.checks import Array, Indices, Mask
-from rifle_cvx.support.compiled import compiled
-from rifle_cvx.support.lanes import factor_lanes, solve_lanes
-from rifle_cvx.support.threads import thread_map
 
 _TASK_ROWS, _CACHED_NUMBERS, _LEAST_ROWS = 2000, 60_000, 16
 

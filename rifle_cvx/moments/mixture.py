@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rifle_cvx._utils.checks import Array, Mask, check_shapes
+from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx.moments.conditional import Expectation, GappyRows
 from rifle_cvx.moments.em import Normal
-from rifle_cvx.support.checks import Array, Mask, check_shapes
-from rifle_cvx.support.threads import serial_blas
 
 # A row this unlikely under a component is left out of its update, which saves most of the work.
 _NEGLIGIBLE = 1e-3

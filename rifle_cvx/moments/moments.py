@@ -7,12 +7,12 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from rifle_cvx._utils.checks import Array, Mask, check_number, check_probability, name_list
+from rifle_cvx._utils.psd import is_psd, nearest_psd
 from rifle_cvx.moments.distances import FROBENIUS, GELBRICH, Distance
 from rifle_cvx.moments.drift import Drift
-from rifle_cvx.problems.box import Box
-from rifle_cvx.problems.psd import is_psd, nearest_psd
-from rifle_cvx.problems.sets.balls import Ball, Wasserstein
-from rifle_cvx.support.checks import Array, Mask, check_number, check_probability, name_list
+from rifle_cvx.sets.balls import Ball, Wasserstein
+from rifle_cvx.sets.box import Box
 
 # A pair needs two rows before its spread can be estimated.
 LEAST_COUNT = 2

@@ -5,11 +5,11 @@ from functools import reduce
 
 import numpy as np
 
-from rifle_cvx.support.blocks import Blocks, added, as_blocks
-from rifle_cvx.support.checks import Array
-from rifle_cvx.support.compiled import compiled
-from rifle_cvx.support.threads import thread_map
-from rifle_cvx.support.weights import Weights
+from rifle_cvx._utils.blocks import Blocks, added, as_blocks
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.compiled import compiled
+from rifle_cvx._utils.threads import thread_map
+from rifle_cvx._utils.weights import Weights
 
 _BLOCK_ROWS = 1024
 # The shares depend on the table alone, never on the thread count, so that sums are reproducible.

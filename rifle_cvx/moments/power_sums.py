@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rifle_cvx.columns.units import Units
+from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes
+from rifle_cvx._utils.psd import EPSILON
+from rifle_cvx._utils.rounding import power_of_two
 from rifle_cvx.moments.pairwise import PairwiseSums, row_blocks
-from rifle_cvx.problems.psd import EPSILON
-from rifle_cvx.problems.scaling import power_of_two
-from rifle_cvx.support.checks import Array, Indices, Mask, check_shapes
+from rifle_cvx.preprocessing.scaler import Units
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rifle_cvx._utils.checks import Array, Mask
+from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
+from rifle_cvx._utils.psd import eigh
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Normal
-from rifle_cvx.problems.psd import eigh
-from rifle_cvx.support.checks import Array, Mask
-from rifle_cvx.support.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 
 
 def invertible(covariance: Array) -> Array:

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.psd import cholesky, eigh
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Effort, Normal, Step, iterated
-from rifle_cvx.problems.psd import cholesky, eigh
-from rifle_cvx.support.checks import Array
 
 # A standardised direction with less variance than this is an exact relation; the E-step has no digits left for it.
 LEAST_VARIANCE = 1e-11

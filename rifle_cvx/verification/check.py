@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rifle_cvx.solving.choice import Problem, check_problem
-from rifle_cvx.solving.solve import UserSolver, theta_of
-from rifle_cvx.support.checks import check_number
-from rifle_cvx.support.interrupts import interrupts_unwrapped, interrupts_watched
+from rifle_cvx._utils.checks import check_number
+from rifle_cvx._utils.interrupts import interrupts_unwrapped, interrupts_watched
+from rifle_cvx.core.problem import Problem
+from rifle_cvx.formulations.answers import read_theta
+from rifle_cvx.formulations.selection import check_problem
+from rifle_cvx.formulations.solve import UserSolver
 from rifle_cvx.verification.suite import solver_suite
 from rifle_cvx.verification.verify import Verification, verify
 
@@ -59,7 +61,7 @@ def check_solver(
         check_problem(problem)
         try:
             with interrupts_watched(), interrupts_unwrapped():
-                answer = theta_of(problem, solver(problem))
+                answer = read_theta(problem, solver(problem))
         except Exception as error:  # One crash should not hide what the other problems show.
             results[str(name)] = error
         else:

@@ -4,9 +4,10 @@ import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rifle_cvx.problems.ridge import RidgeProblem
-from rifle_cvx.solving.choice import Problem, references_for, solvers_for
-from rifle_cvx.solving.solve import solve_quietly
+from rifle_cvx.core.problem import Problem
+from rifle_cvx.formulations.ridge.problem import RidgeProblem
+from rifle_cvx.formulations.selection import references_for, solvers_for
+from rifle_cvx.formulations.solve import solve_quietly
 from rifle_cvx.verification.verify import REFERENCE_UP_TO
 
 # On a wide problem an iteration is an eigendecomposition, and a slow solver's own limit would take many minutes.

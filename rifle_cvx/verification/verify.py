@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
-from rifle_cvx.problems.solution import Solution
-from rifle_cvx.solving.choice import Problem, check_problem, check_solver_name, references_for
-from rifle_cvx.solving.feasibility import forgiven, undercuts
-from rifle_cvx.solving.solve import solve_quietly, theta_of
-from rifle_cvx.solving.worst_case import worst_case
-from rifle_cvx.support.checks import check_number
+from rifle_cvx._utils.checks import check_number
+from rifle_cvx.core.problem import Problem
+from rifle_cvx.core.solution import Solution
+from rifle_cvx.formulations.answers import read_theta, score_answer
+from rifle_cvx.formulations.selection import check_problem, check_solver_name, references_for
+from rifle_cvx.formulations.solve import solve_quietly
 
 # Beyond this the CVXPY reference takes minutes, and the certificate of "auto" is just as binding.
 REFERENCE_UP_TO = 100
@@ -70,15 +70,13 @@ def verify(
     """
     check_problem(problem)
     check_number("tol", tol, positive=True)
-    answer = theta_of(problem, theta)
+    answer = read_theta(problem, theta)
     name = reference or (references_for(problem)[0] if problem.dim <= REFERENCE_UP_TO else "auto")
     check_solver_name(name, type(problem), "reference")
     optimum = solve_quietly(problem, name, tol=tol / 20)
     if reference is None and name != "auto" and optimum.status != "optimal":
         optimum = min(optimum, solve_quietly(problem, "auto", tol=tol / 20), key=lambda each: each.gap)
-    lower, upper, _ = worst_case(problem, forgiven(problem, answer, optimum, tol), optimum, tol)
-    if undercuts(problem, upper, optimum):
-        lower = upper = math.inf
+    lower, upper, _ = score_answer(problem, answer, optimum, tol).loss
     return Verification(
         value=upper,
         # Without constraints, bounds cross only by rounding in a singular matrix, and the overlap measures that error.

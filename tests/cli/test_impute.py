@@ -8,7 +8,7 @@ import pytest
 
 import rifle_cvx as rc
 from rifle_cvx.cli import inputs
-from rifle_cvx.tables import grid
+from rifle_cvx.io.tables import grid
 
 MESSY = """Wave 2
 code;Größe ;kids;day;ok;kind;none

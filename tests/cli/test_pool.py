@@ -13,7 +13,7 @@ import statsmodels.api as sm
 
 import rifle_cvx as rc
 from rifle_cvx.cli import inputs
-from rifle_cvx.tables import grid
+from rifle_cvx.io.tables import grid
 
 # As write.csv writes complete(imp, "long", include = TRUE), with its row names.
 FROM_MICE = """"",".imp",".id","Solar.R","hyp"

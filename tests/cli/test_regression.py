@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.solving import solve
+from rifle_cvx.formulations import solve
 from rifle_cvx.verification import compare
 
 

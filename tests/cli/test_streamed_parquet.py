@@ -11,7 +11,7 @@ import pytest
 
 import rifle_cvx as rc
 from rifle_cvx.cli import inputs
-from rifle_cvx.tables import grid
+from rifle_cvx.io.tables import grid
 
 QUICK = "--radius 0 --ridge 0.1 --moments pairwise --components 1"
 ROWS = 120

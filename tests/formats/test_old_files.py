@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.storage.archive import FORMAT
+from rifle_cvx.io.model_files.archive import FORMAT
 
 FILES = sorted(Path(__file__).parent.glob("*/*.rifle"))
 ROWS = pd.DataFrame({"a": [0.5, np.nan, -1.0], "b": [np.nan, 2.0, 30.0], "town": ["Ulm", "Bonn", None]})

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from rifle_cvx import diagnostics as dx
-from rifle_cvx.studies.runner.store import VERSION
+from rifle_cvx.simulation.runner.store import VERSION
 
 FOLDERS = sorted(Path(__file__).parent.glob("study-*"))
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import rifle_cvx as rc
-from validation.planted_margins import FORMULAS, mp
+from validation.certificates.planted_margins import FORMULAS, mp
 
 DECLARED = {
     "exponential": lambda u: cp.exp(-u),

@@ -6,8 +6,8 @@ from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 
 import rifle_cvx as rc
+from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx.moments.drift import drifts
-from rifle_cvx.support.blocks import Blocks
 from tests.helpers import correlated_table, with_gaps
 
 TRUTH = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))

@@ -10,7 +10,13 @@ from scipy.stats import norm
 
 import rifle_cvx as rc
 from tests.helpers import linear_data, margin_problem, two_classes
-from validation.guarantees import CONSTRAINED_COUNTS, CONSTRAINED_KINDS, KINDS, check_constrained, check_one
+from validation.certificates.guarantees import (
+    CONSTRAINED_COUNTS,
+    CONSTRAINED_KINDS,
+    KINDS,
+    check_constrained,
+    check_one,
+)
 
 SOLVERS = ["auto", "admm", "nesterov", "pga", "cvxpy-primal", "cvxpy-dual"]
 SUITE = rc.solver_suite()

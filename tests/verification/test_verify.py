@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.solvers.coordinate import minimise_box_bound
+from rifle_cvx.formulations.ridge.solvers.coordinate_descent import minimise_box_bound
 from tests.helpers import plain_optimum, plain_worst_case
 
 SUITE = rc.solver_suite()

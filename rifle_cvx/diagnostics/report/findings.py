@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from rifle_cvx.columns.encoding import encode_table
+from rifle_cvx._utils.checks import name_list
+from rifle_cvx._utils.threads import serial_blas
+from rifle_cvx._utils.warning_filters import recorded_warnings
+from rifle_cvx.estimators.classification.classifier import RobustClassifier
+from rifle_cvx.estimators.regression.regressor import RobustRegressor
+from rifle_cvx.formulations.ridge.solvers.feasibility import examine
+from rifle_cvx.formulations.solve import solve
 from rifle_cvx.inference.little import LittleTest, little_test
-from rifle_cvx.models.centres import Centre
-from rifle_cvx.models.classification.classifier import RobustClassifier
-from rifle_cvx.models.regression.regressor import RobustRegressor
 from rifle_cvx.moments.assumptions import curvature_notes
 from rifle_cvx.moments.estimate import moments_of
-from rifle_cvx.solvers.feasibility import examine
-from rifle_cvx.solving.solve import solve
-from rifle_cvx.support.checks import name_list
-from rifle_cvx.support.threads import serial_blas
-from rifle_cvx.support.warning_filters import recorded_warnings
+from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.preprocessing.encoding import encode_table
 
 Model = RobustRegressor | RobustClassifier
 

@@ -7,10 +7,10 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold, cross_val_predict
 
-from rifle_cvx.models.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
-from rifle_cvx.models.imputation.imputer import RobustImputer
-from rifle_cvx.support.seeds import private_stream
-from rifle_cvx.support.warning_filters import ignored_warnings
+from rifle_cvx._utils.seeds import private_stream
+from rifle_cvx._utils.warning_filters import ignored_warnings
+from rifle_cvx.estimators.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
+from rifle_cvx.estimators.imputer import RobustImputer
 
 # On fewer rows, a gain of this size can be luck.
 LEAST_ROWS, _CLEAR_GAIN = 150, 0.05

@@ -3,10 +3,10 @@
 import jinja2
 import pandas as pd
 
+from rifle_cvx._utils.text import printable
 from rifle_cvx.diagnostics.report import pictures
 from rifle_cvx.diagnostics.report.findings import FEW_ROWS, Findings, Model, gamma_path, radius_path
 from rifle_cvx.diagnostics.report.linearity import Linearity
-from rifle_cvx.support.text import printable
 
 
 def report_page(

@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from rifle_cvx._utils.text import printable
+from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.diagnostics.report.findings import Findings, RadiusPath
-from rifle_cvx.support.text import printable
-from rifle_cvx.support.warning_filters import ignored_warnings
 
 # Names stay text: never formulas, and drawn in the browser's fonts, which know more scripts.
 _STYLE = {

@@ -1,0 +1,99 @@
+"""The decorator of every kernel, and small dense kernels for loops in which LAPACK would cost more than its work.
+
+Each of those works on the leading k×k block of a scratch matrix, so one buffer serves every size.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import cache, partial
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from numba.core.registry import CPUDispatcher
+
+from rifle_cvx._utils.boxing import SignalSafeCompiler
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.interrupts import uninterrupted
+from rifle_cvx._utils.kernel_cache import KernelCache
+from rifle_cvx._utils.warning_filters import keeping_filters
+
+# Reassociation lets sums vectorise; NaN and infinity keep their meaning.
+_OPTIONS = {"nopython": True, "nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+class Kernel(CPUDispatcher):
+    """A Numba function that Ctrl-C cannot crash, and whose cached machine code is never out of date."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function, targetoptions=dict(_OPTIONS), pipeline_class=SignalSafeCompiler)
+        try:
+            self._cache = KernelCache(self)
+        except RuntimeError as error:
+            if "no locator available" not in str(error):
+                raise
+            _say_uncached()
+
+    def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
+        # LLVM calls back into Python as it compiles or loads code. An interrupt there is lost, or leaves it half done.
+        return uninterrupted(partial(keeping_filters(super()._compile_for_args), *arguments))
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+
+def compiled(function: Callable[..., object]) -> Dispatcher:
+    """Compile on first use, and keep the machine code on disk if there is a folder to keep it in."""
+    return function if numba.config.DISABLE_JIT else Kernel(function)  # type: ignore[return-value]
+
+
+@cache
+def _say_uncached() -> None:
+    # Logged, because a warning would stop the import wherever warnings are errors.
+    logging.getLogger("rifle_cvx").warning(
+        "No cache folder is writable, so rifle_cvx compiles its loops again in each process. "
+        "Set NUMBA_CACHE_DIR to a writable folder to keep them."
+    )
+
+
+@compiled
+def cholesky_in_place(a: Array, k: int) -> bool:
+    """Overwrite the lower triangle with its Cholesky factor. False if it is not positive definite."""
+    for top in range(0, k, 4):
+        done = top if top + 4 <= k else 0
+        # Four rows at a time share the loads of the finished rows above them.
+        for j in range(done):
+            t0, t1, t2, t3 = a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j]
+            for m in range(j):
+                t0 -= a[top, m] * a[j, m]
+                t1 -= a[top + 1, m] * a[j, m]
+                t2 -= a[top + 2, m] * a[j, m]
+                t3 -= a[top + 3, m] * a[j, m]
+            scale = 1 / a[j, j]
+            a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j] = t0 * scale, t1 * scale, t2 * scale, t3 * scale
+        for i in range(top, min(top + 4, k)):
+            for j in range(done, i + 1):
+                total = a[i, j]
+                for m in range(j):
+                    total -= a[i, m] * a[j, m]
+                if j == i and not total > 0.0:
+                    return False
+                a[i, j] = total / a[j, j] if j < i else np.sqrt(total)
+    return True
+
+
+@compiled
+def cholesky_solve_in_place(factor: Array, k: int, x: Array) -> None:
+    """Overwrite x with (L L')⁻¹ x."""
+    for i in range(k):
+        row = factor[i]
+        total = x[i]
+        for m in range(i):
+            total -= row[m] * x[m]
+        x[i] = total / row[i]
+    for i in range(k - 1, -1, -1):
+        row = factor[i]
+        value = x[i] / row[i]
+        x[i] = value
+        for m in range(i):
+            x[m] -= row[m] * value

@@ -1,0 +1,171 @@
+"""How the package uses the machine's cores."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import TypeVar
+from weakref import WeakSet
+
+import joblib
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from threadpoolctl import LibController, ThreadpoolController
+
+from rifle_cvx._utils.warning_filters import keeping_filters
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Below this order, waking BLAS threads costs more than they save.
+_THREADED_ORDER = 600
+_WORKER_NAME = "rifle_cvx"
+# Each holds a task and its result in memory.
+_MOST_STREAM_WORKERS = 4
+# joblib sets these in its worker processes.
+_LIMIT_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+# The BLAS limit is process-wide, so the first user sets it and the last one lifts it. The set is weak, so that a user
+# whose exit Ctrl-C prevented drops out. `_found_counts` has the libraries' own thread counts while the limit is on.
+_users: "WeakSet[_SerialBlas]" = WeakSet()
+_found_counts: list[int] = []
+_lock = threading.Lock()
+
+
+@cache
+def _blas_libraries() -> list[LibController]:
+    """Those that can use threads. SCS bundles one built without them, whose count of 1 is no limit of the user's."""
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [each for each in libraries if getattr(each, "threading_layer", None) not in ("disabled", "sequential")]
+
+
+class _SerialBlas(AbstractContextManager[None]):
+    """A class, since a generator's context manager would cost a tenth of a small solve."""
+
+    def __enter__(self) -> None:
+        try:
+            with _lock:
+                _users.add(self)
+                if not _found_counts:
+                    _found_counts.extend(_unlimited_counts())
+                    _set_counts(_found_counts, is_serial=True)
+        except BaseException:
+            self._leave()
+            raise
+
+    def __exit__(self, *error: object) -> None:
+        try:
+            self._leave()
+        except BaseException:
+            self._leave()  # Ctrl-C cut the first try short.
+            raise
+
+    def _leave(self) -> None:
+        with _lock:
+            _users.discard(self)
+            if _found_counts and not _users:
+                _set_counts(_found_counts, is_serial=False)
+                _found_counts.clear()
+
+
+def serial_blas(order: int = 0) -> AbstractContextManager[None]:
+    """Run BLAS on one thread, unless the matrices are of a large `order`."""
+    return nullcontext() if order >= _THREADED_ORDER else _SerialBlas()
+
+
+def _set_counts(counts: list[int], *, is_serial: bool) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=True):
+        if count != 1:
+            library.set_num_threads(1 if is_serial else count)
+
+
+def _unlimited_counts() -> list[int]:
+    return _found_counts or [library.get_num_threads() for library in _blas_libraries()]
+
+
+def thread_count() -> int:
+    """As many threads as BLAS may use, so that the usual limits (OMP_NUM_THREADS, joblib) hold here too."""
+    with _lock:
+        counts = _unlimited_counts()
+        return min(counts) if counts else _allowed_threads()
+
+
+def _allowed_threads() -> int:
+    """For a BLAS that cannot be asked, such as Apple's Accelerate: the usable cores, within the usual variables."""
+    # OpenMP's variable may list a count for each level of nesting.
+    values = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES]
+    limits = [int(value) for value in values if value.isdecimal() and int(value) > 0]
+    return min([_usable_cores(), *limits])
+
+
+@cache
+def _usable_cores() -> int:
+    return joblib.cpu_count()
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Kept, since a thread can take milliseconds to start, and the allocators hold memory for each.
+
+    A forked `process` has none of its parent's threads.
+    """
+    return ThreadPoolExecutor(workers, _WORKER_NAME)
+
+
+def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """Map a function that releases the GIL over tasks, keeping their order. A nested call stays on its thread."""
+    if len(tasks) <= 1 or _is_worker():
+        return [function(task) for task in tasks]
+    workers = thread_count()
+    with serial_blas():
+        if workers == 1:
+            return [function(task) for task in tasks]
+        pool = _pool(os.getpid(), workers)
+        guarded = keeping_filters(function)
+        futures: list[Future[Result]] = []
+        try:
+            futures.extend(pool.submit(guarded, task) for task in tasks)
+            return [future.result() for future in futures]
+        except BaseException:
+            # A task that ran on after an error or Ctrl-C would hold the BLAS limit, and write to the caller's arrays.
+            wait([future for future in futures if not future.cancel()])
+            raise
+
+
+def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
+    """A lazy `thread_map` with `ahead` tasks in hand for each thread. Results and errors keep the order of `map`."""
+    workers = min(thread_count(), _MOST_STREAM_WORKERS)
+    if workers <= 1 or _is_worker():
+        yield from map(function, tasks)
+        return
+    pool = _pool(os.getpid(), workers)
+    running, source = deque[Future[Result]](), iter(tasks)
+    try:
+        while True:
+            try:
+                task = next(source)
+            except StopIteration:
+                break
+            except Exception:
+                yield from (each.result() for each in running)
+                raise
+            running.append(pool.submit(keeping_filters(function), task))
+            if len(running) >= ahead * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        for each in running:
+            each.cancel()
+
+
+def _is_worker() -> bool:
+    return threading.current_thread().name.startswith(_WORKER_NAME)

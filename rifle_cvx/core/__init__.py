@@ -1,0 +1,1 @@
+"""What every formulation shares: problems, solutions, certificates, solvers and the conic driver."""

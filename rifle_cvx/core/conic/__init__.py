@@ -1,0 +1,1 @@
+"""Running CVXPY problems on the conic solvers Clarabel and SCS."""

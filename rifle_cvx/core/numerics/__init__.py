@@ -1,0 +1,1 @@
+"""Small hand-written optimisation routines that several solvers and estimators share."""

@@ -1,0 +1,135 @@
+"""What the estimators share: reading their input, scikit-learn's tags, and saving."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from inspect import isfunction
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from rifle_cvx._utils.checks import Array, name_list
+from rifle_cvx._utils.files import PathLike
+from rifle_cvx._utils.interrupts import interrupts_watched
+from rifle_cvx._utils.warning_filters import kept_filters
+from rifle_cvx.io.model_files import schema
+from rifle_cvx.io.model_files.saved_code import SavedFunction
+from rifle_cvx.io.model_files.writer import Record, save
+from rifle_cvx.preprocessing.encoding import Encoding
+from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike
+from rifle_cvx.preprocessing.inputs import Training, as_table
+
+
+def _guarded(method: Callable[..., object]) -> Callable[..., object]:
+    """This adds one to the `stacklevel` at which the method's caller is."""
+
+    @wraps(method)
+    def guarded(*arguments: object, **keywords: object) -> object:
+        with interrupts_watched(), kept_filters():
+            return method(*arguments, **keywords)
+
+    return guarded
+
+
+class RobustEstimator(BaseEstimator):
+    _encoding: Encoding
+    # How many equally weighted rows those of the fit are worth, or None if they had equal weights.
+    effective_rows_: float | None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """Public methods may run on several threads at once, and the libraries that they call may hide Ctrl-C."""
+        if cls.__module__.startswith("rifle_cvx."):
+            for name, method in list(vars(cls).items()):
+                if isfunction(method) and not name.startswith("_"):
+                    setattr(cls, name, _guarded(method))
+        super().__init_subclass__(**options)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model, atomically, to a file that `rifle_cvx.load` reads. It holds no pickle."""
+        check_is_fitted(self)
+        save(self, path)
+
+    def _record(self) -> Record:
+        # A user's subclass is saved as the estimator that it extends.
+        own_class: type[RobustEstimator] = next(base for base in type(self).__mro__ if schema.tag_of(base))
+        tag = cast(str, schema.tag_of(own_class))
+        options = {name: getattr(self, name) for name in own_class._get_param_names()}
+        attributes = schema.fitted_attributes(tag, has_column_names=schema.COLUMN_NAMES_FIELD in vars(self))
+        return Record(tag, options, {name: getattr(self, attribute) for name, attribute in attributes.items()})
+
+    def _training(
+        self,
+        X: "TableLike | Training",
+        y: "ColumnLike | None" = None,
+        weights: ArrayLike | None = None,
+        *,
+        needs_target: bool = True,
+    ) -> Training:
+        for option in vars(self).values():
+            if isinstance(option, SavedFunction):
+                option()  # It refuses, while the loaded model is still whole.
+        if self.__sklearn_is_fitted__():
+            delattr(self, "notes_")  # A fit that fails must not leave halves of two models looking fitted.
+        training = Training.of(X, y, needs_target=needs_target).weighted(weights)
+        self.effective_rows_ = training.effective_rows
+        validate_data(self, training.head, reset=True, skip_check_array=True)
+        return training
+
+    def _table(self, X: TableLike) -> Table:
+        check_is_fitted(self)
+        table = as_table(X)
+        head = table if hasattr(X, "columns") else np.asarray(table)
+        validate_data(self, head, reset=False, skip_check_array=True)
+        # scikit-learn checks only names that are strings.
+        given, fitted = list(map(str, getattr(head, "columns", ()))), [each.name for each in self._encoding.columns]
+        if given != fitted and sorted(given) == sorted(fitted):
+            raise ValueError(f"the columns must be in the order of the fit, which is {name_list(fitted)}")
+        return table
+
+    def _refuse_weights(self, user: str) -> None:
+        """For what takes the rows of a fit for a simple random sample."""
+        check_is_fitted(self)
+        if self.effective_rows_ is not None:
+            raise ValueError(f"{user} treats every row alike, so it cannot serve a model fitted with unequal weights")
+
+    def _check_loaded(self) -> None:
+        """Raise unless the stored attributes fit together."""
+        raise NotImplementedError
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "notes_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class LinearModel(RobustEstimator):
+    """A model with a coefficient for each of its terms, and `feature_importances_` for each of its columns."""
+
+    @property
+    def terms_(self) -> list[str]:
+        check_is_fitted(self)
+        return list(self._encoding.terms)
+
+    @property
+    def coef_(self) -> Array:
+        """In the data's units, for the terms named in `terms_`."""
+        if "coef_" not in vars(self):
+            raise AttributeError(f"this {type(self).__name__} has no coef_ until it is fitted")
+        # scikit-learn's selectors take entry j for column j, and prefer `coef_` to `feature_importances_`.
+        # No tag or hook changes that, so the one function through which they read is told apart by its name.
+        if sys._getframe(1).f_code.co_name == "_get_feature_importances":
+            encoding = self._encoding
+            if encoding.factors is not None or not np.array_equal(encoding.owners, range(len(encoding.columns))):
+                return self.feature_importances_
+        return self.__dict__["coef_"]
+
+    @coef_.setter
+    def coef_(self, value: Array) -> None:
+        self.__dict__["coef_"] = value

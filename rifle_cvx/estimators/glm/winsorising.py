@@ -1,0 +1,51 @@
+"""Winsorising wild targets, under a loss of the residual that is linear in its tails.
+
+Beyond some threshold, Huber's loss and the quantile loss have a constant slope. Moving a target towards the fit then
+lowers its loss by a constant, so long as its residual stays beyond the threshold, and the minimiser does not move.
+Left where it is, a target such as 1e12 has a loss whose rounding error hides the losses of all the other rows.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rifle_cvx._utils.checks import Array
+from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
+from rifle_cvx.formulations.solve import solve_quietly
+from rifle_cvx.losses.row_loss import usual
+
+# It takes the targets.
+ProblemBuilder = Callable[[Array], TablesProblem]
+
+# In median distances from the median. It is past any ordinary target, and costs the losses only three digits.
+_WILD_DISTANCE = 1e3
+
+
+def winsorised(centred: Array) -> Array:
+    """Targets about their median, with the wild ones moved in."""
+    limit = _first_limit(centred)
+    return centred.clip(-limit, limit)
+
+
+def solve_winsorised(
+    build_problem: ProblemBuilder, centred: Array, scale: float, threshold: float, tol: float
+) -> tuple[TablesProblem, TablesSolution]:
+    """Solve for the targets `centred` / `scale`, winsorised as far as leaves the minimiser where it is.
+
+    The columns may explain a far target. So the limit is widened until every moved target keeps a residual well
+    beyond the loss's `threshold`, in every table.
+    """
+    limit = _first_limit(centred)
+    while True:
+        problem = build_problem(centred.clip(-limit, limit) / scale)
+        solution = solve_quietly(problem, "auto", tol=tol)
+        is_moved = np.abs(centred) > limit
+        residuals = problem.y[is_moved] - problem.design[:, is_moved] @ solution.theta
+        outward_residuals = residuals * np.sign(centred[is_moved])
+        if (outward_residuals > threshold + 0.1 * limit / scale).all():
+            return problem, solution
+        limit *= _WILD_DISTANCE
+
+
+def _first_limit(centred: Array) -> float:
+    return _WILD_DISTANCE * usual(np.abs(centred))

@@ -1,0 +1,45 @@
+"""Keeping a fitted regressor picklable when its `covariance_set` is a function that returns a lambda in a set."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Any, cast
+
+from rifle_cvx.moments.moments import Moments
+from rifle_cvx.sets.base import Constraints, Intersection, MomentSet, Transformed, UncertaintySet
+
+SetMaker = Callable[[Moments], UncertaintySet]
+
+
+class _RemadeConstraints:
+    """A set's constraints, which a pickle holds as the call that made them.
+
+    `path` names the attributes that lead from the set that `make` returns to these constraints.
+    """
+
+    def __init__(self, constraints: Constraints, make: SetMaker, moments: Moments, path: tuple[str, ...]) -> None:
+        self._constraints: Constraints | None = constraints
+        self._make = make
+        self._moments = moments
+        self._path = path
+
+    def __call__(self, matrix: Any) -> Any:
+        if self._constraints is None:
+            self._constraints = reduce(getattr, self._path, cast(Any, self._make(self._moments)))
+        return self._constraints(matrix)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_constraints": None}
+
+
+def picklable(part: UncertaintySet, make: SetMaker, moments: Moments, path: tuple[str, ...] = ()) -> UncertaintySet:
+    """What `make(moments)` returned, or the part of it at `path`, in a form that pickles whenever `make` does."""
+    if type(part) is MomentSet:
+        return replace(part, constraints=_RemadeConstraints(part.constraints, make, moments, (*path, "constraints")))
+    if isinstance(part, Intersection):
+        first = picklable(part.first, make, moments, (*path, "first"))
+        second = picklable(part.second, make, moments, (*path, "second"))
+        return Intersection(first, second)
+    if isinstance(part, Transformed):
+        return Transformed(picklable(part.original, make, moments, (*path, "original")), part.matrix)
+    return part

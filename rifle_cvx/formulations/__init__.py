@@ -1,0 +1,1 @@
+"""The distributionally robust problems, one package each, and `solve`."""

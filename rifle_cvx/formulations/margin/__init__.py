@@ -1,0 +1,19 @@
+"""Any convex loss of a linear score, under uncertain means and covariances.
+
+This is the paper's robust classifier, and also regression under a loss of the residual. For groups g, each with a
+sign y, a weight π, a box of means and a set of covariances, the distributionally robust problem is::
+
+    minimise over (w, w₀):   Σ_g π_g · max over (μ, Σ) of E φ(y_g(w'x + w₀))  +  λ‖w‖² + penalty(w)
+
+If x is normal, the margin is normal too, with mean m = y(w'μ + w₀) and deviation s = √(w'Σw). The expected loss is
+then convex in (m, s), and does not fall as s grows, so the worst covariance is the one with the largest w'Σw. For a
+piecewise-linear φ, the expectation may instead be the largest over all distributions with that m and s.
+"""
+
+SOLVERS = {
+    "auto": ["solvers.newton.Newton", "reference.solver.MarginReferenceSolver"],
+    "newton": ["solvers.newton.Newton"],
+    "gradient": ["solvers.gradient.Gradient"],
+    "gradient-bisection": ["solvers.gradient.GradientBisection"],
+    "cvxpy": ["reference.solver.MarginReferenceSolver"],
+}

@@ -1,0 +1,1 @@
+"""The formulation stated in CVXPY, and that statement run as a solver."""

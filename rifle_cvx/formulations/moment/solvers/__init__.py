@@ -1,0 +1,1 @@
+"""Hand-written solvers, which never call CVXPY."""

@@ -1,0 +1,25 @@
+"""Robust ridge regression over entrywise boxes of second moments (Baharlouei et al., TMLR 2023).
+
+With C = E[xx'] and b = E[xy], the distributionally robust problem is::
+
+    minimise over θ,  maximise over |C − C₀| ≤ R, C ⪰ 0, |b − b₀| ≤ r:   θ'Cθ − 2b'θ + λ‖θ‖²
+
+Minimising over θ first gives the primal, which is concave. Any feasible (C, b) proves a lower bound::
+
+    maximise  −b'(C + λI)⁻¹b  over the set,  and then θ = (C + λI)⁻¹b
+
+The dual replaces the inner maximum by a minimum. Any G ⪰ θθ' proves an upper bound::
+
+    minimise  ⟨C₀, G⟩ + ⟨R, |G|⟩ − 2b₀'θ + 2r'|θ| + λ‖θ‖²  subject to  G ⪰ θθ'
+
+H = G − θθ' is the multiplier of the constraint C ⪰ 0.
+"""
+
+SOLVERS = {
+    "auto": ["solvers.auto.Auto"],
+    "pga": ["solvers.gradient_ascent.Ascent"],
+    "nesterov": ["solvers.gradient_ascent.Nesterov"],
+    "admm": ["solvers.admm.Admm"],
+    "cvxpy-primal": ["reference.solver.Primal"],
+    "cvxpy-dual": ["reference.solver.Dual"],
+}

@@ -1,0 +1,55 @@
+"""The scenario problem, as `solve` and `verify` see it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rifle_cvx._utils.checks import Array
+from rifle_cvx.core.formulation import Formulation, Repair, WorstCaseLoss
+from rifle_cvx.core.solver import Settings
+from rifle_cvx.formulations.scenario.certificate import TablesCertificate
+from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
+
+
+class ScenarioFormulation(Formulation[TablesProblem, TablesSolution]):
+    """θ = (w, w₀), where w may have declared constraints."""
+
+    problem_class = TablesProblem
+
+    def certificate(self, problem: TablesProblem, tol: float, settings: Settings) -> TablesCertificate:
+        """Return a new certificate for the problem."""
+        return TablesCertificate(problem, tol)
+
+    def worst_case_loss(
+        self, problem: TablesProblem, theta: Array, optimum: TablesSolution, tol: float
+    ) -> WorstCaseLoss:
+        """Evaluate the loss in every scenario, with its rounding error."""
+        lower, upper = problem.bracket(theta)
+        return WorstCaseLoss(lower, upper)
+
+    def has_constraints(self, problem: TablesProblem) -> bool:
+        """Return whether a penalty or constraints were declared."""
+        return problem.penalty is not None
+
+    def is_feasible(self, problem: TablesProblem, theta: Array) -> bool:
+        """Return whether w meets the declared constraints."""
+        return problem.penalty is None or problem.penalty.allows(theta[:-1])
+
+    def repair(self, problem: TablesProblem, theta: Array) -> Repair:
+        """Move w onto the declared constraints."""
+        if problem.penalty is None:
+            return Repair(theta, distance=0.0, overshoot=0.0)
+        w = theta[:-1]
+        overshoot = problem.penalty.overshoot(w)
+        moved = problem.penalty.repaired(w)
+        deviations = problem.tables.std(axis=(0, 1))
+        units = problem.baseline.spread / np.where(deviations > 0, deviations, 1.0)
+        return Repair(np.append(moved, theta[-1]), np.max(np.abs(moved - w) / units), overshoot)
+
+    def unconstrained_loss(self, problem: TablesProblem, theta: Array, optimum: TablesSolution) -> float:
+        """Return the objective without the constraints and the declared penalty."""
+        _, upper = replace(problem, penalty=None).bracket(theta)
+        return upper
+
+
+FORMULATION = ScenarioFormulation()

@@ -1,0 +1,1 @@
+"""Single and multiple imputation, and the constraints that imputed values must meet."""

@@ -1,0 +1,383 @@
+"""Evidence in the data that a numeric column has a floor or a ceiling.
+
+The observed values alone cannot show a limit: under MAR dropout they stop short too, while the missing values go on.
+So each end of the range is judged against the column's regression on the others, which dropout does not change.
+The tests do not depend on the column's origin, units or sign. Where they are undecided, `_conventional_floor` tests
+the usual ends of a scale, such as 0 and 100: a limit that is named in advance needs less evidence than one that is
+searched for.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc, log_ndtr, logsumexp, ndtr
+
+from rifle_cvx._utils.checks import Array, Indices, Mask
+from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+
+# A false limit biases the analysis, so a test should raise a false alarm in about one column in a thousand.
+_PILE_UP_P_VALUE = 0.001
+_CRITICAL_Z = 3.1
+# Ties that the neighbouring values explain better than this are not put to the regression, which may be wrong.
+_SUSPECT_P_VALUE = 0.25
+# Without a limit, the number of rows expected beyond the observed extreme is about exponential with mean 1.
+_CRITICAL_ROWS_BEYOND = 7.0
+# Log-likelihoods that differ by more than this are told apart: a one-sided likelihood ratio test at about 0.2%.
+_CRITICAL_LOG_RATIO = 4.0
+# The best of many floors and transforms must gain more, for the same rate of false alarms.
+_SEARCHED_LOG_RATIO = 5.5
+# An end is a long tail if it lies this many times as far from the median as the other end does.
+_LONG_TAIL_RATIO = 2.5
+# A pile-up at a conventional end is tested more laxly, since few columns stop exactly there by chance.
+_CONVENTIONAL_P_VALUE = 0.05
+# A conventional end needs more evidence the more it would move the imputed values: this log-likelihood for each
+# Monte Carlo standard deviation of their sum, up to the critical ratio.
+_LOG_RATIO_PER_SHIFT = 3.0
+# Whole numbers that stop just short of 0 are nearly always counts, so that end needs no more than this.
+_COUNT_LOG_RATIO = 1.0
+# Amounts, counts, shares, ratings and percentages lie on these scales, which are tried in turn.
+_CONVENTIONAL_SCALES = ((0.0, 1.0), (0.0, 10.0), (0.0, 100.0), (0.0, np.inf), (-np.inf, 0.0))
+# Moving the sum of the imputed values by this share of its Monte Carlo standard deviation changes no analysis.
+_NEGLIGIBLE_SHIFT = 0.25
+# No draw comes near a limit that is this many residual standard deviations from every prediction.
+_OUT_OF_REACH = 5.0
+# A pile-up is compared with this many neighbouring values: few suit coarse rounding, and many suit fine.
+_NEIGHBOUR_COUNTS = (2, 6, 40, 1000)
+# The observed extreme stands for the limit if no more than about this many missing values lie between them.
+_MOST_ROWS_CLIPPED = 4.0
+# Box-Cox powers of the distance from a floor, which suit lognormal, gamma and Poisson values.
+_POWERS = (0.0, 1 / 3, 2 / 3)
+# How far candidate limits lie beyond the values, in standard deviations. The farthest is as good as none.
+_DISTANCES = np.concatenate([np.geomspace(1e-3, 0.1, 9)[:-1], np.geomspace(0.1, 4, 18), [8, 20, 1000]])
+_LOGIT_CEILING_DISTANCES = (0.01, 0.07, 0.3)
+# Candidate slopes of the noise's log standard deviation on the standardised prediction.
+_NOISE_SLOPES = np.linspace(-1, 1, 21)
+# More rows or predictors would cost time, and the rest add little to a prediction.
+_MOST_ROWS = 2000
+MOST_PREDICTORS = 20
+_ROWS_PER_PREDICTOR = 8
+# Fewer values have no shape to test.
+_FEWEST_ROWS = 5
+# Residuals below this share of a column's standard deviation mean that the others all but determine it.
+_NEARLY_EXACT = 0.05
+_ROUNDING_ERROR = 1e-9
+
+HOW_TO_OVERRIDE = "To change a column's limits give bounds (--bounds), where (None, None) is no limit."
+_PILE_UP = "values pile up there"
+_CUT_OFF = "the distribution is cut off there"
+_LEVELS_OFF = "values level off towards it"
+
+
+class Limit(NamedTuple):
+    """A floor or a ceiling, and the evidence for it in words. It is infinite if there is none."""
+
+    value: float
+    evidence: str = ""
+
+
+def rounding_step(values: Array) -> float:
+    """The least distance between two of the values, which is next to nothing unless they were rounded."""
+    steps = np.diff(np.unique(values))
+    return float(steps[steps > _ROUNDING_ERROR * steps.max()].min())
+
+
+def _tie_p_value(counts: Indices) -> float:
+    """Of a binomial test that the first value is repeated no more often than those after it."""
+    repeats = counts - 1
+    windows = [repeats[: 1 + count] for count in _NEIGHBOUR_COUNTS]
+    return min(float(bdtrc(repeats[0] - 1, int(window.sum()), 1 / len(window))) for window in windows)
+
+
+def _heaps(counts: Indices) -> Indices:
+    """The inner values that are far commoner than the two on each side, as round numbers often are."""
+    if len(counts) < 5:
+        return np.zeros(0, dtype=np.intp)
+    totals = np.convolve(counts, np.ones(5, dtype=np.intp), "valid")
+    return 2 + np.flatnonzero(bdtrc(counts[2:-2] - 1, totals, 1 / 5) < _PILE_UP_P_VALUE)
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnFit:
+    """A column's linear regression on the others. The tests look at its lower end; `mirrored` turns it over.
+
+    `observed` has every observed value, and `values` those of the fitted rows. `basis` is an orthonormal basis of
+    those rows' design. `missing_means` are the predictions for the rows that lack the column.
+    """
+
+    observed: Array
+    values: Array
+    basis: Array
+    missing_means: Array
+
+    @classmethod
+    def of(cls, column: Array, predictors: Array) -> "ColumnFit":
+        """`column` has NaN where it is missing. `predictors` is (rows, terms), standardised, and strongest first."""
+        is_missing = np.isnan(column)
+        rows = np.flatnonzero(~is_missing)
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(np.intp)]
+        width = min(MOST_PREDICTORS, len(rows) // _ROWS_PER_PREDICTOR)
+        design = np.column_stack([np.ones(len(column)), predictors[:, :width]])
+        left, singular, right = np.linalg.svd(design[rows], full_matrices=False)
+        kept = singular > _ROUNDING_ERROR * singular[0]
+        values = column[rows]
+        slopes = right[kept].T @ (left[:, kept].T @ (values - values.mean()) / singular[kept])
+        return cls(column[~is_missing], values, left[:, kept], values.mean() + design[is_missing] @ slopes)
+
+    def mirrored(self) -> "ColumnFit":
+        return ColumnFit(-self.observed, -self.values, self.basis, -self.missing_means)
+
+    @cached_property
+    def least(self) -> float:
+        return float(self.observed.min())
+
+    @cached_property
+    def step(self) -> float:
+        return rounding_step(self.observed)
+
+    @cached_property
+    def edge(self) -> float:
+        """The least value before rounding."""
+        return self.least - self.step / 2
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self._residuals_of(self.values)
+
+    @cached_property
+    def means(self) -> Array:
+        return self.values - self.residuals
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.std(self.observed))
+
+    @cached_property
+    def deviation(self) -> float:
+        """Of the residuals. It is above 0 even for an exact relation."""
+        freedom = max(len(self.values) - self.basis.shape[1], 1)
+        return max(float(np.sqrt(self.residuals @ self.residuals / freedom)), _ROUNDING_ERROR * self.spread)
+
+    def pile_up_p_value(self) -> float:
+        """The chance of as many ties at the least value, if neither rounding nor digit preference explains them."""
+        values, counts = np.unique(self.observed, return_counts=True)
+        heaps = _heaps(counts)
+        if len(heaps) > 1:
+            return _tie_p_value(counts[np.append(0, heaps)])
+        p_value = _tie_p_value(counts)
+        is_on_grid = np.median(np.diff(values)) < 1.5 * self.step
+        if not is_on_grid or p_value > _SUSPECT_P_VALUE:
+            return p_value
+        # The neighbours are a harsh standard, since a tail thins out. Of the rows that the regression sends this far,
+        # only a share should round to the least value, and the rest should pass it.
+        passing = logsumexp(log_ndtr((self.edge - self.means) / self.deviation))
+        reaching = logsumexp(log_ndtr((self.edge + self.step - self.means) / self.deviation))
+        return min(p_value, float((-np.expm1(passing - reaching)) ** (counts[0] - 1)))
+
+    def share_below(self) -> float:
+        """The share of the missing rows that are predicted below the observed range."""
+        return float(np.mean(self.missing_means < self.edge))
+
+    def has_dropout(self) -> bool:
+        """Whether the missing rows are predicted to lie significantly lower than the observed ones."""
+        error = self.means.std() * np.sqrt(1 / len(self.means) + 1 / len(self.missing_means))
+        return bool(self.means.mean() - self.missing_means.mean() > _CRITICAL_Z * error)
+
+    def has_long_tail(self) -> bool:
+        """Whether the lower end is a long tail. Its regression on a noisy effect levels off, though it has no floor."""
+        median = np.median(self.observed)
+        return bool(median - self.least > _LONG_TAIL_RATIO * (self.observed.max() - median))
+
+    def rows_below(self, means: Array) -> float:
+        """How many rows with these predictions should fall below the observed range, given noise like the residuals."""
+        margin = _ROUNDING_ERROR * self.spread
+        return float(np.searchsorted(np.sort(self.residuals), self.edge - margin - means).sum() / len(self.values))
+
+    def normal_rows_below(self) -> float:
+        """How many of the fitted rows should fall below the observed range, given normal noise."""
+        return float(ndtr((self.edge - self.means) / self.deviation).sum())
+
+    @cached_property
+    def candidate_floors(self) -> Array:
+        """From the nearest to the farthest."""
+        return self.edge - self.spread * _DISTANCES
+
+    def gains(self, floors: Array) -> Array:
+        """For each floor, the log-likelihood that the regression gains from the best transform that stops there."""
+        gains = [self.box_cox_gains(floors, power) for power in _POWERS]
+        for distance in _LOGIT_CEILING_DISTANCES:
+            above = (self.values[:, None] - floors) / self.spread
+            below = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.spread + distance
+            gains.append(self._transform_gains(np.log(above / below), np.log(1 / above + 1 / below)))
+        return np.max(gains, axis=0)
+
+    @cached_property
+    def profile(self) -> Array:
+        """The profile log-likelihood of the candidate floors, above that of no floor."""
+        return self.gains(self.candidate_floors) - self.gain_without_floor
+
+    @cached_property
+    def gain_without_floor(self) -> float:
+        """It is above 0 if the column has a ceiling."""
+        return float(self.gains(self.candidate_floors[-1:])[0])
+
+    @cached_property
+    def rival_gain(self) -> float:
+        """What skew, heteroscedasticity or a nonlinear mean gains, on the scale of `profile`. Each mimics a floor."""
+        count = len(self.values)
+        if self.deviation <= _ROUNDING_ERROR * self.spread:
+            return np.inf
+        noise = ColumnFit(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
+        skewed = noise.gains(noise.candidate_floors).max()
+        scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.spread)
+        scaled = self.residuals * np.exp(-np.outer(_NOISE_SLOPES, scores))
+        heteroscedastic = count / 2 * np.log(np.mean(self.residuals**2) / np.mean(scaled**2, axis=1).min())
+        squares = self._residuals_of(scores**2)
+        explained = (squares @ self.residuals) ** 2 / max(float(squares @ squares), _ROUNDING_ERROR)
+        nonlinear = -count / 2 * np.log(max(1 - float(explained / (self.residuals @ self.residuals)), _ROUNDING_ERROR))
+        return float(max(skewed, heteroscedastic, nonlinear) - self.gain_without_floor)
+
+    def box_cox_gains(self, floors: Array, power: float) -> Array:
+        """For each floor, the log-likelihood that the regression gains from this power of value − floor."""
+        logs = np.log((self.values[:, None] - floors) / self.spread)
+        return self._transform_gains(np.exp(power * logs) / power if power else logs, (power - 1) * logs)
+
+    def _transform_gains(self, transformed: Array, log_slopes: Array) -> Array:
+        """Both arrays are (rows, transforms), for the values in standard deviations."""
+        deviations = self._residuals_of(transformed).std(axis=0)
+        plain = self.residuals.std() / self.spread
+        if plain <= _ROUNDING_ERROR:
+            return np.zeros(len(deviations))
+        ratios = np.maximum(deviations / plain, np.finfo(float).tiny)
+        # A limit that touches an extreme value gives it an unbounded density, so it gets its neighbour's slope.
+        log_slopes = log_slopes[self._inner_rows]
+        return np.asarray(log_slopes.sum(axis=0) - len(self.values) * np.log(ratios))
+
+    @cached_property
+    def _inner_rows(self) -> Indices:
+        """The rows, with the least and the greatest replaced by their neighbours."""
+        order = np.argsort(self.values)
+        return order[np.arange(len(order)).clip(1, len(order) - 2)]
+
+    def _residuals_of(self, values: Array) -> Array:
+        centred = values - values.mean(axis=0)
+        return np.asarray(centred - self.basis @ (self.basis.T @ centred))
+
+
+def guessed_limits(fit: ColumnFit) -> tuple[Limit, Limit]:
+    """The floor and the ceiling that the data show."""
+    if len(fit.values) < _FEWEST_ROWS or np.ptp(fit.values) == 0:
+        return Limit(-np.inf), Limit(np.inf)
+    mirrored = fit.mirrored()
+    floor = _floor(fit)
+    ceiling = _floor(mirrored)
+    low, high = conventional_scale(fit.observed)
+    floor = _conventional_floor(fit, floor, low)
+    ceiling = _conventional_floor(mirrored, ceiling, -high)
+    return floor, Limit(0.0 - ceiling.value, ceiling.evidence)
+
+
+class Logarithm(NamedTuple):
+    """The transform log(sign · (value − origin)), and the log-likelihood that a regression gains from it."""
+
+    sign: float
+    origin: float
+    gain: float
+
+    @property
+    def is_significant(self) -> bool:
+        return self.gain > _CRITICAL_LOG_RATIO
+
+    def distances(self, values: Array) -> Array:
+        return self.sign * (values - self.origin)
+
+    def logs(self, values: Array) -> Array:
+        return np.log(self.distances(values))
+
+
+def best_logarithm(fit: ColumnFit) -> Logarithm:
+    """The likeliest shifted logarithm, from a floor or from a ceiling."""
+    candidates = []
+    for sign, end in ((1.0, fit), (-1.0, fit.mirrored())):
+        gains = end.box_cox_gains(end.candidate_floors, 0.0)
+        candidates.append(Logarithm(sign, sign * float(end.candidate_floors[gains.argmax()]), float(gains.max())))
+    return max(candidates, key=lambda logarithm: logarithm.gain)
+
+
+def described_limits(name: str, floor: Limit, ceiling: Limit, is_whole: bool) -> list[str]:
+    """Each limit that has evidence, as in "y >= 0 (values pile up there)"."""
+    low = np.ceil(floor.value) + 0.0 if is_whole else floor.value
+    high = np.floor(ceiling.value) if is_whole else ceiling.value
+    sides = ((f"{name} >= {low:g}", floor.evidence), (f"{name} <= {high:g}", ceiling.evidence))
+    return [f"{inequality} ({evidence})" for inequality, evidence in sides if evidence]
+
+
+def declared_columns(bounds: Limits | None, names: list[str]) -> Mask:
+    """The columns that `bounds` speaks of, if only to say that they have no limit."""
+    if bounds is None:
+        return np.zeros(len(names), dtype=bool)
+    # The others keep the default, which no declaration gives, since infinite limits face outwards.
+    default = np.full((2, len(names)), np.inf)
+    return np.asarray(limits_by_name(bounds, names, "column", default)[0] < np.inf)
+
+
+def conventional_scale(values: Array) -> tuple[float, float]:
+    """The narrowest of the usual scales that holds the values, or the whole line."""
+    for low, high in _CONVENTIONAL_SCALES:
+        if low <= values.min() and values.max() <= high:
+            return low, high
+    return -np.inf, np.inf
+
+
+def _floor(fit: ColumnFit) -> Limit:
+    if fit.pile_up_p_value() < _PILE_UP_P_VALUE:
+        return Limit(fit.least, _PILE_UP)
+    expected = fit.rows_below(fit.means)
+    is_cut_off = max(expected, fit.normal_rows_below()) > _CRITICAL_ROWS_BEYOND
+    # One observed row reaches the extreme, so the ratio of these counts estimates how many missing rows pass it.
+    if is_cut_off and fit.rows_below(fit.missing_means) <= _MOST_ROWS_CLIPPED * max(expected, 1.0):
+        return Limit(fit.least, _CUT_OFF)
+    best = fit.profile.max()
+    if best < _SEARCHED_LOG_RATIO or best < fit.rival_gain or fit.has_long_tail():
+        return Limit(-np.inf)
+    # The near end of the likelihood interval seldom lies beyond the true floor.
+    nearest = np.argmax(fit.profile > best - _CRITICAL_LOG_RATIO)
+    distance = fit.candidate_floors[0] - fit.candidate_floors[nearest]
+    return Limit(float(fit.least - distance), _LEVELS_OFF)
+
+
+def _conventional_floor(fit: ColumnFit, found: Limit, end: float) -> Limit:
+    """A floor at `end`, which no observed value passes, if the data favour it. Otherwise the one `found`."""
+    if found.value >= end or not (fit.missing_means < end + _OUT_OF_REACH * fit.deviation).any():
+        return found
+    if fit.least == end:
+        is_exact_hit = fit.step < _PILE_UP_P_VALUE * fit.spread
+        if is_exact_hit or fit.pile_up_p_value() < _CONVENTIONAL_P_VALUE:
+            return Limit(end, _PILE_UP)
+    if fit.has_long_tail():
+        return found
+    # Just inside the end, so that a logarithm or a logit of the column stays finite.
+    floor = end + (fit.least - end) / 100
+    if fit.deviation < _NEARLY_EXACT * fit.spread and not fit.has_dropout():
+        # The regression, as of a part on its total, has no noise to judge by. The values themselves are a fair sample.
+        expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.spread)
+        if expected > _CRITICAL_ROWS_BEYOND:
+            return Limit(floor, _CUT_OFF)
+    gain = fit.gains(np.array([min(end - fit.step / 2, fit.candidate_floors[0])]))[0] - fit.gain_without_floor
+    shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, found.value - fit.step / 2)
+    shift /= fit.deviation * np.sqrt(len(fit.missing_means))
+    may_be_count = end == 0 and fit.step == 1
+    needed = np.clip(_LOG_RATIO_PER_SHIFT * shift, 0.0, _COUNT_LOG_RATIO if may_be_count else _CRITICAL_LOG_RATIO)
+    is_favoured = gain > needed and gain > fit.rival_gain - _CRITICAL_LOG_RATIO
+    if is_favoured or (found.evidence and shift < _NEGLIGIBLE_SHIFT):
+        return Limit(floor, _LEVELS_OFF)
+    return found
+
+
+def _clipped_sum(fit: ColumnFit, floor: float) -> float:
+    """How much a floor would add to the sum of the missing values, given normal noise."""
+    if not np.isfinite(floor):
+        return 0.0
+    z = (floor - fit.missing_means) / fit.deviation
+    return float(fit.deviation * np.sum(z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))

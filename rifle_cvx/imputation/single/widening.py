@@ -1,0 +1,93 @@
+"""Letting single imputations pass the observed range, where dropout has hidden one end of a column.
+
+Otherwise the range is a harmless guard against wild predictions, since few missing values lie beyond it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rifle_cvx._utils.checks import Array, Mask
+from rifle_cvx.imputation.limits import (
+    HOW_TO_OVERRIDE,
+    ColumnFit,
+    Limit,
+    declared_columns,
+    described_limits,
+    guessed_limits,
+)
+from rifle_cvx.imputation.single.cells import Cells, raw_terms
+from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.preprocessing.encoding import Encoding
+
+# An end is examined if this share of a column's missing values is predicted beyond it, and at least so many.
+_SHARE_BEYOND = 0.05
+_FEWEST_BEYOND = 5
+# A column with fewer values is taken for a rating scale or a code.
+_FEWEST_VALUES = 8
+# This many rows show a share of 5% well enough.
+_MOST_ROWS = 2000
+_ROUNDING_ERROR = 1e-12
+
+
+def widened(
+    cells: Cells,
+    encoding: Encoding,
+    terms: Array,
+    predict: Callable[[Array], Array],
+    bounds: Limits | None,
+    notes: list[str],
+) -> Cells:
+    """The cells, without the ends of the range that contradict the predictions for some training rows.
+
+    `terms` are those rows, standardised, and `predict` gives their active plain terms. It adds to `notes`.
+    """
+    terms = terms[:: 1 + (len(terms) - 1) // _MOST_ROWS]
+    owners = encoding.active_owners
+    is_missing = np.isnan(terms[:, : len(owners)])
+    completed = np.where(is_missing, predict(terms), terms[:, : len(owners)])
+    raw = raw_terms(encoding, completed)[:, encoding.active[: len(encoding.owners)]]
+    is_declared = declared_columns(bounds, [column.name for column in encoding.columns])
+    limits = cells.limits.copy()
+    for term, owner in enumerate(owners.tolist()):
+        column = encoding.columns[owner]
+        if column.kind != "number" or is_declared[owner]:
+            continue
+        low, high = cells.limits[:, owner]
+        imputed = raw[is_missing[:, term], term]
+        enough = max(_FEWEST_BEYOND, _SHARE_BEYOND * len(imputed))
+        passes_low = bool(np.count_nonzero(imputed < low) >= enough)
+        passes_high = bool(np.count_nonzero(imputed > high) >= enough)
+        if not (passes_low or passes_high) or len(np.unique(raw[~is_missing[:, term], term])) < _FEWEST_VALUES:
+            continue
+        fit = _column_fit(term, raw[:, term], is_missing[:, term], completed, (low, high))
+        passes_low = passes_low and fit.has_dropout()
+        passes_high = passes_high and fit.mirrored().has_dropout()
+        if not (passes_low or passes_high):
+            continue
+        floor, ceiling = guessed_limits(fit)
+        floor = _no_narrower(floor, low, min) if passes_low else Limit(low)
+        ceiling = _no_narrower(ceiling, high, max) if passes_high else Limit(high)
+        limits[:, owner] = floor.value, ceiling.value
+        guesses = described_limits(column.name, floor, ceiling, bool(cells.whole[owner]))
+        outcome = f"Limits guessed from the data: {', '.join(guesses)}" if guesses else "The data show no limit there"
+        notes.append(
+            f"Many missing values of {column.name!r} are predicted beyond its observed range. {outcome}. "
+            f"{HOW_TO_OVERRIDE}"
+        )
+    return replace(cells, limits=limits)
+
+
+def _no_narrower(limit: Limit, end: float, outermost: Callable[[float, float], float]) -> Limit:
+    """The guess saw only some rows, and the range is that of all."""
+    return limit._replace(value=outermost(limit.value, end))
+
+
+def _column_fit(term: int, values: Array, is_missing: Mask, completed: Array, ends: tuple[float, float]) -> ColumnFit:
+    others = np.delete(completed, term, axis=1)
+    order = np.argsort(-np.abs(others.T @ completed[:, term]), kind="stable")
+    # Standardising rounds the values, and an end such as 0 must stay exact.
+    for end in ends:
+        values = np.where(np.abs(values - end) <= _ROUNDING_ERROR * (ends[1] - ends[0]), end, values)
+    return ColumnFit.of(np.where(is_missing, np.nan, values), others[:, order])

@@ -1,0 +1,72 @@
+"""Opening a model file, and refusing one that is foreign, damaged, too large or too new."""
+
+import io
+import json
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from rifle_cvx._utils.files import PathLike
+from rifle_cvx._utils.interrupts import interrupts_unwrapped
+from rifle_cvx.io.model_files.writer import (
+    ARRAY_TYPES,
+    DOCUMENT,
+    FORMAT,
+    NARROW_TYPES,
+    SIGNATURE,
+    ModelFileError,
+    check_size,
+)
+
+
+class Reader:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._taken: set[int] = set()
+        self.shared: dict[int, object] = {}
+        self.document = json.loads(archive.read(DOCUMENT))
+
+    def array(self, number: int) -> np.ndarray:
+        # Reading one member many times would get round the limit on size.
+        if number in self._taken:
+            raise ValueError(f"array {number} is used twice")
+        self._taken.add(number)
+        content = io.BytesIO(self._archive.read(f"{number:d}.npy"))
+        np.lib.format.read_magic(content)
+        shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(content)
+        if dtype.str not in (*ARRAY_TYPES.values(), *NARROW_TYPES) or fortran_order:
+            raise ValueError(f"array {number} has the type {dtype}")
+        return np.frombuffer(content.getbuffer(), dtype, math.prod(shape), content.tell()).reshape(shape)
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Reader]:
+    """Open a model file. Whatever goes wrong while it is being read becomes a `ModelFileError`."""
+    name = os.fspath(path)
+    foreign = ModelFileError(f"{name} is not a rifle_cvx model file")
+    with interrupts_unwrapped(), open(path, "rb") as stream:
+        if stream.read(2) != b"PK":
+            raise foreign
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                if DOCUMENT not in archive.namelist():
+                    raise foreign
+                sizes = [member.file_size for member in archive.infolist()]
+                check_size(path, archive.getinfo(DOCUMENT).file_size, sum(sizes))
+                reader = Reader(archive)
+                if not isinstance(reader.document, dict) or reader.document.get("signature") != SIGNATURE:
+                    raise foreign
+                if reader.document["format"] > FORMAT:
+                    raise ModelFileError(
+                        f"{name} has format {reader.document['format']}, from a newer rifle_cvx; "
+                        f"this one reads up to format {FORMAT}, so upgrade it"
+                    )
+                yield reader
+        except ModelFileError:
+            raise
+        except Exception as error:
+            raise ModelFileError(f"{name} is truncated or damaged: {error}") from error

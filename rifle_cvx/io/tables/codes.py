@@ -1,0 +1,228 @@
+"""Recognising codes for a missing value, such as -200 or 9999, from the distribution of a column.
+
+A code is one of a column's outermost values, and is set apart from the rest by its distance or by its sign. Real
+outliers are set apart too, but they seldom repeat. Only the two ends of each column are kept, so a streamed table
+gets the same answer as one that is held in memory.
+"""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx._utils.checks import Array
+
+# Surveys use up to nine codes on one side, -1 to -9.
+MOST_CODES = 9
+# The spacing of this many distinct values shows how far a tail reaches by itself.
+TAIL_VALUES = 5
+# A column with fewer distinct values is a scale or a design, in which wide steps are ordinary.
+LEAST_MEASURED_VALUES = 8
+# Two equal outliers are often one record entered twice.
+LEAST_REPEATS = 3
+# A distance of this many ranges, tail lengths or steps is taken to be no accident of sampling.
+FAR = 3
+# Doses and dilutions grow up to tenfold at each step, so a code must lie much further out than that.
+DESIGN_RATIO = 20
+# The ends of so many first rows rule out most of the other rows, which then need no sorting.
+_SCREENING_ROWS = 2000
+_KEPT_VALUES = MOST_CODES + LEAST_MEASURED_VALUES
+
+# Digits that fill a field, as in 99, -9, 999.9 or 888, are suspect even in a single row.
+_FILLED_FIELD = re.compile(r"-9|-?(9{2,}(\.9+)?|9{3,}8|7{3,}|8{3,})")
+# Their neighbours, such as 97, 98 and 88, are suspect if they repeat or stand beside another code.
+_NEARLY_FILLED_FIELD = re.compile(r"-?(9+[5-9]|9+\.9+|6{2,}|7{2,}|8{2,})")
+
+
+@dataclass(frozen=True)
+class Ends:
+    """The lowest and the highest distinct values of a column, in ascending order, and how often each occurs."""
+
+    values: Array
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, column: pd.Series) -> Self:
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        if column.dtype.kind in "iu":
+            # Long identifiers that differ would be equal as floats, and so seem to repeat.
+            values = values[np.abs(values) < 2**53]
+        if len(values) > _SCREENING_ROWS:
+            first = np.unique(values[:_SCREENING_ROWS])
+            first = first[np.isfinite(first)]
+            if len(first) > 2 * _KEPT_VALUES:
+                values = values[(values <= first[_KEPT_VALUES]) | (values >= first[-_KEPT_VALUES])]
+        distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+        ends = cls(distinct, counts)._trimmed()
+        if column.dtype in (np.float32, "Float32"):
+            # The code 999.9 is stored as 999.90002, and --na needs it as it was typed.
+            return cls(ends.values.astype(np.float32).astype(str).astype(np.float64), ends.counts)
+        return ends
+
+    def __add__(self, other: Self) -> Self:
+        values, positions = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
+        counts = np.bincount(positions, np.concatenate([self.counts, other.counts]), len(values))
+        return type(self)(values, counts)._trimmed()
+
+    def __getitem__(self, part: slice) -> Self:
+        return type(self)(self.values[part], self.counts[part])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def _trimmed(self) -> Self:
+        if len(self) <= 2 * _KEPT_VALUES:
+            return self
+        kept = np.r_[:_KEPT_VALUES, -_KEPT_VALUES:0]
+        return type(self)(self.values[kept], self.counts[kept])
+
+
+class CodeSearch:
+    """Gathers the ends of a table's numeric columns, block by block."""
+
+    def __init__(self, skipped: Collection[str] = ()) -> None:
+        self._skipped = set(skipped)
+        self._ends: dict[str, Ends] = {}
+
+    def add(self, frame: pd.DataFrame) -> None:
+        for name, column in frame.items():
+            if column.dtype.kind in "iuf" and name not in self._skipped:
+                ends = Ends.of(column)
+                self._ends[name] = self._ends[name] + ends if name in self._ends else ends
+
+    def codes(self) -> dict[str, list[float]]:
+        """The likely codes of each column that has some. A code of one column needs less evidence in the others."""
+        shared = {code for ends in self._ends.values() for code in _codes(ends, known=())}
+        minima = Counter(float(ends.values[0]) for ends in self._ends.values() if _has_lone_negative(ends))
+        shared |= {value for value, n_columns in minima.items() if n_columns >= LEAST_REPEATS}
+        if not shared:
+            return {}
+        return {name: codes for name, ends in self._ends.items() if (codes := _codes(ends, shared))}
+
+    def warnings(self) -> list[str]:
+        return [_warning(name, codes) for name, codes in self.codes().items()]
+
+
+def _warning(name: str, codes: list[float]) -> str:
+    texts = [_text(code) for code in codes]
+    flags = " ".join(f"--na '{name}={text}'" for text in texts)
+    if len(codes) == 1:
+        return (
+            f"Column {name!r} holds {texts[0]}, which looks like a code for a missing value. "
+            f"It was kept as a number; {flags} declares it missing."
+        )
+    return (
+        f"Column {name!r} holds {', '.join(texts[:-1])} and {texts[-1]}, which look like codes for a missing value. "
+        f"They were kept as numbers; {flags} declares them missing."
+    )
+
+
+def _text(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _has_lone_negative(ends: Ends) -> bool:
+    """Whether the minimum is a negative whole number that lies further from the rest than they are wide."""
+    if len(ends) < LEAST_MEASURED_VALUES:
+        return False
+    lowest, low, high = ends.values[[0, 1, -1]].tolist()
+    return lowest < 0 and lowest.is_integer() and low - lowest > high - low
+
+
+def _codes(ends: Ends, known: Collection[float]) -> list[float]:
+    """The largest set of outermost values that stand apart. Codes at one end would hide those at the other."""
+    most_low = _count_candidates(ends, known)
+    most_high = _count_candidates(ends[::-1], known)
+    splits = itertools.product(range(most_low + 1), range(most_high + 1))
+    for n_low, n_high in sorted(splits, key=sum, reverse=True):
+        stop = len(ends) - n_high
+        if n_low >= stop or ends.counts[n_low:stop].sum() < 2:
+            continue
+        low, rest, high = ends[:n_low], ends[n_low:stop], ends[stop:]
+        if n_low and not (_are_distant(low[::-1], rest, known) or _are_negative_codes(low, rest, known)):
+            continue
+        if n_high and not _are_distant(high, rest[::-1], known):
+            continue
+        return [*low.values.tolist(), *high.values.tolist()]
+    return []
+
+
+def _count_candidates(ends: Ends, known: Collection[float]) -> int:
+    """How many of the first values could be codes. Zero never is, since a pile of real zeros is so common."""
+    outermost = zip(ends.values[:MOST_CODES].tolist(), ends.counts.tolist(), strict=False)
+    for position, (value, count) in enumerate(outermost):
+        is_negative_integer = value < 0 and value.is_integer()
+        if value == 0 or not (count > 1 or is_negative_integer or _is_familiar(value, known)):
+            return position
+    return min(len(ends), MOST_CODES)
+
+
+def _is_familiar(value: float, known: Collection[float]) -> bool:
+    # A code that once passed through single precision has noise after its seventh digit.
+    text = _text(value) if value.is_integer() else f"{value:.7g}"
+    return value in known or bool(_FILLED_FIELD.fullmatch(text) or _NEARLY_FILLED_FIELD.fullmatch(text))
+
+
+def _has_sure_code(group: Ends, known: Collection[float]) -> bool:
+    """Whether one of these values needs no repeats to be taken for a code."""
+    return any(value in known or _FILLED_FIELD.fullmatch(_text(value)) for value in group.values.tolist())
+
+
+def _are_distant(group: Ends, rest: Ends, known: Collection[float]) -> bool:
+    """Whether `group` lies far outside `rest`. Each is ordered from the space between them outwards."""
+    codes, others = group.values.tolist(), rest.values.tolist()
+    distance = abs(codes[0] - others[0])
+    width = abs(others[-1] - others[0])
+    is_familiar = [_is_familiar(code, known) for code in codes]
+    repeats = group.counts.max()
+    if all(is_familiar) and (_has_sure_code(group, known) or (repeats > 1 and len(rest) > 1 and distance > width)):
+        return distance > width / 2
+    # Other codes repeat and lie close together, unlike the clumps of a heavy tail or doses that grow tenfold.
+    is_unfamiliar = ~np.array(is_familiar)
+    is_scattered = np.abs(group.values - codes[0]) > distance / 2
+    if is_unfamiliar.sum() > LEAST_REPEATS or (is_unfamiliar & (is_scattered | (group.counts < 2))).any():
+        return False
+    if _is_short_scale(rest) and repeats >= LEAST_REPEATS:
+        # A scale of one digit has its codes at the top of that digit, as in 1 to 5 with 8 and 9.
+        fills_digit = codes[-1] == 9 and codes[0] >= 7 and distance > 1 and rest.counts[0] >= TAIL_VALUES
+        return fills_digit or distance > FAR * width
+    if len(rest) < LEAST_MEASURED_VALUES:
+        return len(rest) > 2 and repeats >= LEAST_REPEATS and distance > DESIGN_RATIO * width
+    if repeats < LEAST_REPEATS or not all(code.is_integer() for code in codes):
+        return repeats > 1 and distance > FAR * width and all(round(code, 2) == code for code in codes)
+    tail_length = abs(others[TAIL_VALUES - 1] - others[0])
+    least_distance = width / 2 if len(group) == 1 else width
+    return distance > FAR * width or distance > max(least_distance, FAR * tail_length)
+
+
+def _is_short_scale(rest: Ends) -> bool:
+    """Whether the values are consecutive whole numbers of one digit."""
+    is_consecutive = len(rest) > 1 and (np.abs(np.diff(rest.values)) == 1).all()
+    return bool(is_consecutive and rest.values[0] % 1 == 0 and np.abs(rest.values).max() < 9)
+
+
+def _are_negative_codes(group: Ends, rest: Ends, known: Collection[float]) -> bool:
+    """Whether `group` holds the only negative values of a column, and is not just the end of its lower tail."""
+    codes, low, high = group.values.tolist(), rest.values[0], rest.values[-1]
+    if not codes[-1] < 0 <= low:
+        return False
+    if all(_FILLED_FIELD.fullmatch(_text(code)) for code in codes):
+        return True
+    is_symmetric = codes[0] == -high and np.isin(-group.values, rest.values).all()
+    if len(rest) < 2 or is_symmetric or not all(code.is_integer() or code in known for code in codes):
+        return False
+    is_repeated = group.counts.sum() >= 2 * len(group)
+    is_known = all(code in known for code in codes)
+    step = np.diff(rest.values[:TAIL_VALUES]).min()
+    if low > 0 or low - codes[-1] >= FAR * step:
+        return bool(is_repeated or is_known)
+    # Whole numbers run on from -1 through 0. A tail would thin out there, and not pile up or stop at a pile of zeros.
+    if len(rest) < LEAST_MEASURED_VALUES or len(group) > 1:
+        return False
+    n_codes, n_zeros, n_next = group.counts[0], rest.counts[0], rest.counts[1]
+    return bool(is_known or (n_codes >= TAIL_VALUES and (n_codes > 2 * n_zeros or n_zeros > n_next)))

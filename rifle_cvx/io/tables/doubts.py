@@ -1,0 +1,83 @@
+"""Warnings about columns of text that can be read in more than one way."""
+
+import re
+from collections.abc import Mapping
+
+from rifle_cvx.io.tables.numbers import tidied
+from rifle_cvx.io.tables.profile import Profile
+
+_NUMBER = r"[-+]?[.,]?\d[\d.,'`_· ]*"
+_DECIMAL = r"[-+]?\d*[.,·]\d+"
+# Numbers with something about them that has no one reading. Dates, times, ranges and labels such as A12 are not.
+_ALMOST_NUMBER = re.compile(
+    "|".join(
+        [
+            rf"[<>≤≥~≈]=? ?{_NUMBER}",  # Censored or approximate.
+            rf"{_NUMBER}([-*†‡‰]+|,-+|[kKM]|bn|mn|[¼-¾⅐-⅞])",  # Flagged, abbreviated, or with a late sign.
+            rf"{_DECIMAL} ?(\(?[a-z]\)?|[B+]|[-+]\d{{3}})",  # With a footnote, or an exponent without its letter.
+            rf"{_NUMBER}(±|\+/-) ?{_NUMBER}|{_DECIMAL} \({_NUMBER}\)",  # With a margin of error.
+            rf"{_NUMBER}[x×*] ?10\^?[-+⁻]?[\d⁰¹²³⁴-⁹]+",
+            r"(\d+ )?\d{1,2}/\d{1,2}",
+            rf"""=?["']{_NUMBER}["']?""",
+            rf"(kr|Rs|Rp|RM|Fr|zł|Kč|CAD|AUD|JPY|CNY|INR|SEK|NOK|DKK)\.? ?{_NUMBER}|[A-Z]{{3}} {_DECIMAL}|R {_DECIMAL}",
+            r"[-+]?\d{1,3}([`_]\d{3})+|[-+]?\d+·\d+|[٠-٩۰-۹०-९٫.]+",
+            rf"(.* )?({_DECIMAL} +{_NUMBER}|{_NUMBER} {_DECIMAL})( .*)?",  # Several columns that were not split.
+        ]
+    )
+)
+# What Stata, SAS, MySQL, pandas, C and spreadsheets in other languages write for a missing value.
+_PROGRAM_MARKER = re.compile(r"\.[a-z_A-Z.]|\\N|NaT|-nan|-?1\.#[A-Z]+0*|#(NV|N/[BD]|[¡¿]?[A-ZÀ-Ý/0]+[!?])")
+# More distinct words than this beside numbers are labels, and not markers for missing or censored values.
+_MOST_MARKERS = 3
+# Fewer distinct values than this, such as <50 and >50, are classes.
+_LEAST_MEASUREMENTS = 3
+
+
+def looks_numeric(profile: Profile) -> bool:
+    """Whether a column with words in it is probably measurements all the same."""
+    n_almost = sum(bool(_ALMOST_NUMBER.fullmatch(tidied(word))) for word in profile.words if len(word) < 200)
+    n_distinct = n_almost + len(profile.numbers)
+    if 2 * n_almost > len(profile.words) and n_distinct >= _LEAST_MEASUREMENTS:
+        return True
+    are_measured = not profile.whole or len(profile.numbers) >= 2 * len(profile.words)
+    return len(profile.numbers) > 1 and are_measured and len(profile.words) - n_almost <= _MOST_MARKERS
+
+
+def marker_warning(name: str, profile: Profile) -> str | None:
+    """For a level that is some program's way to write a missing value."""
+    markers = sorted(filter(_PROGRAM_MARKER.fullmatch, profile.words))
+    if not markers:
+        return None
+    return f"Column {name!r} has {markers[0]!r}, which was kept as a level; --na '{markers[0]}' declares it missing."
+
+
+def lost_level_warning(name: str, profiles: Mapping[str, Profile]) -> str | None:
+    """For an NA that may be a level, such as North America, in a file that does not otherwise write NA."""
+    profile = profiles[name]
+    cell = profile.examples.get("wordlike")
+    if cell is None or not profile.n_words:
+        return None
+    if any(cell.text.lower() in other.gaps for other in profiles.values() if not other.n_words):
+        return None
+    codes = [word for word in profile.words if len(word) > 1 and word.isalpha() and word.isupper()]
+    is_like_codes = cell.text == "NA" and 2 * len(codes) > len(profile.words) and any(len(code) <= 4 for code in codes)
+    is_truth = {word.lower() for word in profile.words} <= {"true", "false", "yes", "no"}
+    is_second_spelling = cell.text == "NA" and "" in profile.gaps
+    if is_truth or not (is_like_codes or is_second_spelling or cell.text.istitle()):
+        return None
+    return (
+        f"Column {name!r} has {cell}, which was read as missing; if it is a level, write it as '{cell.text} with a "
+        f"leading apostrophe. --na {cell.text} confirms the guess."
+    )
+
+
+def thousands_warning(name: str, profile: Profile, mark: str) -> str | None:
+    """For 1.200 beside 900: a program that writes the zeros of 1.200 as decimals would write 900.000."""
+    cell, plain = profile.examples.get("round"), profile.examples.get("plain")
+    if cell is None or plain is None or mark not in cell.text or mark in profile.examples:
+        return None
+    other = "," if mark == "." else "."
+    return (
+        f"Column {name!r} has {cell}, which was read as a decimal, beside the whole number {plain.text}; "
+        f"if it counts thousands, use --decimal {other} (and --decimal {mark} confirms the guess)."
+    )

@@ -1,0 +1,131 @@
+"""SPSS files: .sav, its compressed form .zsav, and the portable .por, which is only read."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from typing import IO
+
+from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
+from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
+from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
+from rifle_cvx.io.tables.source import Source
+
+# Where the header says how the rows are compressed, and which variable weights them.
+_COMPRESSION, _WEIGHT = slice(72, 76), slice(76, 80)
+# The start of an extension record of attributes. SPSS writes every variable's role there, 0 unless it was set.
+_ATTRIBUTES = re.compile(rb"\x07\0\0\0[\x11\x12]\0\0\0\x01\0\0\0(.{4})", re.DOTALL)
+_NOTE_BYTES = 80
+_LIMITS = readstat_output.Limits(
+    calendar=calendars.SPSS,
+    file_label=64,
+    variable_label=256,
+    value_label=120,
+    takes_code=lambda code: not re.fullmatch(r"\.[a-zA-Z_]", str(code)),
+    text=32_767,
+    pads_text=True,
+    # The last few floats stand for a missing value and for the ends of ranges.
+    largest_number=1.797e308,
+    has_infinity=True,
+)
+
+
+def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+    reading = readstat.read(source, "sav", options.encoding)
+    lost = {
+        "choice of a weight variable": any(source.head[_WEIGHT]),
+        "multiple-response sets": bool(getattr(reading.metadata, "mr_sets", None)),
+        "custom attributes and roles": _has_attributes(source),
+    }
+    losses = [f"The output will not have the {what} of {source.name}." for what, is_lost in lost.items() if is_lost]
+    # A label that fitted in the file's own encoding may be too long in UTF-8.
+    metadata = reading.metadata
+    conversion = readstat_output.Conversion(_LIMITS)
+    labels = conversion.label_options(
+        metadata.file_label or "", metadata.column_names_to_labels, metadata.variable_value_labels
+    )
+    write = partial(_write_filled, reading, labels, any(source.head[_COMPRESSION]))
+    return replace(reading.columns, original=Original(SAV.suffixes, write, losses + conversion.messages))
+
+
+def _has_attributes(source: Source) -> bool:
+    with source.open() as stream:
+        start = stream.read(2**23)
+    texts = (start[each.end() :][: int.from_bytes(each[1], "little")] for each in _ATTRIBUTES.finditer(start))
+    return any(b"(" in text.replace(b"$@Role('0'\n)", b"") for text in texts)
+
+
+def _write_filled(
+    reading: readstat.Reading,
+    labels: dict[str, object],
+    is_compressed: bool,
+    fills: Fills,
+    suffix: str,
+    stream: IO[bytes],
+) -> None:
+    frame, metadata = reading.stored.copy(), reading.metadata
+    formats = dict(metadata.original_variable_types)
+    for j, name in enumerate(frame.columns):
+        is_text = metadata.readstat_variable_types[name] == "string"
+        column = frame[name].fillna("").astype(object) if is_text else frame[name].astype(float)
+        if j in fills:
+            try:
+                column.iloc[fills[j].index] = fills[j].astype(str if is_text else float).to_numpy()
+            except ValueError as error:
+                raise TableError(f"column {name!r} holds numbers, so it cannot hold its fills: {error}") from None
+        if is_text and len(column):
+            # pyreadstat makes a column as wide as its longest text, and SPSS pads with spaces anyway.
+            declared = int(re.sub(r"\D", "", formats[name] or "") or 1)
+            column.iloc[0] += " " * (declared - len(column.iloc[0].encode()))
+            formats[name] = f"A{max(len(text.encode()) for text in column)}"
+        frame[name] = column
+    readstat_output.save(
+        "sav",
+        frame,
+        stream,
+        compress=suffix == ".zsav",
+        row_compress=is_compressed and suffix != ".zsav",
+        note=[line for note in metadata.notes for line in _note_lines(note)] or None,
+        missing_ranges=metadata.missing_ranges,
+        variable_display_width=metadata.variable_display_width,
+        variable_measure={name: each for name, each in metadata.variable_measure.items() if each != "undetermined"},
+        variable_format=formats,
+        **labels,
+    )
+
+
+def _note_lines(note: str) -> list[str]:
+    """A line of a document, continued on further lines if it has outgrown its record in UTF-8."""
+    line = note.encode()[:_NOTE_BYTES].decode(errors="ignore")
+    return [line] if line == note else [line, *_note_lines(note[len(line) :])]
+
+
+def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+    frame, options, messages = readstat_output.prepared(output, _LIMITS)
+    variables = {name: output.description[name] for name in frame}
+    missing = {
+        name: [{"lo": low, "hi": high} for low, high in each.missing]
+        for name, each in variables.items()
+        if each.missing and isinstance(each.missing[0][0], str) == (frame[name].dtype.kind != "f")
+    }
+    measures = {name: each.measure for name, each in variables.items() if each.measure}
+    readstat_output.save(
+        "sav", frame, stream, compress=suffix == ".zsav", missing_ranges=missing, variable_measure=measures, **options
+    )
+    return messages
+
+
+def _read_portable(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+    remarks.notes.append(f"{source.name}: any values that a portable file declares missing are read as plain gaps.")
+    return readstat.read(source, "por", None).columns
+
+
+SAV = Format(
+    name="SPSS",
+    signature=rb"\$FL[23]@",
+    read=_read,
+    library="pyreadstat",
+    suffixes=(".sav", ".zsav"),
+    write=_write,
+    keeps_labels=True,
+)
+POR = Format(name="SPSS portable", signature=rb".{440,480}SPSSPORT", read=_read_portable, library="pyreadstat")

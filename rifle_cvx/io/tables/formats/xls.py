@@ -1,0 +1,51 @@
+"""Workbooks of Excel 97 to 2003, which can be read but not written."""
+
+import io
+from pathlib import Path
+
+from rifle_cvx.io.tables.formats.base import Cells, Format
+from rifle_cvx.io.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, decoded_number
+from rifle_cvx.io.tables.layout.sheet import Rows, Sheet, chosen_sheet, rectangle
+from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
+from rifle_cvx.io.tables.source import Source
+
+
+def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
+    import xlrd
+
+    content = Path(source.plain_path()).read_bytes()
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise TableError(f"{source.name} is a workbook with a password; save it without one")
+    book = xlrd.open_workbook(
+        file_contents=content,
+        formatting_info=True,
+        ragged_rows=True,
+        logfile=io.StringIO(),
+        encoding_override=options.encoding,
+    )
+
+    epoch = EPOCH_1904 if book.datemode else EPOCH_1900
+
+    def stored(cell: xlrd.sheet.Cell) -> object:
+        kind, value = cell.ctype, cell.value
+        if kind == xlrd.XL_CELL_DATE:
+            number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            # The date formats that are built into East Asian versions have no text.
+            value = decoded_number(value, number_format or "yyyy", epoch)
+        if kind == xlrd.XL_CELL_BOOLEAN:
+            return bool(value)
+        if kind == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[value]
+        return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
+
+    def rows_of(name: str) -> Rows:
+        return ([stored(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
+
+    visible = [each.name for each in book.sheets() if not each.visibility]
+    name = chosen_sheet(source.name, book.sheet_names(), visible, options.sheet, rows_of, remarks)
+    merges = [(slice(*bounds[:2]), slice(*bounds[2:])) for bounds in book.sheet_by_name(name).merged_cells]
+    sheet = Sheet(rectangle(source, rows_of(name)), merges)
+    return Cells(sheet.records, sheet=sheet)
+
+
+XLS = Format(name="Excel 97-2003", signature=rb"\xd0\xcf\x11\xe0", read=_read, library="xlrd")

@@ -1,0 +1,1 @@
+"""Penalties and constraints that a user declares on the weights."""

@@ -1,0 +1,162 @@
+"""Users' frames of pandas, polars or Arrow as what the package works on, and back in their own kind."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from narwhals.dependencies import get_pyarrow, is_polars_dataframe, is_polars_series
+from numpy.typing import ArrayLike
+
+from rifle_cvx._utils.blocks import Blocks
+from rifle_cvx._utils.checks import Array, Mask, refuse_infinite
+from rifle_cvx.preprocessing.partitions import DaskCollection, Partitions, is_dask
+from rifle_cvx.preprocessing.series import NativeSeries, plain_series, with_fills, with_nulls
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa  # type: ignore[import-untyped]
+
+Frame: TypeAlias = "pd.DataFrame | pl.DataFrame | pa.Table | pa.RecordBatch"
+# What a user may hand over as a table, and as one column.
+TableLike: TypeAlias = "Frame | DaskCollection | ArrayLike"
+ColumnLike: TypeAlias = "NativeSeries | pa.Array | TableLike"
+# What the package works on.
+Table: TypeAlias = pd.DataFrame | np.ndarray
+
+
+def is_frame(X: object) -> bool:
+    """Whether X is a table in memory with named columns."""
+    return isinstance(X, pd.DataFrame) or is_polars_dataframe(X) or _is_arrow(X, "Table", "RecordBatch")
+
+
+def as_pandas(X: ColumnLike) -> "pd.DataFrame | pd.Series | ArrayLike":
+    """A frame or a series of any library as plain pandas. Arrays and lists are returned as they are.
+
+    No value is rounded, declared categories keep their order, and `isna` finds both NaN and null.
+    """
+    if is_dask(X):
+        return as_pandas(X.compute())
+    if _is_arrow(X, "Array"):
+        X = get_pyarrow().chunked_array([X])
+    if isinstance(X, pd.Series) or is_polars_series(X) or _is_arrow(X, "ChunkedArray"):
+        return plain_series(X)
+    if isinstance(X, pd.DataFrame):
+        odd = {j: X.iloc[:, j] for j, dtype in enumerate(X.dtypes) if not isinstance(dtype, np.dtype)}
+        changed = {j: plain for j, column in odd.items() if (plain := plain_series(column)) is not column}
+        return _with_columns(X, changed) if changed else X
+    if is_frame(X):
+        columns = {j: plain_series(column) for j, column in enumerate(_columns(X))}
+        return pd.DataFrame(columns).set_axis(_names(X), axis=1)
+    other = nw.from_native(X, pass_through=True)
+    if isinstance(other, nw.LazyFrame):
+        raise TypeError(f"a {type(X).__name__} is a query whose rows are not computed yet; collect it first")
+    return as_pandas(other.to_pandas()) if isinstance(other, nw.DataFrame) else X
+
+
+def like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
+    """X in its own kind, given a filled copy of `as_pandas(X)`. Only the gaps are taken from that."""
+    if not is_frame(X):
+        is_numeric = isinstance(filled, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
+        if is_numeric:
+            return filled.astype(np.asarray(X).dtype, copy=False)
+        return filled if hasattr(X, "columns") else np.asarray(filled)
+    if isinstance(filled, pd.DataFrame) and isinstance(X, pd.DataFrame) and as_pandas(X) is X:
+        return filled
+    changed, cells = {}, pd.DataFrame(filled)
+    for j, (name, column) in enumerate(zip(_names(X), _columns(X), strict=True)):
+        plain, values = plain_series(column), cells.iloc[:, j]
+        if (gaps := plain.isna().to_numpy() & values.notna().to_numpy()).any():
+            changed[j] = values if plain is column else with_fills(column, gaps, values[gaps].tolist(), str(name))
+    return _with_columns(X, changed)
+
+
+def with_gaps(X: TableLike, hidden: Mask) -> "Frame | np.ndarray":
+    """A copy of X, in its own kind, in which the `hidden` cells are gaps."""
+    if not is_frame(X):
+        return np.where(hidden, np.nan, np.asarray(X))
+    columns = enumerate(zip(_columns(X), hidden.T, strict=True))
+    return _with_columns(X, {j: with_nulls(column, rows) for j, (column, rows) in columns if rows.any()})
+
+
+def numeric_table(name: str, value: TableLike) -> tuple[Array, tuple[str, ...]]:
+    """A frame or 2-D array as floats with NaN for gaps, and its columns' names."""
+    value = as_pandas(value)
+    if np.ndim(value) != 2 or 0 in np.shape(value):
+        raise ValueError(f"{name} must be a table with rows and columns; got shape {np.shape(value)}")
+    frame = pd.DataFrame(value, copy=False)
+    names = tuple(map(str, frame.columns))
+    if (frame.dtypes == np.float64).all():
+        table = np.asarray(value if type(value) is np.ndarray else frame)
+        refuse_infinite(table, names)
+        return table, names
+    table = np.empty(frame.shape)
+    for j, (_, column) in enumerate(frame.items()):
+        try:
+            if column.dtype.kind in "cmM":
+                raise TypeError(f"its type is {column.dtype}")
+            table[:, j] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"column {names[j]!r} of {name} must hold real numbers: {error}") from None
+    refuse_infinite(table, names)
+    return table, names
+
+
+def numeric_blocks(name: str, table: TableLike) -> tuple[Blocks, tuple[str, ...]]:
+    """`numeric_table` as blocks, for a table in memory or in Dask."""
+    if not is_dask(table):
+        values, names = numeric_table(name, table)
+        return Blocks([values]), names
+    blocks = Partitions.of(table).kept()
+    filled = blocks.where(blocks.sizes)
+    if not filled.delayed:
+        raise ValueError(f"{name} must be a table with rows and columns; this Dask collection has no rows")
+    names = numeric_table(name, filled.delayed[0][:1].compute())[1]
+    return filled.map(lambda block: numeric_table(name, block)[0]).kept(), names
+
+
+def arrow_table(X: Frame) -> "pa.Table":
+    """A frame of polars or Arrow as Arrow's table, with every type kept."""
+    if is_polars_dataframe(X):
+        return X.to_arrow()
+    return get_pyarrow().Table.from_batches([X]) if _is_arrow(X, "RecordBatch") else X
+
+
+def _is_arrow(X: object, *kinds: str) -> bool:
+    arrow = get_pyarrow()
+    return arrow is not None and isinstance(X, tuple(getattr(arrow, kind) for kind in kinds))
+
+
+def _names(X: Frame) -> list[str]:
+    return arrow_table(X).column_names if _is_arrow(X, "Table", "RecordBatch") else list(X.columns)
+
+
+def _columns(X: Frame) -> list[NativeSeries]:
+    if isinstance(X, pd.DataFrame):
+        return [column for _, column in X.items()]
+    return X.get_columns() if is_polars_dataframe(X) else arrow_table(X).columns
+
+
+def _with_columns(X: Frame, changed: Mapping[int, NativeSeries]) -> Frame:
+    """A copy with the columns at some positions replaced."""
+    if is_polars_dataframe(X):
+        return X.with_columns(list(changed.values()))
+    if not isinstance(X, pd.DataFrame):
+        return _with_arrow_columns(X, changed)
+    copy = X.copy()
+    for j, column in changed.items():
+        copy.isetitem(j, pd.Series(column).set_axis(X.index))
+    return copy
+
+
+def _with_arrow_columns(X: "pa.Table", changed: "Mapping[int, pa.ChunkedArray]") -> "pa.Table":
+    """narwhals would drop the fields' metadata."""
+    arrow, schema = get_pyarrow(), X.schema
+    columns = [changed.get(j, column) for j, column in enumerate(_columns(X))]
+    for j, column in changed.items():
+        field = schema.field(j)
+        schema = schema.set(j, field.with_type(column.type).with_nullable(field.nullable or column.null_count > 0))
+    if isinstance(X, arrow.RecordBatch):
+        columns = [column.combine_chunks() for column in columns]
+    return type(X).from_arrays(columns, schema=schema)

@@ -1,0 +1,18 @@
+"""One weight for each input column, however many terms it became."""
+
+import numpy as np
+
+from rifle_cvx._utils.checks import Array
+from rifle_cvx.preprocessing.encoding import Encoding
+
+
+def column_importances(encoding: Encoding, slopes: Array, covariance: Array) -> Array:
+    """The standard deviation of the part of the score that comes from each column's terms.
+
+    A product counts for both its factors. `slopes` has a row for each score, and their variances are added.
+    """
+    variances = np.zeros(len(encoding.columns))
+    for column in np.unique(encoding.sources):
+        own = np.flatnonzero((encoding.sources == column).any(axis=1))
+        variances[column] = np.vdot(slopes[:, own] @ covariance[np.ix_(own, own)], slopes[:, own])
+    return np.sqrt(np.maximum(variances, 0.0))

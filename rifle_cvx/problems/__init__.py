@@ -1,1 +1,0 @@
-"""Problems as plain data, and the certificates that score any answer to them."""

@@ -1,1 +1,0 @@
-"""Losses of the rows themselves, at their worst over several copies of a table."""

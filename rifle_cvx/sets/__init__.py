@@ -1,0 +1,1 @@
+"""Uncertainty sets: the moments that a distributionally robust model guards against."""

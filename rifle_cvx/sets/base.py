@@ -1,0 +1,75 @@
+"""What every set of moments has, and the ways to make one set from others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rifle_cvx._utils.checks import Array, finite_array, symmetric_matrix
+
+# From a CVXPY expression to a list of CVXPY constraints. This package never loads CVXPY.
+Constraints = Callable[[Any], Any]
+
+
+class UncertaintySet:
+    """A convex set of matrices around a `center`, which gives it its units. `a & b` is an intersection."""
+
+    center: Array
+
+    def __and__(self, other: "UncertaintySet") -> "Intersection":
+        return Intersection(self, other) if isinstance(other, UncertaintySet) else NotImplemented
+
+    def transformed(self, matrix: ArrayLike) -> "Transformed":
+        """The moments of `matrix` @ z, for an invertible matrix."""
+        return Transformed(self, finite_array("matrix", matrix))
+
+
+def checked_center(center: ArrayLike) -> Array:
+    matrix = finite_array("center", center)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"center must be a square matrix; got shape {matrix.shape}")
+    matrix = symmetric_matrix("center", matrix)
+    matrix.flags.writeable = False
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class MomentSet(UncertaintySet):
+    """The PSD matrices M that meet `constraints(M)`, a list of CVXPY constraints. It must be bounded."""
+
+    center: Array
+    constraints: Constraints
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "center", checked_center(self.center))
+        if not callable(self.constraints):
+            raise TypeError("constraints must be a function of the matrix, as in lambda M: [M << 1.3 * M0]")
+
+
+@dataclass(frozen=True, eq=False)
+class Intersection(UncertaintySet):
+    first: UncertaintySet
+    second: UncertaintySet
+
+    def __post_init__(self) -> None:
+        if self.first.center.shape != self.second.center.shape:
+            raise ValueError(
+                f"sets of shapes {self.first.center.shape} and {self.second.center.shape} have no intersection"
+            )
+        object.__setattr__(self, "center", self.first.center)
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed(UncertaintySet):
+    """The matrices A M A', for M in `original` and A the `matrix`."""
+
+    original: UncertaintySet
+    matrix: Array
+
+    def __post_init__(self) -> None:
+        if self.matrix.shape != self.original.center.shape:
+            raise ValueError(f"the set has shape {self.original.center.shape}, but needs {self.matrix.shape}")
+        center = self.matrix @ self.original.center @ self.matrix.T
+        object.__setattr__(self, "center", (center + np.transpose(center)) / 2)

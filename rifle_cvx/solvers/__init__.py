@@ -1,1 +1,0 @@
-"""Hand-written solvers. They never call CVXPY, which is what makes checking them against it worthwhile."""

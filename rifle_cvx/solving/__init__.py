@@ -1,1 +1,0 @@
-"""`solve`: picks a solver, hand-written or CVXPY, and certifies its answer."""

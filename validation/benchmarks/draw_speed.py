@@ -1,0 +1,37 @@
+"""The time of `multiple_impute` beside that of R's mice, each with its defaults and 20 tables."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import rifle_cvx as rc
+from validation.harness.bench import Bench, Task, grid
+from validation.harness.datasets import Datasets
+from validation.harness.report import markdown
+from validation.harness.rscript import has_r, run_r
+from validation.harness.timing import typical_seconds
+from validation.inference.draws import BESIDE_MICE, M, case_named
+
+# Neither side's start-up counts. mice's time includes making the tables, as ours does.
+_MICE = """
+once <- function() system.time(mice::complete(mice::mice(table, m = {m}, printFlag = FALSE), "all"))[["elapsed"]]
+once()
+give(found = data.frame(seconds = median(replicate({repeats}, once()))))
+"""
+
+
+def draw_seconds(datasets: Datasets, case: str, repeats: int) -> Task:
+    chosen = case_named(datasets, case)
+    table = chosen.table(chosen.n, np.random.default_rng(0))
+    ours = partial(rc.multiple_impute, table, M, **chosen.options)
+    ours()
+    found = {"ours": typical_seconds(ours, 0.3 * repeats), "mice": np.nan}
+    if has_r("mice"):
+        found["mice"] = run_r(_MICE.format(m=M, repeats=repeats), {"table": table})["found"]["seconds"].item()
+    return found | {"ours / mice": found["ours"] / found["mice"]}
+
+
+def run(bench: Bench) -> str:
+    tasks = grid(case=bench.pick(BESIDE_MICE, ["curve"]), repeats=[bench.pick(5, 1)])
+    return markdown(pd.DataFrame(bench.table(draw_seconds, tasks)).drop(columns="repeats").set_index("case"))

@@ -1,0 +1,67 @@
+"""The hand-written solvers against CVXPY + SCS, at equal accuracy."""
+
+import warnings
+
+import pandas as pd
+
+import rifle_cvx as rc
+from validation.certificates.problems import problem_grid, real_problem
+from validation.harness.bench import Bench, Task
+from validation.harness.datasets import Datasets
+from validation.harness.report import geometric_mean, markdown
+from validation.harness.timing import timed, typical_seconds
+
+TOL = 1e-6
+_SCS_SECONDS = 20
+_REGIMES = {
+    "first witness": "first witness",
+    "witness search": "witness search",
+    "admm": "PSD constraint binds",
+}
+
+
+def _scs_seconds(problem: rc.RidgeProblem, optimum: float) -> tuple[float, bool]:
+    """The time of the loosest run whose value is right to TOL, and whether one was.
+
+    This favours SCS: its looser runs are not charged, and it need prove nothing.
+    """
+    for eps in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        options = {"solver": "SCS", "eps_abs": eps, "eps_rel": eps, "time_limit_secs": _SCS_SECONDS}
+        with warnings.catch_warnings(action="ignore"):
+            seconds, value = timed(lambda o=options: rc.reference.ridge_dual(problem).problem.solve(**o))
+        accurate = abs(value / optimum - 1) <= TOL
+        if accurate or seconds > _SCS_SECONDS:
+            break
+    return seconds, accurate
+
+
+def solver_seconds(datasets: Datasets, data: str, moments: str, radius: float) -> Task:
+    problem = real_problem(datasets, data, moments, radius)
+    found = rc.solve(problem, tol=TOL / 10)
+    # Neither side is charged for loading its code.
+    small = rc.solver_suite()["PSD constraint binds"]
+    rc.solve(small, "cvxpy-dual", conic_solver="scs", tol=TOL)
+    rc.solve(small, "admm", tol=TOL)
+    scs, accurate = _scs_seconds(problem, found.value)
+    seconds = {name: typical_seconds(lambda s=name: rc.solve(problem, s, tol=TOL)) for name in ("auto", "admm")}
+    return {
+        "d": problem.dim,
+        "regime": _REGIMES[found.route],
+        "scs": scs,
+        "scs finished": accurate,
+        **seconds,
+    }
+
+
+def run(bench: Bench) -> str:
+    found = bench.table(solver_seconds, problem_grid(bench))
+    found["SCS / auto"], found["SCS / admm"] = found["scs"] / found["auto"], found["scs"] / found["admm"]
+    columns = {
+        "problems": ("d", "size"),
+        "SCS / auto, geometric mean": ("SCS / auto", geometric_mean),
+        "least": ("SCS / auto", "min"),
+        "most": ("SCS / auto", "max"),
+        "SCS / admm, median": ("SCS / admm", "median"),
+    }
+    regimes = pd.concat([found, found.assign(regime="all")]).groupby("regime", sort=False).agg(**columns)
+    return markdown(regimes, ".1f") + "\n\n" + markdown(found.set_index(["data", "moments", "radius"]), ".3g")

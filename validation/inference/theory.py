@@ -1,0 +1,61 @@
+"""Coverage, consistency and convergence, by the package's own studies."""
+
+import numpy as np
+import pandas as pd
+
+from rifle_cvx import diagnostics as dx
+from rifle_cvx.moments.assumptions import curvature_notes
+from validation.harness.bench import Bench, Task, grid
+from validation.harness.datasets import Datasets
+from validation.harness.report import markdown, new_figure
+
+CASES = {
+    "normal, MCAR": (dx.normal_design(), dx.mcar),
+    "t with 5 degrees of freedom, MCAR": (dx.normal_design(df=5), dx.mcar),
+    "normal, MNAR": (dx.normal_design(), dx.mnar),
+}
+
+TARGETS = {
+    "a + b": lambda a, b: a + b,
+    "a + a²/2": lambda a, b: a + a**2 / 2,
+    "ab": lambda a, b: a * b,
+    "exp(a)": lambda a, b: np.exp(a),
+}
+
+
+def curve_warnings(datasets: Datasets, target: str, n: int, seed: int) -> Task:
+    """Whether a sample gets a warning of a curve, for three normal columns, a noise of 1 and 30% missing."""
+    X = dx.normal_design(3)(n, seed)
+    table = np.column_stack([X, TARGETS[target](X[:, 0], X[:, 1]) + np.random.default_rng(seed).normal(size=n)])
+    return {each.__name__: bool(curvature_notes(each(table, 0.3, seed), "abcy")) for each in (dx.mcar, dx.mar)}
+
+
+def level_coverage(datasets: Datasets, case: str, n: int, replications: int) -> Task:
+    options = {"radius": (), "level": 0.95, "estimator": None, "progress": False, "n_jobs": -1}
+    table = dx.coverage_study(*CASES[case], n=n, replications=replications, **options).table
+    return table.set_index("measure").loc["simultaneous", ["estimate", "low", "high"]].to_dict()
+
+
+def run(bench: Bench) -> str:
+    sizes, count = bench.pick([200, 500, 2000], [50]), bench.pick(1000, 2)
+    tasks = grid(case=list(CASES)[:1], n=sizes, replications=[count])
+    levels = bench.table(level_coverage, tasks + grid(case=list(CASES)[1:], n=sizes[-1:], replications=[count]))
+    options = {"replications": bench.pick(200, 2), "progress": False, "n_jobs": bench.pick(-1, 1)}
+    growing = {"n": bench.pick((250, 1000, 4000, 16000), (50, 100))}
+    studies = {
+        "coverage": dx.coverage_study(n=sizes[::2], radius=(0.25, 0.5, 1, 2, 3, 4), **options),
+        "risk-bound": dx.coverage_study(n=sizes[:1], radius=(), level=0.95, **options),
+        "consistency": dx.consistency_study(**growing, **options),
+        "consistency-mar": dx.consistency_study(missing=dx.mar, **growing, **options),
+        "convergence": dx.convergence_study(
+            replications=bench.pick(20, 2), max_iter=bench.pick(1024, 8), progress=False
+        ),
+    }
+    cases = grid(target=list(TARGETS), n=bench.pick([300, 2000], [100]))
+    curves = bench.means(curve_warnings, cases, bench.pick(200, 2))
+    parts = [markdown(levels.set_index(["case", "n", "replications"])), markdown(curves)]
+    for name, study in studies.items():
+        bench.save(study.plot(new_figure()), name)
+        tables: list[pd.DataFrame | None] = [None if name == "convergence" else study.table, study.rates]
+        parts += [f"{name}:", *(markdown(each.set_index(each.columns[0])) for each in tables if each is not None)]
+    return "\n\n".join(parts)
