@@ -1,4 +1,8 @@
-"""Values, derivatives and rounding errors of an elementwise CVXPY expression, by the chain rule in NumPy."""
+"""Values, derivatives and rounding errors of an elementwise CVXPY expression, computed in NumPy.
+
+Derivatives come from second-order forward-mode automatic differentiation of the expression tree, with each kink
+replaced by a hyperbolic smoothing. Rounding errors come from a running error analysis of the same tree.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,14 +13,19 @@ from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
-from rifle_cvx.losses.piecewise import atom_name
+from rifle_cvx.losses.atoms import atom_name
 from rifle_cvx.losses.row_loss import Jet, resolution, usual
 
-_ZERO, _ONE = np.zeros(()), np.ones(())
+_ZERO = np.zeros(())
+_ONE = np.ones(())
+
+# The typical distance from each kink, by the `id` of its node and its position among that node's kinks.
+_KinkScales = dict[tuple[int, int], float]
 
 
 def _exp(node: cp.Expression, x: Array) -> Jet:
-    return Jet(*[np.exp(x)] * 3)
+    value = np.exp(x)
+    return Jet(value, value, value)
 
 
 def _logistic(node: cp.Expression, x: Array) -> Jet:
@@ -25,64 +34,78 @@ def _logistic(node: cp.Expression, x: Array) -> Jet:
 
 
 def _huber(node: cp.Expression, x: Array) -> Jet:
-    inside = np.clip(x, -node.M.value, node.M.value)
-    return Jet(inside * (2 * x - inside), 2 * inside, 2.0 * (inside == x))
+    clipped = np.clip(x, -node.M.value, node.M.value)
+    return Jet(clipped * (2 * x - clipped), 2 * clipped, 2.0 * (clipped == x))
 
 
 def _power(node: cp.Expression, x: Array) -> Jet:
     p = float(node.p.value)
-    return Jet(x**p, p * x ** (p - 1), p * (p - 1) * np.where(x == 0, 1e-100, x) ** (p - 2))
+    nonzero_x = np.where(x == 0, 1e-100, x)
+    return Jet(x**p, p * x ** (p - 1), p * (p - 1) * nonzero_x ** (p - 2))
 
 
-_UNARY: dict[str, Callable[[cp.Expression, Array], Jet]] = {
+# Each gives an atom's value and derivatives with respect to its own argument x.
+_UNARY_RULES: dict[str, Callable[[cp.Expression, Array], Jet]] = {
     "exp": _exp,
     "logistic": _logistic,
     "huber": _huber,
     "power": _power,
 }
-_KINKED = ("abs", "maximum", "minimum")
-_KNOWN = ("add", "neg", "multiply", "div", *_KINKED, *_UNARY)
+_KINKED_ATOMS = ("abs", "maximum", "minimum")
+_ATOMS_WITH_RULES = ("add", "neg", "multiply", "div", *_KINKED_ATOMS, *_UNARY_RULES)
 
 
 class RowExpression:
     """The loss of each row as a function of its score, which is the variable `score` of the `expression`.
 
-    A part with no rule here is evaluated by CVXPY, and its derivatives come from differences.
+    A node with no rule here is evaluated by CVXPY, and its derivatives come from central differences.
     """
 
     def __init__(self, expression: cp.Expression, score: cp.Variable) -> None:
-        self.expression, self.score = expression, score
+        self.expression = expression
+        self.score = score
 
     def rounded(self, scores: Array) -> tuple[Array, Array]:
+        """Return the losses, and bounds on their rounding errors."""
         with np.errstate(all="ignore"):
-            return self._rounded(self.expression, scores)
+            return self._value_and_error(self.expression, scores)
 
     def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
-        widths: dict[tuple[int, int], float] = {}
+        """Return a function from scores and a smoothing level to derivatives, as `RowLosses` describes."""
+        kink_scales: _KinkScales = {}
 
-        def jet(scores: Array, smoothing: float) -> Jet:
+        def derivatives(scores: Array, smoothing: float) -> Jet:
             with np.errstate(all="ignore"):
-                found = self._jet(self.expression, scores, smoothing, widths)
-            return Jet(*(np.broadcast_to(each, scores.shape) for each in found))
+                jet = self._differentiate(self.expression, scores, smoothing, kink_scales)
+            return Jet._make(np.broadcast_to(part, scores.shape) for part in jet)
 
-        jet(start, 0.0)
-        return jet
+        # The first call records the scales.
+        derivatives(start, 0.0)
+        return derivatives
 
-    def _rounded(self, node: cp.Expression, scores: Array) -> tuple[Array, Array]:
-        if node.is_constant() or node is self.score:
-            return scores if node is self.score else np.asarray(node.value), _ZERO
+    def _value_and_error(self, node: cp.Expression, scores: Array) -> tuple[Array, Array]:
+        """Evaluate a node, with a bound on the rounding error that it inherits and adds."""
+        if node is self.score:
+            return scores, _ZERO
+        if node.is_constant():
+            return np.asarray(node.value), _ZERO
         if not self._has_rule(node):
-            value, step = self._by_cvxpy(node, scores), 4 * EPSILON * np.abs(scores)
-            moved = np.abs(self._by_cvxpy(node, np.array([scores - step, scores + step])) - value)
-            return value, 16 * EPSILON * np.abs(value) + moved.max(axis=0)
-        values, errors = zip(*(self._rounded(part, scores) for part in node.args), strict=True)
-        match name := atom_name(node):
-            case "neg" | "abs":
-                return -values[0] if name == "neg" else np.abs(values[0]), errors[0]
+            value = self._evaluate_in_cvxpy(node, scores)
+            step = 4 * EPSILON * np.abs(scores)
+            changes = np.abs(self._evaluate_in_cvxpy(node, np.array([scores - step, scores + step])) - value)
+            return value, 16 * EPSILON * np.abs(value) + changes.max(axis=0)
+        values, errors = zip(*(self._value_and_error(argument, scores) for argument in node.args), strict=True)
+        name = atom_name(node)
+        match name:
+            case "neg":
+                return -values[0], errors[0]
+            case "abs":
+                return np.abs(values[0]), errors[0]
             case "maximum" | "minimum":
                 return reduce(getattr(np, name), values), reduce(np.maximum, errors)
             case "add":
-                value, error = values[0], reduce(np.add, errors)
+                value = values[0]
+                error = reduce(np.add, errors)
                 for term in values[1:]:
                     value = value + term
                     error = error + EPSILON * np.abs(value)
@@ -91,56 +114,78 @@ class RowExpression:
                 value = _product(values[0], values[1])
                 error = _product(errors[0], np.abs(values[1])) + _product(errors[1], np.abs(values[0]))
             case "div":
-                value, error = values[0] / values[1], errors[0] / np.abs(values[1])
+                value = values[0] / values[1]
+                error = errors[0] / np.abs(values[1])
             case _:
-                value, slope, _ = _UNARY[name](node, values[0])
-                error = 2 * np.abs(slope) * errors[0] + 2 * EPSILON * np.abs(value)
+                jet = _UNARY_RULES[name](node, values[0])
+                value = jet.value
+                error = 2 * np.abs(jet.slope) * errors[0] + 2 * EPSILON * np.abs(value)
         return value, error + EPSILON * np.abs(value)
 
-    def _jet(self, node: cp.Expression, scores: Array, smoothing: float, widths: dict[tuple[int, int], float]) -> Jet:
-        if node.is_constant() or node is self.score:
-            return Jet(scores, _ONE, _ZERO) if node is self.score else Jet(np.asarray(node.value), _ZERO, _ZERO)
+    def _differentiate(self, node: cp.Expression, scores: Array, smoothing: float, kink_scales: _KinkScales) -> Jet:
+        """Return a node's value and its derivatives in the score, by the chain rule."""
+        if node is self.score:
+            return Jet(scores, _ONE, _ZERO)
+        if node.is_constant():
+            return Jet(np.asarray(node.value), _ZERO, _ZERO)
         if not self._has_rule(node):
             step = np.maximum(1e-4 * np.abs(scores), 1e-5)
-            left, value, right = self._by_cvxpy(node, np.array([scores - step, scores, scores + step]))
+            left, value, right = self._evaluate_in_cvxpy(node, np.array([scores - step, scores, scores + step]))
             return Jet(value, (right - left) / (2 * step), (left + right - 2 * value) / step**2)
-        parts, name = [self._jet(part, scores, smoothing, widths) for part in node.args], atom_name(node)
-        x = parts[0]
-        if name in _KINKED:
-            sign = -_ONE if name == "minimum" else _ONE
-            x, *others = (_times(part, sign) for part in ([x, _times(x, -_ONE)] if name == "abs" else parts))
-            for place, other in enumerate(others):
-                if (key := (id(node), place)) not in widths:
-                    apart = np.abs(x.value - other.value)
-                    widths[key] = usual(apart[apart > np.abs(x.slope - other.slope) * resolution(scores)])
-                x = _maximum(x, other, smoothing * widths[key])
-            return _times(x, sign)
+        arguments = [self._differentiate(argument, scores, smoothing, kink_scales) for argument in node.args]
+        name = atom_name(node)
+        if name in _KINKED_ATOMS:
+            return _smooth_kinks(node, arguments, scores, smoothing, kink_scales)
+        x = arguments[0]
         match name:
             case "add":
-                return Jet(*(reduce(np.add, each) for each in zip(*parts, strict=True)))
+                return Jet._make(reduce(np.add, summands) for summands in zip(*arguments, strict=True))
             case "neg":
-                return _times(x, -_ONE)
+                return _scaled(x, -_ONE)
+            case "multiply" if node.args[0].is_constant():
+                return _scaled(arguments[1], x.value)
             case "multiply":
-                return _times(parts[1], x.value) if node.args[0].is_constant() else _times(x, parts[1].value)
+                return _scaled(x, arguments[1].value)
             case "div":
-                return _times(x, 1 / parts[1].value)
-        outer = _UNARY[name](node, x.value)
+                return _scaled(x, 1 / arguments[1].value)
+        outer = _UNARY_RULES[name](node, x.value)
         return Jet(outer.value, outer.slope * x.slope, outer.curvature * x.slope**2 + outer.slope * x.curvature)
 
     def _has_rule(self, node: cp.Expression) -> bool:
-        is_by_row = all(part.shape == self.score.shape or part.is_constant() for part in node.args)
-        return is_by_row and node.shape == self.score.shape and atom_name(node) in _KNOWN
+        """Return whether the node is a known atom that acts on each row alone."""
+        is_by_row = all(argument.shape == self.score.shape or argument.is_constant() for argument in node.args)
+        return is_by_row and node.shape == self.score.shape and atom_name(node) in _ATOMS_WITH_RULES
 
-    def _by_cvxpy(self, node: cp.Expression, scores: Array) -> Array:
-        found = []
-        for each in scores.reshape(-1, self.score.size):
-            self.score.save_value(each)
-            found.append(np.ravel(node.value))
-        return np.reshape(found, scores.shape)
+    def _evaluate_in_cvxpy(self, node: cp.Expression, scores: Array) -> Array:
+        values = []
+        for score_vector in scores.reshape(-1, self.score.size):
+            self.score.save_value(score_vector)
+            values.append(np.ravel(node.value))
+        return np.reshape(values, scores.shape)
+
+
+def _smooth_kinks(
+    node: cp.Expression, arguments: list[Jet], scores: Array, smoothing: float, kink_scales: _KinkScales
+) -> Jet:
+    """Differentiate abs, maximum or minimum as smooth maxima, by |x| = max(x, −x) and min(a, b) = −max(−a, −b)."""
+    name = atom_name(node)
+    if name == "abs":
+        arguments = [arguments[0], _scaled(arguments[0], -_ONE)]
+    sign = -_ONE if name == "minimum" else _ONE
+    branches = [_scaled(argument, sign) for argument in arguments]
+    maximum = branches[0]
+    for position, branch in enumerate(branches[1:]):
+        key = (id(node), position)
+        if key not in kink_scales:
+            distances = np.abs(maximum.value - branch.value)
+            is_off_kink = distances > np.abs(maximum.slope - branch.slope) * resolution(scores)
+            kink_scales[key] = usual(distances[is_off_kink])
+        maximum = _smooth_maximum(maximum, branch, smoothing * kink_scales[key])
+    return _scaled(maximum, sign)
 
 
 def _product(a: Array, b: Array) -> Array:
-    """a·b, where 0·∞ is 0: an infinity here is a finite number that overflowed, as exp(score) may."""
+    """Return a·b, where 0·∞ is 0. An infinity here is a finite number that overflowed, as exp(score) may."""
     product = a * b
     if not np.isnan(product).any():
         return product
@@ -148,20 +193,22 @@ def _product(a: Array, b: Array) -> Array:
     return np.where(is_zero, 0.0, product)
 
 
-def _times(jet: Jet, factor: Array) -> Jet:
+def _scaled(jet: Jet, factor: Array) -> Jet:
     return Jet(_product(jet.value, factor), _product(jet.slope, factor), _product(jet.curvature, factor))
 
 
-def _maximum(a: Jet, b: Jet, width: float) -> Jet:
-    """(a + b + √((a − b)² + width²)) / 2, which is smooth, convex, and rises with both."""
-    apart = a.value - b.value
-    root = np.maximum(np.hypot(apart, width), 1e-300)
-    excess = width * (width / (root + np.abs(apart))) / 2
-    lesser = np.where(apart == 0, 0.5, excess / root)
-    of_a, of_b = np.where(apart > 0, 1 - lesser, lesser), np.where(apart > 0, lesser, 1 - lesser)
-    bend = (width / root) ** 2 / (2 * root) * (a.slope - b.slope) ** 2
+def _smooth_maximum(a: Jet, b: Jet, width: float) -> Jet:
+    """Differentiate (a + b + √((a − b)² + width²)) / 2, which is smooth, convex, and rises with both."""
+    difference = a.value - b.value
+    root = np.maximum(np.hypot(difference, width), 1e-300)
+    # The excess over max(a, b), in a form that does not cancel.
+    excess = width * (width / (root + np.abs(difference))) / 2
+    smaller_weight = np.where(difference == 0, 0.5, excess / root)
+    a_weight = np.where(difference > 0, 1 - smaller_weight, smaller_weight)
+    b_weight = np.where(difference > 0, smaller_weight, 1 - smaller_weight)
+    kink_curvature = (width / root) ** 2 / (2 * root) * (a.slope - b.slope) ** 2
     return Jet(
         np.maximum(a.value, b.value) + excess,
-        of_a * a.slope + of_b * b.slope,
-        of_a * a.curvature + of_b * b.curvature + bend,
+        a_weight * a.slope + b_weight * b.slope,
+        a_weight * a.curvature + b_weight * b.curvature + kink_curvature,
     )

@@ -1,6 +1,7 @@
-"""Lines below a convex function, from its values alone."""
+"""Supporting lines of a convex function of one variable, found from its values alone."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,59 +9,79 @@ from rifle_cvx._utils.checks import Array
 
 Function = Callable[[Array], Array]
 
-_REACH = 1e-2
-_GRID = np.linspace(-1, 1, 17)
-_ZOOMS = 11
-_FAR = 1e4
+# The relative half-width of the interval in which a line may touch. A narrower one would cost the secants digits.
+_SECANT_RADIUS = 1e-2
+# Each refinement narrows the search eightfold, so the last grid is about 1e-10 of the first interval.
+_SEARCH_GRID = np.linspace(-1, 1, 17)
+_N_REFINEMENTS = 11
+# The outermost lines are measured beyond this point. Further out, their intercepts would lose digits.
+_MAX_KINK = 1e4
+
+
+class _AffinePiece(NamedTuple):
+    slope: float
+    intercept: float
 
 
 def supporting_lines(function: Function, points: Array, slopes: Array | None) -> tuple[Array, Array]:
-    """A slope between the secants on either side of a point touches the function within their reach.
+    """Return the slopes and intercepts of lines below the function that touch it near `points`.
 
-    So the intercept, which is the least of function(u) − slope·u, is found by zooming in on that interval.
+    A line whose slope lies between the secants on either side of a point touches the function within their span. So
+    its intercept, the minimum of function(u) − slope·u, is found by refining a grid on that interval.
     """
-    reach = _REACH * np.maximum(1.0, np.abs(points))
-    left, middle, right = function(np.array([points - reach, points, points + reach]))
-    least, most = (middle - left) / reach, (right - middle) / reach
+    radius = _SECANT_RADIUS * np.maximum(1.0, np.abs(points))
+    left, middle, right = function(np.array([points - radius, points, points + radius]))
+    left_secants = (middle - left) / radius
+    right_secants = (right - middle) / radius
     if slopes is None:
-        step = 1e-4 * reach
-        slopes = np.diff(function(np.array([points - step, points + step])), axis=0)[0] / (2 * step)
-    slopes = np.minimum(np.maximum(slopes, least), most)
-    for _ in range(_ZOOMS):
-        trials = points + np.multiply.outer(_GRID, reach)
-        heights = function(trials) - slopes * trials
-        points = np.take_along_axis(trials, heights.argmin(axis=0)[None], axis=0)[0]
-        reach = reach * (_GRID[1] - _GRID[0])
-    return slopes, heights.min(axis=0)
+        step = 1e-4 * radius
+        before, after = function(np.array([points - step, points + step]))
+        slopes = (after - before) / (2 * step)
+    slopes = np.minimum(np.maximum(slopes, left_secants), right_secants)
+    for _ in range(_N_REFINEMENTS):
+        trials = points + np.multiply.outer(_SEARCH_GRID, radius)
+        intercepts = function(trials) - slopes * trials
+        points = np.take_along_axis(trials, intercepts.argmin(axis=0)[None], axis=0)[0]
+        radius = radius * (_SEARCH_GRID[1] - _SEARCH_GRID[0])
+    return slopes, intercepts.min(axis=0)
 
 
 def linear_pieces(function: Function) -> tuple[Array, Array]:
-    """The lines of a piecewise-linear function, by rising slope. Where two lines cross below it lies a third."""
-
-    def line_at(point: float, step: float) -> Array:
-        near, far = function(np.array([point, point + step]))
-        return np.array([(far - near) / step, near - (far - near) / step * point])
-
-    def between(left: Array, right: Array) -> list[Array]:
-        if right[0] - left[0] <= 1e-7 * max(1.0, abs(right[0])):
-            return []
-        crossing = (left[1] - right[1]) / (right[0] - left[0])
-        height = float(function(np.array([crossing]))[0])
-        if height - (left[0] * crossing + left[1]) <= 1e-9 * max(1.0, abs(height)):
-            return [right]
-        step = 1e-4 * max(1.0, abs(crossing))
-        middle = line_at(crossing + step, step)
-        return between(left, middle) + between(middle, right)
-
-    first = line_at(-_FAR, -_FAR)
-    slopes, intercepts = np.array([first, *between(first, line_at(_FAR, _FAR))]).T
+    """Return the slopes and intercepts of a convex piecewise-linear function's lines, by rising slope."""
+    first = _secant(function, -_MAX_KINK, -_MAX_KINK)
+    last = _secant(function, _MAX_KINK, _MAX_KINK)
+    slopes, intercepts = np.array([first, *_pieces_after(function, first, last)]).T
     if len(slopes) > 1:
         # Now that the kinks are known, each line can be measured over a long base.
         kinks = -np.diff(intercepts) / np.diff(slopes)
         edges = np.concatenate([[-4 - 2 * abs(kinks[0])], kinks, [4 + 2 * abs(kinks[-1])]])
-        bases = zip(edges[:-1], np.diff(edges), strict=True)
-        slopes, intercepts = np.array([line_at(edge + width / 8, 3 * width / 4) for edge, width in bases]).T
+        pieces = [
+            _secant(function, edge + width / 8, 3 * width / 4)
+            for edge, width in zip(edges[:-1], np.diff(edges), strict=True)
+        ]
+        slopes, intercepts = np.array(pieces).T
     probes = np.sinh(np.linspace(-20, 20, 801))
-    if not np.allclose((np.outer(probes, slopes) + intercepts).max(axis=1), function(probes), rtol=1e-8, atol=1e-8):
-        raise ValueError(f"the loss's kinks must lie within ±{_FAR:g}, and at least 0.001 apart")
+    envelope = (np.outer(probes, slopes) + intercepts).max(axis=1)
+    if not np.allclose(envelope, function(probes), rtol=1e-8, atol=1e-8):
+        raise ValueError(f"the loss's kinks must lie within ±{_MAX_KINK:g}, and at least 0.001 apart")
     return slopes, intercepts
+
+
+def _secant(function: Function, point: float, step: float) -> _AffinePiece:
+    """Return the line through the function at `point` and at `point + step`."""
+    near, far = function(np.array([point, point + step]))
+    slope = (far - near) / step
+    return _AffinePiece(slope, near - slope * point)
+
+
+def _pieces_after(function: Function, left: _AffinePiece, right: _AffinePiece) -> list[_AffinePiece]:
+    """Return the pieces after `left`, up to and including `right`. If the two cross below the function, split there."""
+    if right.slope - left.slope <= 1e-7 * max(1.0, abs(right.slope)):
+        return []
+    crossing = (left.intercept - right.intercept) / (right.slope - left.slope)
+    height = float(function(np.array([crossing]))[0])
+    if height - (left.slope * crossing + left.intercept) <= 1e-9 * max(1.0, abs(height)):
+        return [right]
+    step = 1e-4 * max(1.0, abs(crossing))
+    middle = _secant(function, crossing + step, step)
+    return _pieces_after(function, left, middle) + _pieces_after(function, middle, right)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -9,9 +10,11 @@ from scipy.special import ndtr
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
-from rifle_cvx.losses.expectation import FAR, Expected, density
+from rifle_cvx.losses.atoms import atom_name
+from rifle_cvx.losses.expectation import MAX_Z, NormalExpectation, normal_density
 
-_NODES, _MASSES = np.polynomial.legendre.leggauss(10)
+# A Gauss–Legendre rule for narrow intervals, on which the normal density is nearly a polynomial.
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
 class NotPiecewise(Exception):
@@ -20,106 +23,150 @@ class NotPiecewise(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """Row k of `terms` holds the coefficients of 1, u and u² between `knots` k − 1 and k."""
+    """A piecewise-quadratic function of u, with the arithmetic that reading an expression needs.
+
+    Attributes
+    ----------
+    knots : ndarray of shape (n,)
+        The increasing points at which the pieces meet.
+    terms : ndarray of shape (n + 1, 3)
+        Row k holds the coefficients of 1, u and u² between the knots k − 1 and k.
+    """
 
     knots: Array
     terms: Array
 
     @classmethod
     def polynomial(cls, constant: float, slope: float = 0.0) -> "Piecewise":
+        """Return the single piece constant + slope·u."""
         return cls(np.zeros(0), np.array([[constant, slope, 0.0]]))
 
     @property
     def is_linear(self) -> bool:
+        """Whether every piece is linear."""
         return not self.terms[:, 2].any()
 
-    def on(self, knots: Array) -> Array:
-        """The terms between finer knots."""
+    def terms_between(self, knots: Array) -> Array:
+        """Return the coefficients on each interval of a finer set of knots."""
         return self.terms[np.searchsorted(self.knots, np.append(-np.inf, knots), side="right")]
 
     def __add__(self, other: "Piecewise") -> "Piecewise":
         knots = np.union1d(self.knots, other.knots)
-        return Piecewise(knots, self.on(knots) + other.on(knots))
+        return Piecewise(knots, self.terms_between(knots) + other.terms_between(knots))
 
     def __neg__(self) -> "Piecewise":
         return Piecewise(self.knots, -self.terms)
 
     def __mul__(self, other: "Piecewise") -> "Piecewise":
         knots = np.union1d(self.knots, other.knots)
-        product = np.array([np.convolve(*pair) for pair in zip(self.on(knots), other.on(knots), strict=True)])
+        factors = zip(self.terms_between(knots), other.terms_between(knots), strict=True)
+        product = np.array([np.convolve(left, right) for left, right in factors])
         if product[:, 3:].any():
             raise NotPiecewise
         return Piecewise(knots, product[:, :3])
 
     def choose(self, if_positive: "Piecewise", otherwise: "Piecewise") -> "Piecewise":
-        """One function or the other, by the sign of this one."""
+        """Return the function that is `if_positive` where this one is positive, and `otherwise` elsewhere."""
         roots = np.concatenate([np.roots(row[::-1]) for row in self.terms])
         knots = np.unique(np.concatenate([self.knots, if_positive.knots, otherwise.knots, roots.real, [0.0]]))
-        reach = 2 * np.abs(knots).max() or 1.0
-        inside = np.concatenate([[-reach], (knots[1:] + knots[:-1]) / 2, [reach]])
-        positive = (self.on(knots) * np.vander(inside, 3, increasing=True)).sum(axis=1) > 0
-        terms = np.where(positive[:, None], if_positive.on(knots), otherwise.on(knots))
+        outermost = 2 * np.abs(knots).max() or 1.0
+        interior_points = np.concatenate([[-outermost], (knots[1:] + knots[:-1]) / 2, [outermost]])
+        is_positive = _evaluate(self.terms_between(knots), interior_points) > 0
+        terms = np.where(is_positive[:, None], if_positive.terms_between(knots), otherwise.terms_between(knots))
         changes = (terms[1:] != terms[:-1]).any(axis=1)
         return Piecewise(knots[changes], terms[np.append(True, changes)])
 
     def maximum(self, other: "Piecewise") -> "Piecewise":
+        """Return the pointwise maximum."""
         return (self + -other).choose(self, other)
 
     def least(self) -> float:
-        """A convex function is least at a knot or at the vertex of a piece, unless it falls for ever."""
-        first, last = self.terms[0], self.terms[-1]
-        if (first[2] == 0 and first[1] > 0) or (last[2] == 0 and last[1] < 0):
+        """Return the infimum. A convex function is least at a knot or a piece's vertex, unless it falls for ever."""
+        _, slopes, squares = self.terms.T
+        falls_to_the_left = squares[0] == 0 and slopes[0] > 0
+        falls_to_the_right = squares[-1] == 0 and slopes[-1] < 0
+        if falls_to_the_left or falls_to_the_right:
             return -np.inf
-        curved = self.terms[self.terms[:, 2] > 0]
-        points = np.concatenate([self.knots, -curved[:, 1] / (2 * curved[:, 2]), [0.0]])
-        rows = self.terms[np.searchsorted(self.knots, points)]
-        return float((rows * np.vander(points, 3, increasing=True)).sum(axis=1).min())
+        is_curved = squares > 0
+        vertices = -slopes[is_curved] / (2 * squares[is_curved])
+        points = np.concatenate([self.knots, vertices, [0.0]])
+        return float(_evaluate(self.terms[np.searchsorted(self.knots, points)], points).min())
 
-    def normal(self, means: Array, deviations: Array) -> Expected:
-        """Sum over the pieces. The plane averages the tangents, A − Cu² + (B + 2Cu)·x, over the margin u."""
-        m, s = means[:, None], np.maximum(deviations, 1e-100 * np.abs(means) + 1e-300)[:, None]
+    def normal(self, means: Array, deviations: Array) -> NormalExpectation:
+        """Return the expectations under normal margins, as sums of truncated normal moments over the pieces."""
+        m = means[:, None]
+        s = deviations[:, None]
+        positive_s = np.maximum(s, 1e-100 * np.abs(m) + 1e-300)
         with np.errstate(over="ignore"):
-            edges = np.clip((np.concatenate([[-np.inf], self.knots, [np.inf]]) - m) / s, -FAR, FAR)
-        mass, first, second = _partial_moments(edges[:, :-1], edges[:, 1:])
+            edges = np.clip((np.concatenate([[-np.inf], self.knots, [np.inf]]) - m) / positive_s, -MAX_Z, MAX_Z)
+        moments = _partial_moments(edges[:, :-1], edges[:, 1:])
+        sums = _piece_expectations(self.terms, m, s, moments, square_sign=-1.0).sum(axis=2)
 
-        def sums(A: Array, B: Array, C: Array, m: Array, s: Array, first: Array, sign: float) -> Array:
-            u, uz = m * mass + s * first, m * first + s * second
-            square = m * u + s * uz
-            value = A * mass + B * u + C * square
-            return np.array([value, A * mass + sign * C * square, B * mass + 2 * C * u, B * first + 2 * C * uz])
-
-        A, B, C = self.terms.T
-        found = sums(A, B, C, m, deviations[:, None], first, -1.0).sum(axis=2)
-        sizes = sums(np.abs(A), np.abs(B), np.abs(C), np.abs(m), deviations[:, None], np.sqrt(mass) * second**0.5, 1.0)
+        # The same sums without cancellation give the size of the rounding. Cauchy–Schwarz bounds E |z|.
+        absolute_moments = moments._replace(first=np.sqrt(moments.mass) * moments.second**0.5)
+        sizes = _piece_expectations(np.abs(self.terms), np.abs(m), s, absolute_moments, square_sign=1.0)
         # Far in a tail, the density's relative error is its exponent's absolute one.
-        errors = (EPSILON * (32 + 8 * second / np.maximum(mass, 1e-320)) * sizes).sum(axis=2)
-        return Expected(found[0], found[0] + errors[0], found[1:].T, errors[1:].T)
+        rounding = EPSILON * (32 + 8 * moments.second / np.maximum(moments.mass, 1e-320))
+        errors = (rounding * sizes).sum(axis=2)
+        return NormalExpectation(value=sums[0], upper=sums[0] + errors[0], planes=sums[1:].T, errors=errors[1:].T)
 
 
-def _partial_moments(low: Array, high: Array) -> Array:
-    """E 1, E z and E z² over each interval. Narrow ones are integrated, since differences would cancel."""
-    flip = np.where(low > 0, -1.0, 1.0)
-    mass = flip * (ndtr(flip * high) - ndtr(flip * low))
-    wide = [mass, density(low) - density(high), mass + low * density(low) - high * density(high)]
-    half = (high - low)[..., None] / 2
-    z = (low + high)[..., None] / 2 + half * _NODES
-    narrow = [(half * _MASSES * density(z) * z**power).sum(axis=-1) for power in range(3)]
-    return np.where((high - low) * (1 + np.maximum(np.abs(low), np.abs(high))) < 2, narrow, wide)
+class _PartialMoments(NamedTuple):
+    """E 1, E z and E z² over intervals of a standard normal z."""
+
+    mass: Array
+    first: Array
+    second: Array
 
 
-def atom_name(node: cp.Expression) -> str:
-    """The same name in every version of CVXPY, which has renamed and split some of these classes."""
-    return type(node).__name__.lower().removesuffix("approx").removesuffix("expression")
+def _evaluate(terms: Array, points: Array) -> Array:
+    """Evaluate each row's quadratic at that row's point."""
+    return (terms * np.vander(points, 3, increasing=True)).sum(axis=1)
+
+
+def _piece_expectations(terms: Array, m: Array, s: Array, moments: _PartialMoments, square_sign: float) -> Array:
+    """Return each piece's part of the expected loss, and then of the supporting plane's c, a and b.
+
+    The plane averages the tangents of A + Bu + Cu², which are A − Cu² + (B + 2Cu)·x, over the margin u = m + s·z.
+    `square_sign` is the sign of Cu² there.
+    """
+    A, B, C = terms.T
+    expected_u = m * moments.mass + s * moments.first
+    expected_uz = m * moments.first + s * moments.second
+    expected_square = m * expected_u + s * expected_uz
+    value = A * moments.mass + B * expected_u + C * expected_square
+    constant = A * moments.mass + square_sign * C * expected_square
+    mean_slope = B * moments.mass + 2 * C * expected_u
+    deviation_slope = B * moments.first + 2 * C * expected_uz
+    return np.array([value, constant, mean_slope, deviation_slope])
+
+
+def _partial_moments(low: Array, high: Array) -> _PartialMoments:
+    """Return the moments over each interval. Narrow ones are integrated, since the closed forms would cancel."""
+    # Φ keeps its digits in the left tail, so intervals on the right are reflected.
+    reflection = np.where(low > 0, -1.0, 1.0)
+    mass = reflection * (ndtr(reflection * high) - ndtr(reflection * low))
+    first = normal_density(low) - normal_density(high)
+    second = mass + low * normal_density(low) - high * normal_density(high)
+    half_width = (high - low)[..., None] / 2
+    z = (low + high)[..., None] / 2 + half_width * _LEGENDRE_NODES
+    integrals = [(half_width * _LEGENDRE_WEIGHTS * normal_density(z) * z**power).sum(axis=-1) for power in range(3)]
+    is_narrow = (high - low) * (1 + np.maximum(np.abs(low), np.abs(high))) < 2
+    return _PartialMoments._make(np.where(is_narrow, integrals, [mass, first, second]))
 
 
 def _number(node: cp.Expression) -> float:
-    if node.ndim > 1 or len(values := np.unique(node.value)) != 1:
+    """Return the one value that all entries of a constant share."""
+    if node.ndim > 1:
+        raise NotPiecewise
+    values = np.unique(node.value)
+    if len(values) != 1:
         raise NotPiecewise
     return float(values[0])
 
 
 def read_piecewise(node: cp.Expression) -> Piecewise:
-    """Raises `NotPiecewise` unless each part of the expression is one of those below."""
+    """Convert an expression to its pieces. Raise `NotPiecewise` if it has an atom other than those below."""
     if node.is_constant():
         return Piecewise.polynomial(_number(node))
     if isinstance(node, cp.Variable):
@@ -144,6 +191,8 @@ def read_piecewise(node: cp.Expression) -> Piecewise:
         case "power" if _number(node.p) in (1, 2):
             return x * x if _number(node.p) == 2 else x
         case "huber":
-            size, edge = x.maximum(-x), Piecewise.polynomial(_number(node.M))
-            return (size + -edge).choose(edge * (size + size + -edge), x * x)
+            magnitude = x.maximum(-x)
+            threshold = Piecewise.polynomial(_number(node.M))
+            linear_part = threshold * (magnitude + magnitude + -threshold)
+            return (magnitude + -threshold).choose(linear_part, x * x)
     raise NotPiecewise

@@ -8,10 +8,13 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
 
+# The square of a score of this size is still a finite double.
 LARGEST_SCORE = 1e150
 
 
 class Jet(NamedTuple):
+    """A function's values, with its first and second derivatives at the same points."""
+
     value: Array
     slope: Array
     curvature: Array
@@ -21,22 +24,31 @@ class RowLosses(Protocol):
     """A loss with its targets. Scores have one entry for each row along their last axis."""
 
     def rounded(self, scores: Array) -> tuple[Array, Array]:
-        """The values, and bounds on their rounding errors."""
+        """Return the losses, and bounds on their rounding errors."""
 
     def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
-        """The derivatives at scores, with each kink rounded over a share of its usual distance at `start`."""
+        """Return a function from scores and a smoothing level to the derivatives of a smoothed loss.
+
+        Each kink is smoothed over a width: that level, times the typical distance from the kink at the scores `start`.
+        """
 
 
 class RowLoss(Protocol):
+    """A loss of a score and a target, before the targets are known."""
+
     name: str
 
-    def of(self, y: Array) -> RowLosses: ...
+    def of(self, y: Array) -> RowLosses:
+        """Return the loss with these targets, as a function of the scores alone."""
+        ...
 
 
 def resolution(scores: Array) -> Array:
-    """Scores that are closer than this are tied."""
+    """Return the distance within which two scores count as tied."""
     return 8 * EPSILON * np.abs(scores) + 1 / LARGEST_SCORE
 
 
 def usual(sizes: Array) -> float:
-    return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+    """Return the median of the positive sizes, or 1 if there are none."""
+    positive = sizes[sizes > 0]
+    return float(np.median(positive)) if positive.size else 1.0

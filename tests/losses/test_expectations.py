@@ -21,14 +21,14 @@ def test_bounds_and_planes_hold_in_high_precision(name, loss):
     rng = np.random.default_rng(0)
     deviations = 10 ** rng.uniform(-3, 0.8 if name in ("exponential", "logistic") else 8, 12)
     means = rng.choice([0, 1], 12) + deviations * rng.uniform(-4, 4, 12)
-    found = loss.normal(means, deviations, 1e-8)
+    result = loss.normal(means, deviations, 1e-8)
     truths = [FORMULAS[name](mp.mpf(m), mp.mpf(s)) for m, s in zip(means, deviations, strict=True)]
     points = np.array([np.ones(12), means, deviations])
-    below = found.planes @ points - found.errors @ np.abs(points)
+    below = result.planes @ points - result.errors @ np.abs(points)
     for k, truth in enumerate(truths):
-        assert below[:, k].max() <= truth <= found.upper[k]
-        assert found.upper[k] - below[k, k] <= (1e-5 if deviations[k] < 0.1 else 3e-8) * truth
-        assert found.value[k] == pytest.approx(float(truth), rel=1e-8)
+        assert below[:, k].max() <= truth <= result.upper[k]
+        assert result.upper[k] - below[k, k] <= (1e-5 if deviations[k] < 0.1 else 3e-8) * truth
+        assert result.value[k] == pytest.approx(float(truth), rel=1e-8)
 
 
 def test_a_changed_parameter_is_seen():

@@ -5,15 +5,16 @@ sign y, a weight π, a box of means and a set of covariances, the distributional
 
     minimise over (w, w₀):   Σ_g π_g · max over (μ, Σ) of E φ(y_g(w'x + w₀))  +  λ‖w‖² + penalty(w)
 
-If x is normal, the margin is normal too, with mean m = y(w'μ + w₀) and deviation s = √(w'Σw). The expected loss is
-then convex in (m, s), and does not fall as s grows, so the worst covariance is the one with the largest w'Σw. For a
-piecewise-linear φ, the expectation may instead be the largest over all distributions with that m and s.
+If x is normal, the margin is normal too, with mean m = y(w'μ + w₀) and standard deviation s = √(w'Σw), here called
+its deviation. The expected loss F(m, s) is then convex, and does not fall as s grows, so the worst covariance is the
+one with the largest w'Σw. For a piecewise-linear φ, the expectation may instead be the largest over all distributions
+with that m and s.
 """
 
 SOLVERS = {
-    "auto": ["solvers.newton.Newton", "reference.solver.MarginReferenceSolver"],
-    "newton": ["solvers.newton.Newton"],
-    "gradient": ["solvers.gradient.Gradient"],
-    "gradient-bisection": ["solvers.gradient.GradientBisection"],
+    "auto": ["solvers.newton.MarginNewtonSolver", "reference.solver.MarginReferenceSolver"],
+    "newton": ["solvers.newton.MarginNewtonSolver"],
+    "gradient": ["solvers.gradient.MarginGradientSolver"],
+    "gradient-bisection": ["solvers.gradient.MarginBisectionSolver"],
     "cvxpy": ["reference.solver.MarginReferenceSolver"],
 }

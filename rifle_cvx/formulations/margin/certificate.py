@@ -1,7 +1,12 @@
-"""Bounds on the optimum of a `MarginProblem`.
+"""Bounds on the optimum of a `MarginProblem`, by weak duality.
 
-Fix admissible covariances, and put a plane below each expected loss. The worst-case loss is then at least
-c + q₀w₀ + q'w + τ'|w|. Once q₀ = 0, adding the penalties gives a minimum in closed form.
+The upper bound is the objective of a feasible θ. For the lower bound, fix a mixture of feasible covariances for each
+group. Put a supporting plane below each expected loss, F(m, s) ≥ c + a·m + b·s, and bound each deviation by the
+Cauchy–Schwarz inequality, √(v'Σv) ≥ x'Σv when x'Σx ≤ 1. The worst-case loss is then at least the cut::
+
+    c + q₀w₀ + q'v + τ'|v|
+
+The intercept w₀ is free, so cuts are mixed until q₀ = 0. With the penalties added, the minimum then has a closed form.
 """
 
 import math
@@ -16,17 +21,22 @@ from rifle_cvx._utils.rounding import EPSILON, quadratic_forms
 from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.margin.problem import PIECES_ERROR, Factors, MarginProblem, MarginSolution
 from rifle_cvx.formulations.ridge.certificate import made_feasible
+from rifle_cvx.penalties.protocol import WeightPenalty
 from rifle_cvx.sets.box import Box
 
-_INTERCEPT_SHIFTS = (1e-3, 1e-1, 10.0, 1e3, 1e6, 1e12)
+# Shifts of the intercept, in deviations, that are tried in turn to change the sign of q₀. Smaller ones lose less.
+_FIRST_SHIFT = 1e-3
+_FURTHER_SHIFTS = (1e-1, 10.0, 1e3, 1e6, 1e12)
+# Little of a shifted cut enters the mixture, so its expectations need no finer accuracy than this.
+_SHIFTED_ACCURACY = 1e-6
 
 
-class Scenario(NamedTuple):
-    """One way for a group's rows to be distributed, as a solver sees it. Nothing here is trusted.
+class WorstCaseComponent(NamedTuple):
+    """One component of the worst-case mixture of a group's distributions, as a solver offers it. It is not trusted.
 
-    `covariance` is a position in the group's set, or a matrix of its box. `direction` is an x with
-    x'Σx ≤ 1, so that v's deviation is at least x'Σv. The expected loss is linearised at `mean` and `deviation`.
-    A problem that allows any distribution needs `masses`: the chance that each piece is the loss.
+    `covariance` is a position in the group's set, or a matrix of its box. `direction` is an x with x'Σx ≤ 1, so that
+    v's deviation is at least x'Σv. The expected loss is linearised at `mean` and `deviation`. A problem that allows any
+    distribution needs `masses`: the probability that each linear piece is the loss.
     """
 
     group: int
@@ -36,17 +46,6 @@ class Scenario(NamedTuple):
     mean: float
     deviation: float
     masses: Array | None = None
-
-
-class _Admissible(NamedTuple):
-    """Scenarios made feasible, one row each. `shares` include the group's weight."""
-
-    shares: Array
-    signs: Array
-    centres: Array
-    widths: Array
-    pulls: Array
-    pull_errors: Array
 
 
 class MarginAnswer(NamedTuple):
@@ -60,19 +59,60 @@ class MarginAnswer(NamedTuple):
 class MarginWorstCase(NamedTuple):
     """A mixture of distributions for each group. A declared penalty needs a hint of its slope at the optimum."""
 
-    scenarios: Sequence[Scenario]
+    components: Sequence[WorstCaseComponent]
     accuracy: float | None = None
     penalty_slope: Array | None = None
 
 
+class _FeasibleMixture(NamedTuple):
+    """Components made feasible. Each array has a row for each component."""
+
+    components: Sequence[WorstCaseComponent]
+    shares: Array  # The weight within the group, times the group's weight.
+    signs: Array
+    mean_centers: Array
+    mean_half_widths: Array
+    deviation_gradients: Array  # Σx, with x shortened until x'Σx ≤ 1.
+    gradient_errors: Array
+    covariance_weights: tuple[Array, ...]  # For each group, the total weight on each of its covariances.
+
+
+class _MarginCut(NamedTuple):
+    """A minorant of the worst-case loss, and bounds on its rounding.
+
+    Both vectors hold (c, q₀, q, τ) end to end, so that cuts can be mixed.
+    """
+
+    coefficients: Array
+    errors: Array
+
+    @property
+    def intercept_slope(self) -> float:
+        """The coefficient q₀ of the intercept."""
+        return self.coefficients[1]
+
+    @property
+    def intercept_error(self) -> float:
+        """A bound on the rounding error of q₀."""
+        return self.errors[1]
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.coefficients).all() and np.isfinite(self.errors).all())
+
+
 class MarginCertificate(Certificate[MarginAnswer, MarginWorstCase]):
-    """`anchors` holds a PSD matrix of each group's covariance box, where it has one."""
+    """The best answer and worst-case weights so far, with the bounds that they prove.
+
+    A solver may put a PSD matrix of each group's covariance box in `feasible_covariances`. Offered matrices are then
+    made feasible by moving them towards it.
+    """
 
     problem: MarginProblem
 
     def __init__(self, problem: MarginProblem, tol: float) -> None:
         super().__init__(problem, tol)
-        self.anchors: list[Array | None] = [None] * len(problem.groups)
+        self.feasible_covariances: list[Array | None] = [None] * len(problem.groups)
         self.theta = np.append(problem.repaired(np.zeros(problem.dim - 1)), 0.0)
         self.factors: Factors | None = None
         self.weights: tuple[Array, ...] = ()
@@ -81,145 +121,224 @@ class MarginCertificate(Certificate[MarginAnswer, MarginWorstCase]):
 
     @property
     def accuracy(self) -> float:
-        """The two bounds of one expectation share its error, and the cost of chords goes by their accuracy."""
+        """The relative error allowed to an expectation. Its two bounds share it, and finer chords cost more."""
         return self.tol / 3
 
     def offer_answer(self, answer: MarginAnswer) -> None:
-        theta, factors, accuracy = answer
-        theta = np.append(self.problem.repaired(theta[:-1]), theta[-1])
-        value = self.problem.bracket(theta, factors, accuracy or self.accuracy).upper
+        """Lower the upper bound, if this θ, once it is made feasible, has a smaller objective."""
+        theta = np.append(self.problem.repaired(answer.theta[:-1]), answer.theta[-1])
+        value = self.problem.bracket(theta, answer.factors, answer.accuracy or self.accuracy).upper
         if -math.inf < value < self.upper:
-            self.theta, self.factors, self.upper = theta, factors, value
+            self.theta = theta
+            self.factors = answer.factors
+            self.upper = value
 
     def offer_worst_case(self, worst_case: MarginWorstCase) -> None:
-        scenarios, accuracy, penalty_slope = worst_case
-        scenarios = [each for each in scenarios if each.weight > 0]
-        found = self._admissible(scenarios)
-        if found is None:
+        """Raise the lower bound, if this mixture, once it is made feasible, gives a cut with a larger minimum."""
+        problem = self.problem
+        components = [component for component in worst_case.components if component.weight > 0]
+        mixture = self._feasible_mixture(components)
+        if mixture is None:
             return
-        rows, weights = found
-        cut = self._balanced_cut(rows, scenarios, accuracy or self.accuracy)
-        if cut is not None and self.problem.penalty is not None:
-            w = self.theta[:-1]
-            hint = np.zeros(len(w)) if penalty_slope is None else penalty_slope
-            constant, slope = self.problem.penalty.minorant(hint, w, self.problem.ridge_weights)
-            cut[0, 0], cut[1, 0] = cut[0, 0] + constant, cut[1, 0] + 2 * EPSILON * abs(constant)
-            cut[:, 2 : 2 + len(w)] += slope, 2 * EPSILON * np.abs(slope)
-        if cut is not None:
-            smoothing = self.problem.smoothing * sum(p @ p for p in weights)
-            value = self._minimum(cut) - smoothing * (1 + (len(scenarios) + 4) * EPSILON)
-            if value > self.lower:
-                self.lower, self.weights = float(value), weights
+        cut = _cut_without_intercept(problem, mixture, worst_case.accuracy or self.accuracy)
+        if cut is None:
+            return
+        if problem.penalty is not None:
+            self._add_penalty_minorant(cut, problem.penalty, worst_case.penalty_slope)
+        smoothing_term = problem.smoothing * sum(p @ p for p in mixture.covariance_weights)
+        value = _penalised_minimum(problem, cut) - smoothing_term * (1 + (len(components) + 4) * EPSILON)
+        if value > self.lower:
+            self.lower = float(value)
+            self.weights = mixture.covariance_weights
 
     def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> MarginSolution:
+        """Return the best answer, with its bounds and the worst-case weights."""
         return MarginSolution(
             theta=self.theta,
             weights=self.weights,
             **self.solution_fields(solver, route, out_of_iterations=out_of_iterations),
         )
 
-    def _admissible(self, scenarios: Sequence[Scenario]) -> tuple[_Admissible, tuple[Array, ...]] | None:
+    def _feasible_mixture(self, components: Sequence[WorstCaseComponent]) -> _FeasibleMixture | None:
+        """Normalise the weights, move the matrices into their sets, and shorten the directions. None if that fails."""
         problem = self.problem
-        totals = np.bincount([s.group for s in scenarios], [s.weight for s in scenarios], len(problem.groups))
+        group_indices = [component.group for component in components]
+        totals = np.bincount(group_indices, [component.weight for component in components], len(problem.groups))
         if not (totals > 0).all():
             return None
-        weights, rows = tuple(np.zeros(group.count) for group in problem.groups), []
-        for each in scenarios:
-            group, share = problem.groups[each.group], each.weight / totals[each.group]
+        groups = [problem.groups[g] for g in group_indices]
+        covariance_weights = tuple(np.zeros(group.count) for group in problem.groups)
+        shares = []
+        matrices = []
+        for component, group in zip(components, groups, strict=True):
             if isinstance(group.covariance, Box):
-                matrix = made_feasible(group.covariance, np.asarray(each.covariance), self.anchors[each.group])
+                position = 0
+                feasible_point = self.feasible_covariances[component.group]
+                matrix = made_feasible(group.covariance, np.asarray(component.covariance), feasible_point)
                 if matrix is None:
                     return None
-                weights[each.group][0] += share
             else:
-                matrix = group.covariance.matrices[int(each.covariance)]
-                weights[each.group][int(each.covariance)] += share
-            mean, sign = group.mean, problem.signs[each.group]
-            rows.append((group.weight * share, sign, mean.center, mean.half_width, matrix, each.direction))
-        *kept, matrices, directions = map(np.array, zip(*rows, strict=True))
-        pulls, pull_errors, forms, form_errors = quadratic_forms(matrices, directions, self.accuracy / 10)
+                position = int(component.covariance)
+                matrix = group.covariance.matrices[position]
+            share = component.weight / totals[component.group]
+            covariance_weights[component.group][position] += share
+            shares.append(group.weight * share)
+            matrices.append(matrix)
+        directions = np.array([component.direction for component in components])
+        products, product_errors, forms, form_errors = quadratic_forms(
+            np.array(matrices), directions, self.accuracy / 10
+        )
         lengths = np.sqrt(np.maximum(forms + form_errors, 1.0))[:, None]
-        return _Admissible._make([*kept, pulls / lengths, pull_errors / lengths]), weights
+        return _FeasibleMixture(
+            components=components,
+            shares=np.array(shares),
+            signs=problem.signs[group_indices],
+            mean_centers=np.array([group.mean.center for group in groups]),
+            mean_half_widths=np.array([group.mean.half_width for group in groups]),
+            deviation_gradients=products / lengths,
+            gradient_errors=product_errors / lengths,
+            covariance_weights=covariance_weights,
+        )
 
-    def _cuts(self, rows: _Admissible, scenarios: Sequence[Scenario], shifts: Array, accuracy: float) -> Array:
-        """For each shift, (c, q₀, q, τ) as one row, so that cuts can be mixed, above a row of their errors.
+    def _add_penalty_minorant(self, cut: _MarginCut, penalty: WeightPenalty, slope_hint: Array | None) -> None:
+        """Add an affine minorant of the declared penalty to the cut's c and q, in place."""
+        w = self.theta[:-1]
+        if slope_hint is None:
+            slope_hint = np.zeros(len(w))
+        constant, slope = penalty.minorant(slope_hint, w, self.problem.ridge_weights)
+        cut.coefficients[0] += constant
+        cut.errors[0] += 2 * EPSILON * abs(constant)
+        weight_entries = slice(2, 2 + len(w))
+        cut.coefficients[weight_entries] += slope
+        cut.errors[weight_entries] += 2 * EPSILON * np.abs(slope)
 
-        A positive shift tilts the cut as a higher intercept would, by about that many deviations.
-        """
-        problem, tilts, count = self.problem, (shifts[:, None] * rows.signs).ravel(), len(shifts)
-        if problem.distribution == "any":
-            masses = np.array([each.masses for each in scenarios] * count)
-            planes, errors = planes_of_masses(problem.loss.pieces(), masses, tilts)
-        else:
-            means, deviations = np.array([(each.mean, each.deviation) for each in scenarios] * count).T
-            means += tilts * (deviations.max() + (0.0 if problem.residual else 0.1))
-            # Light scenarios and shifted cuts count for little, so they need fewer digits.
-            accuracies = np.where(shifts, max(accuracy, 1e-6), accuracy)[:, None] * np.maximum(
-                rows.shares.mean() / rows.shares / 10, 1.0
-            )
-            planes, errors = problem.loss.normal(means, deviations, accuracies.ravel())[2:]
-        errors = errors + (2 * len(scenarios) + 4) * EPSILON * np.abs(planes)
-        (c, a, b), (dc, da, db) = (rows.shares * each.T.reshape(3, count, -1) for each in (planes, errors))
-        b, d = np.maximum(b, 0.0), rows.centres.shape[1]
-        cuts = np.empty((count, 2, 2 + 2 * d))
-        cut, error = cuts[:, 0].T, cuts[:, 1].T
-        cut[0], cut[1], error[0], error[1] = c.sum(axis=1), a @ rows.signs, dc.sum(axis=1), da.sum(axis=1)
-        cut[2:-d], cut[-d:] = ((rows.signs * a) @ rows.centres + b @ rows.pulls).T, (np.abs(a) @ rows.widths).T
-        error[2:-d] = (da @ np.abs(rows.centres) + db @ np.abs(rows.pulls) + b @ rows.pull_errors).T
-        error[-d:] = (da @ rows.widths).T
-        return cuts
 
-    def _balanced_cut(self, rows: _Admissible, scenarios: Sequence[Scenario], accuracy: float) -> Array | None:
-        """The intercept is free, so mix two cuts whose slopes in it are proved to have opposite signs."""
-        first, *further = _INTERCEPT_SHIFTS
-        level, *tilted = self._cuts(rows, scenarios, np.array([0.0, -first, first]), accuracy)
-        if not np.isfinite(level).all():
+def _supporting_planes(
+    problem: MarginProblem, mixture: _FeasibleMixture, shifts: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """Return a plane (c, a, b) below the expected loss for each shift and component in turn, and their errors."""
+    components = mixture.components
+    margin_shifts = (shifts[:, None] * mixture.signs).ravel()
+    if problem.distribution == "any":
+        masses = np.array([component.masses for component in components] * len(shifts))
+        return planes_of_masses(problem.loss.pieces(), masses, margin_shifts)
+    means = np.array([component.mean for component in components] * len(shifts))
+    deviations = np.array([component.deviation for component in components] * len(shifts))
+    # A classifier's margin has a natural unit, so it can shift even when its deviation is 0.
+    shift_unit = deviations.max() + (0.0 if problem.residual else 0.1)
+    # Light components and shifted cuts count for little, so they need fewer digits.
+    shift_accuracies = np.where(shifts, max(accuracy, _SHIFTED_ACCURACY), accuracy)
+    relaxations = np.maximum(mixture.shares.mean() / mixture.shares / 10, 1.0)
+    accuracies = (shift_accuracies[:, None] * relaxations).ravel()
+    expectation = problem.loss.normal(means + margin_shifts * shift_unit, deviations, accuracies)
+    return expectation.planes, expectation.errors
+
+
+def _cuts(problem: MarginProblem, mixture: _FeasibleMixture, shifts: Array, accuracy: float) -> list[_MarginCut]:
+    """Return a cut for each shift. A positive one tilts it as a higher intercept would, by about so many deviations."""
+    planes, plane_errors = _supporting_planes(problem, mixture, shifts, accuracy)
+    plane_errors = plane_errors + (2 * len(mixture.components) + 4) * EPSILON * np.abs(planes)
+    # Each of these has a row for each shift, and a column for each component.
+    c, a, b = mixture.shares * planes.T.reshape(3, len(shifts), -1)
+    c_error, a_error, b_error = mixture.shares * plane_errors.T.reshape(3, len(shifts), -1)
+    b = np.maximum(b, 0.0)
+    q = (mixture.signs * a) @ mixture.mean_centers + b @ mixture.deviation_gradients
+    q_error = (
+        a_error @ np.abs(mixture.mean_centers)
+        + b_error @ np.abs(mixture.deviation_gradients)
+        + b @ mixture.gradient_errors
+    )
+    tau = np.abs(a) @ mixture.mean_half_widths
+    tau_error = a_error @ mixture.mean_half_widths
+    coefficients = np.column_stack([c.sum(axis=1), a @ mixture.signs, q, tau])
+    errors = np.column_stack([c_error.sum(axis=1), a_error.sum(axis=1), q_error, tau_error])
+    return [_MarginCut(coefficients[k], errors[k]) for k in range(len(shifts))]
+
+
+def _cut_without_intercept(problem: MarginProblem, mixture: _FeasibleMixture, accuracy: float) -> _MarginCut | None:
+    """Return a cut with q₀ = 0, by mixing two whose q₀ are proved to have opposite signs. None if there are none."""
+    shifts = np.array([0.0, -_FIRST_SHIFT, _FIRST_SHIFT])
+    unshifted, shifted_down, shifted_up = _cuts(problem, mixture, shifts, accuracy)
+    if not unshifted.is_finite:
+        return None
+    if unshifted.intercept_slope == 0 and unshifted.intercept_error == 0:
+        return unshifted
+    low = _cut_with_sign(problem, mixture, accuracy, unshifted, shifted_down, sign=-1)
+    if low is None:
+        return None
+    high = _cut_with_sign(problem, mixture, accuracy, unshifted, shifted_up, sign=1)
+    if high is None:
+        return None
+    span = high.intercept_slope - low.intercept_slope
+    if not span > 0:
+        return None
+    mixed = _MarginCut(
+        (high.intercept_slope * low.coefficients - low.intercept_slope * high.coefficients) / span,
+        (high.intercept_slope * low.errors - low.intercept_slope * high.errors) / span,
+    )
+    # The proportion that makes the true q₀ exactly 0 may differ a little from the computed one.
+    proportion_error = 2 * mixed.intercept_error / span
+    differences = np.abs(high.coefficients - low.coefficients) + high.errors + low.errors
+    return _MarginCut(mixed.coefficients, mixed.errors + proportion_error * differences)
+
+
+def _cut_with_sign(
+    problem: MarginProblem,
+    mixture: _FeasibleMixture,
+    accuracy: float,
+    unshifted: _MarginCut,
+    shifted: _MarginCut,
+    sign: int,
+) -> _MarginCut | None:
+    """Return a cut whose q₀ has this sign by four times its error, shifting further if `shifted` is not enough."""
+    shortfall = 4 * unshifted.intercept_error - sign * unshifted.intercept_slope
+    if not shortfall > 0:
+        return unshifted
+    further_shifts = list(_FURTHER_SHIFTS)
+    while not (sign * shifted.intercept_slope > 4 * shifted.intercept_error and shifted.is_finite):
+        if not further_shifts:
             return None
-        if not level[:, 1].any():
-            return level
-        ends = []
-        for side, cut in zip((-1, 1), tilted, strict=True):
-            lack, shifts = 4 * level[1, 1] - side * level[0, 1], iter(further)
-            while lack > 0 and not (side * cut[0, 1] > 4 * cut[1, 1] and np.isfinite(cut).all()):
-                if (shift := next(shifts, None)) is None:
-                    return None
-                (cut,) = self._cuts(rows, scenarios, np.array([side * shift]), accuracy)
-            # A shifted cut is a worse one, so take no more of it than the sign needs.
-            ends.append(
-                level + (cut - level) * (lack / (lack + side * cut[0, 1] - 4 * cut[1, 1])) if lack > 0 else level
-            )
-        low, high = ends
-        if not (span := high[0, 1] - low[0, 1]) > 0:
-            return None
-        mixed = (high[0, 1] * low - low[0, 1] * high) / span
-        mixed[1] += 2 * mixed[1, 1] / span * (np.abs(high[0] - low[0]) + high[1] + low[1])
-        return mixed
+        (shifted,) = _cuts(problem, mixture, np.array([sign * further_shifts.pop(0)]), accuracy)
+    # A shifted cut is a worse one, so take no more of it than the sign needs.
+    share = shortfall / (shortfall + sign * shifted.intercept_slope - 4 * shifted.intercept_error)
+    return _MarginCut(
+        unshifted.coefficients + (shifted.coefficients - unshifted.coefficients) * share,
+        unshifted.errors + (shifted.errors - unshifted.errors) * share,
+    )
 
-    def _minimum(self, cut: Array) -> float:
-        problem = self.problem
-        (linear, absolute), (linear_error, absolute_error) = cut[:, 2:].reshape(2, 2, -1)
-        constant, absolute = cut[0, 0] - cut[1, 0], absolute - absolute_error - linear_error
-        size = abs(constant)
-        if problem.residual:
-            constant, size = constant - linear[-1] + absolute[-1], size + abs(linear[-1]) + abs(absolute[-1])
-            linear, absolute = linear[:-1], absolute[:-1]
-        absolute, ridge = absolute + problem.l1_weights, problem.ridge_weights
-        # The errors can make |w|'s coefficient negative, so each side of 0 has its own minimum.
-        sides = np.array([np.minimum(absolute - linear, 0.0), np.maximum(-absolute - linear, 0.0)]) / (2 * ridge)
-        w = np.minimum(np.maximum(sides, problem.lower), problem.upper)
-        terms = np.array([linear * w, absolute * np.abs(w), ridge * w * w])
-        least = (terms + (problem.dim + 4) * -EPSILON * np.abs(terms)).sum(axis=0).min(axis=0).sum()
-        return float(constant + least - 4 * EPSILON * size)
+
+def _penalised_minimum(problem: MarginProblem, cut: _MarginCut) -> float:
+    """Minimise the cut plus the ridge and lasso penalties within the bounds on w, rounding down. It is separable."""
+    q, tau = cut.coefficients[2:].reshape(2, -1)
+    q_error, tau_error = cut.errors[2:].reshape(2, -1)
+    constant = cut.coefficients[0] - cut.errors[0]
+    tau = tau - tau_error - q_error
+    magnitude = abs(constant)
+    if problem.residual:
+        # The target's entry of v is fixed at −1.
+        constant = constant - q[-1] + tau[-1]
+        magnitude = magnitude + abs(q[-1]) + abs(tau[-1])
+        q = q[:-1]
+        tau = tau[:-1]
+    tau = tau + problem.l1_weights
+    ridge = problem.ridge_weights
+    # The errors can make |w|'s coefficient negative, so each side of 0 has its own minimum.
+    minimisers = np.array([np.minimum(tau - q, 0.0), np.maximum(-tau - q, 0.0)]) / (2 * ridge)
+    w = np.minimum(np.maximum(minimisers, problem.lower), problem.upper)
+    terms = np.array([q * w, tau * np.abs(w), ridge * w * w])
+    values_by_side = (terms - (problem.dim + 4) * EPSILON * np.abs(terms)).sum(axis=0)
+    return float(constant + values_by_side.min(axis=0).sum() - 4 * EPSILON * magnitude)
 
 
 def planes_of_masses(pieces: tuple[Array, Array], masses: Array, tilts: Array) -> tuple[Array, Array]:
-    """Planes below the worst case over all distributions, and their errors, from a row of masses for each.
+    """Return planes below the worst case over all distributions, and their errors, from a row of masses for each.
 
-    Each piece of the loss gets its mass at one node. The nodes that raise the loss most follow the slopes,
-    so the slope in s is their standard deviation. A positive tilt moves mass to the greater slopes.
+    Each piece of the loss gets its mass at one point. The points that raise the loss most follow the slopes, so the
+    plane's slope in s is the standard deviation of the slopes. A positive tilt moves mass to the greater slopes.
     """
     slopes, intercepts = pieces
-    masses = softmax(np.log(np.maximum(masses, 1e-300)) + np.outer(tilts, slopes / (np.ptp(slopes) or 1.0)), axis=1)
+    log_masses = np.log(np.maximum(masses, 1e-300))
+    masses = softmax(log_masses + np.outer(tilts, slopes / (np.ptp(slopes) or 1.0)), axis=1)
     a = masses @ slopes
     b = np.sqrt((masses * (slopes - a[:, None]) ** 2).sum(axis=1))
     sizes = np.abs([intercepts, slopes, slopes]).max(axis=1)

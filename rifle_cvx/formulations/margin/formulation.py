@@ -9,7 +9,7 @@ from rifle_cvx.core.formulation import Formulation, Repair, WorstCaseLoss
 from rifle_cvx.core.solver import Settings
 from rifle_cvx.formulations.margin.certificate import MarginCertificate
 from rifle_cvx.formulations.margin.problem import MarginProblem, MarginSolution
-from rifle_cvx.formulations.margin.scaling import MarginUnits
+from rifle_cvx.formulations.margin.scaling import MarginScaler
 from rifle_cvx.sets.box import Box
 
 
@@ -63,7 +63,7 @@ class MarginFormulation(Formulation[MarginProblem, MarginSolution]):
         overshoot = problem.penalty.overshoot(w) if problem.penalty else 0.0
         moved = problem.repaired(w)
         total_weight = sum(group.weight for group in problem.groups)
-        units = MarginUnits.of(problem, total_weight).columns[: len(w)]
+        units = MarginScaler.fit(problem, total_weight).weight_scales
         clipped = np.clip(w, problem.lower, problem.upper)
         is_nonzero = clipped != 0
         bound_overshoots = np.abs(w - clipped)[is_nonzero] / (np.abs(w) + np.abs(clipped))[is_nonzero]

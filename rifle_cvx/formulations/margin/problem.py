@@ -1,4 +1,4 @@
-"""The robust problem for any convex loss of a linear score."""
+"""The distributionally robust problem for any convex loss of a linear score, and proved bounds on its objective."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -21,14 +21,27 @@ from rifle_cvx.sets.covariances import Covariances
 DISTRIBUTIONS = ("normal", "any")
 # For each group with a covariance box, a factor V of the multiplier of Σ ⪰ 0.
 Factors = Sequence[Array | None]
-_SIDES = np.array([[-1.0], [0.0], [1.0]])
+# The sign of the rounding allowance in a lower bound, a computed value and an upper bound.
+_ROUNDING_SIGNS = np.array([[-1.0], [0.0], [1.0]])
 # Rounding in a piecewise-linear loss's lines, relative to the largest of them.
 PIECES_ERROR = 32 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One class: a box on its mean, a set or a box of covariances, its share of the loss, and its label."""
+    """One class of a `MarginProblem`, with the uncertainty sets of its mean and covariance.
+
+    Parameters
+    ----------
+    mean : Box
+        A box around the mean vector.
+    covariance : Covariances, Box or array_like
+        A finite set of covariances, or a box whose positive semidefinite matrices are the set.
+    weight : float, default 1.0
+        The class's share of the loss.
+    sign : {1, -1}, default 1
+        The class's label.
+    """
 
     mean: Box
     covariance: Covariances | Box
@@ -54,9 +67,17 @@ class Group:
         return 1 if isinstance(self.covariance, Box) else len(self.covariance.matrices)
 
 
-class Margins(NamedTuple):
-    """The ends of a margin's mean that may be worst, their rounding error, and its deviation under each
-    covariance, in three rows: rounded down, as computed, and rounded up.
+class MarginMoments(NamedTuple):
+    """The means and standard deviations of one group's margin that may be the worst.
+
+    Attributes
+    ----------
+    means : ndarray
+        The lower end of the mean's range, and also the upper end unless the loss is decreasing.
+    error : float
+        A bound on the rounding error of `means`.
+    deviations : ndarray of shape (3, n_covariances)
+        The standard deviation under each covariance: rounded down, as computed, and rounded up.
     """
 
     means: Array
@@ -64,35 +85,85 @@ class Margins(NamedTuple):
     deviations: Array
 
 
-class Bracket(NamedTuple):
+class ObjectiveBracket(NamedTuple):
+    """A computed objective between proved bounds.
+
+    Attributes
+    ----------
+    lower, value, upper : float
+        The lower bound, the computed value and the upper bound.
+    """
+
     lower: float
     value: float
     upper: float
 
 
+class _EvaluationPoints(NamedTuple):
+    """Points (m, s), each rounded in the direction that raises the loss, and how far off the true ones may be."""
+
+    means: Array
+    deviations: Array
+    mean_errors: Array
+    deviation_errors: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MarginSolution(Solution):
-    """`theta` ends with the intercept. `weights` holds each group's worst-case weights on its covariances."""
+    """The `Solution` of a `MarginProblem`.
+
+    Attributes
+    ----------
+    theta : ndarray
+        The coefficients, and last the intercept.
+    weights : tuple of ndarray
+        For each group, the worst-case weights on its covariances.
+    """
 
     weights: tuple[Array, ...] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)
 class MarginProblem(Problem[MarginSolution]):
-    """min over θ = (w, w₀) of Σ weight · max E loss(sign·(w'x + w₀)) + ridge·‖w‖² + l1·‖w‖₁.
+    """Distributionally robust classification or regression under a convex loss of a linear score.
 
-    The sum is over the groups, and each maximum is over the group's means and covariances. Groups that
-    share one covariance object give robust LDA.
+    The problem is::
+
+        minimise over θ = (w, w₀):  Σ weight · max E loss(sign·(w'x + w₀)) + ridge·‖w‖² + l1·‖w‖₁
+
+    The sum is over the groups, and each maximum is over the group's means and covariances. Groups that share one
+    covariance object give robust LDA.
 
     Parameters
     ----------
-    ridge : above 0, because the lower bound rests on it.
-    smoothing : the paper's δ. A group's maximum becomes that of p'f − δ‖p‖² over weights p on its covariances.
-    lower, upper : bounds on w, each a number or a vector.
-    residual : the moments' last column is a target, and the loss is of y − w'x − w₀.
-    distribution : "normal", or "any" for the worst one with those moments; that needs a piecewise-linear loss.
-    nodes : the order of the rule from which the CVXPY reference starts. The expectation itself is exact.
-    penalty : what the estimators make of their `penalty=` and `constraints=`.
+    groups : sequence of Group
+        The classes, with their uncertainty sets.
+    ridge : float
+        The weight of ‖w‖². It must be above 0, because the lower bound rests on it.
+    loss : Loss, optional
+        The loss of the margin or the residual. The default is logistic.
+    smoothing : float, default 0.0
+        The paper's δ. A group's maximum becomes that of p'f − δ‖p‖² over weights p on its covariances.
+    l1 : float, default 0.0
+        The weight of ‖w‖₁.
+    lower, upper : float or array_like, optional
+        Bounds on w.
+    residual : bool, default False
+        Whether the moments' last column is a target y, so that the loss is of y − w'x − w₀.
+    distribution : {"normal", "any"}, default "normal"
+        "any" takes the worst distribution with those moments, and needs a piecewise-linear loss.
+    nodes : int, default 40
+        The order of the quadrature rule from which the CVXPY reference starts. The expectation itself is exact.
+    penalty : WeightPenalty, optional
+        What the estimators make of their `penalty=` and `constraints=`.
+
+    Examples
+    --------
+    >>> import rifle_cvx as rc
+    >>> groups = [rc.Group(rc.Box([sign], 0.1), [[1.0]], weight=0.5, sign=sign) for sign in (1, -1)]
+    >>> problem = rc.MarginProblem(groups, ridge=0.01)
+    >>> round(problem.objective([0.0, 0.0]), 4)
+    0.6931
     """
 
     has_intercept = True
@@ -125,32 +196,38 @@ class MarginProblem(Problem[MarginSolution]):
             raise ValueError("a residual problem needs at least one column beside the target")
         for name in ("ridge", "smoothing", "l1"):
             object.__setattr__(self, name, check_number(name, getattr(self, name), positive=name == "ridge"))
+        self._set_bounds()
+        check_count("nodes", self.nodes, least=2)
+        if check_choice("distribution", self.distribution, DISTRIBUTIONS) == "any":
+            self.loss.pieces()  # This raises unless the loss is piecewise linear.
+        if self.smoothing and self.has_box:
+            raise ValueError("smoothing applies to a finite set of covariances, not to a box")
+
+    def _set_bounds(self) -> None:
+        """Check `lower` and `upper`, and store each as a vector."""
         for name in ("lower", "upper"):
             bound = np.array(getattr(self, name), dtype=np.float64)
             if bound.shape not in ((), (self.dim - 1,)) or np.isnan(bound).any():
                 raise ValueError(f"{name} must be one number or {self.dim - 1} of them; got {getattr(self, name)!r}")
             object.__setattr__(self, name, np.full(self.dim - 1, bound))
-        crossed = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
-        if crossed.any():
-            raise ValueError(f"no value lies between lower and upper for coefficient {np.argmax(crossed)}")
-        check_count("nodes", self.nodes, least=2)
-        if check_choice("distribution", self.distribution, DISTRIBUTIONS) == "any":
-            self.loss.pieces()
-        if self.smoothing and self.has_box:
-            raise ValueError("smoothing applies to a finite set of covariances, not to a box")
+        is_empty = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
+        if is_empty.any():
+            raise ValueError(f"no value lies between lower and upper for coefficient {np.argmax(is_empty)}")
 
     @property
     def dim(self) -> int:
         """The length of θ: the coefficients, and last the intercept."""
-        return len(self.groups[0].mean.center) + (not self.residual)
+        n_columns = len(self.groups[0].mean.center)
+        return n_columns if self.residual else n_columns + 1
 
     @property
     def has_box(self) -> bool:
+        """Whether any group's covariances form a box."""
         return any(isinstance(group.covariance, Box) for group in self.groups)
 
     @cached_property
     def signs(self) -> Array:
-        """Each group's loss is of sign·(v'z + w₀), where v is the `direction`."""
+        """The sign of each group's margin, sign·(v'z + w₀), where v is the `direction` and z is a row."""
         return np.array([-group.sign if self.residual else group.sign for group in self.groups], dtype=np.float64)
 
     @cached_property
@@ -160,115 +237,265 @@ class MarginProblem(Problem[MarginSolution]):
 
     @cached_property
     def l1_weights(self) -> Array:
+        """The weight of each coefficient's absolute value."""
         return np.full(self.dim - 1, self.l1)
 
     def repaired(self, w: Array) -> Array:
-        """Weights close by that are within the bounds and meet the constraints."""
+        """Move coefficients to a feasible point close by.
+
+        Parameters
+        ----------
+        w : ndarray
+            Coefficients, without the intercept.
+
+        Returns
+        -------
+        ndarray
+            Coefficients that are within the bounds and meet the constraints.
+        """
         if self.penalty is not None:
             w = self.penalty.repaired(w, self.lower, self.upper)
         return np.clip(w, self.lower, self.upper)
 
     def direction(self, theta: Array) -> Array:
+        """Return the vector v that multiplies a row in the margin.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The coefficients w, and last the intercept.
+
+        Returns
+        -------
+        ndarray
+            w, followed in a residual problem by −1 for the target.
+        """
         return np.append(theta[:-1], -1.0) if self.residual else theta[:-1]
 
     def scale(self, lower: float, upper: float) -> float:
-        """What a gap is measured against, given bounds on the optimum: its height above the `floor`.
+        """Return the size that a duality gap is measured against.
 
-        For the built-in losses without smoothing, that is the optimum itself.
+        Parameters
+        ----------
+        lower, upper : float
+            Proved bounds on the optimum.
+
+        Returns
+        -------
+        float
+            The optimum's proved distance from the `floor`, or from 0 if there is none. For the built-in losses without
+            smoothing, that is the optimum itself.
         """
         floor = self.floor
-        return max(0.0, lower - floor, floor - upper) if floor > -np.inf else max(0.0, lower, -upper)
+        if floor > -np.inf:
+            return max(0.0, lower - floor, floor - upper)
+        return max(0.0, lower, -upper)
 
     @property
     def floor(self) -> float:
         """The objective of a model that made the least possible loss on every row, with no penalty."""
-        return sum(g.weight * self.loss.least - self.smoothing / g.count for g in self.groups)
+        return sum(group.weight * self.loss.least - self.smoothing / group.count for group in self.groups)
 
     def objective(self, theta: ArrayLike, factors: Factors | None = None) -> float:
-        """The worst-case expected loss of θ, with the penalties; infinite outside the bounds.
+        """Compute the worst-case expected loss of θ, with the penalties.
 
-        For a covariance box it is an upper bound, which a factor V of the multiplier of Σ ⪰ 0 tightens.
+        Parameters
+        ----------
+        theta : array_like
+            The coefficients, and last the intercept.
+        factors : sequence of ndarray or None, optional
+            For each group with a covariance box, a factor V of the multiplier of Σ ⪰ 0.
+
+        Returns
+        -------
+        float
+            The objective, which is infinite outside the bounds. For a covariance box it is an upper bound, which
+            `factors` tightens.
         """
         return self.bracket(theta, factors).value
 
     def quadrature_error(self, theta: ArrayLike) -> float:
-        """A bound on the error with which `objective` computes the expectations at θ."""
-        lower, value, upper = self.bracket(theta)
-        return max(upper - value, value - lower)
+        """Bound the error with which `objective` computes the expectations.
 
-    def bracket(self, theta: ArrayLike, factors: Factors | None = None, accuracy: float = 1e-9) -> Bracket:
-        """The objective between proved bounds, which aim to be within the relative `accuracy`."""
+        Parameters
+        ----------
+        theta : array_like
+            The coefficients, and last the intercept.
+
+        Returns
+        -------
+        float
+            A bound on the absolute error at θ.
+        """
+        bracket = self.bracket(theta)
+        return max(bracket.upper - bracket.value, bracket.value - bracket.lower)
+
+    def bracket(self, theta: ArrayLike, factors: Factors | None = None, accuracy: float = 1e-9) -> ObjectiveBracket:
+        """Compute the objective between proved bounds.
+
+        Parameters
+        ----------
+        theta : array_like
+            The coefficients, and last the intercept.
+        factors : sequence of ndarray or None, optional
+            As for `objective`.
+        accuracy : float, default 1e-9
+            The relative width at which the bounds aim.
+
+        Returns
+        -------
+        ObjectiveBracket
+            The named tuple (lower, value, upper).
+        """
         point = np.asarray(theta, dtype=np.float64)
         w = point[:-1]
-        is_inside = np.isfinite(point).all() and (self.lower <= w).all() and (w <= self.upper).all()
-        if not is_inside or (declared := self.penalty.upper(w) if self.penalty else 0.0) == np.inf:
-            return Bracket(np.inf, np.inf, np.inf)
-        totals = np.full(3, self.ridge_weights @ w**2 + self.l1_weights @ np.abs(w))
-        totals, size = totals + declared, totals[0] + 4 * abs(declared)
-        for risks in self._risks(self.margins(point, factors, accuracy / 10), accuracy, not self.smoothing):
-            if not np.isfinite(risks).all():
-                return Bracket(-np.inf, np.inf, np.inf)
-            found = np.array([_smoothed_maximum(row, self.smoothing) for row in risks])
-            totals, size = totals + found, size + abs(found[1]) + 2 * self.smoothing
-        rounding = (self.dim + 8) * EPSILON * size
-        return Bracket(float(totals[0] - rounding), float(totals[1]), float(totals[2] + rounding))
+        is_within_bounds = np.isfinite(point).all() and (self.lower <= w).all() and (w <= self.upper).all()
+        if not is_within_bounds:
+            return ObjectiveBracket(np.inf, np.inf, np.inf)
+        declared_penalty = self.penalty.upper(w) if self.penalty else 0.0
+        if declared_penalty == np.inf:
+            return ObjectiveBracket(np.inf, np.inf, np.inf)
+        elastic_net = self.ridge_weights @ w**2 + self.l1_weights @ np.abs(w)
+        totals = np.full(3, elastic_net) + declared_penalty
+        magnitude = elastic_net + 4 * abs(declared_penalty)
+        margins = self.margins(point, factors, accuracy / 10)
+        for risk_bounds in self._risk_bounds(margins, accuracy, only_worst=not self.smoothing):
+            if not np.isfinite(risk_bounds).all():
+                return ObjectiveBracket(-np.inf, np.inf, np.inf)
+            worst = ObjectiveBracket._make(_smoothed_maximum(risks, self.smoothing) for risks in risk_bounds)
+            totals = totals + worst
+            magnitude = magnitude + abs(worst.value) + 2 * self.smoothing
+        lower, value, upper = totals
+        rounding = (self.dim + 8) * EPSILON * magnitude
+        return ObjectiveBracket(float(lower - rounding), float(value), float(upper + rounding))
 
     def risks(self, theta: Array, factors: Factors | None = None) -> list[Array]:
-        """For each group, its weighted loss at the worst mean under each of its covariances."""
-        return [each[1] for each in self._risks(self.margins(theta, factors), 1e-9, False)]
+        """Compute each group's expected loss at its worst mean.
 
-    def margins(self, theta: Array, factors: Factors | None = None, accuracy: float = NEGLIGIBLE) -> list[Margins]:
-        """For each group, the means and deviations that may be the worst for θ."""
-        v, found = self.direction(theta), []
-        sizes, count = np.abs(v), 1 if self.loss.decreasing else 2
+        Parameters
+        ----------
+        theta : ndarray
+            The coefficients, and last the intercept.
+        factors : sequence of ndarray or None, optional
+            As for `objective`.
+
+        Returns
+        -------
+        list of ndarray
+            For each group, its weighted expected loss under each of its covariances.
+        """
+        bounds = self._risk_bounds(self.margins(theta, factors), 1e-9, only_worst=False)
+        return [values for _, values, _ in bounds]
+
+    def margins(
+        self, theta: Array, factors: Factors | None = None, accuracy: float = NEGLIGIBLE
+    ) -> list[MarginMoments]:
+        """Compute the means and standard deviations of the margin that may be the worst for θ.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The coefficients, and last the intercept.
+        factors : sequence of ndarray or None, optional
+            As for `objective`.
+        accuracy : float, default 1e-10
+            The relative rounding error in a variance beyond which it is computed in extended precision.
+
+        Returns
+        -------
+        list of MarginMoments
+            One record for each group.
+        """
+        v = self.direction(theta)
+        abs_v = np.abs(v)
+        intercept = theta[-1]
+        is_decreasing = self.loss.decreasing
+        margins = []
         for g, group in enumerate(self.groups):
-            reach = group.mean.half_width @ sizes
-            means = self.signs[g] * (group.mean.center @ v + theta[-1]) + np.array([-reach, reach][:count])
-            error = (len(v) + 4) * EPSILON * (group.mean.magnitude @ sizes + abs(theta[-1]))
-            variances, errors = _variances(group.covariance, v, None if factors is None else factors[g], accuracy)
-            found.append(Margins(means, error, np.sqrt(np.maximum(variances + _SIDES * errors, 0.0))))
-        return found
+            radius = group.mean.half_width @ abs_v
+            offsets = [-radius] if is_decreasing else [-radius, radius]
+            means = self.signs[g] * (group.mean.center @ v + intercept) + np.array(offsets)
+            mean_error = (len(v) + 4) * EPSILON * (group.mean.magnitude @ abs_v + abs(intercept))
+            factor = None if factors is None else factors[g]
+            variances, variance_errors = _variances(group.covariance, v, factor, accuracy)
+            deviations = np.sqrt(np.maximum(variances + _ROUNDING_SIGNS * variance_errors, 0.0))
+            margins.append(MarginMoments(means, mean_error, deviations))
+        return margins
 
-    def _risks(self, margins: list[Margins], accuracy: float, only_worst: bool) -> list[Array]:
-        """For each group, rows of lower bounds, values and upper bounds, with a column for each covariance."""
-        blocks = []
-        for means, error, deviations in margins:
-            # A convex loss's expectation rises with the deviation, and is greatest at an end of the mean's range.
-            deviations = deviations.max(axis=1, keepdims=True) if only_worst else deviations
-            block = np.empty((4, len(means), deviations.shape[1]))
-            block[0], block[1] = (means + _SIDES[::2, 0][: len(means)] * error)[:, None], deviations[2]
-            block[2], block[3] = 2 * error, deviations[2] - deviations[0]
-            blocks.append(block)
-        m, s, m_error, s_error = np.concatenate([block.reshape(4, -1) for block in blocks], axis=1)
+    def _risk_bounds(self, margins: list[MarginMoments], accuracy: float, *, only_worst: bool) -> list[Array]:
+        """Return, for each group, rows of lower bounds, values and upper bounds, with a column for each covariance.
+
+        With `only_worst`, there is one column, for the largest deviation.
+        """
+        grids = [_evaluation_grid(margin, only_worst) for margin in margins]
+        # All groups go through the loss in one call.
+        points = _EvaluationPoints._make(np.concatenate(field, axis=None) for field in zip(*grids, strict=True))
         if self.distribution == "any":
-            slopes, intercepts = pieces = self.loss.pieces()
-            value = np.array([worst_expectation(pieces, *point) for point in zip(m, s, strict=True)])
-            steepest = np.abs(slopes).max()
-            error = PIECES_ERROR * (np.abs(intercepts).max() + steepest * (np.abs(m) + s))
-            # The search for the worst distribution errs upwards.
-            rows = np.array([value - 1e3 * error - steepest * (m_error + s_error), value, value + error])
+            bounds = _distribution_free_bounds(self.loss, points)
         else:
-            value, upper, planes, errors = self.loss.normal(m, s, accuracy)
-            (c, a, b), errors = planes.T, errors.T
-            allowance = errors[0] + errors[1] * np.abs(m) + errors[2] * s + np.abs(a) * m_error + np.abs(b) * s_error
-            rows = np.array([c + a * m + b * s - allowance, value, upper])
-        found, start = [], 0
-        for group, block in zip(self.groups, blocks, strict=True):
-            found.append(group.weight * rows[:, start : start + block[0].size].reshape(3, *block[0].shape).max(axis=1))
-            start += block[0].size
-        return found
+            bounds = _normal_bounds(self.loss, points, accuracy)
+        by_group = []
+        start = 0
+        for group, grid in zip(self.groups, grids, strict=True):
+            stop = start + grid.means.size
+            by_end = bounds[:, start:stop].reshape(3, len(grid.means), -1)
+            by_group.append(group.weight * by_end.max(axis=1))
+            start = stop
+        return by_group
+
+
+def _evaluation_grid(margin: MarginMoments, only_worst: bool) -> _EvaluationPoints:
+    """Pair each end of the mean's range (a row) with each deviation (a column).
+
+    A convex loss's expectation rises with the deviation, and is greatest at an end of the mean's range.
+    """
+    deviations = margin.deviations.max(axis=1, keepdims=True) if only_worst else margin.deviations
+    rounded_down, _, rounded_up = deviations
+    outward = np.array([-margin.error, margin.error])[: len(margin.means)]
+    grid = _EvaluationPoints._make(np.empty((4, len(margin.means), len(rounded_up))))
+    grid.means[:] = (margin.means + outward)[:, None]
+    grid.deviations[:] = rounded_up
+    grid.mean_errors[:] = 2 * margin.error
+    grid.deviation_errors[:] = rounded_up - rounded_down
+    return grid
+
+
+def _normal_bounds(loss: ConvexLoss, points: _EvaluationPoints, accuracy: float) -> Array:
+    """Return rows of lower bounds, values and upper bounds of the expected loss of normal margins."""
+    m, s = points.means, points.deviations
+    expectation = loss.normal(m, s, accuracy)
+    c, a, b = expectation.planes.T
+    c_error, a_error, b_error = expectation.errors.T
+    plane_error = c_error + a_error * np.abs(m) + b_error * s
+    allowance = plane_error + np.abs(a) * points.mean_errors + np.abs(b) * points.deviation_errors
+    return np.array([c + a * m + b * s - allowance, expectation.value, expectation.upper])
+
+
+def _distribution_free_bounds(loss: ConvexLoss, points: _EvaluationPoints) -> Array:
+    """Return rows of lower bounds, values and upper bounds of the worst expected loss over all distributions."""
+    m, s = points.means, points.deviations
+    pieces = loss.pieces()
+    slopes, intercepts = pieces
+    value = np.array([worst_expectation(pieces, mean, deviation) for mean, deviation in zip(m, s, strict=True)])
+    lipschitz = np.abs(slopes).max()
+    error = PIECES_ERROR * (np.abs(intercepts).max() + lipschitz * (np.abs(m) + s))
+    # The search for the worst distribution errs upwards, so the lower bound allows more.
+    lower = value - 1e3 * error - lipschitz * (points.mean_errors + points.deviation_errors)
+    return np.array([lower, value, value + error])
 
 
 def _variances(covariance: Covariances | Box, v: Array, factor: Array | None, accuracy: float) -> tuple[Array, Array]:
-    """v'Σv for each Σ of a set, or a bound on it over a box, and their rounding errors."""
+    """Return v'Σv for each Σ of a set, or a bound on it over a box, and their rounding errors."""
     if isinstance(covariance, Covariances):
-        return quadratic_forms(covariance.matrices, v, accuracy)[2:]
+        _, _, variances, errors = quadratic_forms(covariance.matrices, v, accuracy)
+        return variances, errors
     root = v[:, None] if factor is None else np.column_stack([v, factor])
     value, error = covariance.support_of_square(root, accuracy)
     return np.array([value]), np.array([error])
 
 
 def _smoothed_maximum(risks: Array, smoothing: float) -> float:
+    """Return the maximum of p'risks − smoothing·‖p‖² over the simplex."""
     if not smoothing:
         return float(risks.max())
     p = weights_by_sorting(risks, smoothing)

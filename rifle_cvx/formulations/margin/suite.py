@@ -12,16 +12,18 @@ from rifle_cvx.sets.covariances import Covariances
 
 
 def margin_suite(rng: np.random.Generator, loss: ConvexLoss, residual: bool) -> dict[str, MarginProblem]:
+    """Return the suite's problems by name: regressions if `residual`, and otherwise classifications."""
+
     def problem(d: int, k: int, width: float, *, shared: bool = False, share: float = 0.5) -> MarginProblem:
-        sets = [_resampled(rng, d + residual, k)]
-        sets.append(sets[0] if shared else _resampled(rng, d + residual, k))
-        apart = rng.choice([-1, 1], d + residual) * np.linspace(1.0, 0.1, d + residual)
-        groups = [
-            Group(
-                Box(0.3 + sign * apart / 2, width * rng.uniform(0.5, 1.5, len(apart))), each, weight=weight, sign=sign
-            )
-            for sign, each, weight in zip((1, -1), sets, (share, 1 - share), strict=True)
-        ]
+        """Draw a problem with d coefficients, k covariances in each class, and means known to about `width`."""
+        n_columns = d + 1 if residual else d
+        positive_set = _bootstrap_covariances(rng, n_columns, k)
+        negative_set = positive_set if shared else _bootstrap_covariances(rng, n_columns, k)
+        separation = rng.choice([-1, 1], n_columns) * np.linspace(1.0, 0.1, n_columns)
+        groups = []
+        for sign, covariances, weight in [(1, positive_set, share), (-1, negative_set, 1 - share)]:
+            mean = Box(0.3 + sign * separation / 2, width * rng.uniform(0.5, 1.5, n_columns))
+            groups.append(Group(mean, covariances, weight=weight, sign=sign))
         return MarginProblem(groups[:1] if residual else groups, ridge=0.01, loss=loss, residual=residual)
 
     return {
@@ -35,14 +37,17 @@ def margin_suite(rng: np.random.Generator, loss: ConvexLoss, residual: bool) -> 
         "slight smoothing": replace(problem(4, 5, 0.03), smoothing=0.005),
         "heavy smoothing": replace(problem(4, 3, 0.03), smoothing=2.0),
         "lasso and bounds": replace(problem(6, 2, 0.01), l1=0.02, lower=0.0, upper=0.3),
-        "tiny objective": _in_units(problem(3, 2, 0.03), 1e-10, 1.0),
-        "huge columns": _in_units(problem(3, 2, 0.03), 1.0, 1e6),
+        "tiny objective": _in_units(problem(3, 2, 0.03), objective=1e-10, columns=1.0),
+        "huge columns": _in_units(problem(3, 2, 0.03), objective=1.0, columns=1e6),
         "little noise": _little_noise(rng, loss, residual),
     }
 
 
 def _in_units(problem: MarginProblem, objective: float, columns: float) -> MarginProblem:
-    units = np.append(np.full(problem.dim - 1, columns), [1.0] * problem.residual)
+    """Return the same problem with its objective and its feature columns multiplied by these factors."""
+    units = np.full(problem.dim - 1, columns)
+    if problem.residual:
+        units = np.append(units, 1.0)
     groups = [
         Group(
             scaled_box(group.mean, units),
@@ -56,15 +61,16 @@ def _in_units(problem: MarginProblem, objective: float, columns: float) -> Margi
 
 
 def _little_noise(rng: np.random.Generator, loss: ConvexLoss, residual: bool) -> MarginProblem:
-    """The loss is small and comes from the tails, where a fixed quadrature rule is at its worst."""
-    size = rng.uniform(1.9, 2.1)
+    """Draw a problem whose loss is small and comes from the tails, where a fixed quadrature rule is at its worst."""
+    signal = rng.uniform(1.9, 2.1)
     if residual:
-        groups = [Group(Box([0.0, 1.0], 0.0), Covariances([[1.0, size], [size, size**2 + 1e-4]]))]
+        groups = [Group(Box([0.0, 1.0], 0.0), Covariances([[1.0, signal], [signal, signal**2 + 1e-4]]))]
     else:
-        groups = [Group(Box([sign * size], 0.0), Covariances([[1.0]]), weight=0.5, sign=sign) for sign in (1, -1)]
+        groups = [Group(Box([sign * signal], 0.0), Covariances([[1.0]]), weight=0.5, sign=sign) for sign in (1, -1)]
     return MarginProblem(groups, ridge=1e-3, loss=loss, residual=residual)
 
 
-def _resampled(rng: np.random.Generator, d: int, k: int) -> Covariances:
+def _bootstrap_covariances(rng: np.random.Generator, d: int, k: int) -> Covariances:
+    """Return the covariances of k bootstrap samples from one table of d correlated columns."""
     rows = rng.normal(size=(10 * d, d)) + 0.7 * rng.normal(size=(10 * d, 1))
     return Covariances([np.atleast_2d(np.cov(rng.choice(rows, len(rows)).T)) for _ in range(k)])

@@ -28,8 +28,8 @@ def reference(problem):
 )
 def test_the_value_matches_monte_carlo(name, formula, residual):
     problem = margin_problem(1, d=3, k=2, width=0.2, loss=rc.Loss.named(name), residual=residual)
-    found, noise = reference(problem), np.random.default_rng(0).normal(size=(100_000, 3))
-    w, w0 = found.theta[:-1], found.theta[-1]
+    result, noise = reference(problem), np.random.default_rng(0).normal(size=(100_000, 3))
+    w, w0 = result.theta[:-1], result.theta[-1]
     total, variance = 0.01 * w @ w, 0.0
     for group in problem.groups:
         samples = []
@@ -40,7 +40,7 @@ def test_the_value_matches_monte_carlo(name, formula, residual):
                 samples.append(formula(x[:, -1] - x[:, :-1] @ w - w0 if residual else group.sign * (x @ w + w0)))
         worst = max(samples, key=np.mean)
         total, variance = total + group.weight * worst.mean(), variance + worst.var() * group.weight**2 / len(worst)
-    assert abs(found.value - total) < 4 * variance**0.5
+    assert abs(result.value - total) < 4 * variance**0.5
 
 
 def test_one_covariance_and_no_width_is_the_plain_gaussian_model():
@@ -75,7 +75,7 @@ def test_a_shared_covariance_gives_fishers_discriminant():
 def test_a_box_is_at_least_as_bad_as_the_matrices_it_holds(seed):
     finite = margin_problem(seed, k=4)
     stacks = [group.covariance.matrices for group in finite.groups]
-    boxes = [rc.Box(each.mean(axis=0), np.abs(each - each.mean(axis=0)).max(axis=0)) for each in stacks]
+    boxes = [rc.Box(item.mean(axis=0), np.abs(item - item.mean(axis=0)).max(axis=0)) for item in stacks]
     whole = replace(finite, groups=[replace(g, covariance=box) for g, box in zip(finite.groups, boxes, strict=True)])
     assert reference(whole).lower > reference(finite).upper
     point, single = margin_problem(seed, k=1, box=0.0), margin_problem(seed, k=1)
@@ -89,16 +89,16 @@ def test_the_worst_deviation_of_a_box_respects_the_psd_constraint():
 
 def test_the_distribution_free_hinge_equals_its_closed_form():
     problem = margin_problem(4, loss=rc.Loss.named("hinge"), distribution="any")
-    found = reference(problem)
-    w = found.theta[:-1]
+    result = reference(problem)
+    w = result.theta[:-1]
     total = 0.01 * w @ w
     for group in problem.groups:
-        m = group.sign * (group.mean.center @ w + found.theta[-1]) - group.mean.half_width @ np.abs(w)
+        m = group.sign * (group.mean.center @ w + result.theta[-1]) - group.mean.half_width @ np.abs(w)
         variance = (group.covariance.matrices @ w @ w).max()
         total += group.weight * ((1 - m) + np.sqrt((1 - m) ** 2 + variance)) / 2
-    assert found.value == pytest.approx(total, abs=1e-9)
+    assert result.value == pytest.approx(total, abs=1e-9)
     assert rc.reference.margin_reference(problem).problem.solve("CLARABEL") == pytest.approx(total, abs=1e-6)
-    assert found.value > reference(replace(problem, distribution="normal")).value
+    assert result.value > reference(replace(problem, distribution="normal")).value
 
 
 def test_the_objective_is_the_true_expectation():

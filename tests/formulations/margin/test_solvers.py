@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 import rifle_cvx as rc
 from rifle_cvx._utils.simplex import weights_by_sorting
 from rifle_cvx.core.numerics.bisection import weights_by_bisection
-from rifle_cvx.formulations.margin.certificate import MarginCertificate, MarginWorstCase, Scenario
+from rifle_cvx.formulations.margin.certificate import MarginCertificate, MarginWorstCase, WorstCaseComponent
 from rifle_cvx.formulations.margin.solvers.newton import rough_answer
 from tests.helpers import margin_problem
 
@@ -19,10 +19,10 @@ SUITE = rc.solver_suite(loss="logistic")
 def test_hand_written_solvers_match_the_reference(name):
     reference = rc.solve(SUITE[name], "cvxpy", tol=1e-6)
     for solver in ("auto", "gradient", "gradient-bisection"):
-        found = rc.solve(SUITE[name], solver, tol=1e-6)
-        assert found.value == pytest.approx(reference.value, rel=1e-6)
-        assert all(step.lower <= reference.upper for step in found.history)
-        assert all(step.upper >= reference.lower for step in found.history)
+        result = rc.solve(SUITE[name], solver, tol=1e-6)
+        assert result.value == pytest.approx(reference.value, rel=1e-6)
+        assert all(step.lower <= reference.upper for step in result.history)
+        assert all(step.upper >= reference.lower for step in result.history)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -32,9 +32,9 @@ def test_the_default_closes_its_gap(seed):
     choices |= {"smoothing": [0, 1e-3, 50], "lower": [-np.inf, 0, 0.1]}
     options = {name: values[rng.integers(len(values))] for name, values in choices.items()}
     problem = margin_problem(seed, **options)
-    found = rc.solve(problem)
-    assert found.status == "optimal"
-    assert min(problem.objective(found.theta + 1e-3 * rng.normal(size=problem.dim)) for _ in range(20)) >= found.lower
+    result = rc.solve(problem)
+    assert result.status == "optimal"
+    assert min(problem.objective(result.theta + 1e-3 * rng.normal(size=problem.dim)) for _ in range(20)) >= result.lower
 
 
 @pytest.mark.parametrize("solver", ["newton", "gradient", "cvxpy"])
@@ -52,7 +52,7 @@ def test_nonsense_never_lifts_the_lower_bound_past_the_optimum(options):
         certificate.offer_worst_case(
             MarginWorstCase(
                 [
-                    Scenario(
+                    WorstCaseComponent(
                         g,
                         rng.random() * 3,
                         group.covariance.center * 2 if problem.has_box else int(rng.integers(3)),
@@ -99,7 +99,7 @@ DECLARED = [
 ]
 
 
-@pytest.mark.parametrize(("loss", "residual"), DECLARED, ids=lambda each: getattr(each, "name", ""))
+@pytest.mark.parametrize(("loss", "residual"), DECLARED, ids=lambda item: getattr(item, "name", ""))
 def test_hand_written_solvers_run_any_loss(loss, residual, monkeypatch):
     problem = margin_problem(1, loss=loss, residual=residual, l1=0.01, lower=-0.3)
     reference = rc.solve(problem, "cvxpy", tol=1e-7)
@@ -110,8 +110,8 @@ def test_hand_written_solvers_run_any_loss(loss, residual, monkeypatch):
 
 
 def test_auto_hands_an_optimum_on_a_kink_to_the_reference_and_says_so():
-    found = rc.solve(rc.solver_suite(loss="hinge")["unequal classes"])
-    assert found.route == "newton, then the CVXPY reference on clarabel"
+    result = rc.solve(rc.solver_suite(loss="hinge")["unequal classes"])
+    assert result.route == "newton, then the CVXPY reference on clarabel"
 
 
 def test_check_solver_fails_classic_mistakes():

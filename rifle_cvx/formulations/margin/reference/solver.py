@@ -1,16 +1,18 @@
-"""Taking the CVXPY reference of a margin problem to the true expected loss.
+"""Solving the CVXPY reference of a margin problem to the true expected loss, by a proximal Newton method.
 
-No cone states a normal expectation exactly. So the reference is solved first as it stands, and then with each
-expectation replaced by its second-order expansion at the last answer, which is Newton's method. The
-certificate scores every answer against the true loss.
+No cone states a normal expectation exactly. So the reference is solved first as it stands, and then with each expected
+loss replaced by its second-order expansion in x = (m, s) about the best answer so far::
+
+    F(x̄) + ∇F(x̄)'(x − x̄) + (x − x̄)'∇²F(x̄)(x − x̄)/2
+
+The certificate scores every answer against the true loss.
 """
 
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import brentq
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import power_of_two
@@ -20,209 +22,242 @@ from rifle_cvx.formulations.margin.certificate import (
     MarginAnswer,
     MarginCertificate,
     MarginWorstCase,
-    Scenario,
+    WorstCaseComponent,
     planes_of_masses,
 )
-from rifle_cvx.formulations.margin.problem import Factors, MarginProblem, Margins
-from rifle_cvx.formulations.margin.reference.blocks import Bound, expression_of
-from rifle_cvx.formulations.margin.reference.multipliers import multiplier_factors, scenarios_of
-from rifle_cvx.formulations.margin.reference.statement import MarginReference, Place, margin_reference
-from rifle_cvx.formulations.margin.scaling import MarginUnits
+from rifle_cvx.formulations.margin.problem import Factors, MarginMoments, MarginProblem
+from rifle_cvx.formulations.margin.reference.blocks import EpigraphForm, expression_of
+from rifle_cvx.formulations.margin.reference.linearisation import SlopeMatcher
+from rifle_cvx.formulations.margin.reference.multipliers import TermWorstCase, multiplier_factors, term_worst_cases
+from rifle_cvx.formulations.margin.reference.statement import MarginReference, TermIndex, margin_reference
+from rifle_cvx.formulations.margin.scaling import MarginScaler
 from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
-from rifle_cvx.losses.expectation import ConvexLoss, curvature
+from rifle_cvx.losses.expectation import ConvexLoss, expectation_hessian
 from rifle_cvx.losses.loss import Loss
 from rifle_cvx.penalties.penalty import Penalty
 from rifle_cvx.sets.box import Box
 
 # Without a box the reference has only second-order cones, which Clarabel handles at this size.
 COLUMN_LIMIT = 1000
-_ROUNDS, _PATIENCE = 60, 3
-# A narrower margin is linearised at this deviation, where differences of the loss's values still have digits.
-_LEAST_DEVIATION = 2e-5
+# Each round is a conic solve, so a solver that has stopped narrowing the duality gap soon gives way to the next.
+_MAX_ROUNDS = 60
+_MAX_STALLED_ROUNDS = 3
+# The shares of a Newton step that are tried when the whole of it overshoots.
+_BACKTRACKING_STEPS = 0.25 ** np.arange(1, 9)
+# A term with less weight than this adds too little to the lower bound to be worth a search.
+_MIN_TERM_WEIGHT = 1e-7
 
 
 class MarginReferenceSolver(Solver[MarginProblem, MarginCertificate]):
-    options, is_reference = ("conic_solver",), True
+    """The CVXPY reference, run on each conic solver in turn until the duality gap closes."""
+
+    options = ("conic_solver",)
+    is_reference = True
 
     def run(self, certificate: MarginCertificate, settings: Settings) -> str:
-        problem, conic_solver = certificate.problem, settings.conic_solver
-        if problem.has_box:
-            names = conic_solvers(problem.dim - 1, conic_solver)
-        elif problem.dim - 1 > COLUMN_LIMIT:
-            raise ValueError(
-                f"the CVXPY reference is limited to {COLUMN_LIMIT} columns, and this problem has {problem.dim - 1}"
-            )
-        else:
-            names = [conic_solver] if conic_solver else ["clarabel", "scs"]
-        certificate.anchors = [
-            find_anchor(g.covariance) if isinstance(g.covariance, Box) else None for g in problem.groups
+        """Solve, and return the route."""
+        problem = certificate.problem
+        names = _conic_solver_names(problem, settings.conic_solver)
+        certificate.feasible_covariances = [
+            find_anchor(group.covariance) if isinstance(group.covariance, Box) else None for group in problem.groups
         ]
         driver = ConicDriver(certificate, settings)
-        rounds = _Rounds(certificate, driver)
+        method = _ProximalNewton(certificate, driver)
         for name in driver.solvers(names):
-            rounds.run(name)
+            method.run(name)
         return f"the CVXPY reference on {driver.route}"
 
 
-class _Rounds:
-    """Each round solves one statement, in units that fit the best answer so far."""
+def _conic_solver_names(problem: MarginProblem, requested: str | None) -> list[str]:
+    n_columns = problem.dim - 1
+    if problem.has_box:
+        return list(conic_solvers(n_columns, requested))
+    if n_columns > COLUMN_LIMIT:
+        raise ValueError(f"the CVXPY reference is limited to {COLUMN_LIMIT} columns, and this problem has {n_columns}")
+    return [requested] if requested else ["clarabel", "scs"]
+
+
+class _ScaledRound(NamedTuple):
+    """One round's scaled problem, with the scales that lead back to the original."""
+
+    problem: MarginProblem
+    scaler: MarginScaler
+    loss_scale: float
+    objective_scale: float
+
+
+class _ProximalNewton:
+    """Rounds that each solve one conic problem, in units that fit the best answer so far."""
 
     def __init__(self, certificate: MarginCertificate, driver: ConicDriver) -> None:
         self.certificate = certificate
         self.problem = certificate.problem
         self.driver = driver
-        start = MarginUnits.of(self.problem, 1.0)
-        certificate.offer_answer(
-            MarginAnswer(start.original(np.append(certificate.theta[:-1] / start.columns[: self.problem.dim - 1], 0.0)))
-        )
+        # A first upper bound sets the scale: the certificate's feasible w, with the intercept that centres the margin.
+        scaler = MarginScaler.fit(self.problem, 1.0)
+        start = np.append(certificate.theta[:-1] / scaler.weight_scales, 0.0)
+        certificate.offer_answer(MarginAnswer(scaler.original_theta(start)))
 
     @property
-    def _size(self) -> float:
-        upper, floor = self.certificate.upper, self.problem.floor
-        size = upper - floor if floor > -np.inf else abs(upper)
-        return float(
-            power_of_two(np.asarray(size if 0 < size < np.inf else sum(g.weight for g in self.problem.groups)))
-        )
+    def _objective_scale(self) -> float:
+        """A power of two near the best objective's height above its floor."""
+        upper = self.certificate.upper
+        floor = self.problem.floor
+        scale = upper - floor if floor > -np.inf else abs(upper)
+        if not 0 < scale < np.inf:
+            scale = sum(group.weight for group in self.problem.groups)
+        return float(power_of_two(np.asarray(scale)))
 
     @property
     def _accuracy(self) -> float:
-        """While the gap is wide, expectations need few digits."""
-        return max(self.certificate.accuracy, min(1e-5, (self.certificate.gap / self._size) ** 2 / 100))
+        """The relative error allowed to expectations, which need few digits while the duality gap is wide."""
+        return max(self.certificate.accuracy, min(1e-5, (self.certificate.gap / self._objective_scale) ** 2 / 100))
 
-    def run(self, name: str) -> None:
-        certificate, stalled = self.certificate, 0
-        for number in range(_ROUNDS):
-            if self.driver.finished or stalled >= _PATIENCE:
+    def run(self, solver_name: str) -> None:
+        """Run rounds on one conic solver, until the duality gap closes or stalls."""
+        certificate = self.certificate
+        stalled_rounds = 0
+        for number in range(_MAX_ROUNDS):
+            if self.driver.finished or stalled_rounds >= _MAX_STALLED_ROUNDS:
                 return
-            gap, size = certificate.gap, self._size
-            self._solve(name, expand=number > 0 and self.problem.distribution == "normal")
-            stalled = 0 if certificate.gap < 0.7 * gap or self._size < size else stalled + 1
-            if self.problem.distribution == "any" and self._size > size / 4:
+            previous_gap = certificate.gap
+            previous_scale = self._objective_scale
+            self._solve_round(solver_name, expand=number > 0 and self.problem.distribution == "normal")
+            has_improved = certificate.gap < 0.7 * previous_gap or self._objective_scale < previous_scale
+            stalled_rounds = 0 if has_improved else stalled_rounds + 1
+            # The distribution-free statement is exact, so only much better units make it worth solving again.
+            if self.problem.distribution == "any" and self._objective_scale > previous_scale / 4:
                 return
 
-    def _solve(self, name: str, *, expand: bool) -> None:
-        certificate, problem, size = self.certificate, self.problem, self._size
-        units = MarginUnits.of(problem, size)
-        height = float(power_of_two(np.asarray(size / sum(group.weight for group in problem.groups))))
-        weights = units.columns[: problem.dim - 1]
-        penalty = problem.penalty and cast(Penalty, problem.penalty).rescaled(weights, size)
-        scaled = units.scaled(_rescaled(problem.loss, units.unit, height), height, size, penalty)
+    def _scale_problem(self) -> _ScaledRound:
+        problem = self.problem
+        objective_scale = self._objective_scale
+        scaler = MarginScaler.fit(problem, objective_scale)
+        total_weight = sum(group.weight for group in problem.groups)
+        loss_scale = float(power_of_two(np.asarray(objective_scale / total_weight)))
+        penalty = None
+        if problem.penalty is not None:
+            penalty = cast(Penalty, problem.penalty).rescaled(scaler.weight_scales, objective_scale)
+        loss = _scaled_loss(problem.loss, scaler.margin_unit, loss_scale)
+        scaled_problem = scaler.scaled_problem(loss, loss_scale, objective_scale, penalty)
+        return _ScaledRound(scaled_problem, scaler, loss_scale, objective_scale)
+
+    def _solve_round(self, solver_name: str, *, expand: bool) -> None:
+        """Solve the reference, or with `expand` its second-order expansion, and offer the results."""
+        certificate = self.certificate
+        scaled = self._scale_problem()
+        expectation = None
         if expand:
+            # Score the best answer again at the present accuracy, so that the next one is compared with it fairly.
             certificate.offer_answer(MarginAnswer(certificate.theta, certificate.factors, self._accuracy))
-            margins = problem.margins(certificate.theta, certificate.factors)
-            reference = margin_reference(scaled, expectation=partial(self._expansion, margins, units.unit, height))
-        else:
-            reference = margin_reference(scaled)
-        is_exact = problem.distribution == "any"
-        tol = certificate.tol if is_exact or name == "clarabel" else max(certificate.tol / 100, self._accuracy)
-        for _ in self.driver.answers(reference.problem, name, tol, [reference.theta] if penalty else []):
-            columns = units.columns[:, None]
-            factors = [each if each is None else columns * each for each in multiplier_factors(scaled, reference)]
-            self._step_towards(units.original(reference.theta.value), factors)
-            slope = None if reference.penalty_link is None else -reference.penalty_link.dual_value * size / weights
-            certificate.offer_worst_case(
-                MarginWorstCase(self._scenarios(scaled, reference, units, height), self._accuracy, slope)
-            )
+            margins = self.problem.margins(certificate.theta, certificate.factors)
+            expectation = partial(self._expansion, margins, scaled)
+        reference = margin_reference(scaled.problem, expectation=expectation)
+        is_exact = self.problem.distribution == "any"
+        tol = certificate.tol if is_exact or solver_name == "clarabel" else max(certificate.tol / 100, self._accuracy)
+        penalised_variables = [reference.theta] if scaled.problem.penalty else []
+        for _ in self.driver.answers(reference.problem, solver_name, tol, penalised_variables):
+            self._offer_solution(scaled, reference)
             if not is_exact:
                 # An expansion is not worth solving more tightly; the next round expands about the new answer.
                 certificate.record()
                 return
 
-    def _step_towards(self, theta: Array, factors: Factors) -> None:
-        """An expansion may overshoot, so go back towards the best answer until the true loss falls."""
+    def _offer_solution(self, scaled: _ScaledRound, reference: MarginReference) -> None:
+        """Offer the solved reference's answer and worst case to the certificate, in the problem's units."""
+        scaler = scaled.scaler
+        factors = [
+            None if factor is None else scaler.column_scales[:, None] * factor
+            for factor in multiplier_factors(scaled.problem, reference)
+        ]
+        self._line_search(scaler.original_theta(reference.theta.value), factors)
+        penalty_slope = None
+        if reference.penalty_link is not None:
+            penalty_slope = -reference.penalty_link.dual_value * scaled.objective_scale / scaler.weight_scales
+        components = []
+        for term in term_worst_cases(scaled.problem, reference):
+            components += self._original_components(scaled, term)
+        self.certificate.offer_worst_case(MarginWorstCase(components, self._accuracy, penalty_slope))
+
+    def _line_search(self, theta: Array, factors: Factors) -> None:
+        """Offer θ. An expansion may overshoot, so backtrack towards the best answer until the true loss falls."""
         certificate = self.certificate
-        start, upper = certificate.theta, certificate.upper
-        known = certificate.factors or [each if each is None else each[:, :0] for each in factors]
+        start = certificate.theta
+        start_upper = certificate.upper
+        start_factors = certificate.factors or [None if factor is None else factor[:, :0] for factor in factors]
         accuracy = self._accuracy
         certificate.offer_answer(MarginAnswer(theta, factors, accuracy))
         if self.problem.has_box:
             # Where the PSD constraint is slack, θ alone gives the better bound.
             certificate.offer_answer(MarginAnswer(theta, None, accuracy))
-        for step in 0.25 ** np.arange(1, 9):
-            if certificate.upper < upper or certificate.gap < 1e-6 * self._size:
+        for step in _BACKTRACKING_STEPS:
+            if certificate.upper < start_upper or certificate.gap < 1e-6 * self._objective_scale:
                 return
-            mixed = [
+            # These are factors of the convex combinations of the multipliers.
+            mixed_factors = [
                 None if old is None or new is None else np.hstack([(1 - step) ** 0.5 * old, step**0.5 * new])
-                for old, new in zip(known, factors, strict=True)
+                for old, new in zip(start_factors, factors, strict=True)
             ]
-            certificate.offer_answer(MarginAnswer(start + step * (theta - start), mixed, accuracy))
+            certificate.offer_answer(MarginAnswer(start + step * (theta - start), mixed_factors, accuracy))
 
-    def _expansion(self, margins: list[Margins], unit: float, height: float, place: Place, point: cp.Variable) -> Bound:
-        problem, (means, _, deviations) = self.problem, margins[place.group]
-        deviation = deviations[1, place.first] if problem.smoothing else deviations[1].max()
+    def _expansion(
+        self, margins: list[MarginMoments], scaled: _ScaledRound, place: TermIndex, point: cp.Variable
+    ) -> EpigraphForm:
+        """State one scaled expected loss to second order, about the mean and deviation in `margins`."""
+        problem = self.problem
+        unit = scaled.scaler.margin_unit
+        margin = margins[place.group]
+        _, deviations, _ = margin.deviations
+        deviation = deviations[place.first_covariance] if problem.smoothing else deviations.max()
         if not self.certificate.weights and not problem.residual:
             # No round has given an answer. At the start, w = 0, a kink has no curvature to go by.
             deviation = max(deviation, 1.0)
-        centre = self._usable(means[place.end], deviation, unit)
-        value, _, planes, _ = problem.loss.normal(centre[:1], centre[1:], self._accuracy)
-        # The small extra curvature keeps a step finite where the loss is straight.
-        bend = curvature(problem.loss, *centre) * unit**2 / height + 1e-6 * np.eye(2)
-        values, vectors = np.linalg.eigh(bend / 2)
-        move = point - centre / unit
-        square = cp.sum_squares((vectors * np.sqrt(np.abs(values))).T @ move)
-        return Bound(value[0] / height + planes[0, 1:] * unit / height @ move + square, [])
+        center = SlopeMatcher(problem, unit, self._accuracy).usable_point(margin.means[place.end], deviation)
+        mean, deviation = center
+        expectation = problem.loss.normal(np.array([mean]), np.array([deviation]), self._accuracy)
+        value = expectation.value[0] / scaled.loss_scale
+        gradient = expectation.planes[0, 1:] * unit / scaled.loss_scale
+        # The small extra curvature keeps a step finite where the loss is linear.
+        hessian = expectation_hessian(problem.loss, mean, deviation) * unit**2 / scaled.loss_scale + 1e-6 * np.eye(2)
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian / 2)
+        step = point - center / unit
+        quadratic = cp.sum_squares((eigenvectors * np.sqrt(np.abs(eigenvalues))).T @ step)
+        return EpigraphForm(value + gradient @ step + quadratic, [])
 
-    def _usable(self, mean: float, deviation: float, unit: float) -> Array:
-        least = _LEAST_DEVIATION * max(abs(mean), 1e-7 * unit if self.problem.residual else 1.0)
-        return np.array([mean, max(deviation, least)])
+    def _original_components(self, scaled: _ScaledRound, term: TermWorstCase) -> list[WorstCaseComponent]:
+        """Map a term's components to the problem's units, and make their planes have the solver's slopes.
 
-    def _scenarios(
-        self, scaled: MarginProblem, reference: MarginReference, units: MarginUnits, height: float
-    ) -> list[Scenario]:
-        found, factor = [], units.columns / units.unit
-        for slopes, scenarios in scenarios_of(scaled, reference):
-            point, shrink = (
-                self._usable(units.unit * scenarios[0].mean, units.unit * scenarios[0].deviation, units.unit),
-                1.0,
-            )
-            wanted = slopes * height / units.unit
-            if (masses := scenarios[0].masses) is not None:
-                greatest = planes_of_masses(self.problem.loss.pieces(), masses[None], np.zeros(1))[0][0, 2]
-                shrink = wanted[1] / greatest if wanted[1] < 0.999 * greatest else 1.0
-            elif sum(each.weight for each in scenarios) > 1e-7:
-                point, shrink = self._with_slopes(point, wanted, units.unit)
-            for each in scenarios:
-                covariance = each.covariance / np.outer(factor, factor) if np.ndim(each.covariance) else each.covariance
-                direction = shrink * factor * each.direction
-                found.append(
-                    each._replace(covariance=covariance, direction=direction, mean=point[0], deviation=point[1])
-                )
-        return found
-
-    def _with_slopes(self, point: Array, wanted: Array, unit: float) -> tuple[Array, float]:
-        """A conic solver's multipliers are more accurate than its point, so move to where they are the true slopes.
-
-        Also returns the share of the slope in s that is wanted, which is below 1 at a kink with w = 0.
+        Shortening a component's direction lowers its slope in s in proportion.
         """
-        loss, accuracy = self.problem.loss, self._accuracy
-
-        def slopes_at(mean: float, deviation: float) -> Array:
-            return loss.normal(np.array([mean]), np.array([deviation]), accuracy).planes[0, 1:]
-
+        unit = scaled.scaler.margin_unit
+        matcher = SlopeMatcher(self.problem, unit, self._accuracy)
+        first = term.components[0]
+        point = matcher.usable_point(unit * first.mean, unit * first.deviation)
+        slopes = term.slopes * scaled.loss_scale / unit
+        shortening = 1.0
+        if first.masses is not None:
+            planes, _ = planes_of_masses(self.problem.loss.pieces(), first.masses[None], np.zeros(1))
+            _, _, greatest_slope = planes[0]
+            _, deviation_slope = slopes
+            if deviation_slope < 0.999 * greatest_slope:
+                shortening = deviation_slope / greatest_slope
+        elif sum(component.weight for component in term.components) > _MIN_TERM_WEIGHT:
+            point, shortening = matcher.match(point, slopes)
         mean, deviation = point
-        if deviation <= self._usable(mean, 0.0, unit)[1]:
-            ends = mean - 9 * deviation, mean + 9 * deviation
-            misses = [slopes_at(end, deviation)[0] - wanted[0] for end in ends]
-            if misses[0] < 0 < misses[1]:
-                mean = brentq(lambda m: slopes_at(m, deviation)[0] - wanted[0], *ends, xtol=1e-10 * deviation)
-            elif misses[1] - misses[0] > 1e-2 * abs(wanted[0]):
-                mean = ends[int(np.argmin(np.abs(misses)))]
-            in_deviation = slopes_at(mean, deviation)[1]
-            return np.array([mean, deviation]), min(wanted[1] / in_deviation, 1.0) if in_deviation > 0 else 1.0
-        best, least = point, np.inf
-        for _ in range(6):
-            miss = wanted - slopes_at(*point)
-            if not np.abs(miss).sum() < least / 2:
-                break
-            best, least, bend = point, np.abs(miss).sum(), curvature(loss, *point)
-            if least <= accuracy * np.abs(wanted).sum() or not 0 < np.trace(bend) < np.inf:
-                break
-            step = np.linalg.solve(bend + 1e-4 * np.trace(bend) * np.eye(2), miss)
-            point = point + step / max(1.0, 2 * np.abs(step).max() / point[1])
-            point = self._usable(point[0], point[1], unit)
-        return best, 1.0
+        data_scales = scaled.scaler.data_scales
+        components = []
+        for component in term.components:
+            covariance = component.covariance
+            if np.ndim(covariance):
+                covariance = covariance / np.outer(data_scales, data_scales)
+            direction = shortening * data_scales * component.direction
+            components.append(
+                component._replace(covariance=covariance, direction=direction, mean=mean, deviation=deviation)
+            )
+        return components
 
 
-def _rescaled(loss: ConvexLoss, unit: float, height: float) -> ConvexLoss:
+def _scaled_loss(loss: ConvexLoss, margin_unit: float, loss_scale: float) -> ConvexLoss:
+    """Return u ↦ loss(margin_unit·u)/loss_scale."""
     expression = expression_of(loss)
-    return Loss(loss.name, lambda u: expression(u if unit == 1 else unit * u) / height)
+    return Loss(loss.name, lambda u: expression(u if margin_unit == 1 else margin_unit * u) / loss_scale)

@@ -14,15 +14,20 @@ from rifle_cvx.sets.covariances import Covariances
 
 
 def greatest_variance(box: Box, v: Array, tol: float) -> tuple[Covariances, Array | None]:
-    """A PSD matrix of the box that about maximises v'Σv, and a factor of the multiplier that proves it."""
-    columns = unit_diagonal(box.upper.diagonal())
-    units, phi = np.outer(columns, columns), v / columns
-    length = np.linalg.norm(phi) or 1.0
-    anchor, matrix = find_anchor(box), cp.Variable(box.center.shape, symmetric=True)
-    psd, limits = matrix >> 0, [matrix >= box.lower * units, matrix <= box.upper * units]
-    problem = cp.Problem(cp.Maximize(phi / length @ matrix @ phi / length), [psd, *limits])
+    """Return a PSD matrix of the box that nearly maximises v'Σv, and a factor of the multiplier that proves it."""
+    # The solver sees a box with a diagonal of about 1, and a vector of length 1.
+    column_scales = unit_diagonal(box.upper.diagonal())
+    matrix_scales = np.outer(column_scales, column_scales)
+    scaled_v = v / column_scales
+    length = np.linalg.norm(scaled_v) or 1.0
+    feasible_point = find_anchor(box)
+    matrix = cp.Variable(box.center.shape, symmetric=True)
+    psd = matrix >> 0
+    within_box = [matrix >= box.lower * matrix_scales, matrix <= box.upper * matrix_scales]
+    problem = cp.Problem(cp.Maximize(scaled_v / length @ matrix @ scaled_v / length), [psd, *within_box])
     solve_once(problem, conic_solvers(len(v), None)[0], tol)
-    feasible = None if matrix.value is None else made_feasible(box, matrix.value / units, anchor)
-    if feasible is None:
+    worst = None if matrix.value is None else made_feasible(box, matrix.value / matrix_scales, feasible_point)
+    if worst is None:
+        # A variance of 0 is a valid lower bound, if a useless one.
         return Covariances(np.zeros_like(box.center)), None
-    return Covariances(feasible), length * columns[:, None] * positive_factor(psd.dual_value)
+    return Covariances(worst), length * column_scales[:, None] * positive_factor(psd.dual_value)

@@ -1,8 +1,14 @@
-"""The default margin solver: Newton's method inside a method of multipliers.
+"""The default margin solver: a semismooth Newton method inside the method of multipliers (augmented Lagrangian).
 
-The objective has three kinds of kink: the maximum over covariances, |w|, and the bounds. Each is a
-maximum over a multiplier, which a proximal term of weight η around its last value makes smooth. Newton's
-method minimises that, the multipliers move, and η shrinks.
+The objective has three kinds of kink: the maximum over a group's terms, |w|, and the bounds on w. Each is a maximum
+over a multiplier, which a proximal term of weight η around the multiplier's last value (barred) makes smooth::
+
+    max of f  →  max over the simplex of  p'f − δ‖p‖² − η‖p − p̄‖²/2
+    |wⱼ|      →  max over |σ| ≤ 1 of  σ·wⱼ − η(σ − σ̄)²/2
+    bounds    →  dist(wⱼ + η·ν̄, [lower, upper])² / 2η
+
+In each round, damped Newton steps minimise the smoothed objective, the multipliers move to their maximisers, and η
+shrinks.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,253 +22,344 @@ from rifle_cvx.core.solver import Settings
 from rifle_cvx.formulations.margin.certificate import MarginAnswer, MarginCertificate
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.margin.solvers.arrays import (
-    Arrays,
-    ArraySolver,
-    Standard,
-    arrays_of,
-    expectations,
-    first_point,
-    usual_size,
+    MarginArrays,
+    MarginArraySolver,
+    StandardisedMargin,
+    TermExpectations,
+    margin_arrays,
+    starting_point,
+    term_expectations,
+    typical_objective,
 )
+from rifle_cvx.formulations.margin.solvers.compiled_loss import F_M, F_MM, F_MS, F_S, F_SS, F
 from rifle_cvx.losses.expectation import Logistic
 
-_FIRST_ETA, _LEAST_ETA, _ETA_SHRINKS = 0.02, 1e-6, 0.3
-_STEPS_PER_ROUND = 40
-_ROUNDS = 60
+# A smaller η makes the multipliers converge in fewer rounds, but conditions each round's Hessian worse.
+_INITIAL_ETA = 0.02
+_MIN_ETA = 1e-6
+_ETA_DECAY = 0.3
+# These limits keep one hard round, or multipliers that never settle, from using up all the iterations.
+_MAX_STEPS_PER_ROUND = 40
+_MAX_ROUNDS = 60
+# Armijo's condition asks for this share of the predicted decrease. It is small, so that full steps usually pass.
+_ARMIJO_SHARE = 1e-4
+# A line search that gets this short has been defeated by rounding.
+_MIN_STEP_LENGTH = 1e-12
 
 
 class Multipliers(NamedTuple):
-    """Simplex weights on the terms, signs of w in [−1, 1], and the bounds' forces."""
+    """The multipliers of the three kinds of kink."""
 
-    weights: Array
-    signs: Array
-    forces: Array
+    weights: Array  # p, on a simplex over each group's terms.
+    signs: Array  # σ, a subgradient of |w|.
+    bounds: Array  # ν, negative at a lower bound and positive at an upper one.
 
 
-class Newton(ArraySolver):
+class _MultiplierRound(NamedTuple):
+    """The state after one round. Later rounds overwrite `theta`."""
+
+    theta: Array
+    multipliers: Multipliers
+    total_steps: int
+    residual: float  # η times the largest change in a multiplier: how far θ is from sitting on its kinks.
+
+
+class MarginNewtonSolver(MarginArraySolver):
+    """Newton's method inside the method of multipliers."""
+
     max_iter = 2000
 
     def allows_fallback(self, problem: MarginProblem) -> bool:
-        """An optimum on a kink of the loss, with no spread to smooth it, takes a conic solver."""
+        """Allow a fallback, since an optimum on a kink of the loss, with no variance, needs a conic solver."""
         return not isinstance(problem.loss, Logistic)
 
     def run(self, certificate: MarginCertificate, settings: Settings) -> str:
+        """Solve, once more in finer units if the duality gap stays open, and return the route."""
         problem = certificate.problem
-        size = usual_size(problem)
-        _run(certificate, Standard.of(problem, size, certificate.tol), settings.max_iter)
+        scale = typical_objective(problem)
+        _solve(certificate, StandardisedMargin.from_problem(problem, scale, certificate.tol), settings.max_iter)
         if not certificate.closed and certificate.n_iter < settings.max_iter:
-            # The loss may be far below its usual size, or too rough for the quick rule.
+            # The loss may be far below its typical size, or too rough for the quick quadrature rule.
             reached = certificate.upper - problem.floor
-            _run(
-                certificate,
-                Standard.of(problem, reached if 0 < reached < size else size, 1e-3 * certificate.tol),
-                settings.max_iter,
-            )
+            if 0 < reached < scale:
+                scale = reached
+            finer = StandardisedMargin.from_problem(problem, scale, 1e-3 * certificate.tol)
+            _solve(certificate, finer, settings.max_iter)
         return "newton"
 
 
-def _run(certificate: MarginCertificate, standard: Standard, max_iter: int) -> None:
-    done, stalled = certificate.n_iter, 0
-    # Other losses cost more to score than a round does.
-    is_logistic = isinstance(certificate.problem.loss, Logistic)
-    settled, patience = certificate.tol**0.5 / (300 if is_logistic else 10_000), 12 if is_logistic else 2
-    for point, multipliers, steps, moved in _rounds(standard.data, standard.start(), certificate.tol, max_iter - done):
-        certificate.n_iter, gap = done + steps, certificate.gap
-        if moved <= settled or certificate.n_iter >= max_iter:
-            certificate.offer_answer(MarginAnswer(standard.original(_sparse(standard.data, point, multipliers))))
-            standard.offer(certificate, point, multipliers.weights)
+def _solve(certificate: MarginCertificate, standardised: StandardisedMargin, max_iter: int) -> None:
+    """Run rounds, and offer those with a small residual to the certificate, until the duality gap closes or stalls."""
+    # For other losses than the logistic, the certificate costs more than a round does, so it is asked later and less.
+    if isinstance(certificate.problem.loss, Logistic):
+        offer_below = certificate.tol**0.5 / 300
+        max_stalled_rounds = 12
+    else:
+        offer_below = certificate.tol**0.5 / 10_000
+        max_stalled_rounds = 2
+    earlier_steps = certificate.n_iter
+    stalled_rounds = 0
+    for state in _rounds(standardised.data, standardised.start(), certificate.tol, max_iter - earlier_steps):
+        certificate.n_iter = earlier_steps + state.total_steps
+        if state.residual <= offer_below or certificate.n_iter >= max_iter:
+            previous_gap = certificate.gap
+            sparse_theta = _with_exact_zeros(standardised.data, state.theta, state.multipliers)
+            certificate.offer_answer(MarginAnswer(standardised.original_theta(sparse_theta)))
+            certificate.offer_worst_case(standardised.worst_case(state.theta, state.multipliers.weights))
             certificate.record()
-            stalled = 0 if certificate.gap < 0.9 * gap else stalled + 1
-            if certificate.closed or (stalled >= patience and moved <= settled / 100):
+            stalled_rounds = 0 if certificate.gap < 0.9 * previous_gap else stalled_rounds + 1
+            has_stalled = stalled_rounds >= max_stalled_rounds and state.residual <= offer_below / 100
+            if certificate.closed or has_stalled:
                 return
 
 
 def rough_answer(problem: MarginProblem, start: Array | None = None) -> Array:
-    """θ of a problem in standardised units, as `minimise_roughly` gives it. A declared penalty is left out."""
+    """Return θ to about four digits and without a certificate, for tuning.
+
+    The problem should be in standardised units. A declared penalty is left out.
+    """
     return next(rough_answers(problem, [problem.ridge], start))
 
 
 def rough_answers(problem: MarginProblem, ridges: Iterable[float], start: Array | None = None) -> Iterator[Array]:
-    """The same at each of some ridges in place of the problem's own. Each starts from the last."""
-    data, count = arrays_of(problem), problem.dim - 1
+    """Yield `rough_answer` at each of some ridges in place of the problem's own, each warm-started from the last."""
+    data = margin_arrays(problem)
     for ridge in ridges:
         if start is None or not start[:-1].any():
-            theta = first_point(problem, data)
+            theta = starting_point(problem, data)
+        elif problem.residual:
+            theta = np.insert(start, -1, -1.0)
         else:
-            theta = np.insert(start, -1, -1.0) if problem.residual else start
-        theta = minimise_roughly(data._replace(ridge=float(ridge)), theta)
-        start = np.concatenate([np.minimum(np.maximum(theta[:count], problem.lower), problem.upper), theta[-1:]])
+            theta = start
+        theta = _minimise_roughly(data._replace(ridge=float(ridge)), theta)
+        w = np.minimum(np.maximum(theta[: problem.dim - 1], problem.lower), problem.upper)
+        start = np.concatenate([w, theta[-1:]])
         yield start
 
 
-def minimise_roughly(data: Arrays, start: Array) -> Array:
-    """θ to about four digits and without a certificate, for tuning."""
-    for theta, _, _, moved in _rounds(data, start.copy(), 1e-4, Newton.max_iter):  # noqa: B007
-        if moved <= 1e-3:
+def _minimise_roughly(data: MarginArrays, start: Array) -> Array:
+    for state in _rounds(data, start.copy(), tol=1e-4, max_iter=MarginNewtonSolver.max_iter):
+        if state.residual <= 1e-3:
             break
-    return theta
+    return state.theta
 
 
-def _rounds(data: Arrays, theta: Array, tol: float, max_iter: int) -> Iterator[tuple[Array, Multipliers, int, float]]:
-    """After each round: θ, the multipliers, the steps so far, and how far θ is from sitting on its kinks."""
-    counts = data.starts[1:] - data.starts[:-1]
-    centre = Multipliers((1 / counts).repeat(counts), np.sign(theta[:-1]), np.zeros(len(theta) - 1))
-    eta, steps, ridge = _FIRST_ETA, 0, data.ridge * float(data.columns[data.columns > 0].min()) ** 2
-    for number in range(_ROUNDS):
-        # The certificate pays ‖gradient‖²/4λ for what is left of the gradient.
-        needed = min(ridge, 1e-2) * tol / 100 * 0.1 ** max(0, number - 8)
-        enough = max(needed, 1e-4 * ridge * 0.01**number)
-        centre, taken, moved = _minimise(data, theta, centre, eta, enough, min(_STEPS_PER_ROUND, max_iter - steps))
-        steps += max(taken, 1)
-        yield theta, centre, steps, moved if number < _ROUNDS - 1 else 0.0
-        if steps >= max_iter:
+def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iterator[_MultiplierRound]:
+    """Run the method of multipliers on θ, in place, and yield the state after each round."""
+    term_counts = data.group_starts[1:] - data.group_starts[:-1]
+    multipliers = Multipliers(
+        weights=(1 / term_counts).repeat(term_counts), signs=np.sign(theta[:-1]), bounds=np.zeros(len(theta) - 1)
+    )
+    ridge = data.ridge * float(data.penalty_scales[data.penalty_scales > 0].min()) ** 2
+    eta = _INITIAL_ETA
+    total_steps = 0
+    for number in range(_MAX_ROUNDS):
+        # What is left of the gradient adds ‖gradient‖²/4λ to the duality gap. Early rounds may stop well short of that.
+        final_tol = min(ridge, 1e-2) * tol / 100 * 0.1 ** max(0, number - 8)
+        squared_gradient_tol = max(final_tol, 1e-4 * ridge * 0.01**number)
+        max_steps = min(_MAX_STEPS_PER_ROUND, max_iter - total_steps)
+        multipliers, steps, residual = _minimise(data, theta, multipliers, eta, squared_gradient_tol, max_steps)
+        total_steps += max(steps, 1)
+        if number == _MAX_ROUNDS - 1:
+            # The last round is used whatever its residual.
+            residual = 0.0
+        yield _MultiplierRound(theta, multipliers, total_steps, residual)
+        if total_steps >= max_iter:
             return
-        eta = max(eta * _ETA_SHRINKS, _LEAST_ETA)
+        eta = max(eta * _ETA_DECAY, _MIN_ETA)
 
 
-def _sparse(data: Arrays, theta: Array, multipliers: Multipliers) -> Array:
-    """A coefficient whose sign's multiplier is inside its range is exactly 0."""
-    held = (np.abs(multipliers.signs) < 1) & (data.widths.any(axis=0) | (data.l1 > 0))
-    return np.append(np.where(held & (data.columns > 0), 0.0, theta[:-1]), theta[-1])
+def _with_exact_zeros(data: MarginArrays, theta: Array, multipliers: Multipliers) -> Array:
+    """Set to 0 each coefficient that has a kink there, and whose multiplier σ is strictly inside [−1, 1]."""
+    has_kink = data.mean_half_widths.any(axis=0) | (data.l1 > 0)
+    is_zero = (np.abs(multipliers.signs) < 1) & has_kink & (data.penalty_scales > 0)
+    return np.append(np.where(is_zero, 0.0, theta[:-1]), theta[-1])
 
 
 @compiled
-def _project(point: Array) -> None:
-    """Onto the simplex, in place: drop the entries below the level until none is."""
+def _project_onto_simplex(point: Array) -> None:
+    """Project in place, by Michelot's method: drop the entries below the threshold until none is."""
     point -= point.max()
-    level, count = -1.0, -1
+    threshold = -1.0
+    previous_count = -1
     while True:
-        total, above = 0.0, 0
+        total = 0.0
+        count = 0
         for value in point:
-            if value > level:
-                total, above = total + value, above + 1
-        if above == count or above == 0:
+            if value > threshold:
+                total += value
+                count += 1
+        if count == previous_count or count == 0:
             break
-        level, count = max(level, (total - 1) / above), above
+        threshold = max(threshold, (total - 1) / count)
+        previous_count = count
     for i in range(len(point)):
-        point[i] = max(point[i] - level, 0.0)
+        point[i] = max(point[i] - threshold, 0.0)
 
 
 @compiled
-def _smoothed(
-    data: Arrays, theta: Array, centre: Multipliers, eta: float
-) -> tuple[float, Multipliers, tuple[Array, Array, Array]]:
+def _augmented_lagrangian(
+    data: MarginArrays, theta: Array, center: Multipliers, eta: float
+) -> tuple[float, Multipliers, TermExpectations]:
+    """Return the smoothed objective at θ, the multipliers that attain it, and the terms' expected losses."""
     d = len(theta) - 1
-    signs, forces, sizes = np.empty(d), np.empty(d), np.empty(d)
+    signs = np.empty(d)
+    bounds = np.empty(d)
+    abs_w = np.empty(d)
     value = 0.0
     for j in range(d):
-        signs[j] = min(max(centre.signs[j] + theta[j] / eta, -1.0), 1.0)
-        sizes[j] = signs[j] * theta[j] - eta * (signs[j] - centre.signs[j]) ** 2 / 2
-        pushed = theta[j] + eta * centre.forces[j]
-        forces[j] = (pushed - min(max(pushed, data.lower[j]), data.upper[j])) / eta
-        value += (data.ridge * data.columns[j] * theta[j] ** 2 + data.l1 * sizes[j]) * data.columns[j]
-        value += eta * forces[j] ** 2 / 2
-    state = expectations(data, theta, sizes)
-    risks, weights = state[0], np.empty(len(data.which))
+        signs[j] = min(max(center.signs[j] + theta[j] / eta, -1.0), 1.0)
+        abs_w[j] = signs[j] * theta[j] - eta * (signs[j] - center.signs[j]) ** 2 / 2
+        shifted = theta[j] + eta * center.bounds[j]
+        bounds[j] = (shifted - min(max(shifted, data.lower[j]), data.upper[j])) / eta
+        value += (data.ridge * data.penalty_scales[j] * theta[j] ** 2 + data.l1 * abs_w[j]) * data.penalty_scales[j]
+        value += eta * bounds[j] ** 2 / 2
+    terms = term_expectations(data, theta, abs_w)
+    risks = terms.risks
+    weights = np.empty(len(data.term_covariances))
     for i in range(len(weights)):
-        weights[i] = (eta * centre.weights[i] + risks[i, 0]) / (eta + 2 * data.smoothing)
+        weights[i] = (eta * center.weights[i] + risks[i, F]) / (eta + 2 * data.smoothing)
     for g in range(len(data.signs)):
-        _project(weights[data.starts[g] : data.starts[g + 1]])
+        _project_onto_simplex(weights[data.group_starts[g] : data.group_starts[g + 1]])
     for i, p in enumerate(weights):
-        value += p * risks[i, 0] - data.smoothing * p * p - eta * (p - centre.weights[i]) ** 2 / 2
-    return value, Multipliers(weights, signs, forces), state
+        value += p * risks[i, F] - data.smoothing * p * p - eta * (p - center.weights[i]) ** 2 / 2
+    return value, Multipliers(weights, signs, bounds), terms
 
 
 @compiled
-def _derivatives(
-    data: Arrays, theta: Array, now: Multipliers, state: tuple[Array, Array, Array], eta: float
+def _gradient_and_hessian(
+    data: MarginArrays, theta: Array, multipliers: Multipliers, terms: TermExpectations, eta: float
 ) -> tuple[Array, Array]:
+    """Differentiate the augmented Lagrangian in θ.
+
+    A term f = F(m, s) of weight p > 0 adds p·∇f to the gradient. Since ∇²s = (Σ − ∇s∇s')/s, it adds to the Hessian::
+
+        p·[∇m ∇s]·∇²F·[∇m ∇s]' + p·F_s·(Σ − ∇s∇s')/s + gg'/(η + 2δ)
+
+    The last part comes from the weights' response to θ, and g is ∇f less its mean over the group's active terms.
+    """
     d = len(theta) - 1
-    risks, deviations, pulls = state
+    deviations = terms.deviations
     gradient = np.zeros(d + 1)
-    on_size, on_matrix = data.l1 * data.columns, np.zeros(len(pulls))
-    # The Hessian's low-rank part is left'·right, with three rows for each term in play.
-    left = np.zeros((3 * np.count_nonzero(now.weights), d + 1))
-    right, row = np.zeros_like(left), 0
+    abs_slopes = data.l1 * data.penalty_scales
+    covariance_factors = np.zeros(len(deviations))
+    # The Hessian's low-rank part is left'·right. Each active term has three rows of `left`: ∇m, ∇s and g.
+    left = np.zeros((3 * np.count_nonzero(multipliers.weights), d + 1))
+    right = np.zeros_like(left)
+    row = 0
     for g in range(len(data.signs)):
-        first, average = row, np.zeros(d + 1)
-        for i in range(data.starts[g], data.starts[g + 1]):
-            p, c, end = now.weights[i], data.which[i], data.ends[i]
+        first_row = row
+        gradient_sum = np.zeros(d + 1)
+        for i in range(data.group_starts[g], data.group_starts[g + 1]):
+            p = multipliers.weights[i]
             if p == 0:
                 continue
-            F = risks[i]
-            on_matrix[c] += p * F[2] / deviations[c]
+            c = data.term_covariances[i]
+            end = data.term_ends[i]
+            risk = terms.risks[i]
+            covariance_factors[c] += p * risk[F_S] / deviations[c]
             for j in range(d + 1):
-                m = (
-                    data.signs[g] * data.centres[g, j] + end * data.widths[g, j] * now.signs[j]
-                    if j < d
-                    else data.signs[g]
-                )
-                s = pulls[c, j] if j < d else 0.0
-                left[row, j], right[row, j] = m, p * (F[3] * m + F[4] * s)
-                left[row + 1, j], right[row + 1, j] = s, p * (F[4] * m + (F[5] - F[2] / deviations[c]) * s)
-                left[row + 2, j] = F[1] * m + F[2] * s
+                if j < d:
+                    dm = (
+                        data.signs[g] * data.mean_centers[g, j]
+                        + end * data.mean_half_widths[g, j] * multipliers.signs[j]
+                    )
+                    ds = terms.deviation_gradients[c, j]
+                else:
+                    dm = data.signs[g]
+                    ds = 0.0
+                left[row, j] = dm
+                right[row, j] = p * (risk[F_MM] * dm + risk[F_MS] * ds)
+                left[row + 1, j] = ds
+                right[row + 1, j] = p * (risk[F_MS] * dm + (risk[F_SS] - risk[F_S] / deviations[c]) * ds)
+                left[row + 2, j] = risk[F_M] * dm + risk[F_S] * ds
                 gradient[j] += p * left[row + 2, j]
-                average[j] += left[row + 2, j]
+                gradient_sum[j] += left[row + 2, j]
             for j in range(d):
-                on_size[j] += end * p * F[1] * data.widths[g, j]
+                abs_slopes[j] += end * p * risk[F_M] * data.mean_half_widths[g, j]
             row += 3
-        for each in range(first + 2, row, 3):
+        for gradient_row in range(first_row + 2, row, 3):
             for j in range(d + 1):
-                left[each, j] -= average[j] * 3 / (row - first)
-                right[each, j] = left[each, j] / (eta + 2 * data.smoothing)
+                left[gradient_row, j] -= gradient_sum[j] * 3 / (row - first_row)
+                right[gradient_row, j] = left[gradient_row, j] / (eta + 2 * data.smoothing)
     hessian = left.T @ right
-    for c in np.flatnonzero(on_matrix):
+    for c in np.flatnonzero(covariance_factors):
         for i in range(d):
             for j in range(d):
-                hessian[i, j] += on_matrix[c] * data.matrices[c, i, j]
+                hessian[i, j] += covariance_factors[c] * data.covariances[c, i, j]
+    # The penalties, the smoothed |w| and the bounds act on each coefficient alone.
     for j in range(d):
-        ridge, is_held = data.ridge * data.columns[j] ** 2, now.forces[j] != 0 or data.lower[j] == data.upper[j]
-        gradient[j] += 2 * ridge * theta[j] + data.l1 * data.columns[j] * now.signs[j] + now.forces[j]
-        hessian[j, j] += 2 * ridge + (max(on_size[j], 0.0) * (abs(now.signs[j]) < 1) + is_held) / eta
+        ridge = data.ridge * data.penalty_scales[j] ** 2
+        l1 = data.l1 * data.penalty_scales[j]
+        gradient[j] += 2 * ridge * theta[j] + l1 * multipliers.signs[j] + multipliers.bounds[j]
+        kink_curvature = max(abs_slopes[j], 0.0) if abs(multipliers.signs[j]) < 1 else 0.0
+        if multipliers.bounds[j] != 0 or data.lower[j] == data.upper[j]:
+            kink_curvature += 1.0
+        hessian[j, j] += 2 * ridge + kink_curvature / eta
+    # The intercept has no ridge to keep its curvature above 0.
     hessian[d, d] += 1e-14
     return gradient, hessian
 
 
 @compiled
 def _newton_direction(hessian: Array, gradient: Array) -> Array:
-    """Where the loss is straight the Hessian is singular, so its diagonal is raised until it factors."""
-    d, direction, lift = len(gradient), gradient.copy(), 0.0
+    """Solve the Newton system. Where the loss is linear it is singular, so its diagonal is raised until it factors."""
+    d = len(gradient)
+    direction = gradient.copy()
+    damping = 0.0
     for _ in range(12):
         factor = hessian.copy()
         for j in range(d):
-            factor[j, j] += lift
+            factor[j, j] += damping
         if cholesky_in_place(factor, d):
             cholesky_solve_in_place(factor, d, direction)
             break
-        lift = max(100 * lift, 1e-12)
+        damping = max(100 * damping, 1e-12)
     return direction
 
 
 @compiled
 def _minimise(
-    data: Arrays, theta: Array, centre: Multipliers, eta: float, enough: float, max_steps: int
+    data: MarginArrays, theta: Array, center: Multipliers, eta: float, squared_gradient_tol: float, max_steps: int
 ) -> tuple[Multipliers, int, float]:
-    """Damped Newton steps on θ, in place, until the gradient's squared norm is `enough`."""
-    value, now, state = _smoothed(data, theta, centre, eta)
-    steps, trial = 0, theta.copy()
+    """Take damped Newton steps on θ, in place. Return the new multipliers, the number of steps and the residual."""
+    value, multipliers, terms = _augmented_lagrangian(data, theta, center, eta)
+    trial = theta.copy()
+    steps = 0
     while steps < max_steps:
-        gradient, hessian = _derivatives(data, theta, now, state, eta)
-        if not gradient @ gradient > enough:
+        gradient, hessian = _gradient_and_hessian(data, theta, multipliers, terms, eta)
+        if not gradient @ gradient > squared_gradient_tol:
             break
         direction = _newton_direction(hessian, gradient)
-        promised, length, steps = gradient @ direction, 1.0, steps + 1
-        while length > 1e-12:
+        decrement = gradient @ direction
+        length = 1.0
+        steps += 1
+        while length > _MIN_STEP_LENGTH:
             for j in range(len(theta)):
                 trial[j] = theta[j] - length * direction[j]
-            lower, moved_to, new_state = _smoothed(data, trial, centre, eta)
-            if lower <= value - 1e-4 * length * promised + 1e-15 * abs(value):
-                value, now, state = lower, moved_to, new_state
+            trial_value, trial_multipliers, trial_terms = _augmented_lagrangian(data, trial, center, eta)
+            if trial_value <= value - _ARMIJO_SHARE * length * decrement + 1e-15 * abs(value):
+                value = trial_value
+                multipliers = trial_multipliers
+                terms = trial_terms
                 for j in range(len(theta)):
                     theta[j] = trial[j]
                 break
-            length *= max(0.1, min(0.5, length * promised / (2 * (lower - value + length * promised))))
-        if length <= 1e-12 or promised < 1e-24:
+            # Backtrack to the minimum of the interpolating parabola, within safeguards.
+            length *= max(0.1, min(0.5, length * decrement / (2 * (trial_value - value + length * decrement))))
+        if length <= _MIN_STEP_LENGTH or decrement < 1e-24:
             break
-    moved = 0.0
-    for i in range(len(now.weights)):
-        moved = max(moved, abs(now.weights[i] - centre.weights[i]))
-    for j in range(len(now.signs)):
-        matters = data.l1 > 0 or data.widths[0, j] > 0
-        moved = max(moved, matters * abs(now.signs[j] - centre.signs[j]), abs(now.forces[j] - centre.forces[j]))
-    return now, steps, eta * moved
+    return multipliers, steps, eta * _largest_change(data, center, multipliers)
+
+
+@compiled
+def _largest_change(data: MarginArrays, old: Multipliers, new: Multipliers) -> float:
+    """Return the largest change in a multiplier, leaving out the signs of coefficients that have no kink at 0."""
+    change = 0.0
+    for i in range(len(new.weights)):
+        change = max(change, abs(new.weights[i] - old.weights[i]))
+    for j in range(len(new.signs)):
+        if data.l1 > 0 or data.mean_half_widths[0, j] > 0:
+            change = max(change, abs(new.signs[j] - old.signs[j]))
+        change = max(change, abs(new.bounds[j] - old.bounds[j]))
+    return change
