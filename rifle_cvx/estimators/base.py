@@ -1,4 +1,8 @@
-"""What the estimators share: reading their input, scikit-learn's tags, and saving."""
+"""The base classes of the estimators, which read their input, set scikit-learn's tags, and save them.
+
+An estimator declares its arguments in a dataclass, such as `RegressorParameters`, which it inherits along with one of
+these classes. The dataclass's `_check_parameters` validates them at the start of each fit.
+"""
 
 import sys
 from collections.abc import Callable
@@ -25,7 +29,10 @@ from rifle_cvx.preprocessing.inputs import Training, as_table
 
 
 def _guarded(method: Callable[..., object]) -> Callable[..., object]:
-    """This adds one to the `stacklevel` at which the method's caller is."""
+    """Wrap a method so that it keeps the warning filters intact and lets Ctrl-C through.
+
+    The wrapper adds one to the `stacklevel` at which the method's caller is.
+    """
 
     @wraps(method)
     def guarded(*arguments: object, **keywords: object) -> object:
@@ -36,12 +43,17 @@ def _guarded(method: Callable[..., object]) -> Callable[..., object]:
 
 
 class RobustEstimator(BaseEstimator):
+    """A scikit-learn estimator that accepts missing values. It counts as fitted once it has `notes_`."""
+
     _encoding: Encoding
-    # How many equally weighted rows those of the fit are worth, or None if they had equal weights.
+    # The effective sample size of a weighted fit, or None if the rows had equal weights.
     effective_rows_: float | None
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Public methods may run on several threads at once, and the libraries that they call may hide Ctrl-C."""
+        """Guard the public methods of the package's own estimators.
+
+        They may run on several threads at once, and the libraries that they call may hide Ctrl-C.
+        """
         if cls.__module__.startswith("rifle_cvx."):
             for name, method in list(vars(cls).items()):
                 if isfunction(method) and not name.startswith("_"):
@@ -49,17 +61,25 @@ class RobustEstimator(BaseEstimator):
         super().__init_subclass__(**options)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model, atomically, to a file that `rifle_cvx.load` reads. It holds no pickle."""
+        """Write the fitted model, atomically, to a file that `rifle_cvx.load` reads. It holds no pickle.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         check_is_fitted(self)
         save(self, path)
 
     def _record(self) -> Record:
+        """Return the arguments and the fitted attributes that a model file holds."""
         # A user's subclass is saved as the estimator that it extends.
         own_class: type[RobustEstimator] = next(base for base in type(self).__mro__ if schema.tag_of(base))
         tag = cast(str, schema.tag_of(own_class))
         options = {name: getattr(self, name) for name in own_class._get_param_names()}
         attributes = schema.fitted_attributes(tag, has_column_names=schema.COLUMN_NAMES_FIELD in vars(self))
-        return Record(tag, options, {name: getattr(self, attribute) for name, attribute in attributes.items()})
+        fitted_state = {name: getattr(self, attribute) for name, attribute in attributes.items()}
+        return Record(tag, options, fitted_state)
 
     def _training(
         self,
@@ -69,9 +89,10 @@ class RobustEstimator(BaseEstimator):
         *,
         needs_target: bool = True,
     ) -> Training:
+        """Start a fit: mark the model as unfitted, read the training data, and record the names of its columns."""
         for option in vars(self).values():
             if isinstance(option, SavedFunction):
-                option()  # It refuses, while the loaded model is still whole.
+                option()  # A file holds no code, so this raises, while the loaded model is still usable.
         if self.__sklearn_is_fitted__():
             delattr(self, "notes_")  # A fit that fails must not leave halves of two models looking fitted.
         training = Training.of(X, y, needs_target=needs_target).weighted(weights)
@@ -80,18 +101,20 @@ class RobustEstimator(BaseEstimator):
         return training
 
     def _table(self, X: TableLike) -> Table:
+        """Return new rows as a table, after checking that their columns are those of the fit."""
         check_is_fitted(self)
         table = as_table(X)
         head = table if hasattr(X, "columns") else np.asarray(table)
         validate_data(self, head, reset=False, skip_check_array=True)
         # scikit-learn checks only names that are strings.
-        given, fitted = list(map(str, getattr(head, "columns", ()))), [each.name for each in self._encoding.columns]
-        if given != fitted and sorted(given) == sorted(fitted):
-            raise ValueError(f"the columns must be in the order of the fit, which is {name_list(fitted)}")
+        given_names = [str(name) for name in getattr(head, "columns", ())]
+        fitted_names = [column.name for column in self._encoding.columns]
+        if given_names != fitted_names and sorted(given_names) == sorted(fitted_names):
+            raise ValueError(f"the columns must be in the order of the fit, which is {name_list(fitted_names)}")
         return table
 
     def _refuse_weights(self, user: str) -> None:
-        """For what takes the rows of a fit for a simple random sample."""
+        """Raise if the fit was weighted. `user` names a method that assumes a simple random sample."""
         check_is_fitted(self)
         if self.effective_rows_ is not None:
             raise ValueError(f"{user} treats every row alike, so it cannot serve a model fitted with unequal weights")
@@ -114,19 +137,21 @@ class LinearModel(RobustEstimator):
 
     @property
     def terms_(self) -> list[str]:
+        """The names of the terms: numeric columns, indicators of levels, and any products of those."""
         check_is_fitted(self)
         return list(self._encoding.terms)
 
     @property
     def coef_(self) -> Array:
-        """In the data's units, for the terms named in `terms_`."""
+        """The coefficients in the data's units, for the terms named in `terms_`."""
         if "coef_" not in vars(self):
             raise AttributeError(f"this {type(self).__name__} has no coef_ until it is fitted")
         # scikit-learn's selectors take entry j for column j, and prefer `coef_` to `feature_importances_`.
         # No tag or hook changes that, so the one function through which they read is told apart by its name.
         if sys._getframe(1).f_code.co_name == "_get_feature_importances":
             encoding = self._encoding
-            if encoding.factors is not None or not np.array_equal(encoding.owners, range(len(encoding.columns))):
+            has_products = encoding.factors is not None
+            if has_products or not np.array_equal(encoding.owners, range(len(encoding.columns))):
                 return self.feature_importances_
         return self.__dict__["coef_"]
 

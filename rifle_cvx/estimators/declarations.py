@@ -18,48 +18,66 @@ if TYPE_CHECKING:
 
 PenaltyLike: TypeAlias = "Callable[[Expression], Expression] | None"
 ConstraintsLike: TypeAlias = "Callable[[Expression], Sequence[Constraint]] | None"
-Stated = TypeVar("Stated")
+ResultT = TypeVar("ResultT")
 
 
 def standard_penalty(
     penalty: PenaltyLike, constraints: ConstraintsLike, encoding: Encoding, unit: float = 1.0
 ) -> "Penalty | None":
-    """Both, checked, as functions of the active terms' standardised slopes. `unit` is the target's scale.
+    """Check the user's penalty and constraints, and restate them as functions of the standardised slopes.
 
-    `penalty` is given the standardised coefficients of all terms, and `constraints` is given `coef_`.
-    A term that never varies has a coefficient of 0 in both.
+    The problem has a slope for each active term, which is one that varies. `penalty` is given the standardised
+    coefficients of all terms, and `constraints` is given `coef_`. An inactive term has a coefficient of 0 in both.
+    `unit` is the target's standard deviation.
     """
     if penalty is None and constraints is None:
         return None
-    for name, function in (("penalty", penalty), ("constraints", constraints)):
-        if isinstance(function, SavedFunction):
-            function()
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function of a CVXPY vector of the coefficients; got {function!r}")
+    _check_callable("penalty", penalty)
+    _check_callable("constraints", constraints)
     import cvxpy as cp  # CVXPY is slow to load.
 
     from rifle_cvx.core.declarations.functions import declared_constraints, declared_penalty
     from rifle_cvx.penalties.penalty import Penalty
 
-    # A refusal quotes the user's expression, so check it before the change of units is part of it.
+    # An error quotes the user's expression, so check it before the change of units is part of it.
+    n_terms = len(encoding.terms)
     if penalty is not None:
-        declared_penalty(penalty, cp.Variable(len(encoding.terms), name="w"))
+        declared_penalty(penalty, cp.Variable(n_terms, name="w"))
     if constraints is not None:
-        declared_constraints("the constraints", constraints, cp.Variable(len(encoding.terms), name="coef"))
-    each_term = np.eye(len(encoding.terms))[:, encoding.active]
-    count = each_term.shape[1]
-    to_coefficients = unit * encoding.in_own_units(np.eye(count), np.zeros(count))[0].T
-    declared = Penalty(count, _after(each_term, penalty), _after(to_coefficients, constraints))
+        declared_constraints("the constraints", constraints, cp.Variable(n_terms, name="coef"))
+
+    to_all_terms = np.eye(n_terms)[:, encoding.active]
+    n_slopes = to_all_terms.shape[1]
+    coefficients_of_unit_slopes, _ = encoding.in_own_units(np.eye(n_slopes), np.zeros(n_slopes))
+    to_data_units = unit * coefficients_of_unit_slopes.T
+    restated = Penalty(n_slopes, _composed(penalty, to_all_terms), _composed(constraints, to_data_units))
+
     # A fit starts from this point and only ever moves to other feasible ones, so `coef_` meets the constraints.
-    if not declared.allows(declared.repaired(np.zeros(count))):
+    start = restated.repaired(np.zeros(n_slopes))
+    if not restated.allows(start):
         raise ValueError("no weights were found that meet the constraints: they may contradict each other")
-    return declared
+    return restated
 
 
-def _after(matrix: Array, function: "Callable[[Expression], Stated] | None") -> "Callable[[Expression], Stated] | None":
+def _check_callable(name: str, function: object) -> None:
+    """Raise unless the argument is None or a function that can run."""
+    if isinstance(function, SavedFunction):
+        function()  # A model file holds only the function's name, so this raises.
+    if function is not None and not callable(function):
+        raise TypeError(f"{name} must be a function of a CVXPY vector of the coefficients; got {function!r}")
+
+
+def _composed(
+    function: "Callable[[Expression], ResultT] | None", matrix: Array
+) -> "Callable[[Expression], ResultT] | None":
+    """Return w ↦ function(matrix @ w), or None if there is no function."""
+    if function is None:
+        return None
     # Unlike a closure, this can be pickled whenever the user's function can.
-    return None if function is None else partial(_applied, function, scipy.sparse.csc_array(matrix))
+    return partial(_apply_to_product, function, scipy.sparse.csc_array(matrix))
 
 
-def _applied(function: "Callable[[Expression], Stated]", matrix: scipy.sparse.csc_array, w: "Expression") -> Stated:
+def _apply_to_product(
+    function: "Callable[[Expression], ResultT]", matrix: scipy.sparse.csc_array, w: "Expression"
+) -> ResultT:
     return function(w @ matrix.T)

@@ -1,9 +1,18 @@
-"""Filling a table's gaps by robust regression on each row's other cells."""
+"""Single imputation by distributionally robust regression of each missing value on its row's observed values.
+
+This is the imputer of RIFLE (Baharlouei et al., TMLR 2023), extended by stacking. The base imputers are robust ridge
+regressions under a normal distribution or a normal mixture, and trees. A missing value of term t is imputed by
+
+    Σₖ weight[k, t] · (prediction of base imputer k),
+
+with weights that are fitted on observed values that were hidden from the base imputers. The predictions are then
+made to respect the columns' bounds and types, and any declared rules.
+"""
 
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -33,45 +42,13 @@ from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike, like_in
 from rifle_cvx.preprocessing.inputs import Training, by_partition, sample_size
 from rifle_cvx.preprocessing.partitions import is_dask
 
-# Rows are filled in blocks, so that memory does not grow with the table.
+# Rows are imputed in blocks of about this many cells, so that memory does not grow with the table.
 _BLOCK_CELLS = 400_000
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
-    """Fill the gaps of an array or a frame, keeping its kind, shape, labels, dtypes and observed cells.
-
-    Where settings are "auto", several predictors are fitted and blended, column by column, by their error
-    on observed cells that were hidden from them.
-
-    Parameters
-    ----------
-    radius, ridge, moments, degree : as in `RobustRegressor`.
-    components : the normal components in a mixture, each with its own moments and box. "auto" tries
-        mixtures of several sizes if the radius is "auto" too, and is otherwise 1.
-    n_mixtures : how many mixtures, from different starts, are averaged.
-    trees : whether trees join the blend, in the columns where the hidden cells show that they help. They are
-        tried only if `radius`, `ridge`, `moments`, `degree`, `components` and `scheme` all have their defaults.
-    scheme : "pattern" solves for each pattern of gaps and each column. "shortcut" solves once for each
-        column, and reuses that worst case for every pattern.
-    bounds : limits on the fills in place of the observed range: (low, high), or a dict of those by column.
-        None on either side is no limit. Without it, an end of the range gives way where many of the training
-        rows are predicted beyond it and the data show no limit there; `notes_` says so.
-    integers : whether a column whose observed values are all whole gets whole fills. "auto" is True for a
-        DataFrame, and False for an array. Unless it is False, 0/1 columns that store one category stay valid.
-    groups : the column that labels clusters of rows. Each cluster gets its own levels, and a column that is
-        constant within clusters stays so.
-    rules : linear equalities and inequalities for the fills to meet, such as "total == rent + food".
-    only_if : for each column that applies to some rows only, the condition, as in {"miles": "owns_car"}. Its
-        other gaps stay empty.
-
-    Attributes
-    ----------
-    weights_ : a DataFrame of each predictor's share in each term.
-    cv_results_ : each candidate's RMSE on the hidden cells, in standard deviations.
-    effective_rows_ : as in `RobustRegressor`.
-    notes_ : each decision taken for the user, in words.
-    """
+class ImputerParameters:
+    """The arguments of `RobustImputer`, which documents them."""
 
     radius: float | str = "auto"
     ridge: float | str = "auto"
@@ -88,142 +65,310 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustEstimator):
     only_if: Mapping[Hashable, str] | None = None
     random_state: Seed = 0
 
-    def fit(self, X: TableLike, y: "ColumnLike | None" = None, sample_weight: ArrayLike | None = None) -> Self:
-        """`sample_weight` is as in `RobustRegressor.fit`. A row of weight 0 informs nothing, but can be filled."""
-        is_shortcut = self._checked_scheme() == "shortcut"
-        with_trees = self._tries_trees()
-        training = self._training(X, None, sample_weight, needs_target=False)
-        plain, encoding, cells, structure, groups = self._prepared(training)
-        places = np.flatnonzero(np.asarray(sample_weight)) if training.n_left_out else None
-        notes = training.notes + cells.notes(structure.encoding) + structure.notes(training.tables, cells, places)
-        notes, team = notes + (groups.notes() if groups else []), Team([], [], np.zeros((0, 0)))
-        blocks = plain.standardised(encoding)
-        del plain  # The experts need the room.
-        if width := len(encoding.active_terms):
-            terms = blocks.sample(sample_size(width))
-            components = 1 if is_shortcut or (self.degree == 2 and self.components == "auto") else self.components
-            recipes = recipes_for(terms, self.moments, self.radius, self.ridge, components, self.n_mixtures, notes)
-            with serial_blas(width):
-                team = fitted_team(
-                    recipes, blocks, training.weights, terms, encoding, self.random_state, notes, with_trees=with_trees
-                )
-        self._experts, self._names, self._weights, self.cv_results_ = team
-        self._structure, self._groups = structure if structure or groups else None, groups
-        self._encoding, self._cells, self._is_shortcut, self.notes_ = encoding, cells, is_shortcut, notes
-        if width and groups is None:
-            self._cells = widened(cells, encoding, terms, self._predictions, self.bounds, notes)
-        return self
-
-    def transform(self, X: TableLike) -> TableLike:
-        """A row's fills depend on that row and the fit, never on the other rows."""
-        check_is_fitted(self)
-        asked = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
-        if is_dask(X) and asked == "default":
-            return by_partition(self.transform, X, self._encoding.columns)
-        table = self._table(X)
-        filled = self._filled(table)
-        names = getattr(table, "columns", ()) if hasattr(X, "columns") else ()
-        # scikit-learn would relabel a frame whose names the fit never saw, and so lose its values.
-        if not hasattr(self, "feature_names_in_") and any(isinstance(name, str) for name in names):
-            return np.asarray(filled)
-        # It would also make objects of another library's columns, where `set_output` asks for pandas.
-        is_converted = asked != "default" and len(names) and not type(X).__module__.startswith(asked)
-        return filled if is_converted else like_input(X, filled)
-
-    @property
-    def weights_(self) -> pd.DataFrame:
-        return pd.DataFrame(self._weights, self._names, self._encoding.active_terms[: self._weights.shape[1]])
-
-    def _checked_scheme(self) -> str:
+    def _check_parameters(self) -> None:
+        """Raise if an argument is invalid. The arguments that are not listed here are checked where they are used."""
         check_choice("moments", self.moments, ("auto", *METHODS))
         check_count("n_mixtures", self.n_mixtures)
         if self.scheme == "shortcut" and self.components not in ("auto", 1):
             raise ValueError("scheme='shortcut' has one worst case for each column, so it needs components=1")
-        return check_choice("scheme", self.scheme, ("pattern", "shortcut"))
-
-    def _tries_trees(self) -> bool:
+        check_choice("scheme", self.scheme, ("pattern", "shortcut"))
         if not isinstance(self.trees, bool | np.bool_):
             raise ValueError(f"trees must be True or False; got {self.trees!r}")
-        settings = self.radius, self.ridge, self.moments, self.components
-        is_free = all(isinstance(each, str) and each == "auto" for each in settings)
-        return bool(self.trees) and is_free and self.degree == 1 and self.scheme == "pattern"
 
-    def _prepared(self, training: Training) -> tuple[PlainTerms, Encoding, Cells, Structure, Groups | None]:
-        """The terms that the experts learn from, with their encoding, and all that shapes the fills afterwards."""
-        labels, tables = column_of_labels(self.groups, training.head), training.tables
-        plain, groups = PlainTerms(training, labels=labels), None
-        encoding = plain.encoding(check_degree(self.degree))[0]
+    @property
+    def _tries_trees(self) -> bool:
+        """Whether trees are a candidate. They are not if the user has asked for a particular linear model."""
+        settings = (self.radius, self.ridge, self.moments, self.components)
+        is_automatic = all(isinstance(setting, str) and setting == "auto" for setting in settings)
+        return bool(self.trees) and is_automatic and self.degree == 1 and self.scheme == "pattern"
+
+    @property
+    def _candidate_components(self) -> int | str:
+        """The number of mixture components to try, or "auto"."""
+        if self.scheme == "shortcut" or (self.degree == 2 and self.components == "auto"):
+            return 1
+        return self.components
+
+
+class _ImputerPreprocessing(NamedTuple):
+    """What is learned from the training data before any base imputer is fitted.
+
+    `encoding` turns a table into terms. `cells` has the columns' bounds and types, `structure` has the rules and the
+    filter questions, and `clusters` has the model of the clusters' own means.
+    """
+
+    encoding: Encoding
+    cells: Cells
+    structure: Structure
+    clusters: Groups | None
+
+
+class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, RobustEstimator):
+    """Impute the missing values of an array or a frame, keeping its type, shape, labels, dtypes and observed values.
+
+    Where settings are "auto", several base imputers are fitted and stacked, column by column, by their error on
+    observed values that were hidden from them.
+
+    Parameters
+    ----------
+    radius : float or "auto", default "auto"
+        The half-width of the box of moments, in standard errors.
+    ridge : float or "auto", default "auto"
+        The ridge penalty on the standardised coefficients.
+    moments : {"auto", "pairwise", "em"}, default "auto"
+        How the moments are estimated: from the available pairs of values, or by the EM algorithm.
+    degree : {1, 2}, default 1
+        Degree 2 adds the products of columns as terms.
+    components : int or "auto", default "auto"
+        The number of normal components in a mixture, each with its own moments and box. "auto" tries mixtures of
+        several sizes if the radius is "auto" too, and is otherwise 1.
+    n_mixtures : int, default 8
+        How many mixtures, from different starts, are averaged.
+    trees : bool, default True
+        Whether trees join the stack, in the columns where the hidden values show that they help. They are tried only
+        if `radius`, `ridge`, `moments`, `degree`, `components` and `scheme` all have their defaults.
+    scheme : {"pattern", "shortcut"}, default "pattern"
+        "pattern" solves a problem for each missingness pattern and each column. "shortcut" solves one for each column,
+        and reuses its worst-case moments for every pattern.
+    bounds : (low, high) or dict of those by column, optional
+        Bounds on the imputed values, in place of the observed range. None on either side is no bound. By default, an
+        end of the range gives way where many of the training rows are predicted beyond it and the data show no limit
+        there; `notes_` says so.
+    integers : bool or "auto", default "auto"
+        Whether a column whose observed values are all integers is imputed with integers. "auto" is True for a
+        DataFrame, and False for an array. Unless it is False, 0/1 columns that encode one category stay valid.
+    groups : str or int, optional
+        The column that labels clusters of rows. Each cluster gets its own means, and a column that is constant within
+        clusters stays so.
+    rules : str or collection of str, optional
+        Linear equalities and inequalities for the imputed values to meet, such as "total == rent + food".
+    only_if : dict, optional
+        For each column that applies to some rows only, the condition, as in {"miles": "owns_car"}. In the other rows
+        its missing values stay missing.
+    random_state : int, Generator or None, default 0
+        The seed for the hidden values, the mixtures' starts and the trees.
+
+    Attributes
+    ----------
+    weights_ : DataFrame
+        Each base imputer's weight in each term.
+    cv_results_ : DataFrame or None
+        Each candidate's RMSE on the hidden values, in standard deviations.
+    effective_rows_ : float or None
+        The effective sample size of a weighted fit, or None without weights.
+    notes_ : list of str
+        Each decision taken for the user, in words.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> x = np.arange(50.0)
+    >>> table = np.column_stack([x, 2 * x])
+    >>> table[24, 1] = np.nan
+    >>> imputer = rc.RobustImputer(radius=0, ridge=1e-3, moments="em", components=1)
+    >>> imputer.fit_transform(table)[24].round()
+    array([24., 48.])
+    """
+
+    def fit(self, X: TableLike, y: "ColumnLike | None" = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the base imputers and their stacking weights.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            The training rows, which may have missing values.
+        y : None
+            It is ignored.
+        sample_weight : array, optional
+            A survey weight for each row. Only their ratios matter. A row of weight 0 informs nothing, but can be
+            imputed.
+
+        Returns
+        -------
+        RobustImputer
+            This imputer, fitted.
+        """
+        self._check_parameters()
+        training = self._training(X, None, sample_weight, needs_target=False)
+        raw_values, preprocessing = self._preprocess(training)
+        encoding = preprocessing.encoding
+        cells = preprocessing.cells
+        structure = preprocessing.structure
+        clusters = preprocessing.clusters
+
+        weighted_rows = np.flatnonzero(np.asarray(sample_weight)) if training.n_left_out else None
+        notes = training.notes + cells.notes(structure.encoding)
+        notes += structure.notes(training.tables, cells, weighted_rows)
+        if clusters:
+            notes += clusters.notes()
+
+        blocks = raw_values.standardised(encoding)
+        del raw_values  # The base imputers need the memory.
+        n_terms = len(encoding.active_terms)
+        stack = Team([], [], np.zeros((0, 0)))
+        if n_terms:
+            sample = blocks.sample(sample_size(n_terms))
+            candidates = recipes_for(
+                sample, self.moments, self.radius, self.ridge, self._candidate_components, self.n_mixtures, notes
+            )
+            with serial_blas(n_terms):
+                stack = fitted_team(
+                    candidates,
+                    blocks,
+                    training.weights,
+                    sample,
+                    encoding,
+                    self.random_state,
+                    notes,
+                    with_trees=self._tries_trees,
+                )
+
+        self._experts, self._names, self._weights, self.cv_results_ = stack
+        self._structure = structure if structure or clusters else None
+        self._groups = clusters
+        self._encoding = encoding
+        self._cells = cells
+        self._is_shortcut = self.scheme == "shortcut"
+        self.notes_ = notes
+        if n_terms and clusters is None:
+            # Whether an end of the observed range should give way depends on the fitted stack's predictions.
+            self._cells = widened(cells, encoding, sample, self._predict_terms, self.bounds, notes)
+        return self
+
+    def transform(self, X: TableLike) -> TableLike:
+        """Impute the missing values. A row's imputed values depend on that row and the fit, never on the other rows.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit.
+
+        Returns
+        -------
+        array, DataFrame or Dask collection
+            A copy of `X` with its missing values imputed.
+        """
+        check_is_fitted(self)
+        output_config = getattr(self, "_sklearn_output_config", {})
+        output_library = output_config.get("transform", get_config()["transform_output"])
+        if is_dask(X) and output_library == "default":
+            return by_partition(self.transform, X, self._encoding.columns)
+
+        table = self._table(X)
+        imputed = self._impute(table)
+        names = getattr(table, "columns", ()) if hasattr(X, "columns") else ()
+        # scikit-learn would relabel a frame whose names the fit never saw, and so lose its values.
+        if not hasattr(self, "feature_names_in_") and any(isinstance(name, str) for name in names):
+            return np.asarray(imputed)
+        # It would also make objects of another library's columns, where `set_output` asks for pandas.
+        if output_library != "default" and len(names) and not type(X).__module__.startswith(output_library):
+            return imputed
+        return like_input(X, imputed)
+
+    @property
+    def weights_(self) -> pd.DataFrame:
+        """The stacking weights, with a row for each base imputer and a column for each imputed term."""
+        return pd.DataFrame(self._weights, self._names, self._encoding.active_terms[: self._n_imputed_terms])
+
+    @property
+    def _n_imputed_terms(self) -> int:
+        """How many of the terms are imputed. They come first, and the products of degree 2 follow."""
+        return self._weights.shape[1]
+
+    def _preprocess(self, training: Training) -> tuple[PlainTerms, _ImputerPreprocessing]:
+        """Return the values that the base imputers learn from, and all that shapes their predictions afterwards."""
+        tables = training.tables
+        cluster_column = column_of_labels(self.groups, training.head)
+        raw_values = PlainTerms(training, labels=cluster_column)
+        encoding, _ = raw_values.encoding(check_degree(self.degree))
         cells = Cells.fit(tables, encoding.columns, self.bounds, self.integers)
         structure = Structure.declared(encoding, self.rules, self.only_if, self.bounds)
-        structure = structure.fitted(tables, plain.values, find_sets=self.integers is not False)
-        cells = structure.with_whole_gates(cells, plain.values)
+        structure = structure.fitted(tables, raw_values.values, find_sets=self.integers is not False)
+        cells = structure.with_whole_gates(cells, raw_values.values)
         if structure.skips:
-            # Answers that do not apply, such as a 0 for "no car", would bend the relations among those that do.
-            plain = plain.changed(structure.skips.blanked)
-        if labels is not None:
-            groups = Groups.fit(tables, labels, structure, cells)
-            plain = plain.changed(groups.within, list(tables.each(groups.codes)))
-        if structure.skips or groups:
-            encoding = plain.encoding(self.degree)[0]
-        return plain, encoding, cells, structure, groups
+            # Answers that do not apply, such as a 0 for "no car", would distort the relations among those that do.
+            raw_values = raw_values.changed(structure.skips.blanked)
+        clusters = None
+        if cluster_column is not None:
+            clusters = Groups.fit(tables, cluster_column, structure, cells)
+            raw_values = raw_values.changed(clusters.within, list(tables.each(clusters.codes)))
+        if structure.skips or clusters:
+            # The values have changed, and so have their means and scales.
+            encoding, _ = raw_values.encoding(self.degree)
+        return raw_values, _ImputerPreprocessing(encoding, cells, structure, clusters)
 
-    def _filled(self, table: Table) -> Table:
-        encoding, cells, structure, groups = self._encoding, self._cells, self._structure, self._groups
+    def _impute(self, table: Table) -> Table:
+        """Predict the missing values, make them meet the bounds and the rules, and write them into a copy."""
+        encoding = self._encoding
+        cells = self._cells
+        structure = self._structure
+        clusters = self._groups
         if structure is None:
-            return cells.filled(table, encoding, self._predictions(encoding.transform(table)))
+            return cells.filled(table, encoding, self._predict_terms(encoding.transform(table)))
+
+        # Values that the rules or a row's cluster imply count as known, and inform the other predictions.
         values, answered = structure.read(table)
-        if groups is None:
+        if clusters is None:
             known = structure.known(values, answered)
-            predicted = self._raw_predictions(structure.skips.blanked(known))
+            predicted = self._predict_in_data_units(structure.skips.blanked(known))
         else:
-            groups.warn_of_new(table, values, codes := groups.codes(table))
-            known = structure.known(groups.with_shared(values, codes), answered)
-            predicted = groups.predicted(self._raw_predictions, structure.skips.blanked(known), codes)
-        values = structure.completed(known, predicted, answered, cells, cells.grid(table))
-        filled = cells.written(table, encoding, values, structure.skips.skipped(values))
-        for caution in structure.cautions(filled):
-            warnings.warn(caution, stacklevel=5)
-        return filled
+            cluster_codes = clusters.codes(table)
+            clusters.warn_of_new(table, values, cluster_codes)
+            known = structure.known(clusters.with_shared(values, cluster_codes), answered)
+            predicted = clusters.predicted(self._predict_in_data_units, structure.skips.blanked(known), cluster_codes)
 
-    def _raw_predictions(self, values: Array) -> Array:
-        return raw_terms(self._encoding, self._predictions(self._encoding.standardised(values)))
+        completed = structure.completed(known, predicted, answered, cells, cells.grid(table))
+        imputed = cells.written(table, encoding, completed, structure.skips.skipped(completed))
+        for message in structure.cautions(imputed):
+            # The frames above this one are `transform`, its guard, and scikit-learn's wrapper for `set_output`.
+            warnings.warn(message, stacklevel=5)
+        return imputed
 
-    def _predictions(self, terms: Array) -> Array:
-        predictions = np.zeros((len(terms), self._weights.shape[1]))
-        gappy = np.flatnonzero(np.isnan(terms).any(axis=1))
-        block = len(terms) if self._is_shortcut else max(1, _BLOCK_CELLS // max(1, terms.shape[1]))
-        with serial_blas(terms.shape[1]):
-            for start in range(0, len(gappy), block):
-                rows = gappy[start : start + block]
-                predictions[rows] = self._predict(terms[rows])
+    def _predict_in_data_units(self, values: Array) -> Array:
+        return raw_terms(self._encoding, self._predict_terms(self._encoding.standardised(values)))
+
+    def _predict_terms(self, terms: Array) -> Array:
+        """Predict the missing standardised terms, block by block. The entries for observed terms mean nothing."""
+        predictions = np.zeros((len(terms), self._n_imputed_terms))
+        incomplete_rows = np.flatnonzero(np.isnan(terms).any(axis=1))
+        n_terms = terms.shape[1]
+        # The shortcut would solve its problems again for each block, so it takes all the rows at once.
+        block_rows = len(terms) if self._is_shortcut else max(1, _BLOCK_CELLS // max(1, n_terms))
+        with serial_blas(n_terms):
+            for start in range(0, len(incomplete_rows), block_rows):
+                rows = incomplete_rows[start : start + block_rows]
+                predictions[rows] = self._predict_block(terms[rows])
         return predictions
 
-    def _predict(self, terms: Array) -> Array:
-        rows, gaps = GappyRows(terms), np.isnan(terms[:, : self._weights.shape[1]])
-        total = np.zeros(gaps.shape)
-        for expert, weights in zip(self._experts, self._weights, strict=True):
-            wanted = gaps & (weights > 0)
-            if isinstance(expert, Trees):
-                total += weights * expert.predict(terms, wanted)
+    def _predict_block(self, terms: Array) -> Array:
+        """Return the weighted sum of the base imputers' predictions."""
+        rows = GappyRows(terms)
+        is_missing = np.isnan(terms[:, : self._n_imputed_terms])
+        total = np.zeros(is_missing.shape)
+        for base_imputer, weights in zip(self._experts, self._weights, strict=True):
+            is_needed = is_missing & (weights > 0)
+            if isinstance(base_imputer, Trees):
+                predictions = base_imputer.predict(terms, is_needed)
             elif self._is_shortcut:
-                total += weights * expert.predict_from_one_worst_case(terms, wanted, related_terms(self._encoding))
+                predictions = base_imputer.predict_from_one_worst_case(terms, is_needed, related_terms(self._encoding))
             else:
-                total += weights * expert.predict(terms, rows, wanted)
+                predictions = base_imputer.predict(terms, rows, is_needed)
+            total += weights * predictions
         return total
 
     def _check_loaded(self) -> None:
-        active = int(self._encoding.active.sum())
-        check_shapes(self, _weights=(len(self._experts), len(self._encoding.active_owners)))
-        check_shapes(self._cells, fillable=(len(self._encoding.columns),))
-        if any(
-            part.encoding.columns != self._encoding.columns
-            for part in (self._structure, self._groups)
-            if part is not None
-        ):
-            raise ValueError("the rules or the clusters are for other columns")
-        for expert in self._experts:
-            check_shapes(expert.inputs.guide if isinstance(expert, Trees) else expert, unseen=(active, active))
-            if isinstance(expert, Trees) and not np.array_equal(expert.owners, self._encoding.active_owners):
+        encoding = self._encoding
+        n_active = int(encoding.active.sum())
+        check_shapes(self, _weights=(len(self._experts), len(encoding.active_owners)))
+        check_shapes(self._cells, fillable=(len(encoding.columns),))
+        for part in (self._structure, self._groups):
+            if part is not None and part.encoding.columns != encoding.columns:
+                raise ValueError("the rules or the clusters are for other columns")
+        for base_imputer in self._experts:
+            linear_imputer = base_imputer.inputs.guide if isinstance(base_imputer, Trees) else base_imputer
+            check_shapes(linear_imputer, unseen=(n_active, n_active))
+            if isinstance(base_imputer, Trees) and not np.array_equal(base_imputer.owners, encoding.active_owners):
                 raise ValueError("the trees are for other columns")
 
     def __sklearn_tags__(self) -> Tags:

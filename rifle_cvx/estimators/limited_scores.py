@@ -1,8 +1,13 @@
-"""Scores for rows with gaps, from a model that has bounds or a lasso.
+"""Linear scores for incomplete rows, from a model that has bounds on its slopes or a lasso penalty.
 
-Averaging a score over a row's gaps hands their weight to the row's other cells, whatever limits those have.
-Here each pattern of gaps gets the least-squares slopes among those that keep the limits. Where no limit
-binds, these are the slopes of that average.
+The conditional mean of a score θ'x, given a row's observed values, hands the slopes of the missing terms to the
+observed ones, whatever bounds those have. Here each missingness pattern instead gets the slopes w that solve a bounded
+least-squares problem on its observed terms:
+
+    minimise  ½ w'Σw − (Σθ + λ)'w   subject to   lower ≤ w ≤ upper.
+
+Σ is the terms' covariance, and λ holds the Lagrange multipliers of the bounds that bind at θ. A slope that the lasso
+set to 0 has both its bounds at 0. Where no bound binds, w gives the conditional mean.
 """
 
 import warnings
@@ -19,30 +24,36 @@ from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.moments.em import Normal
 
 # A conic solver stops just short of a bound or of 0. A standardised slope this close is taken to be there.
-_TOUCHING = 1e-5
+_AT_BOUND_TOLERANCE = 1e-5
 
 
-class Limited(Protocol):
+class HasSlopeBounds(Protocol):
     """A `MarginProblem`, or `SlopeLimits`."""
 
     @property
-    def l1(self) -> float: ...
+    def l1(self) -> float:
+        """The weight of the lasso penalty."""
 
     @property
-    def lower(self) -> Array: ...
+    def lower(self) -> Array:
+        """The lower bound of each standardised slope."""
 
     @property
-    def upper(self) -> Array: ...
+    def upper(self) -> Array:
+        """The upper bound of each standardised slope."""
 
 
 def has_limits(problem: MarginProblem) -> bool:
+    """Return whether a problem has a lasso penalty or any finite bound."""
     return bool(problem.l1 or np.isfinite([problem.lower, problem.upper]).any())
 
 
 @dataclass(frozen=True, eq=False)
 class LimitedScore:
-    """`slopes` apply to complete rows of the `normal`. `strain` is the pull of the data against each bound
-    that binds, which keeps a slope there until the gaps outweigh it.
+    """A linear score whose slopes stay within bounds under every missingness pattern.
+
+    `slopes` is θ, which applies to complete rows, and `normal` is the terms' distribution. `strain` holds the
+    multipliers λ, which keep a slope at its bound until the missing terms outweigh them.
     """
 
     normal: Normal
@@ -53,42 +64,73 @@ class LimitedScore:
 
     @classmethod
     def of(
-        cls, problem: Limited, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False
+        cls, problem: HasSlopeBounds, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False
     ) -> "LimitedScore":
-        """`signal` is each term's covariance with the target. With `rescale` only its direction is known,
-        and the slopes that are free give its size.
+        """Find the bounds that bind at the fitted slopes, and their multipliers.
+
+        `signal` is each term's covariance with the target. With `rescale` only its direction is known, and the slopes
+        that are not at a bound give its size.
         """
-        dropped = (np.abs(slopes) <= _TOUCHING) & (problem.l1 > 0) & (problem.lower <= 0) & (problem.upper >= 0)
-        lower, upper = np.where(dropped, 0.0, [problem.lower, problem.upper])
-        at_lower, at_upper = slopes <= lower + _TOUCHING, slopes >= upper - _TOUCHING
-        explained = normal.covariance @ slopes
+        allows_zero = (problem.lower <= 0) & (problem.upper >= 0)
+        is_dropped_by_lasso = (np.abs(slopes) <= _AT_BOUND_TOLERANCE) & (problem.l1 > 0) & allows_zero
+        lower = np.where(is_dropped_by_lasso, 0.0, problem.lower)
+        upper = np.where(is_dropped_by_lasso, 0.0, problem.upper)
+        at_lower = slopes <= lower + _AT_BOUND_TOLERANCE
+        at_upper = slopes >= upper - _AT_BOUND_TOLERANCE
+
+        score_covariances = normal.covariance @ slopes
+        target_covariances = signal
         if rescale:
-            free = np.where(at_lower | at_upper, 0.0, slopes)
-            ours, theirs = free @ explained, free @ signal
-            signal = signal * ours / theirs if min(ours, theirs) > 0 else explained
-        strain = np.clip(signal - explained, np.where(at_lower, -np.inf, 0.0), np.where(at_upper, np.inf, 0.0))
-        return cls(normal, slopes, lower, upper, strain)
+            free_slopes = np.where(at_lower | at_upper, 0.0, slopes)
+            target_covariances = _rescaled(target_covariances, score_covariances, free_slopes)
+
+        # A multiplier is at most 0 at a lower bound, at least 0 at an upper one, and 0 for a free slope.
+        smallest = np.where(at_lower, -np.inf, 0.0)
+        largest = np.where(at_upper, np.inf, 0.0)
+        multipliers = np.clip(target_covariances - score_covariances, smallest, largest)
+        return cls(normal, slopes, lower, upper, multipliers)
 
     def pattern_slopes(self, seen: Mask, shrink: Array | float = 1.0) -> Array:
-        """For each pattern, the slopes within the limits that come nearest to `shrink` times the score."""
-        covariance, factors = np.ascontiguousarray(self.normal.covariance), np.full(len(seen), shrink)
-        found, signals = np.outer(factors, self.slopes), np.outer(factors, covariance @ self.slopes + self.strain)
-        if unsettled := minimise_by_pattern(seen, covariance, signals, self.lower, self.upper, found):
-            message = f"{unsettled} patterns of gaps did not converge; their slopes keep the limits, but fit less well"
+        """Return each pattern's slopes w, which come nearest to `shrink` times the score within the bounds.
+
+        `seen` has a row for each pattern, which marks its observed terms.
+        """
+        covariance = np.ascontiguousarray(self.normal.covariance)
+        factors = np.full(len(seen), shrink)
+        linear_terms = np.outer(factors, covariance @ self.slopes + self.strain)
+        slopes = np.outer(factors, self.slopes)  # The solver starts from these, and overwrites them.
+        n_unconverged = minimise_by_pattern(seen, covariance, linear_terms, self.lower, self.upper, slopes)
+        if n_unconverged:
+            message = (
+                f"{n_unconverged} missingness patterns did not converge; "
+                "their slopes keep the limits, but fit less well"
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return found
+        return slopes
 
     def lost_variance(self, pattern_slopes: Array) -> Array:
-        """The variance of the complete row's score about each pattern's."""
-        apart = self.slopes - pattern_slopes
-        return np.einsum("gj,gj->g", apart @ self.normal.covariance, apart)
+        """Return (θ − w)'Σ(θ − w), the variance of the complete row's score about each pattern's."""
+        differences = self.slopes - pattern_slopes
+        return np.einsum("gj,gj->g", differences @ self.normal.covariance, differences)
 
     def centred_scores(self, rows: Array, row_slopes: Array) -> Array:
-        return np.einsum("ij,ij->i", np.where(np.isnan(rows), 0.0, rows - self.normal.mean), row_slopes)
+        """Return w'(x − mean) over each row's observed terms, with that row's own slopes."""
+        centred_rows = np.where(np.isnan(rows), 0.0, rows - self.normal.mean)
+        return np.einsum("ij,ij->i", centred_rows, row_slopes)
 
 
 def patterns_of(rows: Array) -> tuple[Mask, Indices]:
-    """The distinct patterns of cells that are present, and each row's place among them."""
-    groups, places = Patterns.of(~np.isnan(rows)), np.empty(len(rows), dtype=np.intp)
-    places[groups.order] = np.repeat(np.arange(len(groups.seen)), np.diff(groups.starts))
-    return groups.seen, places
+    """Return the distinct patterns of observed values, and the index of each row's pattern."""
+    patterns = Patterns.of(~np.isnan(rows))
+    pattern_of_row = np.empty(len(rows), dtype=np.intp)
+    pattern_of_row[patterns.order] = np.repeat(np.arange(len(patterns.seen)), np.diff(patterns.starts))
+    return patterns.seen, pattern_of_row
+
+
+def _rescaled(direction: Array, score_covariances: Array, free_slopes: Array) -> Array:
+    """Scale `direction` so that it agrees with Σθ along the free slopes. If no positive factor does, return Σθ."""
+    wanted_size = free_slopes @ score_covariances
+    given_size = free_slopes @ direction
+    if min(wanted_size, given_size) > 0:
+        return direction * wanted_size / given_size
+    return score_covariances

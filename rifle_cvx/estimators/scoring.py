@@ -11,20 +11,54 @@ from rifle_cvx.preprocessing.kinds import numbers_of
 
 
 class GappyRegressorMixin(RegressorMixin):
+    """A regressor whose `score` skips the rows with a missing target."""
+
     def score(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> float:
-        """R² over the rows that have a target."""
+        """Return R² over the rows that have a target.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The rows to predict, which may have missing values.
+        y : array or Series
+            Their targets, which may be missing.
+        sample_weight : array, optional
+            A weight for each row.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
         predictions, target = predictions_and_target(self.predict, X, y)
         truth = numbers_of(self.target_name_, target)
-        known = ~np.isnan(truth)
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        return float(r2_score(truth[known], predictions[known], sample_weight=weights))
+        observed = ~np.isnan(truth)
+        weights = None if sample_weight is None else np.asarray(sample_weight)[observed]
+        return float(r2_score(truth[observed], predictions[observed], sample_weight=weights))
 
 
 class GappyClassifierMixin(ClassifierMixin):
+    """A classifier whose `score` skips the rows with a missing label."""
+
     def score(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> float:
-        """Accuracy over the rows that have a label."""
+        """Return the accuracy over the rows that have a label.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The rows to classify, which may have missing values.
+        y : array or Series
+            Their labels, which may be missing.
+        sample_weight : array, optional
+            A weight for each row.
+
+        Returns
+        -------
+        float
+            The weighted share of the labelled rows that are classified correctly.
+        """
         predictions, truth = predictions_and_target(self.predict, X, y)
-        known = truth.notna().to_numpy()
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        right = predictions[known].astype(object) == truth[known].to_numpy(dtype=object)
-        return float(np.average(right, weights=weights))
+        observed = truth.notna().to_numpy()
+        weights = None if sample_weight is None else np.asarray(sample_weight)[observed]
+        is_correct = predictions[observed].astype(object) == truth[observed].to_numpy(dtype=object)
+        return float(np.average(is_correct, weights=weights))

@@ -1,7 +1,8 @@
-"""Declared constraints as plain data, so that rows with gaps keep them, in a loaded model too.
+"""A user's constraints as plain data, so that predictions for incomplete rows keep them, in a loaded model too.
 
-A row's slopes keep the constraints if some values for its missing terms complete them to a vector that does.
-For bounds on single slopes, that is the rule of `limited_scores`.
+The slopes of a missingness pattern keep the constraints if some slopes for its missing terms complete them to a
+feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `LimitedScore`. Constraints
+that join several slopes make it a conic program with the same objective, which Clarabel solves.
 """
 
 import warnings
@@ -18,8 +19,11 @@ from rifle_cvx.estimators.limited_scores import LimitedScore
 from rifle_cvx.moments.em import Normal
 
 if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
     from rifle_cvx.penalties.penalty import Penalty
 
+# Clarabel's cones, by their names in a model file.
 _CONES = {
     "zero": clarabel.ZeroConeT,
     "non-negative": clarabel.NonnegativeConeT,
@@ -29,11 +33,15 @@ _CONES = {
     "power": clarabel.PowerConeT,
     "general power": lambda powers: clarabel.GenPowerConeT(powers, 1),
 }
-_ACCURACY = 1e-10
+# Clarabel's tolerances. They are tighter than its defaults, since the constraints should hold to rounding.
+_SOLVER_TOLERANCE = 1e-10
 
 
 class ConicRows(NamedTuple):
-    """`offsets` − Ax lies in the `cones`, where x is the slopes and then helper variables. A is sparse."""
+    """The constraint that `offsets` − Ax lies in the `cones`, where x is the slopes and then auxiliary variables.
+
+    A is sparse, with its `entries` at these `rows` and `columns`. A cone is a name and a size, or its powers.
+    """
 
     rows: Indices
     columns: Indices
@@ -42,9 +50,20 @@ class ConicRows(NamedTuple):
     cones: list[tuple[str, float | list[float]]]
 
 
+class _CanonicalConstraints(NamedTuple):
+    """Constraints in conic form. The first `n_linear` rows are linear, and the first `n_equalities` are equalities."""
+
+    conic: ConicRows
+    n_equalities: int
+    n_linear: int
+
+
 @dataclass(frozen=True, eq=False)
 class SlopeLimits:
-    """`l1` is above 0 if a penalty may set slopes to 0. `joint` has the constraints, if bounds do not say them all."""
+    """The bounds and constraints on a model's standardised slopes.
+
+    `l1` is above 0 if a penalty may set slopes to 0. `joint` has the constraints, unless the bounds express them all.
+    """
 
     l1: float
     lower: Array
@@ -55,95 +74,166 @@ class SlopeLimits:
     def of(
         cls, penalty: "Penalty | None", l1: float = 0.0, lower: Array | float = -np.inf, upper: Array | float = np.inf
     ) -> "SlopeLimits | None":
-        """Raises if nothing within the bounds meets the constraints, so call it before solving."""
+        """Combine the user's penalty and constraints with a lasso and bounds. Without the former, return None.
+
+        This raises if no point within the bounds meets the constraints, so call it before solving.
+        """
         if penalty is None:
             return None
-        low, high, joint = np.full(penalty.dim, lower), np.full(penalty.dim, upper), None
+        lower_bounds = np.full(penalty.dim, lower)
+        upper_bounds = np.full(penalty.dim, upper)
+        joint = None
         if penalty.constraints is not None:
-            _check_together(penalty, low, high)
-            joint, equalities, linear = _conic_rows(penalty)
-            is_bound = (np.bincount(joint.rows)[joint.rows] == 1) & (joint.rows < linear) & (joint.columns < len(low))
-            for row, j, entry in zip(*(part[is_bound] for part in joint[:3]), strict=True):
-                end = joint.offsets[row] / entry
-                low[j] = max(low[j], end) if entry < 0 or row < equalities else low[j]
-                high[j] = min(high[j], end) if entry > 0 or row < equalities else high[j]
-            joint = None if is_bound.all() else joint
-        return cls(l1 or float(penalty.expression is not None), np.minimum(low, high), high, joint)
+            _check_feasible(penalty, lower_bounds, upper_bounds)
+            constraints = _canonicalise(penalty)
+            is_bound = _is_simple_bound(constraints, penalty.dim)
+            _tighten_bounds(lower_bounds, upper_bounds, constraints, is_bound)
+            if not is_bound.all():
+                joint = constraints.conic
+        # Any penalty of the user's may set slopes to 0, as a lasso does.
+        sparsity = l1 or float(penalty.expression is not None)
+        return cls(sparsity, np.minimum(lower_bounds, upper_bounds), upper_bounds, joint)
 
     def score(self, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False) -> LimitedScore:
-        """As `LimitedScore.of`."""
+        """Return the score that keeps these constraints. The arguments are those of `LimitedScore.of`."""
         bounded = LimitedScore.of(self, slopes, normal, signal, rescale=rescale)
-        return bounded if self.joint is None else _JointlyLimited(**vars(bounded), joint=self.joint)
+        if self.joint is None:
+            return bounded
+        return _JointlyConstrainedScore(**vars(bounded), joint=self.joint)
 
 
 @dataclass(frozen=True, eq=False)
-class _JointlyLimited(LimitedScore):
+class _JointlyConstrainedScore(LimitedScore):
+    """A score whose slopes also keep constraints that join several of them."""
+
     joint: ConicRows
 
     def pattern_slopes(self, seen: Mask, shrink: Array | float = 1.0) -> Array:
-        """One conic program for each pattern. The missing terms' slopes are variables that cost nothing."""
-        covariance, d = self.normal.covariance, len(self.slopes)
-        A, offsets, cones = self._constraints()
-        settings, width = clarabel.DefaultSettings(), A.shape[1]
-        settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, *[_ACCURACY] * 3
-        signals = np.outer(np.full(len(seen), shrink), covariance @ self.slopes + self.strain)
-        found, unsettled = np.tile(self.slopes, (len(seen), 1)), 0
-        for slopes, present, signal in zip(found, seen, signals, strict=True):
-            P = scipy.sparse.csc_array(np.triu(covariance * np.outer(present, present)))
-            P.resize(width, width)
-            q = np.append(-signal * present, np.zeros(width - d))
-            answer = clarabel.DefaultSolver(P, q, A, offsets, cones, settings).solve()
-            if str(answer.status) in ("Solved", "AlmostSolved"):
-                slopes[:] = answer.x[:d]
+        """Solve one conic program for each pattern. The missing terms' slopes are variables that cost nothing."""
+        covariance = self.normal.covariance
+        n_slopes = len(self.slopes)
+        A, offsets, cones = self._clarabel_constraints()
+        n_variables = A.shape[1]
+        settings = _clarabel_settings()
+        linear_terms = np.outer(np.full(len(seen), shrink), covariance @ self.slopes + self.strain)
+
+        slopes = np.tile(self.slopes, (len(seen), 1))
+        n_unconverged = 0
+        for pattern, observed in enumerate(seen):
+            P = scipy.sparse.csc_array(np.triu(covariance * np.outer(observed, observed)))
+            P.resize(n_variables, n_variables)
+            q = np.append(-linear_terms[pattern] * observed, np.zeros(n_variables - n_slopes))
+            result = clarabel.DefaultSolver(P, q, A, offsets, cones, settings).solve()
+            if str(result.status) in ("Solved", "AlmostSolved"):
+                slopes[pattern] = result.x[:n_slopes]
             else:
-                unsettled += 1
-        if unsettled:
-            message = f"{unsettled} patterns of gaps did not converge; they take the slopes of a complete row"
+                n_unconverged += 1
+        if n_unconverged:
+            message = f"{n_unconverged} missingness patterns did not converge; they take the slopes of a complete row"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return np.where(seen, np.clip(found, self.lower, self.upper), 0.0)
+        return np.where(seen, np.clip(slopes, self.lower, self.upper), 0.0)
 
-    def _constraints(self) -> tuple[scipy.sparse.csc_array, Array, list[object]]:
-        """The joint rows, and then the bounds, which include the penalty's zeros."""
-        rows, columns, entries, offsets, cones = self.joint
-        width = max(len(self.slopes), columns.max() + 1)
-        picks, is_fixed = scipy.sparse.eye_array(len(self.slopes), width, format="csr"), self.lower == self.upper
-        below, above = (np.isfinite(side) & ~is_fixed for side in (self.lower, self.upper))
-        joint = scipy.sparse.csr_array((entries, (rows, columns)), shape=(len(offsets), width))
-        A = scipy.sparse.vstack([joint, picks[is_fixed], -picks[below], picks[above]], format="csc")
-        cones = [*cones, ("zero", int(is_fixed.sum())), ("non-negative", int(below.sum() + above.sum()))]
-        offsets = np.concatenate([offsets, self.lower[is_fixed], -self.lower[below], self.upper[above]])
-        return A, offsets, [_CONES[name](size) for name, size in cones]
+    def _clarabel_constraints(self) -> tuple[scipy.sparse.csc_array, Array, list[object]]:
+        """Return Clarabel's A, b and cones: the joint rows, and then the bounds, which include the penalty's zeros."""
+        joint = self.joint
+        n_variables = max(len(self.slopes), joint.columns.max() + 1)
+        joint_matrix = scipy.sparse.csr_array(
+            (joint.entries, (joint.rows, joint.columns)), shape=(len(joint.offsets), n_variables)
+        )
+        identity = scipy.sparse.eye_array(len(self.slopes), n_variables, format="csr")
+        is_fixed = self.lower == self.upper
+        has_lower = np.isfinite(self.lower) & ~is_fixed
+        has_upper = np.isfinite(self.upper) & ~is_fixed
+
+        blocks = [joint_matrix, identity[is_fixed], -identity[has_lower], identity[has_upper]]
+        offsets = [joint.offsets, self.lower[is_fixed], -self.lower[has_lower], self.upper[has_upper]]
+        cones = [_CONES[name](size) for name, size in joint.cones]
+        cones.append(clarabel.ZeroConeT(int(is_fixed.sum())))
+        cones.append(clarabel.NonnegativeConeT(int(has_lower.sum() + has_upper.sum())))
+        return scipy.sparse.vstack(blocks, format="csc"), np.concatenate(offsets), cones
 
 
-def _check_together(penalty: "Penalty", lower: Array, upper: Array) -> None:
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    if not (below | above).any():
+def _clarabel_settings() -> clarabel.DefaultSettings:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = _SOLVER_TOLERANCE
+    settings.tol_gap_rel = _SOLVER_TOLERANCE
+    settings.tol_feas = _SOLVER_TOLERANCE
+    return settings
+
+
+def _is_simple_bound(constraints: _CanonicalConstraints, n_slopes: int) -> Mask:
+    """Mark the entries of A that bound a single slope: those that are alone in a linear row."""
+    conic = constraints.conic
+    is_alone_in_row = np.bincount(conic.rows)[conic.rows] == 1
+    return is_alone_in_row & (conic.rows < constraints.n_linear) & (conic.columns < n_slopes)
+
+
+def _tighten_bounds(lower: Array, upper: Array, constraints: _CanonicalConstraints, is_bound: Mask) -> None:
+    """Narrow the bounds, in place, by the marked entries. Each says that entry · slope ≤ offset, or equals it."""
+    conic = constraints.conic
+    for row, slope, entry in zip(conic.rows[is_bound], conic.columns[is_bound], conic.entries[is_bound], strict=True):
+        bound = conic.offsets[row] / entry
+        is_equality = row < constraints.n_equalities
+        if entry < 0 or is_equality:
+            lower[slope] = max(lower[slope], bound)
+        if entry > 0 or is_equality:
+            upper[slope] = min(upper[slope], bound)
+
+
+def _check_feasible(penalty: "Penalty", lower: Array, upper: Array) -> None:
+    """Raise unless some point meets both the constraints and the bounds."""
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
+    if not (has_lower | has_upper).any():
         return
-    picks = np.vstack([np.eye(penalty.dim)[below], -np.eye(penalty.dim)[above]])
-    ends = np.append(lower[below], -upper[above])
+    identity = np.eye(penalty.dim)
+    bound_rows = np.vstack([identity[has_lower], -identity[has_upper]])
+    bound_values = np.append(lower[has_lower], -upper[has_upper])
+
+    def all_constraints(w: "Expression") -> "list[Constraint]":
+        _, constraints = penalty.state(w)
+        return [*constraints, bound_rows @ w >= bound_values]
+
     try:
-        # A Penalty checks that its constraints can be met.
-        type(penalty)(penalty.dim, None, lambda w: [*penalty.state(w)[1], picks @ w >= ends])
+        # Making a Penalty checks that its constraints can be met.
+        type(penalty)(penalty.dim, None, all_constraints)
     except ValueError as error:
         raise ValueError("no weights meet both the constraints and the bounds") from error
 
 
-def _conic_rows(penalty: "Penalty") -> tuple[ConicRows, int, int]:
-    """The constraints, with how many of their first rows are equalities, and how many are linear."""
+def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
+    """Have CVXPY put the constraints in conic form, and equilibrate them, with the slopes as the first variables."""
     import cvxpy as cp  # It is slow to load, and predicting does not need it.
 
     from rifle_cvx.core.conic.equilibration import balance
     from rifle_cvx.core.conic.form import ConicForm
 
     w = cp.Variable(penalty.dim)
-    # The last row limits nothing, and gives an empty list of constraints a matrix.
-    form = ConicForm(cp.Problem(cp.Minimize(cp.sum(w)), [*penalty.state(w)[1], 0 * w[0] <= 1]), "clarabel")
-    data, dims, is_slope = form.data, form.data["dims"], np.zeros(len(form.data["c"]), dtype=bool)
+    _, constraints = penalty.state(w)
+    # This row limits nothing, and gives an empty list of constraints a matrix.
+    always_true = 0 * w[0] <= 1
+    form = ConicForm(cp.Problem(cp.Minimize(cp.sum(w)), [*constraints, always_true]), "clarabel")
+    data = form.data
+    is_slope = np.zeros(len(data["c"]), dtype=bool)
     is_slope[form.columns(w)] = True
-    left, right = balance(data, is_slope)
-    A = scipy.sparse.diags_array(left) @ data["A"] @ scipy.sparse.diags_array(right)
-    A = scipy.sparse.coo_array(scipy.sparse.csc_array(A)[:, np.argsort(~is_slope, kind="stable")])
+
+    row_scales, column_scales = balance(data, is_slope)
+    A = scipy.sparse.diags_array(row_scales) @ data["A"] @ scipy.sparse.diags_array(column_scales)
+    slopes_first = np.argsort(~is_slope, kind="stable")
+    A = scipy.sparse.coo_array(scipy.sparse.csc_array(A)[:, slopes_first])
     A.eliminate_zeros()
-    sizes = [[dims.zero], [dims.nonneg], dims.soc, dims.psd, [3] * dims.exp, dims.p3d, getattr(dims, "pnd", [])]
-    cones = [(name, np.asarray(size).tolist()) for name, each in zip(_CONES, sizes, strict=True) for size in each]
-    return ConicRows(A.row, A.col, A.data, left * data["b"], cones), dims.zero, dims.zero + dims.nonneg
+
+    dims = data["dims"]
+    sizes_by_cone = {
+        "zero": [dims.zero],
+        "non-negative": [dims.nonneg],
+        "second-order": dims.soc,
+        "semidefinite": dims.psd,
+        "exponential": [3] * dims.exp,
+        "power": dims.p3d,
+        "general power": getattr(dims, "pnd", []),
+    }
+    cones = [(name, np.asarray(size).tolist()) for name, sizes in sizes_by_cone.items() for size in sizes]
+    conic = ConicRows(A.row, A.col, A.data, row_scales * data["b"], cones)
+    return _CanonicalConstraints(conic, n_equalities=dims.zero, n_linear=dims.zero + dims.nonneg)

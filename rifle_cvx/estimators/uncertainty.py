@@ -1,4 +1,12 @@
-"""From estimated moments to the groups of a `MarginProblem`, at any radius."""
+"""Uncertainty sets for the means and covariances of a `MarginProblem`'s groups, at any radius.
+
+A mean lies in a box of `radius` standard errors about its estimate. A covariance with the estimate Σ lies in a box
+too, or else is one of the bootstrap covariances
+
+    Σ + radius · (Σ*ₖ − Σ₀),    k = 1, …, K,
+
+each made positive semidefinite. Σ₀ is the pairwise covariance of the rows, and Σ*ₖ is that of their k-th resample.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,76 +26,99 @@ from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.covariances import Covariances
 
 COVARIANCE_SETS = ("bootstrap", "box")
+# The most numbers in all the covariances of a problem. They take 800 MB.
 MAX_SET_CELLS = 100_000_000
 # The certificate needs some ridge; this much also keeps separable classes finite.
 LEAST_RIDGE = 1e-7
+# A group needs a positive weight. This one is too small to move the fit.
+_MIN_GROUP_WEIGHT = 1e-12
+# A repaired covariance stays this far inside the PSD cone, so that rounding cannot take it out.
+_EIGENVALUE_FLOOR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """A covariance, and how far the centred `rows` behind it leave it in doubt.
+class CovarianceUncertainty:
+    """An estimated covariance, with the centred `rows` that show its sampling error.
 
-    `count` is the number of bootstrap covariances, or None for the whole box.
+    `n_resamples` is the number of bootstrap covariances, or None for the whole box.
     """
 
     covariance: Array
     rows: Array
     weights: Weights
-    count: int | None
+    n_resamples: int | None
     random_state: Seed
 
-    def at(self, radius: float) -> Covariances | Box:
-        """Radius 1 with a pairwise centre is the paper's bootstrap; other radii scale its deviations."""
+    def set_at(self, radius: float) -> Covariances | Box:
+        """Return the uncertainty set. At radius 1, with a pairwise estimate, the bootstrap set is the RIFLE paper's."""
         if radius == 0 or len(self.rows) < 2:
             return Covariances(_made_psd(self.covariance))
-        if self.count is None:
+        if self.n_resamples is None:
             moments = moments_of(self.rows, (), "pairwise", weights=self.weights)
-            centre = replace(Centre.of(moments), covariance=self.covariance)
-            return centre.repaired().box(radius)
-        return Covariances([_made_psd(self.covariance + radius * each) for each in self._deviations])
+            estimate = replace(Centre.of(moments), covariance=self.covariance)
+            return estimate.repaired().box(radius)
+        return Covariances([_made_psd(self.covariance + radius * deviation) for deviation in self._deviations])
 
     @cached_property
     def _deviations(self) -> list[Array]:
-        generator, n = private_stream(self.random_state, "covariance set"), len(self.rows)
-        weights = np.ones(n) if self.weights is None else self.weights
-        middle = weighted_moments(self.rows, weights)[1]
-        draws = (np.bincount(generator.integers(n, size=n), minlength=n) for _ in range(self.count or 0))
-        return [np.nan_to_num(weighted_moments(self.rows, draw * weights)[1] - middle) for draw in draws]
+        """Σ*ₖ − Σ₀ for each resample. It is 0 for a pair of columns that the resample never observes."""
+        generator = private_stream(self.random_state, "covariance set")
+        n_rows = len(self.rows)
+        weights = np.ones(n_rows) if self.weights is None else self.weights
+        original = weighted_moments(self.rows, weights)[1]
+        deviations = []
+        for _ in range(self.n_resamples or 0):
+            times_drawn = np.bincount(generator.integers(n_rows, size=n_rows), minlength=n_rows)
+            resampled = weighted_moments(self.rows, times_drawn * weights)[1]
+            deviations.append(np.nan_to_num(resampled - original))
+        return deviations
 
 
 class ClassUncertainty:
-    """The classes' means and covariances, ready to be widened."""
+    """The classes' estimated means and covariances, from which uncertainty sets of any radius are made.
+
+    With `shared`, the classes have one pooled covariance. `count` is the number of bootstrap covariances, or None for
+    the whole box.
+    """
 
     def __init__(self, classes: Classes, *, shared: bool, count: int | None, random_state: Seed) -> None:
-        self.classes, self._shared = classes, shared
+        self.classes = classes
+        self._is_shared = shared
         self._mixture = classes.shared if shared else classes.separate
+        # The code None asks for the residuals of all classes together.
         codes = [None] if shared else range(len(self._mixture.weights))
-        self._spreads = [
-            Spread(self._mixture.covariances[code or 0], *classes.residuals(code), count, random_state)
-            for code in codes
-        ]
+        self._covariances = []
+        for code, covariance in zip(codes, self._mixture.covariances, strict=False):
+            residuals, weights = classes.residuals(code)
+            self._covariances.append(CovarianceUncertainty(covariance, residuals, weights, count, random_state))
 
     def groups(self, radius: float, class_weights: Array) -> list[Group]:
+        """Return a group for each class, with its sets and its share of the weighted rows."""
         mixture = self._mixture
-        sets = [spread.at(radius * np.sqrt(self.classes.sampled)) for spread in self._spreads] * (
-            len(mixture.weights) if self._shared else 1
-        )
+        # The residuals may be a sample of the rows, whose standard errors are larger than the whole table's.
+        sample_radius = radius * np.sqrt(self.classes.sampled)
+        covariance_sets = [covariance.set_at(sample_radius) for covariance in self._covariances]
+        if self._is_shared:
+            covariance_sets = [covariance_sets[0] for _ in mixture.weights]
         variances = np.maximum(np.einsum("kii->ki", mixture.covariances), 0.0)
-        errors = np.sqrt(variances / np.maximum(self.classes.counts, 1.0))
-        weights = np.maximum(mixture.weights * class_weights / (mixture.weights @ class_weights), 1e-12)
+        mean_errors = np.sqrt(variances / np.maximum(self.classes.counts, 1.0))
+        weights = np.maximum(mixture.weights * class_weights / (mixture.weights @ class_weights), _MIN_GROUP_WEIGHT)
+        by_class = zip(mixture.means, mean_errors, covariance_sets, weights, strict=True)
         return [
-            Group(Box(mean, radius * error), covariance, weight=weight)
-            for mean, error, covariance, weight in zip(mixture.means, errors, sets, weights, strict=True)
+            Group(Box(mean, radius * mean_error), covariance_set, weight=weight)
+            for mean, mean_error, covariance_set, weight in by_class
         ]
 
 
 def one_against_the_rest(groups: list[Group]) -> list[list[Group]]:
-    """Two classes give one problem, in which the second is positive. More give one problem for each."""
-    against = [replace(group, sign=-1) for group in groups]
-    return [[*against[:k], groups[k], *against[k + 1 :]] for k in range(len(groups) == 2, len(groups))]
+    """Return the groups of each one-vs-rest problem. Two classes need only one, in which the second is positive."""
+    negatives = [replace(group, sign=-1) for group in groups]
+    positive_classes = [1] if len(groups) == 2 else range(len(groups))
+    return [[*negatives[:k], groups[k], *negatives[k + 1 :]] for k in positive_classes]
 
 
 def check_set_size(matrices: int, columns: int) -> None:
+    """Raise if so many covariances of so many columns would take too much memory."""
     if matrices * columns**2 > MAX_SET_CELLS:
         raise ValueError(
             f"{matrices} covariances of {columns} columns exceed the limit of {MAX_SET_CELLS:,} numbers; "
@@ -96,5 +127,5 @@ def check_set_size(matrices: int, columns: int) -> None:
 
 
 def _made_psd(matrix: Array) -> Array:
-    matrix = (matrix + matrix.T) / 2
-    return matrix if is_psd(matrix) else nearest_psd(matrix, 1e-9)
+    symmetric = (matrix + matrix.T) / 2
+    return symmetric if is_psd(symmetric) else nearest_psd(symmetric, _EIGENVALUE_FLOOR)

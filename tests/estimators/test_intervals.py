@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import rifle_cvx as rc
 from rifle_cvx.estimators.intervals import Calibration, Lacking
-from rifle_cvx.estimators.regression.calibration import Refits
+from rifle_cvx.estimators.regression.calibration import CalibrationRefits
 from tests.helpers import linear_data, with_gaps
 
 SLOPES = np.array([3.0, 1.0, 0.0])
@@ -114,7 +114,7 @@ def test_a_refit_that_fails_does_not_cost_the_model(tmp_path, monkeypatch):
 
     X, y, _ = linear_data()
     model = rc.RobustRegressor().fit(X, y)
-    monkeypatch.setattr(Refits, "_predictions", fail)
+    monkeypatch.setattr(CalibrationRefits, "_predict_held_out", fail)
     with pytest.warns(UserWarning, match="no prediction intervals: .* refits .* a fold's box is empty"):
         model.save(tmp_path / "model.rifle")
     np.testing.assert_array_equal(rc.load(tmp_path / "model.rifle").predict(X), model.predict(X))

@@ -1,4 +1,4 @@
-"""Bounds and a lasso's zeros hold for the slopes that a row with gaps meets, which are read off its predictions."""
+"""Bounds and a lasso's zeros hold for the slopes that an incomplete row meets, which are read off its predictions."""
 
 import numpy as np
 import pandas as pd
@@ -66,8 +66,8 @@ def test_a_column_bounded_to_zero_is_as_good_as_absent_to_a_classifier():
     X, y = two_classes(n=4000, d=5, p=0, apart=0.6)
     model = rc.RobustClassifier(bounds={"x0": (0, 0)}, **PLAIN, **CLASSES).fit(X, y)
     without = rc.RobustClassifier(**PLAIN, **CLASSES).fit(X[:, 1:], y)
-    gappy = with_gaps(X, 0.4)
-    np.testing.assert_allclose(model.predict_proba(gappy), without.predict_proba(gappy[:, 1:]), atol=1e-3)
+    incomplete = with_gaps(X, 0.4)
+    np.testing.assert_allclose(model.predict_proba(incomplete), without.predict_proba(incomplete[:, 1:]), atol=1e-3)
 
 
 def test_a_sign_that_the_data_oppose_is_not_freed_by_a_gap():

@@ -16,7 +16,7 @@ def test_a_note_says_once_why_the_reference_ran():
     for problem in (suite["unequal classes"], suite["unequal classes"], replace(plain, penalty=Penalty(4, cp.norm))):
         solve_noting(problem, notes, "auto", 1e-8, None)
     assert notes == [
-        "Newton's method left a gap in this model, so it was handed to the CVXPY reference on clarabel.",
+        "Newton's method left a duality gap in this model, so it was handed to the CVXPY reference on clarabel.",
         "No hand-written solver covers this model, so it was handed to the CVXPY reference on clarabel.",
     ]
 

@@ -1,4 +1,8 @@
-"""A regressor's errors on rows held out of its own refits, which its prediction intervals rest on."""
+"""Cross-conformal calibration of the regressor's prediction intervals.
+
+The model is refitted on four fifths of the rows, five times, with its tuned settings held fixed. The errors on the
+held-out fifths give the nonconformity scores of `rifle_cvx.estimators.intervals`.
+"""
 
 import copy
 import warnings
@@ -13,7 +17,7 @@ from rifle_cvx._utils.cross_validation import FOLDS, held_out_folds, labelled_fi
 from rifle_cvx._utils.weights import Weights, among, without
 from rifle_cvx.estimators.intervals import Calibration, Lacking
 from rifle_cvx.estimators.margins import solve_noting
-from rifle_cvx.estimators.regression.kind import Evidence, Kind
+from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation
 from rifle_cvx.estimators.regression.options import Options
 from rifle_cvx.estimators.regression.tuning import Tuned
 from rifle_cvx.moments.em import Normal
@@ -21,72 +25,99 @@ from rifle_cvx.moments.estimate import moments_of, with_gamma
 from rifle_cvx.moments.scores import conditional_scores, invertible
 from rifle_cvx.moments.standardised_estimate import TUNING_EFFORT
 
-NO_CALIBRATION = (
+NO_CALIBRATION_MESSAGE = (
     f"this model has no held-out errors to make intervals from: it was fitted to sums or to fewer than {FOLDS} rows "
     "with a target, or saved without them. Fit it again, with fit"
 )
-FIXED_SET = (
+FIXED_SET_MESSAGE = (
     "every refit uses your covariance_set as it is, so the intervals are too narrow if it was estimated from these "
     "rows. If so, give a function that makes the set from the moments"
 )
-_BETTER_REFITS = (
+_BETTER_REFITS_MESSAGE = (
     "the refits predict held-out rows better than the model predicts its own, so the intervals use the model's own "
     "errors. If a value that your penalty, constraints or set reads has changed since the fit, fit again"
 )
-_CLEARLY_LESS = 0.95
-_MOST_ROWS, _HELD_OUT_ROWS = 5000, 4000
-# Far finer than a prediction's own error.
-_TOL = 1e-5
+# Held-out errors should exceed the model's errors on its own rows. Below this ratio, the refits are another model.
+_MIN_ERROR_RATIO = 0.95
+# These limit the memory of a fitted model and the time of its refits. More rows would barely sharpen a quantile.
+_MAX_KEPT_ROWS = 5000
+_MAX_HELD_OUT_ROWS = 4000
+# The refits' tolerance is far finer than a prediction's own error.
+_REFIT_TOL = 1e-5
 
 
-def lacking(kind: Kind, theta: Array, terms: Array) -> Lacking:
-    normal = Normal(np.zeros(terms.shape[1]), invertible(kind.centre.covariance)[:-1, :-1])
-    # The variance depends on which cells are there, not on what they hold.
-    lost = conditional_scores(normal, 0 * terms, kind.line(theta)[0][None])[1][:, 0]
-    return Lacking(kind.columns.encoding.gaps(terms), lost)
+def lacking(formulation: RegressionFormulation, theta: Array, terms: Array) -> Lacking:
+    """Return each row's missing columns, and the conditional variance of its linear prediction."""
+    covariance = invertible(formulation.estimate.covariance)[:-1, :-1]
+    centred_normal = Normal(np.zeros(terms.shape[1]), covariance)
+    slopes = formulation.line(theta).slopes
+    # The variance depends only on which values are missing. Multiplying by 0 keeps just the NaNs.
+    _, variances = conditional_scores(centred_normal, 0 * terms, slopes[None])
+    return Lacking(formulation.columns.encoding.gaps(terms), variances[:, 0])
 
 
 @dataclass(frozen=True, eq=False)
-class Refits:
-    """The options of a fit as they were then, and some of its standardised rows."""
+class CalibrationRefits:
+    """What a fit keeps in order to calibrate later: its arguments as they were then, and some standardised rows."""
 
-    options: Options
-    tuned: Tuned
+    parameters: Options
+    tuning: Tuned
     rows: Array
     weights: Weights
 
     @classmethod
-    def of(cls, options: Options, data: Evidence) -> Self | None:
+    def of(cls, parameters: Options, data: RegressionFitData) -> Self | None:
+        """Keep what the refits need, or return None if too few rows have a target."""
         has_target = ~np.isnan(data.rows[:, -1])
         if has_target.sum() < FOLDS:
             return None
-        kept = labelled_first(has_target, _MOST_ROWS)
-        then = Options(**{field.name: getattr(options, field.name) for field in fields(Options)})
-        # The user may change the bounds later, and may be drawing from the generator.
-        then = replace(then, exact_patterns=False, tol=max(then.tol, _TOL), bounds=copy.deepcopy(then.bounds))
-        then.random_state = 0
-        return cls(then, Tuned(data.tuned.choice), data.rows[kept], among(data.weights, kept))
+        kept = labelled_first(has_target, _MAX_KEPT_ROWS)
+        tuning = Tuned(data.tuning.choice)
+        return cls(_refit_parameters(parameters), tuning, data.rows[kept], among(data.weights, kept))
 
-    def calibration(self, kind: Kind, theta: Array) -> Calibration:
-        folds = held_out_folds(np.flatnonzero(~np.isnan(self.rows[:, -1])), _HELD_OUT_ROWS, 0)
-        held = np.concatenate(folds)
-        terms, target, weights = self.rows[held, :-1], self.rows[held, -1], among(self.weights, held)
+    def calibrate(self, formulation: RegressionFormulation, theta: Array) -> Calibration:
+        """Run the refits, and calibrate the intervals of the fitted model on their held-out errors."""
+        labelled_rows = np.flatnonzero(~np.isnan(self.rows[:, -1]))
+        folds = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, 0)
+        held_out = np.concatenate(folds)
+        terms = self.rows[held_out, :-1]
+        target = self.rows[held_out, -1]
+        weights = among(self.weights, held_out)
         try:
-            errors = target - np.concatenate([self._predictions(kind, each) for each in folds])
+            errors = target - np.concatenate([self._predict_held_out(formulation, fold) for fold in folds])
         except (ValueError, RuntimeError) as error:
             raise ValueError(f"intervals need refits on four fifths of the rows, and one failed: {error}") from error
-        # The user's functions cannot be copied, and what they read may have changed since the fit.
-        own = target - kind.predict(theta, terms)
-        refitted, fitted = (np.average(np.abs(each), weights=weights) for each in (errors, own))
-        if refitted < _CLEARLY_LESS * fitted - _TOL:
-            warnings.warn(_BETTER_REFITS, stacklevel=2)
-            errors = own
-        return Calibration.of(errors, lacking(kind, theta, terms), weights)
 
-    def _predictions(self, kind: Kind, held: Indices) -> Array:
-        options, rows, weights = self.options, np.delete(self.rows, held, axis=0), without(self.weights, held)
-        moments = moments_of(rows, kind.columns.names, self.tuned.choice.method, effort=TUNING_EFFORT, weights=weights)
-        moments = with_gamma(moments, Blocks([rows]), options.gamma, weights=weights)
-        posed = kind.posed(options, Evidence(kind.columns, moments, self.tuned, rows, weights), [])
-        theta = solve_noting(posed.problem, [], "auto", posed.tol, None).theta
-        return posed.predict(theta, self.rows[held, :-1])
+        # The user's functions cannot be copied, and what they read may have changed since the fit.
+        training_errors = target - formulation.predict(theta, terms)
+        mean_held_out_error = np.average(np.abs(errors), weights=weights)
+        mean_training_error = np.average(np.abs(training_errors), weights=weights)
+        if mean_held_out_error < _MIN_ERROR_RATIO * mean_training_error - _REFIT_TOL:
+            warnings.warn(_BETTER_REFITS_MESSAGE, stacklevel=2)
+            errors = training_errors
+        return Calibration.of(errors, lacking(formulation, theta, terms), weights)
+
+    def _predict_held_out(self, formulation: RegressionFormulation, held_out: Indices) -> Array:
+        """Refit without some rows, and predict them. The refit's notes are dropped."""
+        columns = formulation.columns
+        rows = np.delete(self.rows, held_out, axis=0)
+        weights = without(self.weights, held_out)
+        moments = moments_of(rows, columns.names, self.tuning.choice.method, effort=TUNING_EFFORT, weights=weights)
+        moments = with_gamma(moments, Blocks([rows]), self.parameters.gamma, weights=weights)
+        data = RegressionFitData(columns, moments, self.tuning, rows, weights)
+        refit = formulation.build_problem(self.parameters, data, notes=[])
+        solution = solve_noting(refit.problem, notes=[], solver="auto", tol=refit.tol, max_iter=None)
+        return refit.predict(solution.theta, self.rows[held_out, :-1])
+
+
+def _refit_parameters(parameters: Options) -> Options:
+    """Copy a regressor's arguments, with quicker settings for the refits."""
+    snapshot = Options(**{field.name: getattr(parameters, field.name) for field in fields(Options)})
+    return replace(
+        snapshot,
+        exact_patterns=False,
+        tol=max(parameters.tol, _REFIT_TOL),
+        # The user may change the bounds later, and may be drawing from the generator.
+        bounds=copy.deepcopy(parameters.bounds),
+        random_state=0,
+    )

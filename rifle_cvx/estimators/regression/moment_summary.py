@@ -1,15 +1,20 @@
-"""Summaries of a table's rows that merge exactly by column name, so that sites can pool without sharing a row."""
+"""Summaries of a table's rows that merge exactly by column name, so that sites can pool without sharing a row.
+
+A summary holds sums of powers over the rows that observe each pair of terms. These are the sufficient statistics for
+the pairwise (available-case) moments and their standard errors.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx.estimators.regression.tables import Columns
+from rifle_cvx.estimators.regression.tables import RegressionColumns
 from rifle_cvx.io.model_files.writer import save
 from rifle_cvx.moments.estimate import moments_from_sums
 from rifle_cvx.moments.moments import Moments
@@ -20,143 +25,253 @@ from rifle_cvx.preprocessing.inputs import Training, empty_target
 from rifle_cvx.preprocessing.kinds import Column, Level, label_of, levels_column
 from rifle_cvx.preprocessing.scaler import Units
 
-# Nine matrices of this order are kept.
+# A summary keeps nine square matrices with a row for each term, which at this size take about 650 MB.
 MAX_SUMMARY_TERMS = 3000
+# In place of a term's position, this asks `PowerSums.picked` for a term that no row observes.
+_ABSENT = -1
 
-Key = tuple[str, str | None]
+
+class _SummaryTerm(NamedTuple):
+    """A numeric column, whose `level` is None, or the indicator of one level of a categorical column."""
+
+    column: str
+    level: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class MomentSummary:
-    """Pairwise sums of a table's terms, with a term for every level of a categorical column. Add two with +."""
+    """Pairwise sums of a table's terms, with a term for every level of a categorical column.
+
+    `summarise` makes one. Adding two with `+` or `sum` gives the summary of their rows together, with their columns
+    matched by name. `RobustRegressor.fit_summary` fits to the result.
+
+    Attributes
+    ----------
+    columns : tuple
+        Each column's name, type and levels.
+    sums : PowerSums
+        The sums over the rows that observe each pair of terms.
+    n_rows : int
+        The number of rows.
+    names : list of str
+        The names of the terms.
+    mean : Series
+        The terms' means.
+    covariance : DataFrame
+        The terms' pairwise covariance.
+    """
 
     columns: tuple[Column, ...]
     sums: PowerSums
     n_rows: int
 
     def __post_init__(self) -> None:
-        if len(_keys(self.columns)) != len(self.sums.shift):
+        if len(_terms(self.columns)) != len(self.sums.shift):
             raise ValueError("the summary's columns and sums do not fit together")
 
     @property
     def names(self) -> list[str]:
-        return [name if level is None else f"{name}[{level}]" for name, level in _keys(self.columns)]
+        """The names of the terms, such as "age" or "site[north]"."""
+        return [term.column if term.level is None else f"{term.column}[{term.level}]" for term in _terms(self.columns)]
 
     @property
     def mean(self) -> pd.Series:
+        """Each term's mean, which is NaN if no row observes it."""
         return pd.Series(self.sums.units.location, self.names).where(self.sums.counts > 0)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Pairwise, about each column's own mean, and NaN for a pair that no row holds."""
-        units = self.sums.units
-        found = self.sums.pairwise(units)
-        centred = (found.second - np.outer(found.mean, found.mean)) * np.outer(units.scale, units.scale)
-        return pd.DataFrame(centred, self.names, self.names).where(found.counts > 0)
+        """The pairwise covariance about each column's own mean, which is NaN for a pair that no row observes."""
+        scaler = self.sums.units
+        standardised = self.sums.pairwise(scaler)
+        standardised_covariance = standardised.second - np.outer(standardised.mean, standardised.mean)
+        covariance = standardised_covariance * np.outer(scaler.scale, scaler.scale)
+        return pd.DataFrame(covariance, self.names, self.names).where(standardised.counts > 0)
 
     def moments(self) -> Moments:
-        """What `estimate_moments` gives for the same rows in one table."""
-        raw = Units(np.zeros(len(self.names)), np.ones(len(self.names)))
-        return moments_from_sums(self.sums.pairwise(raw), self.names, self.n_rows)
+        """Return the pairwise moments, with their standard errors.
+
+        Returns
+        -------
+        Moments
+            What `estimate_moments` gives for the same rows in one table.
+        """
+        n_terms = len(self.names)
+        no_scaling = Units(np.zeros(n_terms), np.ones(n_terms))
+        return moments_from_sums(self.sums.pairwise(no_scaling), self.names, self.n_rows)
 
     def count(self, name: str) -> int:
-        """The rows that have a value in a column."""
-        counts = [count for key, count in zip(_keys(self.columns), self.sums.counts, strict=True) if key[0] == name]
+        """Count the observed values of a column.
+
+        Parameters
+        ----------
+        name : str
+            The column's name.
+
+        Returns
+        -------
+        int
+            The number of rows that have a value in it, which is 0 for an unknown column.
+        """
+        terms = _terms(self.columns)
+        counts = [count for term, count in zip(terms, self.sums.counts, strict=True) if term.column == name]
         return int(max(counts, default=0))
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `rifle_cvx.load` reads."""
+        """Write a file that `rifle_cvx.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         save(self, path)
 
     def __add__(self, other: "MomentSummary") -> "MomentSummary":
         if not isinstance(other, MomentSummary):
             return NotImplemented
-        columns = {column.name: column for column in self.columns}
-        for theirs in other.columns:
-            ours = columns.get(theirs.name, theirs)
-            if ours.kind == theirs.kind == "levels":
-                sizes = self._level_sizes(ours.name)
-                for level, size in other._level_sizes(ours.name).items():
-                    sizes[level] = sizes.get(level, 0) + size
-                theirs = levels_column(ours.name, sizes)
-            elif other._is_empty(theirs):
-                theirs = ours
-            elif ours.kind != theirs.kind and not self._is_empty(ours):
-                raise ValueError(
-                    f"column {ours.name!r} holds {ours.kind} in one summary and {theirs.kind} in the other; "
-                    "give it one type in both, such as category"
-                )
-            columns[theirs.name] = theirs
-        merged = tuple(columns.values())
-        return MomentSummary(
-            merged, self._sums_of(_keys(merged)) + other._sums_of(_keys(merged)), self.n_rows + other.n_rows
-        )
+        columns_by_name = {column.name: column for column in self.columns}
+        for their_column in other.columns:
+            our_column = columns_by_name.get(their_column.name, their_column)
+            columns_by_name[their_column.name] = self._merged_column(our_column, other, their_column)
+        columns = tuple(columns_by_name.values())
+        terms = _terms(columns)
+        return MomentSummary(columns, self._sums_for(terms) + other._sums_for(terms), self.n_rows + other.n_rows)
 
     def __radd__(self, other: object) -> "MomentSummary":
-        return self if other == 0 else NotImplemented  # For sum().
+        # The built-in sum() starts from 0.
+        return self if other == 0 else NotImplemented
 
-    def for_regression(self, target: str) -> tuple[Columns, Moments, list[str]]:
-        """The columns of a regression, their standardised moments, and the notes."""
-        numeric = [column.name for column in self.columns if column.kind == "number"]
-        if target not in numeric:
-            raise ValueError(f"the target {target!r} is not among the numeric columns: {name_list(numeric)}")
+    def for_regression(self, target: str) -> tuple[RegressionColumns, Moments, list[str]]:
+        """Prepare the regression of one column on the others, as `RobustRegressor.fit_summary` does.
+
+        Parameters
+        ----------
+        target : str
+            The name of a numeric column.
+
+        Returns
+        -------
+        columns : RegressionColumns
+            The encoding of the other columns, and the target's scaler.
+        moments : Moments
+            The standardised moments of the terms that vary, and then of the target.
+        notes : list of str
+            The encoding's decisions, in words.
+        """
+        numeric_names = [column.name for column in self.columns if column.kind == "number"]
+        if target not in numeric_names:
+            raise ValueError(f"the target {target!r} is not among the numeric columns: {name_list(numeric_names)}")
         if not self.count(target):
             raise empty_target(target)
-        columns = tuple(column for column in self.columns if column.name != target)
-        sums = self._sums_of([*_keys(columns, skip=1), (target, None)])
-        location, scale = sums.units.location, sums.units.scale
-        encoding = Encoding(columns, Units(location[:-1], scale[:-1]))
+        predictors = tuple(column for column in self.columns if column.name != target)
+        sums = self._sums_for([*_terms(predictors, drop_reference_level=True), _SummaryTerm(target, None)])
+        location = sums.units.location
+        scale = sums.units.scale
+        encoding = Encoding(predictors, Units(location[:-1], scale[:-1]))
+        columns = RegressionColumns(encoding, Units(location[-1:], scale[-1:]), target)
+
         used = np.flatnonzero(np.append(encoding.active, True))
-        standard = sums.picked(used).pairwise(Units(location[used], scale[used]))
-        moments = moments_from_sums(standard, [*encoding.active_terms, target], self.n_rows)
-        return Columns(encoding, Units(location[-1:], scale[-1:]), target), moments, encoding.notes(sums.counts)
+        standardised_sums = sums.picked(used).pairwise(Units(location[used], scale[used]))
+        moments = moments_from_sums(standardised_sums, columns.names, self.n_rows)
+        return columns, moments, encoding.notes(sums.counts)
+
+    def _merged_column(self, ours: Column, other: "MomentSummary", theirs: Column) -> Column:
+        """Reconcile two summaries' descriptions of a column. One that has no values takes the other's type."""
+        if ours.kind == theirs.kind == "levels":
+            level_counts = self._level_counts(ours.name)
+            for level, count in other._level_counts(ours.name).items():
+                level_counts[level] = level_counts.get(level, 0) + count
+            return levels_column(ours.name, level_counts)
+        if other._is_empty(theirs):
+            return ours
+        if ours.kind != theirs.kind and not self._is_empty(ours):
+            raise ValueError(
+                f"column {ours.name!r} holds {ours.kind} in one summary and {theirs.kind} in the other; "
+                "give it one type in both, such as category"
+            )
+        return theirs
 
     def _is_empty(self, column: Column) -> bool:
         return column.kind in ("number", "levels") and not self.count(column.name)
 
-    def _level_sizes(self, name: str) -> dict[Level, int]:
-        sizes = dict(zip(_keys(self.columns), np.round(self.sums.units.location * self.sums.counts), strict=True))
+    def _level_counts(self, name: str) -> dict[Level, int]:
+        """Return the number of rows at each level of a column, which is the sum of that level's indicator."""
+        totals = np.round(self.sums.units.location * self.sums.counts)
+        total_of_term = dict(zip(_terms(self.columns), totals, strict=True))
         levels = [level for column in self.columns if column.name == name for level in column.levels]
-        return {level: int(sizes[name, label_of(level)]) for level in levels}
+        return {level: int(total_of_term[_SummaryTerm(name, label_of(level))]) for level in levels}
 
-    def _sums_of(self, keys: list[Key]) -> PowerSums:
-        """A level that these rows never had is 0, and not missing, wherever its column is present."""
-        _check_size(len(keys))
-        places = {key: place for place, key in enumerate(_keys(self.columns))}
-        siblings = {name: place for (name, _), place in places.items()}
-        sources = np.array([places.get(key, siblings.get(key[0], -1)) for key in keys], dtype=np.intp)
-        return self.sums.picked(sources, np.array([key not in places for key in keys], dtype=bool))
+    def _sums_for(self, terms: list[_SummaryTerm]) -> PowerSums:
+        """Return the sums for another list of terms.
+
+        A level that these rows never had is 0, and not missing, wherever its column is observed. So it takes its
+        counts from another level of that column.
+        """
+        _check_size(len(terms))
+        position_of_term = {term: position for position, term in enumerate(_terms(self.columns))}
+        position_of_column = {term.column: position for term, position in position_of_term.items()}
+        sources = [position_of_term.get(term, position_of_column.get(term.column, _ABSENT)) for term in terms]
+        is_new = [term not in position_of_term for term in terms]
+        return self.sums.picked(np.array(sources, dtype=np.intp), np.array(is_new, dtype=bool))
 
 
 def summarise(table: "TableLike | Training") -> MomentSummary:
-    """Summarise an array, a frame or a Dask collection. `RobustRegressor.fit_summary` fits to the result."""
+    """Summarise a table by its pairwise sums, which merge exactly with those of other tables.
+
+    Parameters
+    ----------
+    table : array, DataFrame or Dask collection
+        The rows, which may have missing values. Identifiers and free text are left out, with a warning.
+
+    Returns
+    -------
+    MomentSummary
+        The summary, to which `RobustRegressor.fit_summary` can fit.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import rifle_cvx as rc
+    >>> north = rc.summarise(pd.DataFrame({"x": [1.0, 2.0], "y": [3.0, None]}))
+    >>> south = rc.summarise(pd.DataFrame({"y": [5.0, 7.0]}))
+    >>> (north + south).mean.round(6).to_dict()
+    {'x': 1.5, 'y': 5.0}
+    """
     tables = Training.of(table, None, needs_target=False).tables
     columns = described(tables)
     if len({column.name for column in columns}) < len(columns):
         raise ValueError("summaries merge by name, so no two columns may have the same one")
-    if texts := [column.name for column in columns if column.kind == "identifiers or free text"]:
-        advice = "if they are levels that a few rows cannot show, give them the dtype category"
-        warnings.warn(
-            f"left out of the summary as identifiers or free text: {name_list(texts)}; {advice}", stacklevel=2
+    text_names = [column.name for column in columns if column.kind == "identifiers or free text"]
+    if text_names:
+        message = (
+            f"left out of the summary as identifiers or free text: {name_list(text_names)}; "
+            "if they are levels that a few rows cannot show, give them the dtype category"
         )
-    _check_size(len(_keys(columns)))
-    sums = reduce(PowerSums.__add__, tables.each(partial(_sums, columns)))
+        warnings.warn(message, stacklevel=2)
+    _check_size(len(_terms(columns)))
+    sums = reduce(PowerSums.__add__, tables.each(partial(_power_sums, columns)))
     return MomentSummary(columns, sums, tables.n_rows)
 
 
-def _check_size(count: int) -> None:
-    if not 0 < count <= MAX_SUMMARY_TERMS:
-        raise ValueError(f"a summary needs 1 to {MAX_SUMMARY_TERMS} terms, and this table has {count}")
+def _check_size(n_terms: int) -> None:
+    if not 0 < n_terms <= MAX_SUMMARY_TERMS:
+        raise ValueError(f"a summary needs 1 to {MAX_SUMMARY_TERMS} terms, and this table has {n_terms}")
 
 
-def _keys(columns: tuple[Column, ...], skip: int = 0) -> list[Key]:
-    return [
-        (column.name, label)
-        for column in columns
-        for label in ([None] if column.kind == "number" else map(label_of, column.levels[skip:]))  # type: ignore[attr-defined]
-    ]
+def _terms(columns: tuple[Column, ...], *, drop_reference_level: bool = False) -> list[_SummaryTerm]:
+    """List a term for each numeric column and for each level of the others."""
+    terms = []
+    for column in columns:
+        if column.kind == "number":
+            terms.append(_SummaryTerm(column.name, None))
+        else:
+            levels = column.levels[1:] if drop_reference_level else column.levels
+            terms.extend(_SummaryTerm(column.name, label_of(level)) for level in levels)
+    return terms
 
 
-def _sums(columns: tuple[Column, ...], table: Table) -> PowerSums:
-    # Encoding gives the first level no term, so each column's is listed twice.
-    return PowerSums.of(encode(tuple(replace(each, levels=each.levels[:1] + each.levels) for each in columns), table))
+def _power_sums(columns: tuple[Column, ...], table: Table) -> PowerSums:
+    # Encoding gives a column's first level no term, so that level is listed twice.
+    padded_columns = tuple(replace(column, levels=column.levels[:1] + column.levels) for column in columns)
+    return PowerSums.of(encode(padded_columns, table))

@@ -1,4 +1,4 @@
-"""The regressor's arguments, which `RobustRegressor` describes."""
+"""The regressor's arguments and their validation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,11 +18,14 @@ from rifle_cvx.preprocessing.bounds import Limits
 from rifle_cvx.preprocessing.expansion import check_degree
 from rifle_cvx.sets.base import UncertaintySet
 
-ROUND_SETS = {"ball": Moments.second_ball, "wasserstein": Moments.second_wasserstein}
+# The sets that are balls about the moment estimate, by their names in `covariance_set`.
+NORM_BALLS = {"ball": Moments.second_ball, "wasserstein": Moments.second_wasserstein}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Options:
+    """The arguments of `RobustRegressor`, which documents them."""
+
     radius: float | str = "auto"
     ridge: float | str = "auto"
     moments: str = "auto"
@@ -46,18 +49,22 @@ class Options:
     random_state: Seed = 0
 
     @property
-    def _has_own_set(self) -> bool:
+    def _has_user_set(self) -> bool:
+        """Whether the user gave an uncertainty set, or a function that makes one, and not a name."""
         return isinstance(self.covariance_set, UncertaintySet) or callable(self.covariance_set)
 
     @property
-    def _is_declared(self) -> bool:
+    def _has_user_functions(self) -> bool:
+        """Whether the user gave a penalty or constraints as CVXPY functions."""
         return self.penalty is not None or self.constraints is not None
 
     @property
-    def _is_limited(self) -> bool:
-        return self._is_declared or bool(self.l1) or self.bounds is not None
+    def _restricts_coefficients(self) -> bool:
+        """Whether anything but the ridge penalises or constrains the coefficients."""
+        return self._has_user_functions or bool(self.l1) or self.bounds is not None
 
-    def _check_options(self) -> None:
+    def _check_parameters(self) -> None:
+        """Raise if an argument is invalid. Each formulation checks the loss, and how the arguments combine."""
         check_choice("moments", self.moments, ("auto", *METHODS))
         check_choice("errors", self.errors, ERRORS)
         check_choice("indefinite", self.indefinite, ("repair", "widen", "raise"))
@@ -65,10 +72,11 @@ class Options:
         check_number("tol", self.tol, positive=True)
         check_number("l1", self.l1)
         check_choice("distribution", self.distribution, DISTRIBUTIONS)
-        if not self._has_own_set:
-            check_choice("covariance_set", self.covariance_set, (*COVARIANCE_SETS, *ROUND_SETS))
+        if not self._has_user_set:
+            check_choice("covariance_set", self.covariance_set, (*COVARIANCE_SETS, *NORM_BALLS))
         check_gamma(self.gamma)
         check_count("n_covariances", self.n_covariances)
         check_degree(self.degree)
+        # These raise unless the value is "auto" or a number of at least 0.
         candidates("radius", self.radius, ())
         candidates("ridge", self.ridge, ())

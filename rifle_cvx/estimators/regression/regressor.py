@@ -1,4 +1,9 @@
-"""Robust linear regression from a table with gaps."""
+"""Distributionally robust linear regression from a table with missing values (RIFLE; Baharlouei et al., TMLR 2023).
+
+A fit standardises the table, chooses its settings by cross-validation, estimates the moments with their standard
+errors, and then minimises the worst-case loss over a set of moments about that estimate. Each formulation's module
+states its problem.
+"""
 
 import copy
 import warnings
@@ -20,17 +25,22 @@ from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.base import LinearModel
 from rifle_cvx.estimators.intervals import Calibration, limits
 from rifle_cvx.estimators.margins import solve_noting
-from rifle_cvx.estimators.regression.any_set import AnySet
-from rifle_cvx.estimators.regression.calibration import FIXED_SET, NO_CALIBRATION, Refits, lacking
-from rifle_cvx.estimators.regression.kind import Evidence, Kind
+from rifle_cvx.estimators.regression.calibration import (
+    FIXED_SET_MESSAGE,
+    NO_CALIBRATION_MESSAGE,
+    CalibrationRefits,
+    lacking,
+)
+from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation
+from rifle_cvx.estimators.regression.moment_set import MomentSetFormulation
 from rifle_cvx.estimators.regression.moment_summary import MomentSummary, summarise
 from rifle_cvx.estimators.regression.options import Options
-from rifle_cvx.estimators.regression.residuals import ResidualLoss
-from rifle_cvx.estimators.regression.ridge import Ridge
-from rifle_cvx.estimators.regression.risk import LinearFit, RiskBound
+from rifle_cvx.estimators.regression.residual_loss import ResidualLossFormulation
+from rifle_cvx.estimators.regression.ridge import RidgeRegressionFormulation
+from rifle_cvx.estimators.regression.risk import RefittableLinearModel, RiskBound
 from rifle_cvx.estimators.regression.summary import regression_summary
-from rifle_cvx.estimators.regression.tables import Columns, encoded
-from rifle_cvx.estimators.regression.tuning import Choice, tune, untuned
+from rifle_cvx.estimators.regression.tables import RegressionColumns, encode_training_data
+from rifle_cvx.estimators.regression.tuning import Choice, settings_without_rows, tune
 from rifle_cvx.estimators.scoring import GappyRegressorMixin
 from rifle_cvx.estimators.slope_limits import SlopeLimits
 from rifle_cvx.estimators.summary import Summary
@@ -42,58 +52,131 @@ from rifle_cvx.formulations.selection import check_solver_name
 from rifle_cvx.io.model_files.writer import Record
 from rifle_cvx.moments.estimate import moments_of, with_gamma
 from rifle_cvx.moments.standardised_estimate import FIT_EFFORT
-from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
+from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike
 from rifle_cvx.preprocessing.importances import column_importances
 from rifle_cvx.preprocessing.inputs import as_table, as_target, in_memory, partitionwise
 from rifle_cvx.preprocessing.kinds import numbers_of
 from rifle_cvx.sets.base import UncertaintySet
 
-_KINDS: dict[type, type[Kind]] = {RidgeProblem: Ridge, MarginProblem: ResidualLoss, MomentProblem: AnySet}
+_FORMULATIONS: dict[type, type[RegressionFormulation]] = {
+    RidgeProblem: RidgeRegressionFormulation,
+    MarginProblem: ResidualLossFormulation,
+    MomentProblem: MomentSetFormulation,
+}
 
 
 def _has_pairwise_moments(model: "RobustRegressor") -> bool:
+    """Return True, or raise the AttributeError by which `available_if` hides `partial_fit`."""
     if model.moments != "pairwise":
         raise AttributeError("partial_fit needs moments='pairwise', the only moments that merge exactly")
     return True
 
 
-class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
-    """Ridge regression that is best in the worst case over a set of moments, by default a box.
+def _with_named_columns(table: Table) -> pd.DataFrame:
+    """Return a frame whose column names are strings. An array's columns are called x0, x1 and so on."""
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).add_prefix("x")
+    return frame.rename(columns=str)
 
-    NaN is allowed in X and y. Text, boolean and category columns are one-hot encoded.
+
+class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
+    """Distributionally robust ridge regression: the best in the worst case over a set of moments, by default a box.
+
+    X and y may have missing values. Text, boolean and category columns are one-hot encoded.
 
     Parameters
     ----------
-    radius : the boxes' half-width in standard errors, or "auto". A tuned radius is for prediction, and
-        carries no coverage guarantee.
-    ridge : the penalty on the standardised coefficients, or "auto".
-    moments : "pairwise", "em", or "auto".
-    errors, n_boot, gamma : as in `estimate_moments`. A gamma above 1 widens the box, after any tuning.
-    indefinite : what to do about an indefinite centre. "repair" moves it to the nearest PSD matrix. "widen"
-        and "raise" keep it and, if the box holds no PSD matrix, raise the radius or `InfeasibleBoxError`.
-    exact_patterns : False predicts a row with gaps from the box bound for its columns. True solves and
-        certifies each pattern's full problem, which is much slower. It applies to plain ridge regression.
-    degree : 2 adds the products of columns (QRIFLE).
-    loss : "squared", "huber", "absolute", "quantile:LEVEL", or a `Loss` of the residual, which is in
-        standard deviations of the target.
-    l1, bounds, distribution, n_covariances : as in `RobustClassifier`.
-    penalty, constraints : functions of a CVXPY vector. The penalty is of the standardised coefficients, as l1
-        is, and the list of constraints is on `coef_`, as bounds are.
-    covariance_set : "bootstrap" or "box" as in `RobustClassifier`; plain ridge takes the box for either. The
-        squared loss also takes "ball" or "wasserstein", whose radius is in standard errors of that distance;
-        a set of covariances of the terms and the target, in the data's units; or a function that makes a set
-        from their standardised, centred `Moments`.
-    solver, tol, max_iter : as in `solve`. With your own set, tol is at least 1e-7.
+    radius : float or "auto", default "auto"
+        The boxes' half-width, in standard errors. A tuned radius is for prediction, and carries no coverage guarantee.
+    ridge : float or "auto", default "auto"
+        The ridge penalty on the standardised coefficients.
+    moments : {"auto", "pairwise", "em"}, default "auto"
+        How the moments are estimated: from the available pairs of values, or by the EM algorithm.
+    errors : {"analytic", "bootstrap"}, default "analytic"
+        How the moments' standard errors are estimated, as in `estimate_moments`.
+    n_boot : int, default 200
+        The number of resamples for bootstrap errors, and the least number for `risk_bound`.
+    gamma : float, default 1.0
+        How far the missing values may be MNAR, as in `estimate_moments`. Above 1 it widens the box, after any tuning.
+    indefinite : {"repair", "widen", "raise"}, default "repair"
+        What to do if the estimated covariance is indefinite. "repair" moves it to the nearest positive semidefinite
+        (PSD) matrix. The others keep it. If the box then holds no PSD matrix, "widen" increases the radius, and "raise"
+        raises `InfeasibleBoxError`.
+    exact_patterns : bool, default False
+        False predicts an incomplete row from the box bound for its observed columns. True solves and certifies each
+        missingness pattern's full problem, which is much slower. It applies to plain ridge regression.
+    degree : {1, 2}, default 1
+        Degree 2 adds the products of columns (QRIFLE).
+    loss : str, Loss or callable, default "squared"
+        "squared", "huber", "absolute", "quantile:LEVEL", or a `Loss` of the residual, which is in standard deviations
+        of the target.
+    l1 : float, default 0.0
+        The lasso penalty on the standardised coefficients.
+    bounds : (low, high) or dict of those by term, optional
+        Bounds on `coef_`. (0, None) fixes a sign.
+    distribution : {"normal", "any"}, default "normal"
+        The distribution of the residual. "any" is the worst one with the given moments, for piecewise-linear losses.
+    penalty : callable, optional
+        A function from a CVXPY vector of the standardised coefficients to a convex penalty.
+    constraints : callable, optional
+        A function from a CVXPY vector that stands for `coef_` to a list of convex constraints.
+    covariance_set : str, set or callable, default "bootstrap"
+        "bootstrap" guards against `n_covariances` resampled matrices, and "box" against every PSD matrix in the box;
+        plain ridge regression takes the box for either. The squared loss also takes "ball" or "wasserstein", whose
+        radius is in standard errors of that distance; a set of covariances of the terms and the target, in the data's
+        units; or a function that makes a set from their standardised, centred `Moments`.
+    n_covariances : int, default 10
+        The number of bootstrap covariances.
+    solver : str or callable, default "auto"
+        The solver, as in `solve`.
+    tol : float, default 1e-8
+        The relative duality gap to solve to. With your own set it is at least 1e-7.
+    max_iter : int, optional
+        The limit on the solver's iterations.
+    random_state : int, Generator or None, default 0
+        The seed for the folds and the resamples.
 
     Attributes
     ----------
-    coef_, intercept_ : in the data's units, for the terms named in `terms_`.
-    feature_importances_ : for each column of X, the standard deviation of its part of the prediction.
-    problem_, solution_ : the problem in standardised units, and its answer with the certificate.
-    moments_, radius_, ridge_ : the settings used. `cv_results_` has each candidate's held-out error; above
-        5,000 rows, that of the few that pass a quick screen.
-    effective_rows_ : how many equal rows the weighted ones are worth, or None without weights.
-    notes_ : each decision taken for the user, in words.
+    coef_ : ndarray
+        The coefficients in the data's units, for the terms named in `terms_`.
+    intercept_ : float
+        The intercept in the data's units.
+    feature_importances_ : ndarray
+        For each column of X, the standard deviation of its part of the prediction.
+    problem_ : RidgeProblem, MarginProblem or MomentProblem
+        The problem, in standardised units.
+    solution_ : Solution
+        Its solution, with the certificate.
+    moments_ : str
+        The moment estimator that was used.
+    radius_, ridge_ : float
+        The radius and the ridge that were used.
+    cv_results_ : DataFrame or None
+        Each candidate's held-out error; above 5,000 rows, that of the few that pass a quick screen.
+    effective_rows_ : float or None
+        The effective sample size of a weighted fit, or None without weights.
+    notes_ : list of str
+        Each decision taken for the user, in words.
+
+    Notes
+    -----
+    With C the covariance of the standardised terms and b their covariance with the target, the default model solves
+
+        minimise over θ   max over (C, b) in the box, with C ⪰ 0,   θ'Cθ − 2b'θ + ridge · ‖θ‖².
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 2))
+    >>> y = X @ [2.0, -1.0] + 0.1 * rng.normal(size=500)
+    >>> X[rng.random(X.shape) < 0.2] = np.nan
+    >>> model = rc.RobustRegressor().fit(X, y)
+    >>> model.coef_.round(1)
+    array([ 2., -1.])
+    >>> model.solution_.status
+    'optimal'
     """
 
     problem_: Problem
@@ -101,110 +184,221 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
     target_name_: str
     moment_summary_: MomentSummary | None
     _limits: SlopeLimits | None = None
-    _refits: Refits | None = None
+    _refits: CalibrationRefits | None = None
 
     def fit(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> Self:
-        """`sample_weight` has a survey weight for each row. Only their ratios matter, and 0 leaves a row out."""
-        kind, training = self._checked_kind(), self._training(X, y, sample_weight)
-        columns, blocks, rows, notes = encoded(training, int(self.degree))
-        weights = sampled_weights(training.weights, len(rows))
-        with serial_blas(rows.shape[1]):
-            tuned = tune(self, kind.trial(self, columns, notes), rows, weights, blocks.n_rows, notes)
+        """Tune the settings that are "auto", estimate the moments, and solve the robust problem.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            The training rows, which may have missing values.
+        y : array or Series
+            The target. A row without one still informs the moments of the other columns.
+        sample_weight : array, optional
+            A survey weight for each row. Only their ratios matter, and 0 leaves a row out.
+
+        Returns
+        -------
+        RobustRegressor
+            This model, fitted.
+        """
+        self._check_parameters()
+        formulation_class = self._select_formulation()
+        training = self._training(X, y, sample_weight)
+        encoded = encode_training_data(training, int(self.degree))
+        notes = encoded.notes
+
+        sample_weights = sampled_weights(training.weights, len(encoded.sample))
+        with serial_blas(encoded.sample.shape[1]):
+            tuning_model = formulation_class.tuning_model(self, encoded.columns, notes)
+            tuning = tune(self, tuning_model, encoded.sample, sample_weights, encoded.blocks.n_rows, notes)
+
         n_boot = self.n_boot if self.errors == "bootstrap" else 0
         moments = moments_of(
-            blocks,
-            columns.names,
-            tuned.choice.method,
+            encoded.blocks,
+            encoded.columns.names,
+            tuning.choice.method,
             n_boot,
             self.random_state,
-            FIT_EFFORT,
-            tuned.start,
-            training.weights,
+            effort=FIT_EFFORT,
+            start=tuning.start,
+            weights=training.weights,
         )
-        moments = with_gamma(moments, blocks, self.gamma, weights=training.weights)
-        return self._solved(kind, Evidence(columns, moments, tuned, rows, weights), None, notes)
+        moments = with_gamma(moments, encoded.blocks, self.gamma, weights=training.weights)
+        data = RegressionFitData(encoded.columns, moments, tuning, encoded.sample, sample_weights)
+        return self._solve_and_store(formulation_class, data, notes)
 
     @available_if(_has_pairwise_moments)
     @keeping_filters
     def partial_fit(self, X: TableLike, y: ColumnLike) -> Self:
-        """Add a chunk of rows, whose columns are matched by name, and solve again. It needs moments="pairwise"."""
+        """Add a chunk of rows to the running sums, and solve again. It needs moments="pairwise".
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The new rows. Their columns are matched by name with those of earlier chunks.
+        y : array or Series
+            Their targets, which may be missing.
+
+        Returns
+        -------
+        RobustRegressor
+            This model, fitted to all the chunks so far, once any of them has had a target.
+        """
         X, y = in_memory(X, y)
         table = as_table(X)
         target = as_target(y, len(table), may_be_empty=True)
-        earlier = getattr(self, "moment_summary_", None)
-        if self.__sklearn_is_fitted__() and (earlier is None or not hasattr(self, "feature_names_in_")):
-            self._table(X)
-        elif self.__sklearn_is_fitted__() and not isinstance(table, pd.DataFrame):
-            raise ValueError("earlier chunks had named columns, so this one must be a DataFrame too")
-        if self.__sklearn_is_fitted__() and earlier is None:
-            warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=3)
-        name = str(target.name) if earlier is None else self.target_name_
-        frame = (table if isinstance(table, pd.DataFrame) else pd.DataFrame(table).add_prefix("x")).rename(columns=str)
-        if name in frame:
-            raise ValueError(f"the target {name!r} is also a column of X")
-        chunk = summarise(frame.assign(**{name: numbers_of(name, target)}))
-        self.moment_summary_, self.target_name_ = chunk if earlier is None else earlier + chunk, name
-        if self.moment_summary_.count(name):
-            self.fit_summary(self.moment_summary_, name)
+        earlier_summary = getattr(self, "moment_summary_", None)
+        if self.__sklearn_is_fitted__():
+            if earlier_summary is None or not hasattr(self, "feature_names_in_"):
+                self._table(X)  # The columns cannot be matched by name, so check that they are those of the fit.
+            elif not isinstance(table, pd.DataFrame):
+                raise ValueError("earlier chunks had named columns, so this one must be a DataFrame too")
+            if earlier_summary is None:
+                warnings.warn("fit keeps no sums, so partial_fit starts afresh with these rows", stacklevel=3)
+
+        target_name = str(target.name) if earlier_summary is None else self.target_name_
+        frame = _with_named_columns(table)
+        if target_name in frame:
+            raise ValueError(f"the target {target_name!r} is also a column of X")
+        summary = summarise(frame.assign(**{target_name: numbers_of(target_name, target)}))
+        if earlier_summary is not None:
+            summary = earlier_summary + summary
+        self.moment_summary_ = summary
+        self.target_name_ = target_name
+        if summary.count(target_name):
+            self.fit_summary(summary, target_name)
             if not hasattr(X, "columns"):
-                del self.feature_names_in_
+                del self.feature_names_in_  # The summary's names were made up for an array.
         return self
 
     def fit_summary(self, summary: MomentSummary, target: str) -> Self:
-        """Fit to the sums from `summarise`, with pairwise moments. There are no rows to tune on or to resample."""
-        kind = self._checked_kind()
+        """Fit to the sums from `summarise`, with pairwise moments. There are no rows to tune on or to resample.
+
+        Parameters
+        ----------
+        summary : MomentSummary
+            The summary of the predictors and the target.
+        target : str
+            The name of the numeric column to predict from all the others.
+
+        Returns
+        -------
+        RobustRegressor
+            This model, fitted.
+        """
+        self._check_parameters()
+        formulation_class = self._select_formulation()
         if not isinstance(summary, MomentSummary):
             raise TypeError(f"summary must come from summarise(table); got a {type(summary).__name__}")
         needs_rows = self.moments == "em" or self.errors != "analytic" or self.degree != 1 or self.gamma > 1
-        if needs_rows or (kind is ResidualLoss and self.covariance_set != "box"):
+        needs_resamples = formulation_class is ResidualLossFormulation and self.covariance_set != "box"
+        if needs_rows or needs_resamples:
             raise ValueError(
                 "sums give only pairwise moments with analytic errors at degree 1 and gamma 1, and another loss or "
                 "limits on the coefficients need covariance_set='box'"
             )
         columns, moments, notes = summary.for_regression(target)
-        tuned = untuned(self, notes)
-        self._training(pd.DataFrame(0.0, [0], [column.name for column in columns.encoding.columns]), needs_target=False)
-        return self._solved(kind, Evidence(columns, moments, tuned, np.empty((0, len(moments.mean)))), summary, notes)
+        tuning = settings_without_rows(self, notes)
+        # scikit-learn learns the names of the columns from a table, so it is shown one row of zeros.
+        placeholder = pd.DataFrame(0.0, index=[0], columns=[column.name for column in columns.encoding.columns])
+        self._training(placeholder, needs_target=False)
+        data = RegressionFitData(columns, moments, tuning, rows=np.empty((0, len(moments.mean))))
+        return self._solve_and_store(formulation_class, data, notes, summary)
 
     @partitionwise
     def predict(self, X: TableLike) -> Array:
-        """A row with gaps gets the model for its own observed columns, whatever the other rows hold."""
-        table, units = self._table(X), self._target_units
-        return units.location + units.scale * self._kind.predict(self.solution_.theta, self._encoding.transform(table))
+        """Predict the target. An incomplete row gets the model for its observed columns, whatever other rows hold.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit, which may have missing values.
+
+        Returns
+        -------
+        ndarray
+            A prediction for each row. It is lazy for a Dask collection.
+        """
+        table = self._table(X)
+        terms = self._encoding.transform(table)
+        standardised_predictions = self._kind.predict(self.solution_.theta, terms)
+        return self._target_units.location + self._target_units.scale * standardised_predictions
 
     @partitionwise
     def predict_interval(self, X: TableLike, level: float = 0.9) -> Array:
-        """For each row, limits that hold its target with about the chance `level`. Gaps that matter widen them.
+        """Return cross-conformal prediction intervals, which are wider for rows that miss important values.
 
-        They are cross-conformal, so new rows and their gaps must arise as those of the fit did. The first call
-        refits the model five times, on at most 5,000 rows that the fit kept for this.
+        New rows and their missing values must arise as those of the fit did. The first call refits the model five
+        times, on at most 5,000 rows that the fit kept for this.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit, which may have missing values.
+        level : float, default 0.9
+            The approximate probability that an interval holds its row's target.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 2)
+            The lower and the upper end of each interval.
         """
-        table, kind = self._table(X), self._kind
+        table = self._table(X)
+        formulation = self._kind
         if self._calibration is None:
-            raise ValueError(NO_CALIBRATION)
+            raise ValueError(NO_CALIBRATION_MESSAGE)
         if isinstance(self.covariance_set, UncertaintySet):
-            warnings.warn(FIXED_SET, stacklevel=4)
-        terms, theta = self._encoding.transform(table), self.solution_.theta
-        half = self._calibration.half_widths(lacking(kind, theta, terms), level)
-        return limits(kind.predict(theta, terms), half, self._target_units)
+            warnings.warn(FIXED_SET_MESSAGE, stacklevel=4)
+        terms = self._encoding.transform(table)
+        theta = self.solution_.theta
+        half_widths = self._calibration.half_widths(lacking(formulation, theta, terms), level)
+        return limits(formulation.predict(theta, terms), half_widths, self._target_units)
 
     def risk_bound(self, X: TableLike, y: ColumnLike, *, level: float = 0.95, method: str = "refit") -> float:
-        """An upper confidence bound, at `level`, on the mean squared error on new complete rows.
+        """Return an upper confidence bound on the mean squared error on new complete rows.
 
-        X and y may be the rows of the fit, or others from the population. "refit" bounds this model's error.
-        "spectral" and the far looser "box" hold for every choice of coefficients at once. All rest on a
-        bootstrap, so they need independent rows, gaps at random, and tails that the rows show.
+        Every method rests on a bootstrap, so it needs independent rows, missing values that are MAR, and tails that
+        the rows show.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The rows of the fit, or others from the population.
+        y : array or Series
+            Their targets.
+        level : float, default 0.95
+            The confidence level.
+        method : {"refit", "spectral", "box"}, default "refit"
+            "refit" bounds this model's error. "spectral" and the far looser "box" hold for every choice of
+            coefficients at once.
+
+        Returns
+        -------
+        float
+            The bound, in the target's squared units.
         """
         self._refuse_weights("risk_bound")
         X, y = in_memory(X, y)
-        table, kind = self._table(X), self._kind
-        rows = kind.columns.standardised(table, as_target(y, len(table)))
-        fit = LinearFit(*kind.line(self.solution_.theta), *kind.shrinkage())
-        bound = RiskBound(fit, rows, kind.columns.names, self.moments_, self.n_boot, self.random_state, self.gamma)
-        return float((self._target_units.scale[0] or 1.0) ** 2 * bound.at(level, method))
+        table = self._table(X)
+        formulation = self._kind
+        columns = formulation.columns
+        rows = columns.standardised(table, as_target(y, len(table)))
+        predictor = formulation.line(self.solution_.theta)
+        shrinkage = formulation.shrinkage()
+        model = RefittableLinearModel(predictor.slopes, predictor.offset, shrinkage.half_widths, shrinkage.ridge)
+        bound = RiskBound(model, rows, columns.names, self.moments_, self.n_boot, self.random_state, self.gamma)
+        return float(columns.target_unit**2 * bound.at(level, method))
 
     def summary(self) -> Summary:
-        """The settings, the certificate and a table of coefficients, as text."""
+        """Describe the fitted model.
+
+        Returns
+        -------
+        str
+            The settings, the certificate and a table of coefficients.
+        """
         check_is_fitted(self)
         return regression_summary(
             self._kind, self.solution_, self.n_rows_, self.effective_rows_, self.n_observed_, self.cv_results_
@@ -212,74 +406,109 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
 
     @property
     def feature_importances_(self) -> Array:
+        """For each column of X, the standard deviation of its part of the prediction."""
         check_is_fitted(self)
-        slopes = self._kind.line(self.solution_.theta)[0]
-        standard = column_importances(self._encoding, slopes[None], self._centre.covariance[:-1, :-1])
-        return self._target_units.scale[0] * standard
+        slopes = self._kind.line(self.solution_.theta).slopes
+        standardised = column_importances(self._encoding, slopes[None], self._centre.covariance[:-1, :-1])
+        return self._target_units.scale[0] * standardised
 
     @property
     def n_iter_(self) -> int:
+        """The solver's iterations. scikit-learn expects at least 1."""
         return max(1, self.solution_.n_iter)
 
     @cached_property
     def _calibration(self) -> Calibration | None:
-        """Put off until it is wanted, since most fits are never asked for an interval."""
-        if (refits := self._refits) is not None:
-            self.__dict__["_calibration"] = refits.calibration(self._kind, self.solution_.theta)
+        """The intervals' calibration. It is put off until it is wanted, since most fits never need it."""
+        refits = self._refits
+        if refits is not None:
+            # It is stored before the rows are dropped, so that another thread always finds one or the other.
+            self.__dict__["_calibration"] = refits.calibrate(self._kind, self.solution_.theta)
             self.__dict__.pop("_refits", None)
         return self.__dict__.get("_calibration")
 
     def _record(self) -> Record:
+        """Calibrate the intervals first, since a model file holds the calibration in place of the rows."""
         try:
-            self._calibration  # noqa: B018  (a file holds it in place of the rows)
+            self._calibration  # noqa: B018
         except ValueError as error:
             warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=2)
-            bare = copy.copy(self)
-            bare._calibration = None
-            return bare._record()
+            uncalibrated = copy.copy(self)
+            uncalibrated._calibration = None
+            return uncalibrated._record()
         return super()._record()
 
     @property
-    def _kind(self) -> Kind:
-        columns = Columns(self._encoding, self._target_units, self.target_name_)
+    def _kind(self) -> RegressionFormulation:
+        """The fitted formulation, reassembled from the attributes that a model file holds."""
+        columns = RegressionColumns(self._encoding, self._target_units, self.target_name_)
         choice = Choice(self.moments_, self.radius_, self.ridge_)
-        return _KINDS[type(self.problem_)](self, columns, self._centre, choice, self.problem_, self._limits)
+        formulation_class = _FORMULATIONS[type(self.problem_)]
+        return formulation_class(self, columns, self._centre, choice, self.problem_, self._limits)
 
-    def _checked_kind(self) -> type[Kind]:
-        self._check_options()
-        is_ridge = isinstance(self.loss, str) and self.loss == "squared" and not self._is_limited
-        problem = (
-            MomentProblem if self.covariance_set not in COVARIANCE_SETS else RidgeProblem if is_ridge else MarginProblem
-        )
+    def _select_formulation(self) -> type[RegressionFormulation]:
+        """Return the formulation that the arguments call for, after checking that it and the solver support them."""
+        is_squared_loss = isinstance(self.loss, str) and self.loss == "squared"
+        problem_class: type[Problem]
+        if self.covariance_set not in COVARIANCE_SETS:
+            problem_class = MomentProblem
+        elif is_squared_loss and not self._restricts_coefficients:
+            problem_class = RidgeProblem
+        else:
+            problem_class = MarginProblem
         if not callable(self.solver):
-            check_solver_name(self.solver, problem)
-        _KINDS[problem].check(self)
-        return _KINDS[problem]
+            check_solver_name(self.solver, problem_class)
+        formulation_class = _FORMULATIONS[problem_class]
+        formulation_class.check_supported(self)
+        return formulation_class
 
-    def _solved(self, kind: type[Kind], data: Evidence, sums: MomentSummary | None, notes: list[str]) -> Self:
-        """The steps that a fit to rows and a fit to sums share: problem, solve, fitted record."""
-        notes += data.columns.checked_notes(data.moments, notes)
-        posed = kind.posed(self, data, notes)
-        solution = solve_noting(posed.problem, notes, self.solver, posed.tol, self.max_iter)
-        self._encoding, self._target_units, self.target_name_ = posed.columns
-        self.moments_, self.radius_, self.ridge_ = posed.choice
-        self._centre, self._limits, self.problem_, self.solution_ = posed.centre, posed.limits, posed.problem, solution
-        self.n_rows_, self.n_observed_ = data.moments.n_rows, data.moments.counts.diagonal().copy()
-        self.coef_, self.intercept_ = posed.columns.in_own_units(*posed.line(solution.theta))
-        self._refits = Refits.of(self, data)
-        self.__dict__.pop("_calibration", None)
-        self.cv_results_, self.moment_summary_, self.notes_ = data.tuned.results, sums, notes
+    def _solve_and_store(
+        self,
+        formulation_class: type[RegressionFormulation],
+        data: RegressionFitData,
+        notes: list[str],
+        moment_summary: MomentSummary | None = None,
+    ) -> Self:
+        """Finish a fit to rows or to a summary: build the problem, solve it, and set the fitted attributes."""
+        columns = data.columns
+        columns.check_has_terms(notes)
+        notes += columns.notes_on(data.moments)
+        formulation = formulation_class.build_problem(self, data, notes)
+        solution = solve_noting(formulation.problem, notes, self.solver, formulation.tol, self.max_iter)
+
+        self._encoding = columns.encoding
+        self._target_units = columns.target_scaler
+        self.target_name_ = columns.target_name
+        self.moments_ = formulation.choice.method
+        self.radius_ = formulation.choice.radius
+        self.ridge_ = formulation.choice.ridge
+        self._centre = formulation.estimate
+        self._limits = formulation.slope_constraints
+        self.problem_ = formulation.problem
+        self.solution_ = solution
+        self.n_rows_ = data.moments.n_rows
+        self.n_observed_ = data.moments.counts.diagonal().copy()
+        self.coef_, self.intercept_ = columns.in_data_units(formulation.line(solution.theta))
+        self._refits = CalibrationRefits.of(self, data)
+        self.__dict__.pop("_calibration", None)  # It belongs to an earlier fit.
+        self.cv_results_ = data.tuning.results
+        self.moment_summary_ = moment_summary
+        self.notes_ = notes  # This comes last, since it marks the model as fitted.
         return self
 
     def _check_loaded(self) -> None:
-        d, active = len(self._encoding.terms), int(self._encoding.active.sum())
-        check_shapes(self, coef_=(d,), n_observed_=(active + 1,))
+        n_terms = len(self._encoding.terms)
+        n_active = int(self._encoding.active.sum())
+        check_shapes(self, coef_=(n_terms,), n_observed_=(n_active + 1,))
         check_shapes(self.solution_, theta=(self._kind.n_unknowns,))
-        if self._limits is not None and not np.shape(self._limits.lower) == np.shape(self._limits.upper) == (active,):
+        constraints = self._limits
+        if constraints is not None and not np.shape(constraints.lower) == np.shape(constraints.upper) == (n_active,):
             raise ValueError("there must be a lower and an upper limit for each term")
-        check_shapes(self._centre, mean=(active + 1,))
+        check_shapes(self._centre, mean=(n_active + 1,))
         check_shapes(self._target_units, location=(1,), scale=(1,))
         if self._calibration is not None:
-            check_shapes(self._calibration, costs=(2 + int(self._encoding.used.sum()),))
+            # The variance model has a baseline, a component for the lost variance, and one for each column.
+            n_components = 2 + int(self._encoding.used.sum())
+            check_shapes(self._calibration, costs=(n_components,))
         check_number("radius_", self.radius_)
         check_number("ridge_", self.ridge_)

@@ -1,4 +1,11 @@
-"""Plain robust ridge regression. A row with gaps gets the model for its own observed columns."""
+"""Robust ridge regression over a box of moments, as in RIFLE (Baharlouei et al., TMLR 2023).
+
+With C the covariance of the terms and b their covariance with the target, the problem is
+
+    minimise over θ   max over (C, b) in the box, with C ⪰ 0,   θ'Cθ − 2b'θ + ridge · ‖θ‖².
+
+An incomplete row is predicted by the model for its own observed terms.
+"""
 
 import warnings
 from typing import Self
@@ -9,59 +16,81 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.patterns import Patterns
 from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.estimators.regression.kind import Evidence, Kind
+from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation, RidgeShrinkage
 from rifle_cvx.estimators.regression.options import Options
+from rifle_cvx.estimators.regression.tables import SlopesAndOffset
 from rifle_cvx.estimators.regression.tuning import last_from_others
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.solve import solve
 from rifle_cvx.moments.standardised_estimate import Centre, feasible_centre
 
 
-class Ridge(Kind[RidgeProblem]):
+class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
+    """The squared loss with only a ridge penalty. θ has a slope for every term, which is 0 for an inactive one."""
+
     title = "Robust ridge regression"
 
     @classmethod
-    def posed(cls, options: Options, data: Evidence, notes: list[str]) -> Self:
-        columns, moments, (choice, *_), *_ = data
-        centre, radius = feasible_centre(Centre.of(moments), choice.radius, options.indefinite, notes)
-        problem = centre.problem(radius, choice.ridge, columns.encoding.active)
-        return cls(options, columns, centre, choice._replace(radius=radius), problem)
+    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+        """Build the problem, after applying the user's rule for an indefinite estimate, which may raise the radius."""
+        choice = data.tuning.choice
+        estimate, radius = feasible_centre(Centre.of(data.moments), choice.radius, parameters.indefinite, notes)
+        problem = estimate.problem(radius, choice.ridge, data.columns.encoding.active)
+        return cls(parameters, data.columns, estimate, choice._replace(radius=radius), problem)
 
-    def line(self, theta: Array) -> tuple[Array, float]:
+    def line(self, theta: Array) -> SlopesAndOffset:
+        """Return the active terms' slopes, with the offset that puts the line through the means."""
         slopes = theta[self.columns.encoding.active]
-        return slopes, self.centre.mean[-1] - slopes @ self.centre.mean[:-1]
+        mean = self.estimate.mean
+        return SlopesAndOffset(slopes, mean[-1] - slopes @ mean[:-1])
 
     def predict(self, theta: Array, terms: Array) -> Array:
-        rows = terms - self.centre.mean[:-1]
-        predictions, gappy = rows @ self.line(theta)[0], np.isnan(rows).any(axis=1)
-        if gappy.any():
-            predictions[gappy] = (self._exactly if self.options.exact_patterns else self._from_bound)(rows[gappy])
-        return predictions + self.centre.mean[-1]
+        """Predict complete rows with θ, and each incomplete row with the model for its missingness pattern."""
+        centred_rows = terms - self.estimate.mean[:-1]
+        predictions = centred_rows @ self.line(theta).slopes
+        is_incomplete = np.isnan(centred_rows).any(axis=1)
+        if is_incomplete.any():
+            if self.parameters.exact_patterns:
+                predictions[is_incomplete] = self._predict_exactly(centred_rows[is_incomplete])
+            else:
+                predictions[is_incomplete] = self._predict_from_box_bound(centred_rows[is_incomplete])
+        return predictions + self.estimate.mean[-1]
 
-    def worst_case(self, solution: Solution) -> dict[str, str]:
-        if not self.columns.units.scale[0]:
+    def worst_case_facts(self, solution: Solution) -> dict[str, str]:
+        """Give the share of the target's variance that is explained in the worst case, unless it has none."""
+        if not self.columns.target_scale:
             return {}
-        explained = self.choice.ridge * solution.theta @ solution.theta - solution.value
-        return {"Worst-case R²": f"{explained / self.centre.covariance[-1, -1]:.3f}, for a complete row"}
+        explained_variance = self.choice.ridge * solution.theta @ solution.theta - solution.value
+        r_squared = explained_variance / self.estimate.covariance[-1, -1]
+        return {"Worst-case R²": f"{r_squared:.3f}, for a complete row"}
 
-    def shrinkage(self) -> tuple[Array, float]:
-        return self.centre.box(self.choice.radius).half_width, self.choice.ridge
+    def shrinkage(self) -> RidgeShrinkage:
+        """Return the model's own box and ridge."""
+        return RidgeShrinkage(self.estimate.box(self.choice.radius).half_width, self.choice.ridge)
 
-    def _from_bound(self, rows: Array) -> Array:
-        box = self.centre.box(self.choice.radius)
-        # The errors of unseen pairs are taken as they are, whatever the radius.
-        fixed = Centre(self.centre.mean, box.center, box.half_width, np.ones_like(self.centre.unseen))
-        batch = last_from_others(fixed, [self.choice[1:]], rows)
+    def _predict_from_box_bound(self, centred_rows: Array) -> Array:
+        """Solve every pattern's problem in one batch, over the whole box, without the constraint C ⪰ 0."""
+        box = self.estimate.box(self.choice.radius)
+        # The error of a pair that is marked as never observed is not scaled by the radius. Marking every pair so
+        # makes the solver use exactly this box.
+        every_pair = np.ones_like(self.estimate.unseen)
+        fixed_box = Centre(self.estimate.mean, box.center, box.half_width, every_pair)
+        batch = last_from_others(fixed_box, [self.choice.regularisation], centred_rows)
         if batch.unsettled:
-            message = f"{batch.unsettled} patterns of gaps did not converge; try exact_patterns=True"
+            message = f"{batch.unsettled} missingness patterns did not converge; try exact_patterns=True"
+            # The frames above this one are `predict` here and in the regressor, and the latter's two wrappers.
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
         return batch.values[0, :, 0]
 
-    def _exactly(self, rows: Array) -> Array:
-        predictions, groups = np.zeros(len(rows)), Patterns.of(~np.isnan(rows))
-        for pattern, seen in enumerate(groups.seen):
-            if seen.any():
-                problem = self.problem.restricted(np.flatnonzero(self.columns.encoding.active)[seen])
-                theta = solve(problem, tol=self.options.tol).theta
-                predictions[groups.rows(pattern)] = rows[np.ix_(groups.rows(pattern), seen)] @ theta
+    def _predict_exactly(self, centred_rows: Array) -> Array:
+        """Solve and certify the full problem of each pattern. A row with nothing observed gets the mean."""
+        predictions = np.zeros(len(centred_rows))
+        active_terms = np.flatnonzero(self.columns.encoding.active)
+        patterns = Patterns.of(~np.isnan(centred_rows))
+        for pattern, observed in enumerate(patterns.seen):
+            if observed.any():
+                problem = self.problem.restricted(active_terms[observed])
+                theta = solve(problem, tol=self.parameters.tol).theta
+                rows = patterns.rows(pattern)
+                predictions[rows] = centred_rows[np.ix_(rows, observed)] @ theta
         return predictions

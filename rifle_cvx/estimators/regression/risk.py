@@ -1,11 +1,14 @@
 """Upper confidence bounds on a linear model's mean squared error on new complete rows.
 
 With v = (−slopes, 1, −offset) the error is v'Mv, where M is the second moment of (terms, target, 1).
-M₀ is its estimate from the rows at hand, and M* that from a resample of them.
+M₀ is its estimate from the rows at hand, and M* that from a bootstrap resample of them. There are three methods:
 
-"refit"     κ·v'M₀v, with κ a quantile of v*'M₀v* / v*'M*v*, and v* refitted on the resample.
-"spectral"  The same with the largest such ratio over every v.
-"box"       The largest v'Mv over a simultaneous box on M's entries.
+"refit"     κ·v'M₀v, with κ a bootstrap quantile of v*'M₀v* / v*'M*v*, and v* refitted on the resample. The ratio is
+            the refit's optimism: its error on the population that M₀ stands for, over its error on its own rows.
+"spectral"  The same with the largest such ratio over every v, which is a generalised eigenvalue of (M₀, M*).
+"box"       The largest v'Mv over a simultaneous confidence box on M's entries.
+
+The first two estimate M by the EM algorithm, and fall back on the box where the bootstrap cannot be trusted.
 """
 
 import math
@@ -30,157 +33,230 @@ from rifle_cvx.moments.scores import conditional_scores
 from rifle_cvx.moments.standardised_estimate import EM_WORK_LIMIT
 
 METHODS = ("refit", "spectral", "box")
-# Resamples that fall beyond the quantile; with fewer it is too noisy.
-_TAIL_RESAMPLES = 10
-_MOST_RESAMPLES = 200_000
+# This many resamples must fall beyond the quantile; with fewer it is too noisy.
+_MIN_TAIL_RESAMPLES = 10
+# Each resample is an EM fit, so a level that needs more than this is refused.
+_MAX_RESAMPLES = 200_000
 # EM all but invents the covariance of columns that share fewer rows, and every resample repeats the invention.
-_LEAST_SHARED_ROWS = 10
+_MIN_SHARED_ROWS = 10
 # A resample holds 63% of the rows, so it understates the optimism of a model that all but interpolates.
-_MOST_OPTIMISM = 2.0
-# A sample that missed the rare large errors looks tame. Tails are taken to be no lighter than an exponential's.
-_LEAST_KURTOSIS = 9.0
+_MAX_OPTIMISM = 2.0
+# A sample that missed the rare large errors looks light-tailed. Tails are taken to be no lighter than an exponential's.
+_MIN_KURTOSIS = 9.0
 # Beyond this a few rows make much of the error, and the bootstrap falls short of its level.
-_MOST_KURTOSIS = 15.0
+_MAX_KURTOSIS = 15.0
 # EM's prior adds its noise to the error. It may add as much as this many rows of the model's own errors would.
-_PRIOR_ERROR_ROWS, _PRIOR_ROUNDS, _LEAST_PRIOR = 10.0, 3, 1e-6
-_EFFORT, _RESAMPLE_EFFORT = Effort(tol=1e-4, stall=1e-3, max_steps=300), Effort(tol=1e-3, stall=1e-2, max_steps=100)
+_PRIOR_ERROR_ROWS = 10.0
+# Weakening the prior lowers the error, which calls for a weaker prior still. This limits the rounds of that.
+_PRIOR_ROUNDS = 3
+# Some prior must remain, to keep the covariance of an exact fit invertible.
+_MIN_PRIOR_ROWS = 1e-6
+# The resamples are many, and start from the full sample's fit, so their EM stops sooner.
+_FULL_SAMPLE_EFFORT = Effort(tol=1e-4, stall=1e-3, max_steps=300)
+_RESAMPLE_EFFORT = Effort(tol=1e-3, stall=1e-2, max_steps=100)
+# A refit's slopes need only be precise beside their variation between resamples.
 _REFIT_PRECISION = 1e-4
-_LEAST_ROWS_USED = 1000
-_ROUNDING = 1e-12
+# However slow EM is, the rows are not thinned below this, since the bound loosens as they get fewer.
+_MIN_ROWS_USED = 1000
+# Standardised errors below this are rounding, and their kurtosis means nothing.
+_ROUNDING_ERROR = 1e-12
 
 
-class _CannotResample(Exception):
+class _UnreliableBootstrapError(Exception):
     """The resamples cannot stand in for new rows."""
 
 
 @dataclass(frozen=True, eq=False)
-class LinearFit:
-    """A model in standardised units. The box's half-`widths` and the `ridge` say how freely it followed its rows."""
+class RefittableLinearModel:
+    """A model in standardised units, with the regularisation that says how freely it followed its rows."""
 
     slopes: Array
     offset: float
-    widths: Array
+    half_widths: Array
     ridge: float
 
     @property
-    def residual(self) -> Array:
+    def residual_weights(self) -> Array:
+        """The vector v, whose product with (terms, target, 1) is a row's residual."""
         return np.append(-self.slopes, [1.0, -self.offset])
 
-    def refitted(self, normal: Normal) -> Array:
-        """The residual of the robust ridge model for these moments."""
-        slopes, ridges = self.slopes.copy(), np.full(len(self.slopes), self.ridge)
-        (C, b), (R, r) = ((each[:-1, :-1].copy(), each[-1, :-1].copy()) for each in (normal.covariance, self.widths))
-        descend(C, R, b, r, ridges, slopes, _REFIT_PRECISION, MAX_SWEEPS)
+    def refit(self, normal: Normal) -> Array:
+        """Fit robust ridge regression to other moments by coordinate descent, and return its vector v."""
+        # The compiled solver takes contiguous arrays, and overwrites the slopes that it starts from.
+        C = normal.covariance[:-1, :-1].copy()
+        b = normal.covariance[-1, :-1].copy()
+        C_half_widths = self.half_widths[:-1, :-1].copy()
+        b_half_widths = self.half_widths[-1, :-1].copy()
+        slopes = self.slopes.copy()
+        ridges = np.full(len(slopes), self.ridge)
+        descend(C, C_half_widths, b, b_half_widths, ridges, slopes, _REFIT_PRECISION, MAX_SWEEPS)
         return np.append(-slopes, [1.0, slopes @ normal.mean[:-1] - normal.mean[-1]])
 
 
 @dataclass(frozen=True, eq=False)
 class RiskBound:
-    """`rows` has the standardised terms and then the target, as `names` says. `moments` is the box's centre."""
+    """The bounds for one model and one sample.
 
-    fit: LinearFit
+    `rows` has the standardised terms and then the target, as `names` says. `moment_method` estimates the box's centre.
+    """
+
+    model: RefittableLinearModel
     rows: Array
     names: Sequence[str]
-    moments: str
+    moment_method: str
     n_boot: int
     seed: Seed
     gamma: float = 1.0
 
     def at(self, level: float, method: str) -> float:
+        """Return the bound at a confidence level, in squared standard deviations of the target."""
         level = check_probability("level", level)
         if check_choice("method", method, METHODS) == "box":
-            return self._over_box(level)
+            return self._box_bound(level)
         try:
-            if self.gamma > 1:
-                raise _CannotResample("resamples cannot show what gamma allows")
-            return self._by_ratio(level, every_model=method == "spectral")
-        except _CannotResample as reason:
-            bound = self._over_box(level)
+            return self._bootstrap_bound(level, is_spectral=method == "spectral")
+        except _UnreliableBootstrapError as reason:
+            bound = self._box_bound(level)
+            # The frames above this one are the regressor's `risk_bound` and its guard.
             warnings.warn(f"{reason}, so this is the far looser bound of method='box'", stacklevel=4)
             return bound
 
-    def _over_box(self, level: float) -> float:
-        table = pd.DataFrame(np.column_stack([self.rows, np.ones(len(self.rows))]), columns=[*self.names, ""])
+    def _box_bound(self, level: float) -> float:
+        """Return the largest v'Mv over the confidence box, which is the box's support function at vv'."""
+        rows_with_constant = np.column_stack([self.rows, np.ones(len(self.rows))])
+        table = pd.DataFrame(rows_with_constant, columns=[*self.names, ""])
         moments = estimate_moments(
-            table, method=self.moments, n_boot=self.n_boot, gamma=self.gamma, random_state=self.seed
+            table, method=self.moment_method, n_boot=self.n_boot, gamma=self.gamma, random_state=self.seed
         )
-        return float(moments.second_box(level=level).support(np.outer(self.fit.residual, self.fit.residual)))
+        v = self.model.residual_weights
+        return float(moments.second_box(level=level).support(np.outer(v, v)))
 
-    def _by_ratio(self, level: float, *, every_model: bool) -> float:
-        count = max(self.n_boot, round(_TAIL_RESAMPLES / (1 - level)))
-        if count > _MOST_RESAMPLES:
-            raise ValueError(f"level={level} needs {count:,} resamples, and the limit is {_MOST_RESAMPLES:,}")
-        generator, v = private_stream(self.seed, "risk bound"), self.fit.residual
-        rows = _affordable(self.rows, count, generator)
-        self._check_shared_rows(rows, np.flatnonzero((v[:-1] != 0) | every_model))
-        if not self.fit.slopes.any() and np.nanmin(rows[:, -1]) == np.nanmax(rows[:, -1]):
-            return float((np.nanmax(rows[:, -1]) - self.fit.offset) ** 2)  # Only the prior would vary.
-        whole, prior = _centre(rows, v)
-        second, resamples = _second(whole), _resamples(rows, whole, prior, count, generator)
-        if every_model:
-            logs = np.log([eigvalsh(second, _second(each))[-1] for each in resamples])
+    def _bootstrap_bound(self, level: float, *, is_spectral: bool) -> float:
+        """Return κ·v'M₀v."""
+        if self.gamma > 1:
+            raise _UnreliableBootstrapError("resamples cannot show what gamma allows")
+        n_resamples = max(self.n_boot, round(_MIN_TAIL_RESAMPLES / (1 - level)))
+        if n_resamples > _MAX_RESAMPLES:
+            raise ValueError(f"level={level} needs {n_resamples:,} resamples, and the limit is {_MAX_RESAMPLES:,}")
+        generator = private_stream(self.seed, "risk bound")
+        rows = _affordable_rows(self.rows, n_resamples, generator)
+        v = self.model.residual_weights
+        relevant_columns = np.arange(rows.shape[1]) if is_spectral else np.flatnonzero(v[:-1])
+        self._check_shared_rows(rows, relevant_columns)
+
+        targets = rows[:, -1]
+        if not self.model.slopes.any() and np.nanmin(targets) == np.nanmax(targets):
+            # Every row has the same error, and only EM's prior would vary between resamples.
+            return float((np.nanmax(targets) - self.model.offset) ** 2)
+
+        estimate, prior_rows = _fit_with_weak_prior(rows, v)
+        M0 = _second_moment(estimate)
+        resamples = _resampled_estimates(rows, estimate, prior_rows, n_resamples, generator)
+        if is_spectral:
+            log_ratios = np.log([eigvalsh(M0, _second_moment(resample))[-1] for resample in resamples])
         else:
-            # The model moves as a refit does, so that it need not be the fit to these very rows.
-            apart = v - self.fit.refitted(whole)
-            moved = ((apart + self.fit.refitted(each), _second(each)) for each in resamples)
-            logs = np.log([(w @ second @ w) / (w @ resampled @ w) for w, resampled in moved])
-            if (optimism := np.exp(np.median(logs))) > _MOST_OPTIMISM:
-                raise _CannotResample(
-                    f"these rows are too few for the model: refits understate their error {optimism:.2g}-fold"
-                )
-        for note in curvature_notes(rows, self.names):
-            warnings.warn(note, stacklevel=5)
-        if (kurtosis := _error_kurtosis(rows, whole, v)) > _MOST_KURTOSIS:
-            message = f"the errors have heavy tails (kurtosis {kurtosis:.0f}), so the bound may hold less often than"
-            warnings.warn(f"{message} level={level:g} says; consider transforming the target", stacklevel=5)
-        quantile = np.sort(logs)[min(count, math.ceil(level * (count + 1))) - 1]
-        floor = logs.mean() + ndtri(level) * math.sqrt((_LEAST_KURTOSIS - 1) / np.isfinite(rows[:, -1]).sum())
-        return float(np.exp(max(quantile, floor)) * (v @ second @ v))
+            log_ratios = self._log_optimism_of_refits(estimate, resamples)
+
+        for message in curvature_notes(rows, self.names):
+            warnings.warn(message, stacklevel=5)
+        kurtosis = _error_kurtosis(rows, estimate, v)
+        if kurtosis > _MAX_KURTOSIS:
+            message = (
+                f"the errors have heavy tails (kurtosis {kurtosis:.0f}), so the bound may hold less often than "
+                f"level={level:g} says; consider transforming the target"
+            )
+            warnings.warn(message, stacklevel=5)
+        kappa = _inflation_factor(log_ratios, level, n_targets=np.isfinite(targets).sum())
+        return float(kappa * (v @ M0 @ v))
+
+    def _log_optimism_of_refits(self, estimate: Normal, resamples: Iterator[Normal]) -> Array:
+        """Return log(v*'M₀v* / v*'M*v*) for each resample."""
+        M0 = _second_moment(estimate)
+        # The model moves as a refit does, so that it need not be the fit to these very rows.
+        shift = self.model.residual_weights - self.model.refit(estimate)
+        ratios = []
+        for resample in resamples:
+            v = shift + self.model.refit(resample)
+            ratios.append((v @ M0 @ v) / (v @ _second_moment(resample) @ v))
+        log_ratios = np.log(ratios)
+        optimism = np.exp(np.median(log_ratios))
+        if optimism > _MAX_OPTIMISM:
+            raise _UnreliableBootstrapError(
+                f"these rows are too few for the model: refits understate their error {optimism:.2g}-fold"
+            )
+        return log_ratios
 
     def _check_shared_rows(self, rows: Array, columns: Indices) -> None:
-        seen = np.isfinite(rows[:, columns]).astype(np.float64)
-        shared = seen.T @ seen
-        if shared.min() < _LEAST_SHARED_ROWS:
-            pair = dict.fromkeys(repr(self.names[columns[j]]) for j in divmod(int(shared.argmin()), len(columns)))
-            raise _CannotResample(f"only {shared.min():.0f} of the {len(rows)} rows used hold {' and '.join(pair)}")
+        """Raise if one of these columns, or a pair of them, is observed in too few rows."""
+        observed = np.isfinite(rows[:, columns]).astype(np.float64)
+        pair_counts = observed.T @ observed
+        if pair_counts.min() < _MIN_SHARED_ROWS:
+            rarest_pair = np.unravel_index(pair_counts.argmin(), pair_counts.shape)
+            distinct_names = dict.fromkeys(repr(self.names[columns[j]]) for j in rarest_pair)
+            raise _UnreliableBootstrapError(
+                f"only {pair_counts.min():.0f} of the {len(rows)} rows used hold {' and '.join(distinct_names)}"
+            )
 
 
-def _affordable(rows: Array, fits: int, generator: np.random.Generator) -> Array:
-    """The rows, or as many of them as EM can fit so many times."""
-    seen = np.isfinite(rows)
-    share = 1.0 if seen.all() else EM_WORK_LIMIT / (fits * step_work(Patterns.of(seen)))
-    kept = max(_LEAST_ROWS_USED, int(share * len(rows)))
-    if kept >= len(rows):
+def _inflation_factor(log_ratios: Array, level: float, n_targets: int) -> float:
+    """Return κ: the ratios' quantile, or its normal approximation at the least kurtosis if that is larger."""
+    n_resamples = len(log_ratios)
+    rank = min(n_resamples, math.ceil(level * (n_resamples + 1)))
+    quantile = np.sort(log_ratios)[rank - 1]
+    # By the delta method, the log of a mean of n squares has the variance (kurtosis − 1) / n.
+    floor = log_ratios.mean() + ndtri(level) * math.sqrt((_MIN_KURTOSIS - 1) / n_targets)
+    return np.exp(max(quantile, floor))
+
+
+def _affordable_rows(rows: Array, n_fits: int, generator: np.random.Generator) -> Array:
+    """Return the rows, or a random subset that is small enough for EM to fit `n_fits` times."""
+    observed = np.isfinite(rows)
+    affordable_share = 1.0 if observed.all() else EM_WORK_LIMIT / (n_fits * step_work(Patterns.of(observed)))
+    n_kept = max(_MIN_ROWS_USED, int(affordable_share * len(rows)))
+    if n_kept >= len(rows):
         return rows
-    message = f"to keep {fits} EM fits affordable, the bound rests on a random {kept:,} of the {len(rows):,} rows"
+    message = f"to keep {n_fits} EM fits affordable, the bound rests on a random {n_kept:,} of the {len(rows):,} rows"
     warnings.warn(message, stacklevel=6)
-    return generator.choice(rows, kept, replace=False)
+    return generator.choice(rows, n_kept, replace=False)
 
 
-def _centre(rows: Array, v: Array) -> tuple[Normal, float]:
-    """EM's moments, with a prior too weak to swamp the error of a close fit; and that prior."""
-    normal, prior = fit_normal(rows, _EFFORT), PRIOR_ROWS
+def _fit_with_weak_prior(rows: Array, v: Array) -> tuple[Normal, float]:
+    """Run EM with a prior too weak to swamp the error of a close fit. Return the estimate and the prior's weight."""
+    estimate = fit_normal(rows, _FULL_SAMPLE_EFFORT)
+    prior_rows = PRIOR_ROWS
     for _ in range(_PRIOR_ROUNDS):
-        allowed = max(_PRIOR_ERROR_ROWS * float(v @ _second(normal) @ v / (v[:-1] @ v[:-1])), _LEAST_PRIOR)
-        if allowed < prior:
-            normal, prior = fit_normal(rows, _EFFORT, prior=allowed, start=normal), allowed
-    return normal, prior
+        # One row of the prior has independent columns of unit variance, so its squared error is the denominator.
+        relative_error = float(v @ _second_moment(estimate) @ v / (v[:-1] @ v[:-1]))
+        allowed_rows = max(_PRIOR_ERROR_ROWS * relative_error, _MIN_PRIOR_ROWS)
+        if allowed_rows < prior_rows:
+            prior_rows = allowed_rows
+            estimate = fit_normal(rows, _FULL_SAMPLE_EFFORT, prior=prior_rows, start=estimate)
+    return estimate, prior_rows
 
 
-def _resamples(
-    rows: Array, whole: Normal, prior: float, count: int, generator: np.random.Generator
+def _resampled_estimates(
+    rows: Array, start: Normal, prior_rows: float, n_resamples: int, generator: np.random.Generator
 ) -> Iterator[Normal]:
-    for _ in range(count):
-        yield fit_normal(generator.choice(rows, len(rows)), _RESAMPLE_EFFORT, prior=prior, start=whole)
+    """Yield EM's estimate from each bootstrap resample."""
+    for _ in range(n_resamples):
+        resample = generator.choice(rows, len(rows))
+        yield fit_normal(resample, _RESAMPLE_EFFORT, prior=prior_rows, start=start)
 
 
-def _error_kurtosis(rows: Array, whole: Normal, v: Array) -> float:
-    """Over the rows that have a target, with each gap in the terms at its conditional mean."""
-    known, terms = rows[np.isfinite(rows[:, -1])], Normal(whole.mean[:-1], whole.covariance[:-1, :-1])
-    squares = (conditional_scores(terms, known[:, :-1], v[None, :-2])[0][:, 0] + known[:, -1] + v[-1]) ** 2
-    return float(np.mean((squares / squares.mean()) ** 2)) if squares.mean() > _ROUNDING**2 else 0.0
+def _error_kurtosis(rows: Array, estimate: Normal, v: Array) -> float:
+    """Return the errors' kurtosis over the rows that have a target, with missing terms at their conditional means."""
+    labelled_rows = rows[np.isfinite(rows[:, -1])]
+    term_distribution = Normal(estimate.mean[:-1], estimate.covariance[:-1, :-1])
+    negated_slopes = v[:-2]
+    negated_offset = v[-1]
+    negated_scores, _ = conditional_scores(term_distribution, labelled_rows[:, :-1], negated_slopes[None])
+    squared_errors = (negated_scores[:, 0] + labelled_rows[:, -1] + negated_offset) ** 2
+    if squared_errors.mean() > _ROUNDING_ERROR**2:
+        return float(np.mean((squared_errors / squared_errors.mean()) ** 2))
+    return 0.0
 
 
-def _second(normal: Normal) -> Array:
+def _second_moment(normal: Normal) -> Array:
+    """Return M, the second moment of the columns and a constant 1."""
     mean = np.append(normal.mean, 1.0)
     return np.pad(normal.covariance, (0, 1)) + np.outer(mean, mean)

@@ -1,50 +1,78 @@
-"""A fitted regressor as text."""
+"""The text summary of a fitted regressor."""
 
 import numpy as np
 import pandas as pd
 
 from rifle_cvx._utils.checks import Indices
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.estimators.regression.kind import Kind
+from rifle_cvx.estimators.regression.formulation import RegressionFormulation
 from rifle_cvx.estimators.summary import Summary, certificate_words, layout, reference_levels, weight_facts
+
+_FOOTNOTE = (
+    "Coefficients are in the data's units; standardised ones are in standard deviations of the target "
+    "per standard deviation of the term. The radius and the ridge shrink them towards 0, so they are for "
+    "prediction, and are not unbiased estimates of effects."
+)
 
 
 def regression_summary(
-    kind: Kind,
+    formulation: RegressionFormulation,
     solution: Solution,
     n_rows: int,
     effective_rows: float | None,
-    counts: Indices,
-    results: pd.DataFrame | None,
+    n_observed: Indices,
+    cv_results: pd.DataFrame | None,
 ) -> Summary:
-    """`counts` has the rows that hold each active term and the target, and `results` those of the tuning."""
-    encoding, line = kind.columns.encoding, kind.line(solution.theta)
-    active, (coefficients, intercept) = encoding.active, kind.columns.in_own_units(*line)
-    missing = 1 - counts[:-1].mean() / n_rows if active.any() else 0.0
-    gamma = "" if kind.centre.drift is None else f", gamma {kind.options.gamma:g}"
+    """Describe a fit. `n_observed` counts the observed values of each active term, and then of the target."""
+    columns = formulation.columns
+    term_counts = n_observed[:-1]
+    predictor = formulation.line(solution.theta)
+    coefficients, intercept = columns.in_data_units(predictor)
+    active = columns.encoding.active
+    missing_share = 1 - term_counts.mean() / n_rows if active.any() else 0.0
     facts = {
-        "Rows": f"{n_rows}, of which {counts[-1]} have the target",
+        "Rows": f"{n_rows}, of which {n_observed[-1]} have the target",
         **weight_facts(effective_rows),
         "Terms": f"{len(active)}, of which {np.count_nonzero(coefficients)} have a coefficient other than 0; "
-        f"{missing:.1%} of their cells are missing",
-        "Settings": "{} moments, radius {:.3g}, ridge {:g}".format(*kind.choice) + gamma,
+        f"{missing_share:.1%} of their cells are missing",
+        "Settings": _describe_settings(formulation),
         "Certificate": certificate_words(solution),
-    } | kind.worst_case(solution)
-    if results is not None and "loss" in results:
-        loss = results.loc[results["chosen"], "loss"].item()
-        facts["Held-out loss"] = f"{loss:.4g}, for rows with their gaps as they are"
-    if results is not None:
-        error = results.loc[results["chosen"], "nrmse"].item()
-        facts["Held-out R²"] = f"{1 - error**2:.3f}, for rows with their gaps as they are"
-    rows, standard = np.full(len(active), "left out", dtype=object), np.zeros(len(active))
-    rows[active], standard[active] = counts[:-1], line[0]
-    table = {"coef": [intercept, *coefficients], "standardised": [np.nan, *standard], "rows seen": ["", *rows]}
-    return layout(
-        f"{kind.title} of {kind.columns.target}",
-        facts,
-        pd.DataFrame(table, index=["(intercept)", *encoding.terms]),
-        reference_levels(encoding),
-        "Coefficients are in the data's units; standardised ones are in standard deviations of the target "
-        "per standard deviation of the term. The radius and the ridge shrink them towards 0, so they are for "
-        "prediction, and are not unbiased estimates of effects.",
+        **formulation.worst_case_facts(solution),
+        **_held_out_facts(cv_results),
+    }
+
+    standardised_slopes = np.zeros(len(active))
+    standardised_slopes[active] = predictor.slopes
+    rows_seen = np.full(len(active), "left out", dtype=object)
+    rows_seen[active] = term_counts
+    table = pd.DataFrame(
+        {
+            "coef": [intercept, *coefficients],
+            "standardised": [np.nan, *standardised_slopes],
+            "rows seen": ["", *rows_seen],
+        },
+        index=["(intercept)", *columns.encoding.terms],
     )
+    title = f"{formulation.title} of {columns.target_name}"
+    return layout(title, facts, table, reference_levels(columns.encoding), _FOOTNOTE)
+
+
+def _describe_settings(formulation: RegressionFormulation) -> str:
+    choice = formulation.choice
+    text = f"{choice.method} moments, radius {choice.radius:.3g}, ridge {choice.ridge:g}"
+    if formulation.estimate.drift is not None:
+        text += f", gamma {formulation.parameters.gamma:g}"
+    return text
+
+
+def _held_out_facts(cv_results: pd.DataFrame | None) -> dict[str, str]:
+    """Describe the chosen candidate's cross-validated error, if the model was tuned."""
+    if cv_results is None:
+        return {}
+    chosen = cv_results[cv_results["chosen"]]
+    facts = {}
+    if "loss" in chosen:
+        facts["Held-out loss"] = f"{chosen['loss'].item():.4g}, for rows with their missing values as they are"
+    r_squared = 1 - chosen["nrmse"].item() ** 2
+    facts["Held-out R²"] = f"{r_squared:.3f}, for rows with their missing values as they are"
+    return facts

@@ -18,61 +18,105 @@ from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
 
 
 def target_values(name: str, target: pd.Series) -> Array:
+    """Return the target as a matrix of one column. It may have missing values, but no infinite ones."""
     values = numbers_of(name, target)[:, None]
     refuse_infinite(values, [name])
     return values
 
 
-class Columns(NamedTuple):
-    """The encoding of X, and the target's units and name."""
+class SlopesAndOffset(NamedTuple):
+    """A linear predictor in standardised units, with a slope for each active term, which is one that varies."""
+
+    slopes: Array
+    offset: float
+
+
+class RegressionColumns(NamedTuple):
+    """The encoding of X, and the target's scaler and name."""
 
     encoding: Encoding
-    units: Units
-    target: str
+    target_scaler: Units
+    target_name: str
 
     @property
     def names(self) -> list[str]:
-        return [*self.encoding.active_terms, self.target]
+        """The names of the standardised table's columns: the active terms, and then the target."""
+        return [*self.encoding.active_terms, self.target_name]
 
-    def checked_notes(self, moments: Moments, earlier: list[str]) -> list[str]:
-        """Notes on the moments of these columns. If there is no term, the `earlier` notes say why."""
+    @property
+    def target_scale(self) -> float:
+        """The target's standard deviation, which is 0 if it is constant."""
+        return self.target_scaler.scale[0]
+
+    @property
+    def target_unit(self) -> float:
+        """What the target was divided by: its standard deviation, or 1 if it is constant."""
+        return self.target_scale or 1.0
+
+    def check_has_terms(self, notes: list[str]) -> None:
+        """Raise if no column gave a term. The message quotes the notes, which say why."""
         if not self.encoding.terms:
-            raise ValueError(f"no column is left to predict from. {' '.join(earlier)}")
-        notes = []
-        if self.units.scale[0] == 0:
-            notes.append(f"The target {self.target!r} is constant, so the model predicts that value.")
-        if missing := moments.n_rows - moments.counts[-1, -1]:
-            notes.append(f"{missing} rows have no target; they still inform the moments of the other columns.")
-        return notes + moment_notes(moments)
+            raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
 
-    def slope_unit(self, options: Options, notes: list[str]) -> float:
-        """The target's unit, for a problem that needs a term to vary, and may have limits on `coef_`."""
+    def check_has_slopes(self, parameters: Options, notes: list[str]) -> None:
+        """Raise unless some term varies, and any bounds or constraints on `coef_` can be standardised."""
         if not self.encoding.active.any():
             raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
-        if (options.bounds is not None or options.constraints is not None) and not self.units.scale[0]:
-            raise ValueError(f"the target {self.target!r} is constant, so bounds on its coefficients have no scale")
-        return self.units.scale[0] or 1.0
+        is_constrained = parameters.bounds is not None or parameters.constraints is not None
+        if is_constrained and not self.target_scale:
+            raise ValueError(
+                f"the target {self.target_name!r} is constant, so bounds on its coefficients have no scale"
+            )
 
-    def in_own_units(self, slopes: Array, offset: float) -> tuple[Array, float]:
-        location, unit = self.units.location[0], self.units.scale[0]
-        coefficients, intercept = self.encoding.in_own_units(unit * slopes, location + unit * offset)
+    def notes_on(self, moments: Moments) -> list[str]:
+        """Return the notes on the target, and on the moments of these columns."""
+        notes = []
+        if self.target_scale == 0:
+            notes.append(f"The target {self.target_name!r} is constant, so the model predicts that value.")
+        n_missing_targets = moments.n_rows - moments.counts[-1, -1]
+        if n_missing_targets:
+            notes.append(
+                f"{n_missing_targets} rows have no target; they still inform the moments of the other columns."
+            )
+        return notes + moment_notes(moments)
+
+    def in_data_units(self, predictor: SlopesAndOffset) -> tuple[Array, float]:
+        """Return the coefficients of all terms, and the intercept, in the data's units."""
+        slopes = self.target_scale * predictor.slopes
+        offset = self.target_scaler.location[0] + self.target_scale * predictor.offset
+        coefficients, intercept = self.encoding.in_own_units(slopes, offset)
         return coefficients, float(intercept)
 
     def standardised(self, table: Table, target: pd.Series) -> Array:
-        return self.encoding.transform(table, self.units.standardise(target_values(self.target, target))[:, 0])
+        """Return new rows as a standardised table."""
+        return self.encoding.transform(table, _standardised_target(self.target_scaler, self.target_name, target))
 
 
-def encoded(training: Training, degree: int) -> tuple[Columns, Blocks[Array], Array, list[str]]:
-    """The columns, the table's blocks, a sample of its rows, and the notes."""
-    name = training.target_name
-    targets = training.targets.map(partial(target_values, name))
-    target = ColumnSummary.of(targets)
-    if not target.count[0]:
-        raise empty_target(name)
-    units = target.units.weighted(targets, training.weights)
-    plain = PlainTerms(training, lambda values: units.standardise(target_values(name, values))[:, 0])
-    encoding, notes = plain.encoding(degree)
-    blocks = plain.standardised(encoding)
+class EncodedRegressionData(NamedTuple):
+    """The standardised table in `blocks`, a `sample` of its rows that fits in memory, and the encoding's `notes`."""
+
+    columns: RegressionColumns
+    blocks: Blocks[Array]
+    sample: Array
+    notes: list[str]
+
+
+def encode_training_data(training: Training, degree: int) -> EncodedRegressionData:
+    """Learn the encoding of X and the target's scaler, and standardise the training rows with them."""
+    target_name = training.target_name
+    targets = training.targets.map(partial(target_values, target_name))
+    target_summary = ColumnSummary.of(targets)
+    if not target_summary.count[0]:
+        raise empty_target(target_name)
+    target_scaler = target_summary.units.weighted(targets, training.weights)
+
+    raw_values = PlainTerms(training, partial(_standardised_target, target_scaler, target_name))
+    encoding, encoding_notes = raw_values.encoding(degree)
+    blocks = raw_values.standardised(encoding)
     sample = blocks.sample(sample_size(len(encoding.active_terms) + 1))
-    notes = training.notes + notes + encoding.redundancy_notes(sample[:, :-1])
-    return Columns(encoding, units, name), blocks, sample, notes
+    notes = training.notes + encoding_notes + encoding.redundancy_notes(sample[:, :-1])
+    return EncodedRegressionData(RegressionColumns(encoding, target_scaler, target_name), blocks, sample, notes)
+
+
+def _standardised_target(scaler: Units, name: str, target: pd.Series) -> Array:
+    return scaler.standardise(target_values(name, target))[:, 0]

@@ -1,7 +1,15 @@
-"""Cross-validation over centre, radius and ridge, with the moments of each fold computed once."""
+"""K-fold cross-validation of the regressor's moment estimator, radius and ridge.
+
+Each fold's moments are estimated once, and serve the whole grid. The search has up to three stages:
+
+1. On a large table, a quick approximation screens the candidates, and leaves a few finalists.
+2. Plain robust ridge regression scores the candidates. This settles the moment estimator.
+3. A model with another loss or set scores the radii and the ridges again, with its own fits.
+
+A candidate beats the default only if its held-out loss is lower by one standard error of their difference.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,81 +26,136 @@ from rifle_cvx.moments.estimate import moments_of
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.standardised_estimate import TUNING_EFFORT, Centre, affordable_methods
 
+# The grids, in standardised units. They run from strong regularisation to almost none.
 RADII = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
 RIDGES = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-5)
-USUAL_RADIUS, USUAL_RIDGE = 0.1, 1e-3
-# A pairwise centre is noisier than EM's, and needs more.
+# The mild regularisation that is used unless the held-out rows clearly prefer another.
+DEFAULT_RADIUS = 0.1
+DEFAULT_RIDGE = 1e-3
+# A pairwise estimate is noisier than EM's, and needs a larger ridge.
 UNTUNED_PAIRWISE_RIDGE = 0.1
 # More held-out rows than this change no choice, so larger tables run fewer folds.
-_ENOUGH_ROWS = 2000
-_LEAST_HELD_OUT = 200
+_MAX_HELD_OUT_ROWS = 2000
+# Wide rows are slow to predict, so the held-out rows times the square of their observed values stays within this
+# budget. But fewer rows than the minimum would leave the choice to chance.
 _HELD_OUT_WORK = 4e6
-# A trial solves a whole problem for each setting and fold, which costs the cube of this.
-_MOST_TRIED_TERMS = 100
-# With this many rows EM's fills are good enough to screen the candidates, and only the finalists are scored exactly.
-_SCREENED_ROWS, _SCREENED_ROWS_PER_TERM, _FINALISTS = 5000, 20, 3
-_ROUGH = 1e-3
+_MIN_HELD_OUT_ROWS = 200
+# Stage 3 solves a whole problem for each setting and fold, which costs the cube of the number of terms.
+_MAX_TERMS_FOR_OWN_MODEL = 100
+# With this many rows, in all and for each term, EM's imputed values are good enough to screen the candidates.
+_MIN_ROWS_TO_SCREEN = 5000
+_MIN_ROWS_PER_TERM_TO_SCREEN = 20
+# The screen is approximate, so this many of its best candidates are scored exactly, along with the default.
+_N_FINALISTS = 3
+# The solver's precision. Ranking the candidates needs less than a final prediction does.
+_TUNING_PRECISION = 1e-3
 
-Setting = tuple[float, float]
+
+class RadiusAndRidge(NamedTuple):
+    """One setting of the regularisation: a point of the grid."""
+
+    radius: float
+    ridge: float
 
 
 class Choice(NamedTuple):
+    """A candidate: the `method` that estimates the moments, a radius and a ridge."""
+
     method: str
     radius: float
     ridge: float
+
+    @property
+    def regularisation(self) -> RadiusAndRidge:
+        """The radius and the ridge."""
+        return RadiusAndRidge(self.radius, self.ridge)
 
     def __str__(self) -> str:
         return f"{self.method} moments, radius {self.radius:g} and ridge {self.ridge:g}"
 
 
 class Tuned(NamedTuple):
-    """`results` has every candidate's held-out error, and `start` is a fold's EM fit to go on from."""
+    """The chosen candidate. `results` has every candidate's held-out error, and `start` is a warm start for EM."""
 
     choice: Choice
     results: pd.DataFrame | None = None
     start: Moments | None = None
 
 
-class Fold(NamedTuple):
-    """The `moments` of a table without the rows at some `places`."""
+class RegressionFold(NamedTuple):
+    """A split of the `table` and its `weights`. The `moments` are those of the rows that are not `held_out`."""
 
     moments: Moments
     table: Array
-    places: Indices
+    held_out: Indices
     weights: Weights
 
     @property
-    def held(self) -> Array:
-        return self.table[self.places]
+    def held_out_rows(self) -> Array:
+        """The rows to predict."""
+        return self.table[self.held_out]
 
     @property
-    def training(self) -> tuple[Array, Weights]:
-        return np.delete(self.table, self.places, axis=0), without(self.weights, self.places)
+    def training_rows(self) -> Array:
+        """The rows to fit to."""
+        return np.delete(self.table, self.held_out, axis=0)
+
+    @property
+    def training_weights(self) -> Weights:
+        """The weights of the rows to fit to."""
+        return without(self.weights, self.held_out)
 
 
-class Trial(NamedTuple):
-    """A model's own predictions of a fold's held-out rows, at each (radius, ridge), and the loss that scores them.
+class TuningModel(NamedTuple):
+    """The model of stage 3.
 
-    None is the squared loss. `stand_ins` says how its fits differ from the final one.
+    `predict_held_out` gives its predictions for a fold at each setting. `loss` scores the errors, and None is the
+    squared loss. `simplifications` says, in words, how its fits differ from the final one.
     """
 
-    predictions: Callable[[Fold, list[Setting]], Iterable[Array]]
+    predict_held_out: Callable[[RegressionFold, list[RadiusAndRidge]], Iterable[Array]]
     loss: Callable[[Array], Array] | None
-    stand_ins: list[str]
+    simplifications: list[str]
 
 
-def untuned(options: Options, notes: list[str]) -> Tuned:
-    """For pairwise sums, which have no rows to hold out."""
-    radius = nearest(_radii(options), USUAL_RADIUS)
-    ridge = nearest(candidates("ridge", options.ridge, RIDGES), UNTUNED_PAIRWISE_RIDGE)
-    if "auto" in (options.radius, options.ridge):
+class _ScoredCandidates(NamedTuple):
+    """Held-out `errors`, with a row for each candidate, and the index of the `winner`. Stage 3 adds `losses`."""
+
+    choices: list[Choice]
+    errors: Array
+    winner: int
+    losses: Array | None = None
+
+    @property
+    def best(self) -> Choice:
+        return self.choices[self.winner]
+
+    def as_frame(self, weights: Weights) -> pd.DataFrame:
+        """Return the table of `cv_results_`."""
+        results = pd.DataFrame(self.choices, columns=["moments", "radius", "ridge"])
+        results["nrmse"] = np.sqrt(np.average(self.errors**2, axis=1, weights=weights))
+        if self.losses is not None:
+            results["loss"] = np.average(self.losses, axis=1, weights=weights)
+        results["chosen"] = results.index == self.winner
+        return results
+
+
+# One split of the rows, with the training moments by each method.
+_FoldByMethod = dict[str, RegressionFold]
+
+
+def settings_without_rows(parameters: Options, notes: list[str]) -> Tuned:
+    """Choose the settings for a fit to a `MomentSummary`, which has no rows to hold out."""
+    radius = nearest(_candidate_radii(parameters), DEFAULT_RADIUS)
+    ridge = nearest(candidates("ridge", parameters.ridge, RIDGES), UNTUNED_PAIRWISE_RIDGE)
+    if "auto" in (parameters.radius, parameters.ridge):
         notes.append(f"Sums cannot be tuned on: used radius {radius:g} and ridge {ridge:g}.")
     return Tuned(Choice("pairwise", radius, ridge))
 
 
 def tune(
-    options: Options,
-    trial: Trial | None,
+    parameters: Options,
+    model: TuningModel | None,
     table: Array,
     weights: Weights,
     n_rows: int,
@@ -101,91 +164,169 @@ def tune(
 ) -> Tuned:
     """Choose how to predict the last column of a standardised table, by the error on held-out rows.
 
-    The table may be a sample of the `n_rows` that the final fit will use. Plain robust ridge chooses the centre,
-    and a `trial`, if there is one, then chooses the radius and the ridge.
+    The table may be a sample of the `n_rows` that the final fit will use. Without a `model`, stage 3 is left out.
     """
-    radii, ridges = _radii(options), candidates("ridge", options.ridge, RIDGES)
-    moments, labelled = options.moments, np.flatnonzero(~np.isnan(table[:, -1]))
-    usual = nearest(radii, USUAL_RADIUS), nearest(ridges, USUAL_RIDGE)
-    if moments != "auto" and len(radii) == len(ridges) == 1:
-        return Tuned(Choice(moments, *usual))
-    if len(labelled) < LEAST_ROWS:
-        choice = Choice(affordable_methods(moments, table, n_rows / len(table), notes)[0], *usual)
+    radii = _candidate_radii(parameters)
+    ridges = candidates("ridge", parameters.ridge, RIDGES)
+    radius = nearest(radii, DEFAULT_RADIUS)
+    ridge = nearest(ridges, DEFAULT_RIDGE)
+    settings = _grid_path(radii, ridges)
+    if parameters.moments != "auto" and len(settings) == 1:
+        return Tuned(Choice(parameters.moments, radius, ridge))
+
+    labelled_rows = np.flatnonzero(~np.isnan(table[:, -1]))
+    # The cost of the final fit, as a number of fits to this table.
+    final_fit_cost = n_rows / len(table)
+    if len(labelled_rows) < LEAST_ROWS:
+        methods = affordable_methods(parameters.moments, table, final_fit_cost, notes)
+        choice = Choice(methods[0], radius, ridge)
         notes.append(f"Fewer than {LEAST_ROWS} rows have a target, too few to tune on: used {choice}.")
         return Tuned(choice)
 
-    seen_per_row = max(1.0, np.mean(~np.isnan(table[labelled[:_ENOUGH_ROWS]])) * table.shape[1])
-    most = int(np.clip(_HELD_OUT_WORK / seen_per_row**2, _LEAST_HELD_OUT, _ENOUGH_ROWS))
-    folds = held_out_folds(labelled, most, options.random_state)[:most_folds]
-    methods = affordable_methods(moments, table, len(folds) + n_rows / len(table), notes)
-    # The path snakes, so that each solve starts from a close neighbour's answer.
-    settings = [(radius, ridge) for i, radius in enumerate(radii) for ridge in ridges[:: (-1) ** i]]
-    fits, shares = [_fits(table, weights, held, methods) for held in folds], among(weights, np.concatenate(folds))
-    mean = partial(np.average, axis=1, weights=shares)
-    choices = [Choice(method, *setting) for method in methods for setting in settings]
-    favourite = Choice(methods[0], *usual)
-    if "em" in methods and len(table) > max(_SCREENED_ROWS, _SCREENED_ROWS_PER_TERM * table.shape[1]):
-        losses = mean(np.hstack([_filled_errors(each, settings) for each in fits]) ** 2)
-        finalists = {favourite, *(choices[k] for k in np.argsort(losses, kind="stable")[:_FINALISTS])}
-        choices = [each for each in choices if each in finalists]
-    errors = np.hstack([_ridge_errors(each, choices) for each in fits])
-    best, scores = clear_winner(errors**2, choices.index(favourite), shares), {}
-    if trial is not None and len(settings) > 1 and table.shape[1] > _MOST_TRIED_TERMS + 1:
-        notes.append(
-            f"With over {_MOST_TRIED_TERMS} terms, the settings were tuned for plain least squares, for speed."
-        )
-    elif trial is not None and len(settings) > 1:
-        method = choices[best].method
-        choices, tried = [Choice(method, *setting) for setting in settings], (each[method] for each in fits)
-        errors = np.hstack([fold.held[:, -1] - list(trial.predictions(fold, settings)) for fold in tried])
-        losses = errors**2 if trial.loss is None else trial.loss(errors.ravel()).reshape(errors.shape)
-        best, scores = clear_winner(losses, settings.index(usual), shares), {"loss": mean(losses)}
-        if trial.stand_ins:
-            notes.append(f"The settings were tuned with {' and '.join(trial.stand_ins)}, for speed.")
-    notes.append(f"Cross-validation on {errors.shape[1]} held-out rows chose {choices[best]}.")
-    results = pd.DataFrame(choices).rename(columns={"method": "moments"})
-    results = results.assign(nrmse=np.sqrt(mean(errors**2)), **scores, chosen=results.index == best)
-    return Tuned(choices[best], results, fits[-1]["em"].moments if "em" in methods else None)
+    n_held_out = _affordable_held_out_rows(table, labelled_rows)
+    splits = held_out_folds(labelled_rows, n_held_out, parameters.random_state)[:most_folds]
+    methods = affordable_methods(parameters.moments, table, len(splits) + final_fit_cost, notes)
+    folds = [_estimate_fold(table, weights, held_out, methods) for held_out in splits]
+    held_out_weights = among(weights, np.concatenate(splits))
+
+    default = Choice(methods[0], radius, ridge)
+    choices = [Choice(method, setting.radius, setting.ridge) for method in methods for setting in settings]
+    if "em" in methods and len(table) > max(_MIN_ROWS_TO_SCREEN, _MIN_ROWS_PER_TERM_TO_SCREEN * table.shape[1]):
+        choices = _finalists(folds, choices, default, held_out_weights)
+    scored = _score_with_ridge(folds, choices, default, held_out_weights)
+
+    if model is not None and len(settings) > 1:
+        n_terms = table.shape[1] - 1
+        if n_terms > _MAX_TERMS_FOR_OWN_MODEL:
+            notes.append(
+                f"With over {_MAX_TERMS_FOR_OWN_MODEL} terms, the settings were tuned for plain least squares, "
+                "for speed."
+            )
+        else:
+            default = default._replace(method=scored.best.method)
+            scored = _score_with_model(model, folds, settings, default, held_out_weights)
+            if model.simplifications:
+                notes.append(f"The settings were tuned with {' and '.join(model.simplifications)}, for speed.")
+
+    notes.append(f"Cross-validation on {scored.errors.shape[1]} held-out rows chose {scored.best}.")
+    warm_start = folds[-1]["em"].moments if "em" in methods else None
+    return Tuned(scored.best, scored.as_frame(held_out_weights), warm_start)
 
 
-def last_from_others(centre: Centre, settings: list[Setting], rows: Array, precision: float = PRECISION) -> Batch:
-    """Robust ridge predictions of the centre's last column from centred rows of the others, at each (radius, ridge)."""
-    blank, last = np.full((len(rows), 1), np.nan), np.array([rows.shape[1]])
-    moments = centre.covariance, centre.errors, centre.unseen
-    return predict_by_pattern(*moments, settings, np.hstack([rows, blank]), last, np.isnan(blank), precision)
+def last_from_others(
+    estimate: Centre, settings: Sequence[tuple[float, float]], rows: Array, precision: float = PRECISION
+) -> Batch:
+    """Predict the estimate's last column from centred `rows` of the others, by robust ridge at each (radius, ridge).
+
+    The result's `values` are indexed by the setting, the row, and the one target.
+    """
+    missing_target = np.full((len(rows), 1), np.nan)
+    table = np.hstack([rows, missing_target])
+    target_columns = np.array([rows.shape[1]])
+    is_wanted = np.isnan(missing_target)
+    return predict_by_pattern(
+        estimate.covariance, estimate.errors, estimate.unseen, settings, table, target_columns, is_wanted, precision
+    )
 
 
-def _radii(options: Options) -> Sequence[float]:
-    return [0.0] if options._has_own_set else candidates("radius", options.radius, RADII)
+def _candidate_radii(parameters: Options) -> Sequence[float]:
+    # The radius plays no part in a user's own set.
+    return [0.0] if parameters._has_user_set else candidates("radius", parameters.radius, RADII)
 
 
-def _fits(table: Array, weights: Weights, held: Indices, methods: list[str]) -> dict[str, Fold]:
-    training, own = np.delete(table, held, axis=0), without(weights, held)
-    return {
-        method: Fold(moments_of(training, (), method, effort=TUNING_EFFORT, weights=own), table, held, weights)
-        for method in methods
-    }
+def _grid_path(radii: Sequence[float], ridges: Sequence[float]) -> list[RadiusAndRidge]:
+    """List the grid back and forth, so that each solve is warm-started from a close neighbour."""
+    path: list[RadiusAndRidge] = []
+    for index, radius in enumerate(radii):
+        ordered_ridges = ridges if index % 2 == 0 else ridges[::-1]
+        path.extend(RadiusAndRidge(radius, ridge) for ridge in ordered_ridges)
+    return path
 
 
-def _ridge_errors(folds: dict[str, Fold], choices: list[Choice]) -> Array:
-    found = []
-    for method, fold in folds.items():
-        if settings := [choice[1:] for choice in choices if choice.method == method]:
-            centre = Centre.of(fold.moments).repaired()
-            rows = fold.held - centre.mean
-            found.append(rows[:, -1] - last_from_others(centre, settings, rows[:, :-1], _ROUGH).values[:, :, 0])
-    return np.vstack(found)
+def _affordable_held_out_rows(table: Array, labelled_rows: Indices) -> int:
+    """Return about how many rows to hold out, over all the folds."""
+    observed_share = np.mean(~np.isnan(table[labelled_rows[:_MAX_HELD_OUT_ROWS]]))
+    observed_per_row = max(1.0, observed_share * table.shape[1])
+    return int(np.clip(_HELD_OUT_WORK / observed_per_row**2, _MIN_HELD_OUT_ROWS, _MAX_HELD_OUT_ROWS))
 
 
-def _filled_errors(folds: dict[str, Fold], settings: list[Setting]) -> Array:
-    """A quick stand-in for `_ridge_errors`. EM fills the held-out rows, so each setting takes only one solve."""
-    guide, held = Centre.of(folds["em"].moments), folds["em"].held
-    covariance = plus_diagonal(guide.covariance[:-1, :-1], RIDGES[-1])
-    expected = GappyRows(held[:, :-1]).expect(guide.mean[:-1], covariance, with_spread=False)
+def _estimate_fold(table: Array, weights: Weights, held_out: Indices, methods: list[str]) -> _FoldByMethod:
+    """Estimate the moments without the held-out rows, by each method."""
+    training_rows = np.delete(table, held_out, axis=0)
+    training_weights = without(weights, held_out)
+    fold_by_method = {}
+    for method in methods:
+        moments = moments_of(training_rows, (), method, effort=TUNING_EFFORT, weights=training_weights)
+        fold_by_method[method] = RegressionFold(moments, table, held_out, weights)
+    return fold_by_method
+
+
+def _finalists(folds: list[_FoldByMethod], choices: list[Choice], default: Choice, weights: Weights) -> list[Choice]:
+    """Run stage 1: keep the default and the candidates with the least approximate error, in their order."""
+    errors = np.hstack([_approximate_ridge_errors(fold, choices) for fold in folds])
+    mean_squared_errors = np.average(errors**2, axis=1, weights=weights)
+    best_indices = np.argsort(mean_squared_errors, kind="stable")[:_N_FINALISTS]
+    return [choice for index, choice in enumerate(choices) if index in best_indices or choice == default]
+
+
+def _score_with_ridge(
+    folds: list[_FoldByMethod], choices: list[Choice], default: Choice, weights: Weights
+) -> _ScoredCandidates:
+    """Run stage 2: score the candidates by the squared error of plain robust ridge."""
+    errors = np.hstack([_ridge_errors(fold, choices) for fold in folds])
+    return _ScoredCandidates(choices, errors, clear_winner(errors**2, choices.index(default), weights))
+
+
+def _score_with_model(
+    model: TuningModel, folds: list[_FoldByMethod], settings: list[RadiusAndRidge], default: Choice, weights: Weights
+) -> _ScoredCandidates:
+    """Run stage 3: score every setting by the model's own loss, with the moment estimator of the `default`."""
+    errors_by_fold = []
+    for fold_by_method in folds:
+        fold = fold_by_method[default.method]
+        predictions = np.array(list(model.predict_held_out(fold, settings)))
+        errors_by_fold.append(fold.held_out_rows[:, -1] - predictions)
+    errors = np.hstack(errors_by_fold)
+    losses = errors**2 if model.loss is None else model.loss(errors.ravel()).reshape(errors.shape)
+    choices = [Choice(default.method, setting.radius, setting.ridge) for setting in settings]
+    return _ScoredCandidates(choices, errors, clear_winner(losses, choices.index(default), weights), losses)
+
+
+def _ridge_errors(fold_by_method: _FoldByMethod, choices: list[Choice]) -> Array:
+    """Return robust ridge's errors on one fold, with a row for each candidate. Each pattern has its own slopes."""
+    errors = []
+    for method, fold in fold_by_method.items():
+        settings = [choice.regularisation for choice in choices if choice.method == method]
+        if settings:
+            estimate = Centre.of(fold.moments).repaired()
+            centred_rows = fold.held_out_rows - estimate.mean
+            batch = last_from_others(estimate, settings, centred_rows[:, :-1], _TUNING_PRECISION)
+            errors.append(centred_rows[:, -1] - batch.values[:, :, 0])
+    return np.vstack(errors)
+
+
+def _approximate_ridge_errors(fold_by_method: _FoldByMethod, choices: list[Choice]) -> Array:
+    """Approximate `_ridge_errors`. EM imputes the held-out rows, so each candidate takes only one solve."""
+    em_fold = fold_by_method["em"]
+    targets = em_fold.held_out_rows[:, -1]
+    imputed_terms = _imputed_held_out_terms(em_fold)
+    # The predictions for the unit vectors are the slopes.
+    unit_vectors = np.eye(imputed_terms.shape[1])
+    errors = []
+    for method, fold in fold_by_method.items():
+        settings = [choice.regularisation for choice in choices if choice.method == method]
+        estimate = Centre.of(fold.moments).repaired()
+        slopes = last_from_others(estimate, settings, unit_vectors, _TUNING_PRECISION).values[:, :, 0]
+        errors.append(targets - estimate.mean[-1] - slopes @ (imputed_terms - estimate.mean[:-1]).T)
+    return np.vstack(errors)
+
+
+def _imputed_held_out_terms(fold: RegressionFold) -> Array:
+    """Return the held-out rows' terms, with each missing value at its conditional mean under the fold's moments."""
+    estimate = Centre.of(fold.moments)
+    mean = estimate.mean[:-1]
+    # The least ridge of the grid keeps the covariance invertible.
+    covariance = plus_diagonal(estimate.covariance[:-1, :-1], RIDGES[-1])
+    expected = GappyRows(fold.held_out_rows[:, :-1]).expect(mean, covariance, with_spread=False)
     assert expected is not None
-    filled, found = expected.filled + guide.mean[:-1], []
-    for fold in folds.values():
-        centre = Centre.of(fold.moments).repaired()
-        slopes = last_from_others(centre, settings, np.eye(filled.shape[1]), _ROUGH).values[:, :, 0]
-        found.append(held[:, -1] - centre.mean[-1] - slopes @ (filled - centre.mean[:-1]).T)
-    return np.vstack(found)
+    return expected.filled + mean

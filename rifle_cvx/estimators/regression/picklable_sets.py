@@ -25,6 +25,7 @@ class _RemadeConstraints:
 
     def __call__(self, matrix: Any) -> Any:
         if self._constraints is None:
+            # This is the first use since unpickling.
             self._constraints = reduce(getattr, self._path, cast(Any, self._make(self._moments)))
         return self._constraints(matrix)
 
@@ -33,7 +34,7 @@ class _RemadeConstraints:
 
 
 def picklable(part: UncertaintySet, make: SetMaker, moments: Moments, path: tuple[str, ...] = ()) -> UncertaintySet:
-    """What `make(moments)` returned, or the part of it at `path`, in a form that pickles whenever `make` does."""
+    """Return the set from `make(moments)`, or the part of it at `path`, in a form that pickles if `make` does."""
     if type(part) is MomentSet:
         return replace(part, constraints=_RemadeConstraints(part.constraints, make, moments, (*path, "constraints")))
     if isinstance(part, Intersection):

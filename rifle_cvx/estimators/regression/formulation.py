@@ -1,0 +1,98 @@
+"""The interface between the regressor and the optimisation problems that it may solve.
+
+A formulation builds its problem from the estimated moments, and turns the problem's solution θ into coefficients and
+predictions. Every quantity is in standardised units, and the target is the last column of the moments.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+
+from rifle_cvx._utils.checks import Array
+from rifle_cvx._utils.weights import Weights
+from rifle_cvx.core.problem import Problem
+from rifle_cvx.core.solution import Solution
+from rifle_cvx.estimators.regression.options import Options
+from rifle_cvx.estimators.regression.tables import RegressionColumns, SlopesAndOffset
+from rifle_cvx.estimators.regression.tuning import Choice, Tuned, TuningModel
+from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.moments.moments import Moments
+from rifle_cvx.moments.standardised_estimate import Centre
+
+ProblemT = TypeVar("ProblemT", bound=Problem[Solution])
+
+
+class RegressionFitData(NamedTuple):
+    """What a problem is built from.
+
+    `rows` and their `weights` are a sample of the rows behind the `moments`. A fit to a `MomentSummary` has no rows.
+    """
+
+    columns: RegressionColumns
+    moments: Moments
+    tuning: Tuned
+    rows: Array
+    weights: Weights = None
+
+
+class RidgeShrinkage(NamedTuple):
+    """The regularisation of a robust ridge regression: the half-widths of its box of covariances, and its ridge."""
+
+    half_widths: Array
+    ridge: float
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionFormulation(ABC, Generic[ProblemT]):
+    """A regressor's problem, with the moment `estimate` and the `choice` of settings that it was built from.
+
+    `slope_constraints` holds the user's penalty and constraints as data, so that predicting needs none of their code.
+    """
+
+    parameters: Options
+    columns: RegressionColumns
+    estimate: Centre
+    choice: Choice
+    problem: ProblemT
+    slope_constraints: SlopeLimits | None = None
+    title: ClassVar[str] = "Robust regression"
+
+    @property
+    def n_unknowns(self) -> int:
+        """The length of θ."""
+        return len(self.columns.encoding.terms)
+
+    @property
+    def tol(self) -> float:
+        """The relative duality gap to solve to."""
+        return self.parameters.tol
+
+    @classmethod
+    def check_supported(cls, parameters: Options) -> None:
+        """Refuse arguments that this formulation cannot honour, before any row is read."""
+
+    @classmethod
+    def tuning_model(cls, parameters: Options, columns: RegressionColumns, notes: list[str]) -> TuningModel | None:
+        """Return the model that cross-validation fits. None stands for plain robust ridge, which is far faster."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+        """Build the problem, and return the formulation that holds it."""
+
+    @abstractmethod
+    def line(self, theta: Array) -> SlopesAndOffset:
+        """Return the linear predictor that θ gives for complete rows."""
+
+    @abstractmethod
+    def predict(self, theta: Array, terms: Array) -> Array:
+        """Predict the target from rows of the active terms, which may be incomplete."""
+
+    @abstractmethod
+    def worst_case_facts(self, solution: Solution) -> dict[str, str]:
+        """Describe the optimal value, for the summary."""
+
+    @abstractmethod
+    def shrinkage(self) -> RidgeShrinkage:
+        """Return the regularisation of a risk bound's refits. What has no such form is left out, which loosens it."""
