@@ -1,4 +1,4 @@
-"""What every set of moments has, and the ways to make one set from others."""
+"""The base class of uncertainty sets, sets that a user declares, and intersections and linear images of sets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,11 +22,23 @@ class UncertaintySet:
         return Intersection(self, other) if isinstance(other, UncertaintySet) else NotImplemented
 
     def transformed(self, matrix: ArrayLike) -> "Transformed":
-        """The moments of `matrix` @ z, for an invertible matrix."""
+        """Return the set after a linear change of variables.
+
+        Parameters
+        ----------
+        matrix : array_like
+            An invertible matrix A.
+
+        Returns
+        -------
+        UncertaintySet
+            The matrices AMA' for M in this set. If M is the second moment of z, that is the second moment of Az.
+        """
         return Transformed(self, finite_array("matrix", matrix))
 
 
 def checked_center(center: ArrayLike) -> Array:
+    """Return the centre as a read-only symmetric matrix, or raise if it is not one."""
     matrix = finite_array("center", center)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"center must be a square matrix; got shape {matrix.shape}")
@@ -37,7 +49,22 @@ def checked_center(center: ArrayLike) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class MomentSet(UncertaintySet):
-    """The PSD matrices M that meet `constraints(M)`, a list of CVXPY constraints. It must be bounded."""
+    """An uncertainty set of positive semidefinite matrices, declared by CVXPY constraints.
+
+    Parameters
+    ----------
+    center : array_like
+        A typical symmetric matrix, which gives the set its shape and its units.
+    constraints : callable
+        A function from the matrix M, a CVXPY expression, to a list of convex constraints. They must bound M.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> M0 = np.array([[1.0, 0.5], [0.5, 1.0]])
+    >>> moments = rc.MomentSet(M0, lambda M: [M >> 0.7 * M0, M << 1.3 * M0])
+    """
 
     center: Array
     constraints: Constraints
@@ -50,6 +77,8 @@ class MomentSet(UncertaintySet):
 
 @dataclass(frozen=True, eq=False)
 class Intersection(UncertaintySet):
+    """The matrices that are in both sets. It takes the centre of the first."""
+
     first: UncertaintySet
     second: UncertaintySet
 

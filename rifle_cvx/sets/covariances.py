@@ -10,13 +10,27 @@ from rifle_cvx._utils.psd import is_psd
 
 @dataclass(frozen=True, eq=False, init=False)
 class Covariances:
-    """A finite set of PSD matrices, from one matrix or a stack of them."""
+    """A finite uncertainty set of covariance matrices.
+
+    Parameters
+    ----------
+    matrices : array_like
+        One positive semidefinite matrix, or a stack of them. It is kept as a read-only stack.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> rc.Covariances([np.eye(3), 2 * np.eye(3)]).matrices.shape
+    (2, 3, 3)
+    """
 
     matrices: Array
 
     def __init__(self, matrices: ArrayLike) -> None:
         stack = finite_array("matrices", matrices)
-        stack = stack[None] if stack.ndim == 2 else stack
+        if stack.ndim == 2:
+            stack = stack[None]
         if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.size:
             raise ValueError(f"matrices must be a square matrix or a stack of them; got shape {stack.shape}")
         for number, matrix in enumerate(stack):

@@ -15,10 +15,25 @@ from rifle_cvx.core.declarations.functions import declared_constraints
 from rifle_cvx.sets.balls import Ball, Wasserstein
 from rifle_cvx.sets.base import Intersection, MomentSet, Transformed, UncertaintySet
 from rifle_cvx.sets.box import Box
+from rifle_cvx.sets.support_function import triangle_positions
 
 
 class StatedSet(NamedTuple):
-    """The set in standard units. `x` is the upper triangle of X = M ∘ columns·columns', whose diagonal is about 1."""
+    """A set of matrices M as CVXPY constraints, in standard units.
+
+    Attributes
+    ----------
+    x : cvxpy.Variable
+        The upper triangle of X, row by row.
+    X : cvxpy.Expression
+        The scaled matrix M ∘ ss', whose diagonal is about 1.
+    columns : ndarray
+        The scale s of each column.
+    constraints : list of cvxpy.Constraint
+        The constraints that X is PSD and that M is in the set.
+    spread : sparse matrix
+        The duplication matrix, which maps x to the flattened X.
+    """
 
     x: cp.Variable
     X: cp.Expression
@@ -27,25 +42,28 @@ class StatedSet(NamedTuple):
     spread: scipy.sparse.csr_matrix
 
     def matrix(self, x: Array) -> Array:
+        """Return the symmetric matrix whose upper triangle is `x`."""
         return (self.spread @ x).reshape(self.X.shape)
 
 
 def stated(moments: UncertaintySet) -> StatedSet:
-    n, columns = len(moments.center), standard_columns(moments)
-    places = np.zeros((n, n), dtype=int)
-    places[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
-    spread = scipy.sparse.csr_matrix((np.ones(n * n), (np.arange(n * n), np.maximum(places, places.T).ravel())))
-    x = cp.Variable(spread.shape[1], name="moments")
-    X = symmetric_wrap(cp.reshape(spread @ x, (n, n), order="C"))
-    M = symmetric_wrap(cp.multiply(1 / np.outer(columns, columns), X))
-    return StatedSet(x, X, columns, [X >> 0, *constraints_of(moments, M)], spread)
+    """State the set as constraints on a new CVXPY variable."""
+    n = len(moments.center)
+    column_scales = standard_columns(moments)
+    duplication = scipy.sparse.csr_matrix((np.ones(n * n), (np.arange(n * n), triangle_positions(n))))
+    x = cp.Variable(duplication.shape[1], name="moments")
+    X = symmetric_wrap(cp.reshape(duplication @ x, (n, n), order="C"))
+    M = symmetric_wrap(cp.multiply(1 / np.outer(column_scales, column_scales), X))
+    return StatedSet(x, X, column_scales, [X >> 0, *constraints_of(moments, M)], duplication)
 
 
 def standard_columns(moments: UncertaintySet) -> Array:
-    return unit_diagonal(_usual_diagonal(moments))
+    """Return the scale of each column that brings the diagonal of the set's matrices close to 1."""
+    return unit_diagonal(_typical_diagonal(moments))
 
 
-def _usual_diagonal(moments: UncertaintySet) -> Array:
+def _typical_diagonal(moments: UncertaintySet) -> Array:
+    """Return roughly how large each diagonal entry is in the set."""
     diagonal = np.abs(moments.center.diagonal())
     match moments:
         case Box():
@@ -55,56 +73,69 @@ def _usual_diagonal(moments: UncertaintySet) -> Array:
         case Wasserstein():
             return diagonal + moments.radius**2
         case Intersection():
-            return np.minimum(_usual_diagonal(moments.first), _usual_diagonal(moments.second))
+            return np.minimum(_typical_diagonal(moments.first), _typical_diagonal(moments.second))
     return np.where(diagonal > 0, diagonal, diagonal.max())
 
 
-def _equal(difference: cp.Expression, units: Array) -> cp.Constraint:
-    """Symmetric sides agree if their upper triangles do, and repeated rows would only trouble a solver."""
-    return cp.multiply(units, difference)[np.triu_indices(len(units))] == 0
+def _is_zero(difference: cp.Expression, entry_scales: Array) -> cp.Constraint:
+    """Constrain a symmetric matrix to 0 by its upper triangle, since repeated rows would only trouble a solver."""
+    return cp.multiply(entry_scales, difference)[np.triu_indices(len(entry_scales))] == 0
 
 
-def _units(moments: UncertaintySet) -> Array:
-    return np.outer(standard_columns(moments), standard_columns(moments))
+def _entry_scales(moments: UncertaintySet) -> Array:
+    column_scales = standard_columns(moments)
+    return np.outer(column_scales, column_scales)
 
 
 @singledispatch
 def constraints_of(moments: UncertaintySet, M: cp.Expression) -> list[cp.Constraint]:
+    """Return the constraints that put M in the set, apart from M ⪰ 0."""
     raise TypeError(f"a {type(moments).__name__} has no CVXPY statement; declare it as a MomentSet")
 
 
 @constraints_of.register
 def _box(box: Box, M: cp.Expression) -> list[cp.Constraint]:
-    """|M − M₀| ≤ R, entry by entry."""
-    units, upper = _units(box), np.triu(np.ones(M.shape, dtype=bool))
-    X, fixed, free = (
-        cp.multiply(units, M),
-        np.nonzero(upper & (box.half_width == 0)),
-        np.nonzero(upper & (box.half_width > 0)),
-    )
-    limits = [X[free] >= (box.lower * units)[free], X[free] <= (box.upper * units)[free]] if len(free[0]) else []
-    return limits + ([X[fixed] == (box.center * units)[fixed]] if len(fixed[0]) else [])
+    """State |M − M₀| ≤ R, entry by entry. An entry of zero half-width gets an equality."""
+    scales = _entry_scales(box)
+    X = cp.multiply(scales, M)
+    in_triangle = np.triu(np.ones(M.shape, dtype=bool))
+    is_free = in_triangle & (box.half_width > 0)
+    is_fixed = in_triangle & (box.half_width == 0)
+    constraints = []
+    if is_free.any():
+        free = np.nonzero(is_free)
+        constraints.append(X[free] >= (box.lower * scales)[free])
+        constraints.append(X[free] <= (box.upper * scales)[free])
+    if is_fixed.any():
+        fixed = np.nonzero(is_fixed)
+        constraints.append(X[fixed] == (box.center * scales)[fixed])
+    return constraints
 
 
 @constraints_of.register
 def _ball(ball: Ball, M: cp.Expression) -> list[cp.Constraint]:
-    """M = M₀ + rE, with ‖E‖ ≤ 1."""
+    """State M = M₀ + rE, with ‖E‖ ≤ 1."""
     E = cp.Variable(M.shape, symmetric=True, name="E")
-    return [_equal(ball.center + ball.radius * E - M, _units(ball)), cp.norm(E, "fro") <= 1]
+    return [_is_zero(ball.center + ball.radius * E - M, _entry_scales(ball)), cp.norm(E, "fro") <= 1]
 
 
 @constraints_of.register
 def _wasserstein(ball: Wasserstein, M: cp.Expression) -> list[cp.Constraint]:
-    """Move the rows La, where LL' = M₀ and a is standardised, by r·e. With P = E[ea'] and S = E[ee']:
+    """State M as the second moments of the rows La + r·e, where LL' = M₀, E[aa'] = I and E‖e‖² ≤ 1.
 
-    M = M₀ + r(LP' + PL') + r²S,  [[S, P], [P', I]] ⪰ 0,  tr S ≤ 1.
+    With P = E[ea'] and S = E[ee'], that is::
+
+        M = M₀ + r(LP' + PL') + r²S,  [[S, P], [P', I]] ⪰ 0,  tr S ≤ 1
     """
-    n, columns, r = len(ball.center), unit_diagonal(ball.center.diagonal()), ball.radius
-    root = positive_factor(ball.center * np.outer(columns, columns)) / columns[:, None]
-    root = np.hstack([root, np.zeros((n, n - root.shape[1]))])
-    S, P = cp.Variable((n, n), symmetric=True, name="S"), cp.Variable((n, n), name="P")
-    moved = ball.center + r * (root @ P.T + P @ root.T) + r * r * S
-    return [_equal(moved - M, _units(ball)), cp.bmat([[S, P], [P.T, np.eye(n)]]) >> 0, cp.trace(S) <= 1]
+    n = len(ball.center)
+    r = ball.radius
+    column_scales = unit_diagonal(ball.center.diagonal())
+    L = positive_factor(ball.center * np.outer(column_scales, column_scales)) / column_scales[:, None]
+    L = np.hstack([L, np.zeros((n, n - L.shape[1]))])
+    S = cp.Variable((n, n), symmetric=True, name="S")
+    P = cp.Variable((n, n), name="P")
+    moved = ball.center + r * (L @ P.T + P @ L.T) + r * r * S
+    return [_is_zero(moved - M, _entry_scales(ball)), cp.bmat([[S, P], [P.T, np.eye(n)]]) >> 0, cp.trace(S) <= 1]
 
 
 @constraints_of.register

@@ -1,52 +1,77 @@
-"""The support function of a set that constraints describe, by conic duality."""
+"""The support function of a set that constraints describe, by conic duality.
+
+Let the set be the x for which some z = (x, auxiliary variables) has b − Az in a cone K. Then::
+
+    max of direction'x over the set  =  min of b'y over y in the dual cone of K, with A'y = (direction, 0)
+"""
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from rifle_cvx._utils.checks import Indices
 from rifle_cvx.core.conic.form import ConicForm
 
 
 def support(
     x: cp.Variable, constraints: list[cp.Constraint], direction: cp.Expression
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """An expression whose least value, under the constraints returned, is the greatest direction'x over the set.
+    """Return an expression and constraints, under which its least value is the greatest direction'x over the set.
 
-    If the set is b − Az in a cone, that is the least b'y over the dual cone with A'y = (direction, 0).
     `cvxpy.suppfunc` does the same, but makes a dense matrix for each entry of a semidefinite cone, so its memory
     grows as the fourth power of the side.
     """
     form = ConicForm(cp.Problem(cp.Minimize(cp.sum(x)), constraints), "scs", [x])
     data, _, _ = form.balanced
-    A, b = data["A"], data["b"]
-    y, placed = cp.Variable(len(b), name="y"), scipy.sparse.eye(A.shape[1], format="csc")[:, form.columns(x)]
-    return b @ y, [A.T @ y == placed @ direction, *_in_dual_cone(y, form)]
+    A = data["A"]
+    b = data["b"]
+    y = cp.Variable(len(b), name="y")
+    embedding = scipy.sparse.eye(A.shape[1], format="csc")[:, form.columns(x)]
+    return b @ y, [A.T @ y == embedding @ direction, *_dual_cone_constraints(y, form)]
 
 
-def _in_dual_cone(y: cp.Variable, form: ConicForm) -> list[cp.Constraint]:
-    """In SCS's order. The multipliers of equalities are free."""
-    cones, used = form.data["dims"], form.data["dims"].zero
+def _dual_cone_constraints(y: cp.Variable, form: ConicForm) -> list[cp.Constraint]:
+    """Put each block of y in the dual of its cone, in SCS's order. The multipliers of equalities are free."""
+    cones = form.data["dims"]
+    position = cones.zero
 
-    def take(count: int) -> cp.Expression:
-        nonlocal used
-        used += count
-        return y[used - count : used]
+    def next_entries(count: int) -> cp.Expression:
+        nonlocal position
+        position += count
+        return y[position - count : position]
 
-    found = [take(cones.nonneg) >= 0] if cones.nonneg else []
-    found += [cp.SOC(take(1), take(size - 1)) if size > 1 else take(1) >= 0 for size in cones.soc]
-    found += [_unpacked(take(side * (side + 1) // 2), side) >> 0 for side in cones.psd]
+    # The non-negative, second-order and semidefinite cones are their own duals.
+    constraints = []
+    if cones.nonneg:
+        constraints.append(next_entries(cones.nonneg) >= 0)
+    for size in cones.soc:
+        norm_bound = next_entries(1)
+        constraints.append(cp.SOC(norm_bound, next_entries(size - 1)) if size > 1 else norm_bound >= 0)
+    for order in cones.psd:
+        triangle = next_entries(order * (order + 1) // 2)
+        constraints.append(_matrix_from_triangle(triangle, order) >> 0)
+    # The duals of the exponential and power cones are linear images of those cones.
     if cones.exp:
-        triples = take(3 * cones.exp)
-        found.append(cp.ExpCone(-triples[1::3], -triples[::3], np.e * triples[2::3]))
-    found += [cp.PowCone3D(take(1)[0] / a, take(1)[0] / (1 - a), take(1)[0], a) for a in cones.p3d]
-    if used != y.size:
+        triples = next_entries(3 * cones.exp)
+        constraints.append(cp.ExpCone(-triples[1::3], -triples[::3], np.e * triples[2::3]))
+    for alpha in cones.p3d:
+        u = next_entries(1)[0]
+        v = next_entries(1)[0]
+        w = next_entries(1)[0]
+        constraints.append(cp.PowCone3D(u / alpha, v / (1 - alpha), w, alpha))
+    if position != y.size:
         raise ValueError("the constraints need a kind of cone whose dual is not known here")
-    return found
+    return constraints
 
 
-def _unpacked(triangle: cp.Expression, side: int) -> cp.Expression:
-    """SCS lists a triangle, with the entries off the diagonal times √2."""
-    places = np.zeros((side, side), dtype=int)
-    places[np.triu_indices(side)] = np.arange(triangle.size)
-    entries = cp.reshape(triangle[np.maximum(places, places.T).ravel()], (side, side), order="C")
-    return cp.multiply(np.where(np.eye(side), 1, 0.5**0.5), entries)
+def _matrix_from_triangle(triangle: cp.Expression, order: int) -> cp.Expression:
+    """Rebuild a symmetric matrix from SCS's triangle, in which the entries off the diagonal are multiplied by √2."""
+    entries = cp.reshape(triangle[triangle_positions(order)], (order, order), order="C")
+    return cp.multiply(np.where(np.eye(order), 1, 0.5**0.5), entries)
+
+
+def triangle_positions(order: int) -> Indices:
+    """Return, for each entry of a flattened symmetric matrix, its position in the upper triangle, row by row."""
+    positions = np.zeros((order, order), dtype=int)
+    positions[np.triu_indices(order)] = np.arange(order * (order + 1) // 2)
+    return np.maximum(positions, positions.T).ravel()

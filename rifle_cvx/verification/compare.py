@@ -1,23 +1,33 @@
-"""Every solver on one problem, beside the reference."""
+"""Run every solver on one problem, and check that its bounds agree with those of the reference."""
 
 import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from rifle_cvx.core.problem import Problem
+from rifle_cvx.core.solution import Solution
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.selection import references_for, solvers_for
 from rifle_cvx.formulations.solve import solve_quietly
-from rifle_cvx.verification.verify import REFERENCE_UP_TO
+from rifle_cvx.verification.verify import MAX_REFERENCE_DIM
 
 # On a wide problem an iteration is an eigendecomposition, and a slow solver's own limit would take many minutes.
 _WIDE_MAX_ITER = 500
-# A solver's name, its conic solver, and its limit on iterations.
-Entry = tuple[str, str | None, int | None]
 
 
-class Row(NamedTuple):
-    """`verdict` is "agrees", "disagrees", or "unfinished" for bounds that are true but not yet close."""
+class _SolverCall(NamedTuple):
+    """The arguments with which one solver is run."""
+
+    solver: str
+    conic_solver: str | None = None
+    max_iter: int | None = None
+
+
+class SolverComparisonRow(NamedTuple):
+    """One solver's result. `gap` is its duality gap, and `difference` is its value less the reference's.
+
+    `verdict` is "agrees", "disagrees", or "unfinished" for bounds that are true but not yet close.
+    """
 
     solver: str
     value: float
@@ -30,18 +40,19 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """The first row is the reference."""
+class SolverComparison:
+    """The results of all the solvers on one problem. The first row is the reference."""
 
-    rows: list[Row]
+    rows: list[SolverComparisonRow]
     notes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
+        """Whether no solver contradicts the reference, and both it and "auto" reached the tolerance."""
         verdicts = {row.solver: row.verdict for row in self.rows}
-        return (
-            "disagrees" not in verdicts.values() and verdicts.get("auto", "agrees") == self.rows[0].verdict == "agrees"
-        )
+        if "disagrees" in verdicts.values():
+            return False
+        return self.rows[0].verdict == "agrees" and verdicts.get("auto", "agrees") == "agrees"
 
     def __str__(self) -> str:
         lines = [f"{'solver':<19}{'value':>17}{'gap':>10}{'difference':>12}{'iterations':>12}{'seconds':>9}  verdict"]
@@ -55,31 +66,62 @@ class Comparison:
         return "\n".join([*lines, "", f"{outcome} the reference, {self.rows[0].solver}."])
 
 
-def _entrants(problem: Problem, max_iter: int | None) -> dict[str, Entry]:
-    """The references first. Where no hand-written solver applies, a second conic solver checks the reference."""
-    references, solvers = references_for(problem), solvers_for(problem)
-    first_names = {solver: name for name, solver in reversed(solvers.items()) if not solver.is_reference}
-    others: dict[str, Entry] = {name: (name, None, max_iter) for name in solvers if name in first_names.values()}
-    exact: dict[str, Entry] = {name: (name, None, None) for name in references}
-    return exact | (others or {"cvxpy-scs": (references[0], "scs", None)})
-
-
-def compare_solvers(problem: Problem, tol: float, max_iter: int | None = None) -> Comparison:
-    entrants, rows, notes, reference = _entrants(problem, max_iter), [], [], None
-    if isinstance(problem, RidgeProblem) and problem.dim > REFERENCE_UP_TO:
-        first, most = entrants.pop("auto"), max_iter or _WIDE_MAX_ITER
-        entrants = {"auto": first} | {solver: (name, conic, most) for solver, (name, conic, _) in entrants.items()}
+def compare_solvers(problem: Problem, tol: float, max_iter: int | None = None) -> SolverComparison:
+    """Solve the problem with every solver that applies. `max_iter` limits those other than the references."""
+    calls = _solver_calls(problem, max_iter)
+    notes = []
+    if isinstance(problem, RidgeProblem) and problem.dim > MAX_REFERENCE_DIM:
+        limit = max_iter or _WIDE_MAX_ITER
+        calls = _with_auto_as_reference(calls, limit)
         notes.append(
-            f"With over {REFERENCE_UP_TO} terms the reference is the certificate of 'auto', and the other solvers "
-            f"stop at {most} iterations; --max-iter changes that."
+            f"With over {MAX_REFERENCE_DIM} terms the reference is the certificate of 'auto', and the other solvers "
+            f"stop at {limit} iterations; --max-iter changes that."
         )
-    for solver, (name, conic_solver, limit) in entrants.items():
+    rows = []
+    reference = None
+    for label, call in calls.items():
         start = time.perf_counter()
-        found = solve_quietly(problem, name, tol=tol, conic_solver=conic_solver, max_iter=limit)
+        solution = solve_quietly(problem, call.solver, tol=tol, conic_solver=call.conic_solver, max_iter=call.max_iter)
         seconds = time.perf_counter() - start
-        reference = reference or found
-        crossed = found.lower > reference.upper or reference.lower > found.upper
-        verdict = "disagrees" if crossed else "agrees" if found.status == "optimal" else "unfinished"
-        difference = found.value - reference.value
-        rows.append(Row(solver, found.value, found.gap, difference, found.status, found.n_iter, seconds, verdict))
-    return Comparison(rows, tuple(notes))
+        if reference is None:
+            reference = solution
+        row = SolverComparisonRow(
+            solver=label,
+            value=solution.value,
+            gap=solution.gap,
+            difference=solution.value - reference.value,
+            status=solution.status,
+            iterations=solution.n_iter,
+            seconds=seconds,
+            verdict=_verdict(solution, reference),
+        )
+        rows.append(row)
+    return SolverComparison(rows, tuple(notes))
+
+
+def _solver_calls(problem: Problem, max_iter: int | None) -> dict[str, _SolverCall]:
+    """List the solvers by label, references first. A hand-written solver with several names runs under its first."""
+    references = references_for(problem)
+    calls = {name: _SolverCall(name) for name in references}
+    hand_written = set()
+    for name, solver in solvers_for(problem).items():
+        if not solver.is_reference and solver not in hand_written:
+            hand_written.add(solver)
+            calls[name] = _SolverCall(name, max_iter=max_iter)
+    if not hand_written:
+        # A second conic solver then checks the reference.
+        calls["cvxpy-scs"] = _SolverCall(references[0], conic_solver="scs")
+    return calls
+
+
+def _with_auto_as_reference(calls: dict[str, _SolverCall], max_iter: int) -> dict[str, _SolverCall]:
+    """Put "auto" first, and limit the iterations of every other solver."""
+    others = {label: call._replace(max_iter=max_iter) for label, call in calls.items() if label != "auto"}
+    return {"auto": calls["auto"]} | others
+
+
+def _verdict(solution: Solution, reference: Solution) -> str:
+    """Judge a solution. Both intervals should hold the optimum, so disjoint ones are a contradiction."""
+    if solution.lower > reference.upper or reference.lower > solution.upper:
+        return "disagrees"
+    return "agrees" if solution.status == "optimal" else "unfinished"

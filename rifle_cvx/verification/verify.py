@@ -13,13 +13,27 @@ from rifle_cvx.formulations.selection import check_problem, check_solver_name, r
 from rifle_cvx.formulations.solve import solve_quietly
 
 # Beyond this the CVXPY reference takes minutes, and the certificate of "auto" is just as binding.
-REFERENCE_UP_TO = 100
+MAX_REFERENCE_DIM = 100
+# The optimum is found this many times more closely than the tolerance, so that its error rarely decides a verdict.
+_ACCURACY_MARGIN = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
-    """The answer's worst-case loss exceeds the optimum by at most `suboptimality`, and by at least
-    `least_suboptimality`. It is `ok` when the former is within `allowed`.
+    """The result of `verify`: proved bounds on how far an answer is from optimal.
+
+    Attributes
+    ----------
+    value : float
+        An upper bound on the answer's worst-case loss.
+    suboptimality : float
+        That loss exceeds the optimum by at most this.
+    least_suboptimality : float
+        That loss exceeds the optimum by at least this.
+    allowed : float
+        The suboptimality that the tolerance allows.
+    reference : Solution
+        The optimum that the answer was compared with.
     """
 
     value: float
@@ -30,11 +44,12 @@ class Verification:
 
     @property
     def ok(self) -> bool:
+        """Whether the answer is proved to be within the tolerance of the optimum."""
         return self.suboptimality <= self.allowed < math.inf
 
     @property
     def verdict(self) -> str:
-        """ "optimal", "suboptimal", "infeasible" if it breaks the problem's bounds, or "undecided"."""
+        """One of "optimal", "suboptimal", "infeasible", or "undecided" if the bounds are too far apart to tell."""
         if math.isinf(self.least_suboptimality):
             return "infeasible"
         if self.ok:
@@ -62,26 +77,57 @@ def verify(
 
     Parameters
     ----------
-    tol : the suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
+    problem : RidgeProblem, MarginProblem, MomentProblem or ScenarioProblem
+        The problem.
+    theta : array_like or Solution
+        The answer to judge.
+    tol : float, default 1e-6
+        The suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
         this, in standard units and in its loss, is moved onto it, and the report is of the moved answer. A limit other
         than 0 must also hold to the square root of this, as a share of its own size.
-    reference : the solver that finds the optimum. None is a CVXPY reference up to 100 columns, and "auto" beyond,
-        or where the reference leaves a gap.
+    reference : str, optional
+        The solver that finds the optimum. The default is a CVXPY reference up to 100 columns, and "auto" beyond, or
+        where the reference leaves a duality gap.
+
+    Returns
+    -------
+    Verification
+        The `verdict`, whether the answer is `ok`, and bounds on its suboptimality.
+
+    Examples
+    --------
+    >>> import rifle_cvx as rc
+    >>> problem = rc.RidgeProblem(rc.Box([[1.0]], 0.5), rc.Box([1.0], 0.2), ridge=0.5)
+    >>> rc.verify(problem, [0.4]).verdict
+    'optimal'
+    >>> result = rc.verify(problem, [0.5])
+    >>> print(result.verdict, round(result.suboptimality, 4))
+    suboptimal 0.02
     """
     check_problem(problem)
     check_number("tol", tol, positive=True)
     answer = read_theta(problem, theta)
-    name = reference or (references_for(problem)[0] if problem.dim <= REFERENCE_UP_TO else "auto")
-    check_solver_name(name, type(problem), "reference")
-    optimum = solve_quietly(problem, name, tol=tol / 20)
-    if reference is None and name != "auto" and optimum.status != "optimal":
-        optimum = min(optimum, solve_quietly(problem, "auto", tol=tol / 20), key=lambda each: each.gap)
-    lower, upper, _ = score_answer(problem, answer, optimum, tol).loss
+    optimum = _find_optimum(problem, reference, tol / _ACCURACY_MARGIN)
+    loss = score_answer(problem, answer, optimum, tol).loss
     return Verification(
-        value=upper,
+        value=loss.upper,
         # Without constraints, bounds cross only by rounding in a singular matrix, and the overlap measures that error.
-        suboptimality=abs(upper - optimum.lower),
-        least_suboptimality=max(lower - optimum.upper, 0.0),
+        suboptimality=abs(loss.upper - optimum.lower),
+        least_suboptimality=max(loss.lower - optimum.upper, 0.0),
         allowed=tol * problem.scale(optimum.lower, optimum.upper),
         reference=optimum,
     )
+
+
+def _find_optimum(problem: Problem, reference: str | None, tol: float) -> Solution:
+    """Solve by the named solver, or else by the default reference, with "auto" as a fallback."""
+    name = reference
+    if not name:
+        name = references_for(problem)[0] if problem.dim <= MAX_REFERENCE_DIM else "auto"
+    check_solver_name(name, type(problem), "reference")
+    optimum = solve_quietly(problem, name, tol=tol)
+    if reference is None and name != "auto" and optimum.status != "optimal":
+        fallback = solve_quietly(problem, "auto", tol=tol)
+        if fallback.gap < optimum.gap:
+            return fallback
+    return optimum

@@ -16,7 +16,7 @@ SETS = {
     "exponential": lambda x: [cp.sum(cp.entr(x)) >= 0.5, cp.sum(cp.exp(x)) <= 5],
     "power": lambda x: [cp.PowCone3D(x[0], x[1], x[2], 0.3), x[0] + 2 * x[1] <= 1],
 }
-SETS["all at once"] = lambda x: [each for name in list(SETS)[1:5] for each in SETS[name](x)]
+SETS["all at once"] = lambda x: [constraint for name in list(SETS)[1:5] for constraint in SETS[name](x)]
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -34,6 +34,6 @@ def test_a_semidefinite_cone_is_stated_whole_and_not_entry_by_entry():
         x = cp.Variable(side * side)
         matrix = cp.reshape(x, (side, side), order="C")
         _, duality = support(x, [matrix >> 0, matrix << np.eye(side)], cp.Constant(np.ones(x.size)))
-        return sum(len(each.constants()) for each in duality)
+        return sum(len(constraint.constants()) for constraint in duality)
 
     assert constants(12) == constants(3)

@@ -36,9 +36,11 @@ def multiplied(problem, k):
 def test_planted_optima(kind):
     # About one declared set in fifteen is left uncertified, which six problems cannot tell from one in five.
     count = max(24 if kind.startswith("declared") else 6, KINDS[kind].count // 300)
-    found = [check_one(kind, number) for number in range(count)]
-    assert not any(each["bounds on the wrong side"] or each["wrong answers called optimal"] for each in found)
-    assert np.mean([each["uncertified"] for each in found]) < 0.2
+    outcomes = [check_one(kind, number) for number in range(count)]
+    assert not any(
+        outcome["bounds on the wrong side"] or outcome["wrong answers called optimal"] for outcome in outcomes
+    )
+    assert np.mean([outcome["uncertified"] for outcome in outcomes]) < 0.2
 
 
 @pytest.mark.parametrize("number", range(6))
@@ -110,9 +112,9 @@ def test_the_hinge_is_solved_for_its_true_expectation():
     best = minimize_scalar(true_loss, bounds=(1, 3), options={"xatol": 1e-10})
     groups = [rc.Group(rc.Box([2.0 * sign], 0), [[1.0]], weight=0.5, sign=sign) for sign in (1, -1)]
     problem = rc.MarginProblem(groups, ridge=1e-3, loss=rc.Loss.named("hinge"))
-    found = rc.solve(problem)
-    assert found.theta[0] == pytest.approx(best.x, abs=1e-3) and best.x == pytest.approx(2.005, abs=1e-3)
-    assert found.lower <= best.fun <= found.upper
+    solution = rc.solve(problem)
+    assert solution.theta[0] == pytest.approx(best.x, abs=1e-3) and best.x == pytest.approx(2.005, abs=1e-3)
+    assert solution.lower <= best.fun <= solution.upper
     assert rc.verify(problem, [1.385, 0]).verdict == "suboptimal"
     statement = rc.reference.margin_reference(problem)
     assert best.fun - 1e-5 < statement.problem.solve("CLARABEL") < best.fun + 1e-7
@@ -147,11 +149,11 @@ def test_a_bound_that_cannot_be_proved_is_not_claimed():
     """The expectation of exp(exp(u)) is infinite for any spread, though no node of a rule would show it."""
     loss = rc.Loss("explosive", lambda u: cp.exp(cp.exp(cp.abs(u) / 100)))
     with pytest.warns(rc.ConvergenceWarning):
-        found = rc.solve(margin_problem(0, d=2, k=1, loss=loss, residual=True))
-    assert found.status == "inaccurate" and found.upper == np.inf
+        solution = rc.solve(margin_problem(0, d=2, k=1, loss=loss, residual=True))
+    assert solution.status == "inaccurate" and solution.upper == np.inf
 
 
 @pytest.mark.parametrize("loss", ["absolute", "huber", ORDINARY["power"][0]])
 def test_an_optimum_of_zero_is_certified(loss):
-    found = rc.RobustRegressor(loss=loss).fit(linear_data(d=2)[0], np.full(300, 3.0)).solution_
-    assert (found.status, found.lower, found.upper) == ("optimal", 0, 0)
+    solution = rc.RobustRegressor(loss=loss).fit(linear_data(d=2)[0], np.full(300, 3.0)).solution_
+    assert (solution.status, solution.lower, solution.upper) == ("optimal", 0, 0)

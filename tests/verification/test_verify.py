@@ -89,7 +89,7 @@ def test_solve_certifies_a_callable():
     problem = SUITE["PSD constraint binds"]
     assert rc.solve(problem, lambda p: rc.solve(p, tol=1e-10).theta, tol=1e-6).status == "optimal"
     with pytest.warns(rc.ConvergenceWarning, match="'ignores_psd' stopped short"):
-        found = rc.solve(problem, ignores_psd)
-    assert found.status == "inaccurate"
-    np.testing.assert_array_equal(found.theta, ignores_psd(problem))
-    assert found.value == pytest.approx(plain_worst_case(problem, found.theta), rel=1e-4)
+        solution = rc.solve(problem, ignores_psd)
+    assert solution.status == "inaccurate"
+    np.testing.assert_array_equal(solution.theta, ignores_psd(problem))
+    assert solution.value == pytest.approx(plain_worst_case(problem, solution.theta), rel=1e-4)

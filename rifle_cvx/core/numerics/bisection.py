@@ -1,46 +1,55 @@
-"""Projections that come down to one monotone equation."""
+"""Projections onto an ellipsoid and onto the simplex, by bisection on the multiplier of their one constraint."""
 
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 
+# A double has 53 bits. The simplex's multiplier needs them relative to its bracket, but the ellipsoid's may be far
+# smaller than its bracket.
+_SIMPLEX_BISECTIONS = 60
+_ELLIPSOID_BISECTIONS = 100
+
 
 @compiled
 def project_onto_ellipsoid(point: Array, squared_axes: Array) -> Array:
-    """The nearest β with Σ β²/squared_axes ≤ 1, which is to say ββ' ⪯ diag(squared_axes).
+    """Return the nearest β with Σ β²/a ≤ 1, where a is `squared_axes`. That is to say, ββ' ⪯ diag(a).
 
     It is β = point·a/(a + μ) for the least μ ≥ 0 that fits. The bisection ends on the feasible side.
     """
-    weights = point * point * squared_axes
-    low, high = 0.0, np.sqrt(weights.sum()) + 1e-150
-    for _ in range(100):
-        middle = (low + high) / 2
-        total = 0.0
+    numerators = point * point * squared_axes
+    low = 0.0
+    high = np.sqrt(numerators.sum()) + 1e-150
+    for _ in range(_ELLIPSOID_BISECTIONS):
+        mu = (low + high) / 2
+        constraint_value = 0.0
         for i in range(len(point)):
-            total += weights[i] / (squared_axes[i] + middle) ** 2
-        if total > 1:
-            low = middle
+            constraint_value += numerators[i] / (squared_axes[i] + mu) ** 2
+        if constraint_value > 1:
+            low = mu
         else:
-            high = middle
+            high = mu
     return point * squared_axes / (squared_axes + high)
 
 
 def weights_by_bisection(losses: Array, smoothing: float) -> Array:
-    """The p in the simplex that maximises p'losses − δ‖p‖², which is (losses − ν)₊/2δ.
+    """Return the p in the simplex that maximises p'losses − δ‖p‖², where δ is `smoothing`.
 
-    ν lies in [max − 2δ, max]. The paper starts its bracket at 0, which misses ν when δ is large.
+    It is (losses − ν)₊/2δ, for a ν in [max − 2δ, max]. The paper starts its bracket at 0, which misses ν when δ is
+    large.
     """
-    return _bisect_level((losses - losses.max()) / (2 * smoothing))
+    return _simplex_projection((losses - losses.max()) / (2 * smoothing))
 
 
 @compiled
-def _bisect_level(shifted: Array) -> Array:
-    low, high = -1.0, 0.0
-    for _ in range(60):
-        middle = (low + high) / 2
-        if np.maximum(shifted - middle, 0.0).sum() > 1:
-            low = middle
+def _simplex_projection(point: Array) -> Array:
+    """Return the (point − ν)₊ that sums to 1. The largest entry of `point` must be 0, so that ν is in [−1, 0]."""
+    low = -1.0
+    high = 0.0
+    for _ in range(_SIMPLEX_BISECTIONS):
+        nu = (low + high) / 2
+        if np.maximum(point - nu, 0.0).sum() > 1:
+            low = nu
         else:
-            high = middle
-    return np.maximum(shifted - low, 0.0)
+            high = nu
+    return np.maximum(point - low, 0.0)

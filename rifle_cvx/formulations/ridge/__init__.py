@@ -12,14 +12,16 @@ The dual replaces the inner maximum by a minimum. Any G ⪰ θθ' proves an uppe
 
     minimise  ⟨C₀, G⟩ + ⟨R, |G|⟩ − 2b₀'θ + 2r'|θ| + λ‖θ‖²  subject to  G ⪰ θθ'
 
-H = G − θθ' is the multiplier of the constraint C ⪰ 0.
+H = G − θθ' is the multiplier of the constraint C ⪰ 0. With H = 0 the dual objective is called the box bound, since it
+is the worst-case loss over the box without that constraint. A feasible point means a positive semidefinite (PSD)
+matrix in C's box.
 """
 
 SOLVERS = {
-    "auto": ["solvers.auto.Auto"],
-    "pga": ["solvers.gradient_ascent.Ascent"],
-    "nesterov": ["solvers.gradient_ascent.Nesterov"],
-    "admm": ["solvers.admm.Admm"],
-    "cvxpy-primal": ["reference.solver.Primal"],
-    "cvxpy-dual": ["reference.solver.Dual"],
+    "auto": ["solvers.auto.RidgeAutoSolver"],
+    "pga": ["solvers.gradient_ascent.ProjectedGradientAscent"],
+    "nesterov": ["solvers.gradient_ascent.NesterovAscent"],
+    "admm": ["solvers.admm.RidgeAdmmSolver"],
+    "cvxpy-primal": ["reference.solver.RidgePrimalSolver"],
+    "cvxpy-dual": ["reference.solver.RidgeDualSolver"],
 }

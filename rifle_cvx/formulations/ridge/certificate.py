@@ -1,6 +1,12 @@
-"""Bounds on the optimum of a robust ridge problem, from points that any solver may offer.
+"""Bounds by weak duality on the optimum of a robust ridge problem, from points that any solver may offer.
 
-Every point is made feasible before it is scored, so a wrong solver gets a wide gap, never a wrong bound.
+With the ridge λ, the two bounds are::
+
+    upper = ⟨C₀, G⟩ + ⟨R, |G|⟩ − 2b₀'θ + 2r'|θ| + λ‖θ‖²   at G = θθ' + VV', for any θ and V
+    lower = −b'(C + λI)⁻¹b                                for any PSD C and any b in their boxes
+
+Every point is made feasible before it is evaluated, and every bound is rounded outwards. So a wrong solver gets a wide
+duality gap, and never a wrong bound.
 """
 
 import math
@@ -16,114 +22,10 @@ from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.sets.box import Box
 
-# An anchor this many roundings inside the cone can pull a matrix clear of its edge at almost no cost.
-_ROOM = 1e4
-
-
-def upper_bound(
-    problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE
-) -> float:
-    """The dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
-    # Subtracting first keeps the digits of a b that barely clears its half-width.
-    slopes = 2 * (problem.b.half_width - np.sign(theta) * problem.b.center)
-    sizes, ridge = np.abs(theta), float(problem.ridge_weights @ theta**2)
-    offset, size = float(sizes @ slopes) + ridge, float(sizes @ np.abs(slopes)) + ridge
-    root = theta[:, None] if factor is None or not factor.size else np.column_stack([theta, factor])
-    value, error = problem.C.support_of_square(root, accuracy, offset)
-    return value + error + (problem.dim + 4) * EPSILON * size
-
-
-def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE) -> float:
-    """The least of θ'Cθ − 2b'θ + ridge·‖θ‖² for a PSD C, rounded down. It may be −∞.
-
-    Lowering the diagonal by the factorisation's backward error gives LL' ⪯ C + ridge·I, and so the bound
-    −b'(LL')⁻¹b. If that gives away too much, the value at a good θ and its gradient give a closer one.
-    """
-    if not np.count_nonzero(b):
-        return 0.0
-    weights = problem.ridge_weights
-    diagonal = C.diagonal() + weights
-    shift = rounding_slack(len(b)) * diagonal
-    factor = cholesky(C, weights - shift)
-    if factor is None:
-        theta, value = _singular_response(plus_diagonal(C, weights), b)
-        if value == -math.inf and not (problem.ridge and is_psd(C)):
-            return value
-    else:
-        theta, _ = lapack.dpotrs(factor, b, lower=True)
-        if shift @ theta**2 <= accuracy * (saved := float(b @ theta)):
-            return -saved
-        theta = theta + lapack.dpotrs(factor, b - C @ theta - weights * theta, lower=True)[0]
-    long, sizes = theta.astype(np.longdouble), np.abs(theta)
-    residual = b - C @ long - weights * long
-    reach = np.abs(C) @ sizes + weights * sizes + np.abs(b)
-    error = (len(b) + 8) * LONG_EPSILON * reach
-    if factor is None:
-        # Without a ridge, b was found to be in C's range up to rounding, and is taken to be in it.
-        curvature = weights if problem.ridge else EPSILON * diagonal + 1e-300
-        remainder = np.sum((np.abs(residual) + error) ** 2 / curvature)
-    else:
-        short = residual.astype(np.float64)
-        remainder = 2 * short @ lapack.dpotrs(factor, short, lower=True)[0] + 2 * np.sum(error**2 / shift)
-    # A limit of a box is itself rounded, so a point on it may be just outside.
-    outside = sizes @ np.where(problem.C.half_width > 0, np.abs(C), 0.0) @ sizes + 2 * sizes @ np.abs(b)
-    return float(-(b + residual) @ long - remainder - sizes @ error - EPSILON * outside)
-
-
-def best_response(problem: RidgeProblem, C: Array, b: Array) -> tuple[Array, float]:
-    """The θ that minimises θ'Cθ − 2b'θ + ridge·‖θ‖², and that minimum, which may be −∞."""
-    weights = problem.ridge_weights
-    factor = cholesky(C, weights)
-    if factor is None:
-        return _singular_response(plus_diagonal(C, weights), b)
-    theta, _ = lapack.dpotrs(factor, b, lower=True)
-    return theta, -float(b @ theta)
-
-
-def _singular_response(matrix: Array, b: Array) -> tuple[Array, float]:
-    """Without a ridge the matrix can be singular; the minimum is then finite only if b is in its range."""
-    if is_psd(matrix):
-        root = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-        unit, target = matrix / np.outer(root, root), b / root
-        phi = np.linalg.lstsq(unit, target)[0]
-        if np.linalg.norm(unit @ phi - target) <= 16 * rounding_slack(len(b)) * np.linalg.norm(phi):
-            return phi / root, -float(target @ phi)
-    return np.zeros_like(b), -math.inf
-
-
-def raised_diagonal(box: Box, C: Array) -> Array:
-    """The nearest matrix of the box, with its diagonal at the top: that is both more PSD and a worse case."""
-    clipped = np.add(C, C.T, order="C")
-    clipped *= 0.5
-    np.minimum(np.maximum(clipped, box.lower, out=clipped), box.upper, out=clipped)
-    clipped.reshape(-1)[:: len(C) + 1] = box.upper.diagonal()
-    return clipped
-
-
-def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
-    """Clip C to the box, then move it towards `anchor`, a PSD matrix of the box, just until it is PSD."""
-    return _into_cone(box, C, anchor)[0]
-
-
-def _into_cone(box: Box, C: Array, anchor: Array | None) -> tuple[Array | None, bool]:
-    """The matrix, and whether it is proved PSD. Where the anchor leaves no room, it is PSD only up to rounding."""
-    C, slack = raised_diagonal(box, C), rounding_slack(len(C))
-    if is_definite(C, slack):
-        return C, True
-    has_room = anchor is not None and is_definite(anchor, _ROOM * slack)
-    if not has_room and is_psd(C):
-        return C, False
-    if anchor is None or not np.isfinite(C).all():
-        return None, False
-    floor = -2 * slack * anchor.diagonal() if has_room else slack * anchor.diagonal() / 2 + 1e-150
-    pair = plus_diagonal(C, floor).T, plus_diagonal(anchor, floor).T
-    (least, *_), *_, failed = lapack.dsygvx(*pair, jobz="N", range="I", iu=1, overwrite_a=True, overwrite_b=True)
-    if failed:
-        return None, False
-    mixed = box.clip(C + (anchor - C) * (min(least, 0.0) / (min(least, 0.0) - 1)))
-    if has_room:
-        return (mixed if is_definite(mixed, slack) else None), True
-    return (mixed if is_psd(mixed) else None), False
+# A feasible point this many roundings inside the PSD cone can pull a matrix clear of its boundary at almost no cost.
+_INTERIOR_ROUNDINGS = 1e4
+# A matrix that is PSD only up to rounding lowers its bound by this many roundings, or by the accuracy if that is less.
+_UNPROVED_PSD_ROUNDINGS = 1e3
 
 
 class RidgeAnswer(NamedTuple):
@@ -140,10 +42,173 @@ class RidgeWorstCase(NamedTuple):
     b: Array
 
 
-class RidgeCertificate(Certificate[RidgeAnswer, RidgeWorstCase]):
-    """`anchor` is a PSD matrix in the box, as deep in the cone as is known.
+class _FeasibleMatrix(NamedTuple):
+    """A matrix of the box, which is either proved PSD or PSD only up to rounding."""
 
-    With `psd=False` the bounds are for the paper's relaxation, which drops the PSD constraint.
+    matrix: Array
+    is_proved: bool
+
+
+def upper_bound(
+    problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE
+) -> float:
+    """Return the dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
+    # Subtracting first keeps the digits of a b that barely clears its half-width.
+    slopes = 2 * (problem.b.half_width - np.sign(theta) * problem.b.center)
+    abs_theta = np.abs(theta)
+    penalty = float(problem.ridge_weights @ theta**2)
+    theta_terms = float(abs_theta @ slopes) + penalty
+    theta_terms_size = float(abs_theta @ np.abs(slopes)) + penalty
+    root_of_G = theta[:, None] if factor is None or not factor.size else np.column_stack([theta, factor])
+    value, error = problem.C.support_of_square(root_of_G, accuracy, theta_terms)
+    return value + error + (problem.dim + 4) * EPSILON * theta_terms_size
+
+
+def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE) -> float:
+    """Return the minimum of θ'Cθ − 2b'θ + ridge·‖θ‖² for a PSD C, rounded down. It may be −∞.
+
+    Lowering the diagonal by the Cholesky factorisation's backward error gives LL' ⪯ C + ridge·I, and so the bound
+    −b'(LL')⁻¹b. If that gives away more than the relative `accuracy`, the residual at a good θ gives a closer one.
+    """
+    if not np.count_nonzero(b):
+        return 0.0
+    weights = problem.ridge_weights
+    backward_error = rounding_slack(len(b)) * (C.diagonal() + weights)
+    factor = cholesky(C, weights - backward_error)
+    if factor is None:
+        theta, value = _singular_best_response(plus_diagonal(C, weights), b)
+        if value == -math.inf and not (problem.ridge and is_psd(C)):
+            return value
+    else:
+        theta = _cholesky_solve(factor, b)
+        loss_saved = float(b @ theta)
+        if backward_error @ theta**2 <= accuracy * loss_saved:
+            return -loss_saved
+        # One step of iterative refinement.
+        theta = theta + _cholesky_solve(factor, b - C @ theta - weights * theta)
+    return _lower_bound_from_residual(problem, C, b, theta, factor, backward_error)
+
+
+def _lower_bound_from_residual(
+    problem: RidgeProblem, C: Array, b: Array, theta: Array, factor: Array | None, backward_error: Array
+) -> float:
+    """Evaluate the minimum as −(b + e)'θ − e'A⁻¹e, where A = C + ridge·I and e = b − Aθ, in long doubles.
+
+    `factor` is the Cholesky factor of A − diag(backward_error), or None if that is not positive definite.
+    """
+    weights = problem.ridge_weights
+    long_theta = theta.astype(np.longdouble)
+    abs_theta = np.abs(theta)
+    residual = b - C @ long_theta - weights * long_theta
+    residual_terms_size = np.abs(C) @ abs_theta + weights * abs_theta + np.abs(b)
+    residual_error = (len(b) + 8) * LONG_EPSILON * residual_terms_size
+    if factor is None:
+        # Without a ridge, b was found to be in C's range up to rounding, and is taken to be in it.
+        curvature = weights if problem.ridge else EPSILON * (C.diagonal() + weights) + 1e-300
+        remainder = np.sum((np.abs(residual) + residual_error) ** 2 / curvature)
+    else:
+        e = residual.astype(np.float64)
+        remainder = 2 * e @ _cholesky_solve(factor, e) + 2 * np.sum(residual_error**2 / backward_error)
+    # A limit of a box is itself rounded, so a point on it may be just outside.
+    uncertain_entries = np.where(problem.C.half_width > 0, np.abs(C), 0.0)
+    limit_sensitivity = abs_theta @ uncertain_entries @ abs_theta + 2 * abs_theta @ np.abs(b)
+    return float(-(b + residual) @ long_theta - remainder - abs_theta @ residual_error - EPSILON * limit_sensitivity)
+
+
+def _cholesky_solve(factor: Array, right_side: Array) -> Array:
+    solution, _ = lapack.dpotrs(factor, right_side, lower=True)
+    return solution
+
+
+def best_response(problem: RidgeProblem, C: Array, b: Array) -> tuple[Array, float]:
+    """Return the θ that minimises θ'Cθ − 2b'θ + ridge·‖θ‖², and that minimum, which may be −∞."""
+    weights = problem.ridge_weights
+    factor = cholesky(C, weights)
+    if factor is None:
+        return _singular_best_response(plus_diagonal(C, weights), b)
+    theta, _ = lapack.dpotrs(factor, b, lower=True)
+    return theta, -float(b @ theta)
+
+
+def _singular_best_response(matrix: Array, b: Array) -> tuple[Array, float]:
+    """Minimise θ'·matrix·θ − 2b'θ for a singular matrix. The minimum is finite only if b is in its range."""
+    if is_psd(matrix):
+        scales = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+        scaled_matrix = matrix / np.outer(scales, scales)
+        scaled_b = b / scales
+        phi = np.linalg.lstsq(scaled_matrix, scaled_b)[0]
+        if np.linalg.norm(scaled_matrix @ phi - scaled_b) <= 16 * rounding_slack(len(b)) * np.linalg.norm(phi):
+            return phi / scales, -float(scaled_b @ phi)
+    return np.zeros_like(b), -math.inf
+
+
+def clip_with_largest_diagonal(box: Box, C: Array) -> Array:
+    """Clip C to the box, and set its diagonal to the upper limits, which raises its eigenvalues and the loss."""
+    clipped = np.add(C, C.T, order="C")
+    clipped *= 0.5
+    np.maximum(clipped, box.lower, out=clipped)
+    np.minimum(clipped, box.upper, out=clipped)
+    diagonal = clipped.reshape(-1)[:: len(C) + 1]
+    diagonal[:] = box.upper.diagonal()
+    return clipped
+
+
+def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
+    """Clip C to the box, then move it towards a feasible point just until it is PSD. Return None if that fails."""
+    feasible = _move_into_psd_cone(box, C, anchor)
+    return None if feasible is None else feasible.matrix
+
+
+def _move_into_psd_cone(box: Box, C: Array, feasible_point: Array | None) -> _FeasibleMatrix | None:
+    """Do as `made_feasible` does. Unless the feasible point is interior, the result may be PSD only up to rounding."""
+    C = clip_with_largest_diagonal(box, C)
+    slack = rounding_slack(len(C))
+    if is_definite(C, slack):
+        return _FeasibleMatrix(C, is_proved=True)
+    is_interior = feasible_point is not None and is_definite(feasible_point, _INTERIOR_ROUNDINGS * slack)
+    if not is_interior and is_psd(C):
+        return _FeasibleMatrix(C, is_proved=False)
+    if feasible_point is None or not np.isfinite(C).all():
+        return None
+
+    # Aim a few roundings inside the cone if there is room, and otherwise allow half a rounding outside it.
+    diagonal = feasible_point.diagonal()
+    shift = -2 * slack * diagonal if is_interior else slack * diagonal / 2 + 1e-150
+    weight = _least_mixing_weight(plus_diagonal(C, shift), plus_diagonal(feasible_point, shift))
+    if weight is None:
+        return None
+    mixed = box.clip(C + (feasible_point - C) * weight)
+    is_feasible = is_definite(mixed, slack) if is_interior else is_psd(mixed)
+    return _FeasibleMatrix(mixed, is_proved=is_interior) if is_feasible else None
+
+
+def _least_mixing_weight(A: Array, B: Array) -> float | None:
+    """Return the least t ≥ 0 with (1 − t)A + tB ⪰ 0, or None if B is not definite. Both matrices are overwritten.
+
+    It is μ/(μ − 1), for the least generalised eigenvalue μ of Av = μBv, if that is negative.
+    """
+    eigenvalues, _, _, _, failed = lapack.dsygvx(
+        A.T, B.T, jobz="N", range="I", iu=1, overwrite_a=True, overwrite_b=True
+    )
+    if failed:
+        return None
+    mu = min(eigenvalues[0], 0.0)
+    return mu / (mu - 1)
+
+
+class RidgeCertificate(Certificate[RidgeAnswer, RidgeWorstCase]):
+    """The best bounds on a robust ridge problem, with the points that prove them.
+
+    Attributes
+    ----------
+    psd : bool
+        If False, the bounds are for the paper's relaxation, which drops the PSD constraint.
+    feasible_point : ndarray or None
+        A PSD matrix in the box, as far inside the PSD cone as is known.
+    theta, factor : ndarray
+        The dual point that proves the upper bound.
+    C, b : ndarray
+        The worst-case moments that prove the lower bound.
     """
 
     problem: RidgeProblem
@@ -151,41 +216,56 @@ class RidgeCertificate(Certificate[RidgeAnswer, RidgeWorstCase]):
     def __init__(self, problem: RidgeProblem, tol: float, *, psd: bool = True) -> None:
         super().__init__(problem, tol)
         self.psd = psd
-        self.anchor: Array | None = None
-        self.theta, self.factor = np.zeros(problem.dim), np.zeros((problem.dim, 0))
-        self.C, self.b = problem.C.center, problem.b.center
+        self.feasible_point: Array | None = None
+        self.theta = np.zeros(problem.dim)
+        self.factor = np.zeros((problem.dim, 0))
+        self.C = problem.C.center
+        self.b = problem.b.center
 
     def offer_answer(self, answer: RidgeAnswer) -> None:
-        theta, factor = answer
-        value = upper_bound(self.problem, theta, factor, self.accuracy)
+        """Keep the dual point if it lowers the upper bound."""
+        value = upper_bound(self.problem, answer.theta, answer.factor, self.accuracy)
         if -math.inf < value < self.upper:
-            self.theta, self.upper = theta.copy(), value
-            self.factor = np.zeros((len(theta), 0)) if factor is None else factor.copy()
+            self.upper = value
+            self.theta = answer.theta.copy()
+            self.factor = np.zeros((len(answer.theta), 0)) if answer.factor is None else answer.factor.copy()
 
     def offer_worst_case(self, worst_case: RidgeWorstCase) -> None:
-        C, b = worst_case
+        """Make the moments feasible, and keep them if they raise the lower bound."""
         box = self.problem.C
-        feasible, proved = _into_cone(box, C, self.anchor) if self.psd else (raised_diagonal(box, C), True)
+        if self.psd:
+            feasible = _move_into_psd_cone(box, worst_case.C, self.feasible_point)
+        else:
+            feasible = _FeasibleMatrix(clip_with_largest_diagonal(box, worst_case.C), is_proved=True)
         if feasible is None:
             return
-        b = self.problem.b.clip(b)
-        value = lower_bound(self.problem, feasible, b, self.accuracy)
-        if not proved and value < 0:
-            # What a matrix can gain by being just outside the cone goes by the multiplier, which may not be known yet.
-            slack = 2 * rounding_slack(len(b))
-            gain = slack * float(feasible.diagonal() @ (self.factor**2).sum(axis=1))
-            value -= max(gain, -value * min(1e3 * slack, self.accuracy))
+        b = self.problem.b.clip(worst_case.b)
+        value = lower_bound(self.problem, feasible.matrix, b, self.accuracy)
+        if not feasible.is_proved and value < 0:
+            value -= self._gain_from_rounding(feasible.matrix, value)
         if value > self.lower:
-            self.C, self.b, self.lower = feasible, b, value
+            self.lower = value
+            self.C = feasible.matrix
+            self.b = b
 
-    def set_anchor(self, anchor: Array | None) -> None:
-        """Take a PSD matrix of the box, if one is known, and the bounds that θ = 0 gives."""
-        self.anchor = anchor
+    def _gain_from_rounding(self, C: Array, value: float) -> float:
+        """Return how much of the lower bound `value` may come from C's being just outside the PSD cone."""
+        slack = 2 * rounding_slack(len(C))
+        multiplier_diagonal = (self.factor**2).sum(axis=1)
+        gain = slack * float(C.diagonal() @ multiplier_diagonal)
+        # The gain goes by the multiplier, which may not be known yet.
+        least_gain = -value * min(_UNPROVED_PSD_ROUNDINGS * slack, self.accuracy)
+        return max(gain, least_gain)
+
+    def set_feasible_point(self, feasible_point: Array | None) -> None:
+        """Take a PSD matrix of the box, if one is known, and the bounds that it and θ = 0 give."""
+        self.feasible_point = feasible_point
         zero = np.zeros(self.problem.dim)
-        if anchor is not None:
-            self.offer_worst_case(RidgeWorstCase(anchor, zero))
+        if feasible_point is not None:
+            self.offer_worst_case(RidgeWorstCase(feasible_point, zero))
         self.offer_answer(RidgeAnswer(zero))
 
     def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> RidgeSolution:
-        outcome = self.solution_fields(solver, route, out_of_iterations=out_of_iterations)
-        return RidgeSolution(theta=self.theta, C=self.C, b=self.b, H=self.factor @ self.factor.T, **outcome)
+        """Return the best answer, with its bounds and the points that prove them."""
+        fields = self.solution_fields(solver, route, out_of_iterations=out_of_iterations)
+        return RidgeSolution(theta=self.theta, C=self.C, b=self.b, H=self.factor @ self.factor.T, **fields)

@@ -7,7 +7,10 @@ from rifle_cvx.core.solver import Settings
 from rifle_cvx.formulations.ridge.certificate import RidgeCertificate
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
-from rifle_cvx.formulations.ridge.solvers.worst_case_loss import bound_worst_case
+from rifle_cvx.formulations.ridge.solvers.worst_case_loss import bound_worst_case_loss
+
+# The loss is bounded this many times more closely than the tolerance, so that its own error rarely decides a verdict.
+_ACCURACY_MARGIN = 20
 
 
 class RidgeFormulation(Formulation[RidgeProblem, RidgeSolution]):
@@ -21,10 +24,11 @@ class RidgeFormulation(Formulation[RidgeProblem, RidgeSolution]):
 
     def worst_case_loss(self, problem: RidgeProblem, theta: Array, optimum: RidgeSolution, tol: float) -> WorstCaseLoss:
         """Bound the worst-case loss, with the multiplier H that proves the upper bound."""
-        accuracy = tol * problem.scale(optimum.lower, optimum.upper) / 20
+        accuracy = tol * problem.scale(optimum.lower, optimum.upper) / _ACCURACY_MARGIN
         with serial_blas(problem.dim):
-            lower, upper, factor = bound_worst_case(problem, theta, optimum, find_anchor(problem.C), accuracy)
-        return WorstCaseLoss(lower, upper, {"H": factor @ factor.T})
+            feasible_point = find_anchor(problem.C)
+            loss = bound_worst_case_loss(problem, theta, optimum, feasible_point, accuracy)
+        return WorstCaseLoss(loss.lower, loss.upper, {"H": loss.factor @ loss.factor.T})
 
 
 FORMULATION = RidgeFormulation()

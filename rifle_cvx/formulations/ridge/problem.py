@@ -1,4 +1,4 @@
-"""The robust ridge problem."""
+"""The distributionally robust ridge problem, and its solution."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +14,15 @@ from rifle_cvx.sets.box import Box
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RidgeSolution(Solution):
-    """The worst-case moments `C` and `b` prove `lower`; `theta` and the PSD multiplier `H` prove `upper`."""
+    """A `Solution` of a `RidgeProblem`, with the points that prove its bounds.
+
+    Attributes
+    ----------
+    C, b : ndarray
+        The worst-case moments, which prove `lower`.
+    H : ndarray
+        The PSD multiplier of the constraint C ⪰ 0. With `theta` it proves `upper`.
+    """
 
     C: Array = field(repr=False)
     b: Array = field(repr=False)
@@ -23,18 +31,36 @@ class RidgeSolution(Solution):
 
 @dataclass(frozen=True, eq=False)
 class RidgeProblem(Problem[RidgeSolution]):
-    """min over θ, max over PSD C in its box and b in its box, of θ'Cθ − 2b'θ + ridge·‖θ‖²."""
+    """Ridge regression under the worst second moments in a box.
+
+    The problem is to minimise over θ the maximum of θ'Cθ − 2b'θ + ridge·‖θ‖², over every positive semidefinite C in
+    its box and every b in its box. This is the penalised mean squared error, less the constant E[y²].
+
+    Parameters
+    ----------
+    C : Box
+        The uncertainty set of the matrix E[xx'].
+    b : Box
+        The uncertainty set of the vector E[xy].
+    ridge : float
+        The weight of the penalty, at least 0.
+
+    Examples
+    --------
+    >>> import rifle_cvx as rc
+    >>> problem = rc.RidgeProblem(rc.Box([[1.0]], 0.5), rc.Box([1.0], 0.2), ridge=0.5)
+    >>> solution = rc.solve(problem)
+    >>> print(solution.theta.round(6), solution.C, solution.b)
+    [0.4] [[1.5]] [0.8]
+    """
 
     C: Box
     b: Box
     ridge: float
 
     def __post_init__(self) -> None:
-        for name, box, ndim, kind in (("C", self.C, 2, "matrix"), ("b", self.b, 1, "vector")):
-            if not isinstance(box, Box):
-                raise TypeError(f"{name} must be a Box(center, half_width); got {type(box).__name__}")
-            if box.center.ndim != ndim:
-                raise ValueError(f"{name} must be a box around a {kind}; got shape {box.center.shape}")
+        _check_box("C", self.C, ndim=2)
+        _check_box("b", self.b, ndim=1)
         if len(self.C.center) != self.dim:
             raise ValueError(f"C has {len(self.C.center)} columns, but b has length {self.dim}")
         object.__setattr__(self, "ridge", check_number("ridge", self.ridge))
@@ -50,25 +76,49 @@ class RidgeProblem(Problem[RidgeSolution]):
         return np.full(self.dim, self.ridge)
 
     def scale(self, lower: float, upper: float) -> float:
-        """What a gap is measured against, given bounds on the optimum: the loss that the answer saves over θ = 0.
+        """Return the size that a duality gap is measured against.
 
-        Where θ = 0 is optimal nothing can be saved, and `loss_scale` stands in.
+        Parameters
+        ----------
+        lower, upper : float
+            Proved bounds on the optimum.
+
+        Returns
+        -------
+        float
+            The loss that the answer saves over θ = 0. Where θ = 0 is optimal nothing can be saved, and `loss_scale`
+            stands in.
         """
         return self.loss_scale if self._zero_is_optimal else max(0.0, -upper)
 
     @cached_property
     def loss_scale(self) -> float:
         """The loss that the weakest column could save alone. A further column can only lower it."""
-        curvature, reach = self.C.upper.diagonal() + self.ridge_weights, self.b.magnitude
-        able = (curvature > 0) & (reach > 0)
-        return float((reach[able] ** 2 / curvature[able]).min()) if able.any() else 0.0
+        curvature = self.C.upper.diagonal() + self.ridge_weights
+        largest_b = self.b.magnitude
+        can_save = (curvature > 0) & (largest_b > 0)
+        if not can_save.any():
+            return 0.0
+        return float((largest_b[can_save] ** 2 / curvature[can_save]).min())
 
     @cached_property
     def _zero_is_optimal(self) -> bool:
+        """Whether b's box holds 0, against which no θ does better than θ = 0."""
         return bool((np.abs(self.b.center) <= self.b.half_width).all())
 
     def restricted(self, columns: ArrayLike) -> "RidgeProblem":
-        """The problem for a row that has only these columns (positions or a boolean mask)."""
+        """Return the problem for a row in which only some columns are observed.
+
+        Parameters
+        ----------
+        columns : array_like
+            The positions of the columns to keep, or a boolean mask.
+
+        Returns
+        -------
+        RidgeProblem
+            The problem on those columns, in that order.
+        """
         keep = np.arange(self.dim)[np.asarray(columns)]
         block = np.ix_(keep, keep)
         return RidgeProblem(
@@ -76,3 +126,11 @@ class RidgeProblem(Problem[RidgeSolution]):
             b=Box(self.b.center[keep], self.b.half_width[keep]),
             ridge=self.ridge,
         )
+
+
+def _check_box(name: str, box: Box, ndim: int) -> None:
+    if not isinstance(box, Box):
+        raise TypeError(f"{name} must be a Box(center, half_width); got {type(box).__name__}")
+    if box.center.ndim != ndim:
+        expected = "matrix" if ndim == 2 else "vector"
+        raise ValueError(f"{name} must be a box around a {expected}; got shape {box.center.shape}")

@@ -1,4 +1,7 @@
-"""A change of units that leaves a problem's answer alone and makes it easy on iterative solvers."""
+"""Diagonal (Jacobi) scaling of a robust ridge problem, which makes it easier for iterative solvers.
+
+Every factor is a power of two, so the change of units adds no rounding.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,43 +16,58 @@ from rifle_cvx.sets.box import scaled_box
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledProblem(RidgeProblem):
-    """A problem in φ, where θ = size · columns ∘ φ. Its value is the original's over size²."""
+class ScaledRidgeProblem(RidgeProblem):
+    """A problem in φ, where θ = theta_scale · column_scales ∘ φ. Its value is the original's over theta_scale²."""
 
-    columns: Array
-    size: float
+    column_scales: Array
+    theta_scale: float
 
     @cached_property
     def ridge_weights(self) -> Array:
-        return self.ridge * self.columns**2
+        """The ridge of each entry of φ."""
+        return self.ridge * self.column_scales**2
 
-    def original_dual(self, phi: Array, factor: Array) -> RidgeAnswer:
-        unit = self.size * self.columns
-        return RidgeAnswer(unit * phi, self.original_factor(factor))
+    @cached_property
+    def _theta_units(self) -> Array:
+        return self.theta_scale * self.column_scales
+
+    def original_answer(self, phi: Array, factor: Array | None = None) -> RidgeAnswer:
+        """Return a dual point in the original units."""
+        return RidgeAnswer(self._theta_units * phi, None if factor is None else self.original_factor(factor))
 
     def original_factor(self, factor: Array) -> Array:
-        unit = self.size * self.columns
-        return unit[:, None] * factor
+        """Return a factor of the multiplier in the original units."""
+        return self._theta_units[:, None] * factor
 
-    def original_primal(self, C: Array, b: Array) -> RidgeWorstCase:
-        return RidgeWorstCase(C / np.outer(self.columns, self.columns), b * self.size / self.columns)
+    def original_matrix(self, C: Array) -> Array:
+        """Return a matrix of second moments in the original units."""
+        return C / np.outer(self.column_scales, self.column_scales)
 
-    def scaled_dual(self, theta: Array, factor: Array) -> tuple[Array, Array]:
-        unit = self.size * self.columns
-        return theta / unit, factor / unit[:, None]
+    def original_moments(self, C: Array, b: Array) -> RidgeWorstCase:
+        """Return a primal point in the original units."""
+        return RidgeWorstCase(self.original_matrix(C), b * self.theta_scale / self.column_scales)
+
+    def scaled_theta(self, theta: Array) -> Array:
+        """Return the φ of this θ."""
+        return theta / self._theta_units
+
+    def scaled_factor(self, factor: Array) -> Array:
+        """Return a factor of the multiplier in the scaled units."""
+        return factor / self._theta_units[:, None]
 
     def scaled_matrix(self, C: Array) -> Array:
-        return C * np.outer(self.columns, self.columns)
+        """Return a matrix of second moments in the scaled units."""
+        return C * np.outer(self.column_scales, self.column_scales)
 
 
-def equilibrate(problem: RidgeProblem, theta: Array) -> ScaledProblem:
+def equilibrate(problem: RidgeProblem, theta: Array) -> ScaledRidgeProblem:
     """Bring the diagonal of C + ridge·I, and the length of the guess `theta`, close to 1."""
-    columns = unit_diagonal(np.abs(problem.C.upper.diagonal()) + problem.ridge)
-    size = float(power_of_two(np.asarray(np.linalg.norm(theta / columns))))
-    return ScaledProblem(
-        C=scaled_box(problem.C, np.outer(columns, columns)),
-        b=scaled_box(problem.b, columns / size),
+    column_scales = unit_diagonal(np.abs(problem.C.upper.diagonal()) + problem.ridge)
+    theta_scale = float(power_of_two(np.asarray(np.linalg.norm(theta / column_scales))))
+    return ScaledRidgeProblem(
+        C=scaled_box(problem.C, np.outer(column_scales, column_scales)),
+        b=scaled_box(problem.b, column_scales / theta_scale),
         ridge=problem.ridge,
-        columns=columns,
-        size=size,
+        column_scales=column_scales,
+        theta_scale=theta_scale,
     )

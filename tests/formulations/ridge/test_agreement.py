@@ -42,13 +42,13 @@ def case(name):
 @pytest.mark.parametrize("name", [*SUITE, *REAL, *range(16)])
 def test_solvers_agree_and_prove_it(name, solver):
     problem, optimum = case(name)
-    found = rc.solve(problem, solver, tol=1e-6)
+    solution = rc.solve(problem, solver, tol=1e-6)
     noise = 3e-8 * (abs(optimum) if name in ("tiny units", "idle column") else max(1, abs(optimum)))
-    assert found.status == "optimal"
-    assert found.value == pytest.approx(optimum, rel=1e-6, abs=noise)
-    assert all(step.lower - noise <= optimum <= step.upper + noise for step in found.history)
+    assert solution.status == "optimal"
+    assert solution.value == pytest.approx(optimum, rel=1e-6, abs=noise)
+    assert all(step.lower - noise <= optimum <= step.upper + noise for step in solution.history)
 
-    C, b, theta, H = found.C, found.b, found.theta, found.H
+    C, b, theta, H = solution.C, solution.b, solution.theta, solution.H
     root = np.sqrt(C.diagonal())
     assert (problem.C.lower <= C).all() and (C <= problem.C.upper).all()
     assert (problem.b.lower <= b).all() and (b <= problem.b.upper).all()
@@ -59,10 +59,10 @@ def test_solvers_agree_and_prove_it(name, solver):
     response = np.linalg.solve(curvature, b)
     upper = np.sum(problem.C.center * G + problem.C.half_width * np.abs(G)) + problem.ridge * theta @ theta
     upper += 2 * (problem.b.half_width @ np.abs(theta) - problem.b.center @ theta)
-    assert found.lower == pytest.approx(-b @ response, rel=1e-9, abs=1e-12)
-    assert found.upper == pytest.approx(upper, rel=1e-9, abs=1e-12)
-    assert (theta - response) @ curvature @ (theta - response) <= found.gap + 1e-10
-    assert np.sum(C * H) <= found.gap + 1e-10
+    assert solution.lower == pytest.approx(-b @ response, rel=1e-9, abs=1e-12)
+    assert solution.upper == pytest.approx(upper, rel=1e-9, abs=1e-12)
+    assert (theta - response) @ curvature @ (theta - response) <= solution.gap + 1e-10
+    assert np.sum(C * H) <= solution.gap + 1e-10
 
 
 @pytest.mark.parametrize(("ridge", "value"), [(0.1, -41.21748), (1, -20.50823)])
@@ -84,8 +84,8 @@ def test_closed_forms(solver):
 def test_the_answer_does_not_depend_on_the_targets_units(solver, unit):
     problem, optimum = case("PSD constraint binds")
     b = rc.Box(problem.b.center * unit, problem.b.half_width * unit)
-    found = rc.solve(rc.RidgeProblem(problem.C, b, problem.ridge), solver, tol=1e-6)
-    assert found.value / unit**2 == pytest.approx(optimum, rel=1e-6)
+    solution = rc.solve(rc.RidgeProblem(problem.C, b, problem.ridge), solver, tol=1e-6)
+    assert solution.value / unit**2 == pytest.approx(optimum, rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -98,9 +98,9 @@ def test_no_ridge(solver):
 def test_running_out_of_iterations_warns_and_keeps_true_bounds(solver):
     problem, optimum = case("PSD constraint binds, larger")
     with pytest.warns(rc.ConvergenceWarning, match="ran out of iterations .* gap is .* tol=1e-08"):
-        found = rc.solve(problem, solver, max_iter=2)
-    assert found.status == "max_iter"
-    assert found.lower <= optimum <= found.upper
+        solution = rc.solve(problem, solver, max_iter=2)
+    assert solution.status == "max_iter"
+    assert solution.lower <= optimum <= solution.upper
 
 
 @pytest.mark.parametrize("solver", ["pga", "nesterov"])
@@ -123,9 +123,9 @@ def test_auto_on_working_sets_matches_the_reference(seed):
     C, width, b = np.eye(d), np.full((d, d), 0.02), np.full(d, 0.01)
     C[:5, :5], width[:5, :5], b[:5] = core.C.center, core.C.half_width, core.b.center
     problem = rc.RidgeProblem(rc.Box(C, width), rc.Box(b, 0.02), core.ridge)
-    found = rc.solve(problem)
-    assert found.route == "admm"
-    assert found.value == pytest.approx(plain_optimum(problem), rel=1e-7)
+    solution = rc.solve(problem)
+    assert solution.route == "admm"
+    assert solution.value == pytest.approx(plain_optimum(problem), rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -49,5 +49,5 @@ def test_no_scale_helps_entries_of_zero_width():
 
 
 def test_a_singular_centre_of_zero_width_is_feasible():
-    found = rc.solve(problem_on(rc.Box(np.ones((3, 3)), 0.0)))
-    assert found.value == pytest.approx(-3 * 0.9**2 / 3.1)
+    solution = rc.solve(problem_on(rc.Box(np.ones((3, 3)), 0.0)))
+    assert solution.value == pytest.approx(-3 * 0.9**2 / 3.1)

@@ -33,16 +33,16 @@ def test_the_duals_multipliers_obey_the_theorem():
 @pytest.mark.parametrize("form", ["cvxpy-primal", "cvxpy-dual"])
 @pytest.mark.parametrize("conic_solver", ["clarabel", "scs"])
 def test_each_form_on_each_conic_solver(form, conic_solver):
-    found = rc.solve(PROBLEM, form, conic_solver=conic_solver, tol=1e-6)
-    assert found.route == conic_solver
-    assert found.value == pytest.approx(plain_optimum(PROBLEM), rel=1e-6)
+    solution = rc.solve(PROBLEM, form, conic_solver=conic_solver, tol=1e-6)
+    assert solution.route == conic_solver
+    assert solution.value == pytest.approx(plain_optimum(PROBLEM), rel=1e-6)
 
 
 def test_an_early_answer_from_scs_is_not_believed():
     with pytest.warns(rc.ConvergenceWarning):
-        found = rc.solve(PROBLEM, "cvxpy-dual", conic_solver="scs", max_iter=2)
-    assert found.status == "max_iter"
-    assert found.lower <= plain_optimum(PROBLEM) <= found.upper
+        solution = rc.solve(PROBLEM, "cvxpy-dual", conic_solver="scs", max_iter=2)
+    assert solution.status == "max_iter"
+    assert solution.lower <= plain_optimum(PROBLEM) <= solution.upper
 
 
 def test_a_problem_too_large_for_the_reference_is_refused():

@@ -5,8 +5,18 @@ from typing import NamedTuple
 from rifle_cvx._utils.checks import Array
 
 
-class ReferenceAnswer(NamedTuple):
-    """A dual point (θ, and V with H = VV') and a primal point (C, b). Neither need be exactly feasible."""
+class RidgeReferenceAnswer(NamedTuple):
+    """A dual point and a primal point, neither of which need be exactly feasible.
+
+    Attributes
+    ----------
+    theta : ndarray
+        The coefficients.
+    factor : ndarray
+        A matrix V such that H = VV' is the multiplier of C ⪰ 0.
+    C, b : ndarray
+        The worst-case moments.
+    """
 
     theta: Array
     factor: Array

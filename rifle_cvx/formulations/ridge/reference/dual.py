@@ -8,12 +8,28 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import positive_factor
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
-from rifle_cvx.formulations.ridge.reference.answer import ReferenceAnswer
+from rifle_cvx.formulations.ridge.reference.answer import RidgeReferenceAnswer
 
 
 @dataclass(frozen=True, eq=False)
 class RidgeDual:
-    """A `cvxpy.Problem` with the theorem's variables. Read them by `.value` after solving."""
+    """The dual of a robust ridge problem in CVXPY. Read its variables by `.value` after solving.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        The semidefinite programme.
+    theta : cvxpy.Variable
+        The coefficients.
+    A, B : cvxpy.Variable
+        The multipliers of C's lower and upper limits.
+    d, e : cvxpy.Variable
+        The multipliers of b's lower and upper limits.
+    psd : cvxpy.Constraint
+        The constraint B − A ⪰ θθ', as a Schur complement.
+    balance : cvxpy.Constraint
+        The constraint 2θ − d + e = 0.
+    """
 
     problem: cp.Problem
     theta: cp.Variable
@@ -31,23 +47,56 @@ class RidgeDual:
             return None
         return self.B.value - self.A.value - np.outer(self.theta.value, self.theta.value)
 
-    def answer(self) -> ReferenceAnswer:
-        """The solved point. The worst-case moments are the multipliers of the two constraints."""
+    def answer(self) -> RidgeReferenceAnswer:
+        """Return the solved point. The worst-case moments are the multipliers of the two constraints.
+
+        Returns
+        -------
+        RidgeReferenceAnswer
+            The coefficients `theta`, a `factor` of the multiplier of C ⪰ 0, and the worst-case moments `C` and `b`.
+        """
         H = self.H
         assert H is not None
         C = self.psd.dual_value[:-1, :-1]
-        return ReferenceAnswer(self.theta.value, positive_factor(H), C, -self.balance.dual_value)
+        return RidgeReferenceAnswer(self.theta.value, positive_factor(H), C, -self.balance.dual_value)
 
 
 def ridge_dual(problem: RidgeProblem) -> RidgeDual:
-    """minimise    −⟨b_min, d⟩ + ⟨b_max, e⟩ − ⟨C_min, A⟩ + ⟨C_max, B⟩ + λ‖θ‖²
-    subject to  [[B − A, θ], [θ', 1]] ⪰ 0,  2θ − d + e = 0,  A, B, d, e ≥ 0
+    """State the dual of a robust ridge problem in CVXPY.
+
+    Parameters
+    ----------
+    problem : RidgeProblem
+        The problem.
+
+    Returns
+    -------
+    RidgeDual
+        The unsolved `cvxpy.Problem`, with its variables.
+
+    Notes
+    -----
+    This is Theorem 5 of the paper (Baharlouei et al., TMLR 2023)::
+
+        minimise    −⟨b_min, d⟩ + ⟨b_max, e⟩ − ⟨C_min, A⟩ + ⟨C_max, B⟩ + λ‖θ‖²
+        subject to  [[B − A, θ], [θ', 1]] ⪰ 0,  2θ − d + e = 0,  A, B, d, e ≥ 0
 
     The theorem's B − A = θθ' + H with H ⪰ 0 is not convex as printed; the Schur complement above is.
+
+    Examples
+    --------
+    >>> import rifle_cvx as rc
+    >>> problem = rc.RidgeProblem(rc.Box([[1.0]], 0.5), rc.Box([1.0], 0.2), ridge=0.5)
+    >>> statement = rc.reference.ridge_dual(problem)
+    >>> print(round(statement.problem.solve(solver="CLARABEL"), 4))
+    -0.32
     """
     n = problem.dim
-    theta, d, e = (cp.Variable(n, name=name) for name in ("theta", "d", "e"))
-    A, B = (cp.Variable((n, n), symmetric=True, name=name) for name in "AB")
+    theta = cp.Variable(n, name="theta")
+    d = cp.Variable(n, name="d")
+    e = cp.Variable(n, name="e")
+    A = cp.Variable((n, n), symmetric=True, name="A")
+    B = cp.Variable((n, n), symmetric=True, name="B")
     psd = cp.bmat([[B - A, theta[:, None]], [theta[None, :], np.ones((1, 1))]]) >> 0
     balance = 2 * theta - d + e == 0
     objective = cp.Minimize(

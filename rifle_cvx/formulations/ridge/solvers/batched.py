@@ -1,6 +1,8 @@
-"""One small robust ridge solve for each pattern of gaps and each wanted column, compiled.
+"""Predictions for incomplete rows, by one small robust ridge solve for each missingness pattern and target.
 
-These minimise the box bound, which ignores the PSD constraint, and carry no certificate.
+Each solve regresses a target column on the columns that the pattern observes. It minimises the box bound by coordinate
+descent, or by a Cholesky factorisation where every half-width is 0. The box bound ignores the PSD constraint, and these
+solves carry no certificate.
 """
 
 from collections.abc import Sequence
@@ -14,11 +16,18 @@ from rifle_cvx._utils.patterns import Patterns
 from rifle_cvx._utils.threads import thread_map
 from rifle_cvx.formulations.ridge.solvers.coordinate_descent import MAX_SWEEPS, descend
 
+# The relative step at which coordinate descent stops. Predictions need fewer digits than a certificate does.
 PRECISION = 1e-7
+# A solve on k columns takes roughly 50·(k² + 100) operations. This only decides how the work is shared among threads.
+_OPERATIONS_PER_ENTRY = 50
+_OVERHEAD_ENTRIES = 100
 
 
 class Batch(NamedTuple):
-    """`values[s, i, t]` predicts target t of row i under setting s. `unsettled` counts solves cut short."""
+    """The predictions, and the number of solves that did not converge.
+
+    ``values[s, i, t]`` predicts target t of row i under setting s.
+    """
 
     values: Array
     unsettled: int
@@ -34,91 +43,136 @@ def predict_by_pattern(
     wanted: Mask,
     precision: float = PRECISION,
 ) -> Batch:
-    """Predict the `wanted` targets of centred `rows` from the cells of each row that are not NaN.
+    """Predict target columns of each row from its observed values.
 
-    A setting is (radius, ridge); the half-widths are radius·errors, or the whole error where `unseen`.
-    Each solve starts from the previous setting's answer, so neighbours should be listed together.
+    Parameters
+    ----------
+    covariance, errors : ndarray
+        The estimated covariance of all the columns, and the standard errors of its entries.
+    unseen : ndarray of bool
+        The entries whose half-width is the whole error. Any other half-width is the radius times the error.
+    settings : sequence of (radius, ridge)
+        Each solve starts from the previous setting's answer, so similar settings should be listed together.
+    rows : ndarray
+        The centred rows, with NaN for a missing value.
+    targets : ndarray of int
+        The columns to predict.
+    wanted : ndarray of bool
+        For each row and target, whether its prediction is needed.
+    precision : float
+        The relative step at which coordinate descent stops.
     """
-    values = np.zeros((len(settings), len(rows), len(targets)))
+    predictions = np.zeros((len(settings), len(rows), len(targets)))
     if not wanted.any():
-        return Batch(values, 0)
-    groups = Patterns.of(~np.isnan(rows))
-    shared = (
-        np.ascontiguousarray(covariance),
-        np.where(unseen, 0.0, errors),
-        np.where(unseen, errors, 0.0),
-        np.array(settings, dtype=np.float64),
-        np.ascontiguousarray(rows),
-        np.array(targets, dtype=np.intp),
-        np.ascontiguousarray(wanted),
-    )
+        return Batch(predictions, 0)
+    patterns = Patterns.of(~np.isnan(rows))
+    # One layout and type for each argument means that the kernel is compiled only once.
+    covariance = np.ascontiguousarray(covariance)
+    widths_per_radius = np.where(unseen, 0.0, errors)
+    fixed_widths = np.where(unseen, errors, 0.0)
+    setting_array = np.array(settings, dtype=np.float64)
+    rows = np.ascontiguousarray(rows)
+    targets = np.array(targets, dtype=np.intp)
+    wanted = np.ascontiguousarray(wanted)
 
-    def run(chunk: tuple[int, int]) -> int:
-        seen, starts = groups.seen[chunk[0] : chunk[1]], groups.starts[chunk[0] : chunk[1] + 1]
-        return _solve_patterns(seen, starts, groups.order, *shared, precision, values)
+    def solve_chunk(chunk: tuple[int, int]) -> int:
+        first, stop = chunk
+        return _solve_patterns(
+            patterns.seen[first:stop],
+            patterns.starts[first : stop + 1],
+            patterns.order,
+            covariance,
+            widths_per_radius,
+            fixed_widths,
+            setting_array,
+            rows,
+            targets,
+            wanted,
+            precision,
+            predictions,
+        )
 
-    solves = len(settings) * wanted.sum() / len(rows)
-    work = 50 * solves * float((groups.seen.sum(axis=1) ** 2.0 + 100).sum())
-    return Batch(values, sum(thread_map(run, groups.chunks(work))))
+    solves_per_pattern = len(settings) * wanted.sum() / len(rows)
+    entries = float((patterns.seen.sum(axis=1) ** 2.0 + _OVERHEAD_ENTRIES).sum())
+    operations = _OPERATIONS_PER_ENTRY * solves_per_pattern * entries
+    n_unconverged = sum(thread_map(solve_chunk, patterns.chunks(operations)))
+    return Batch(predictions, n_unconverged)
 
 
 @compiled
 def _solve_patterns(
-    seen: Mask,
+    observed: Mask,
     starts: Indices,
-    order: Indices,
+    row_order: Indices,
     covariance: Array,
-    scaled_widths: Array,
+    widths_per_radius: Array,
     fixed_widths: Array,
     settings: Array,
     rows: Array,
     targets: Indices,
     wanted: Mask,
     precision: float,
-    values: Array,
+    predictions: Array,
 ) -> int:
-    unsettled = 0
-    for g in range(len(seen)):
-        columns, members = np.flatnonzero(seen[g]), order[starts[g] : starts[g + 1]]
+    """Write `predictions` for these patterns, and return the number of solves that did not converge.
+
+    Pattern g has the columns ``observed[g]``, and the rows ``row_order[starts[g] : starts[g + 1]]``.
+    """
+    n_unconverged = 0
+    for g in range(len(observed)):
+        columns = np.flatnonzero(observed[g])
+        pattern_rows = row_order[starts[g] : starts[g + 1]]
         k = len(columns)
-        needed = np.zeros(len(targets), dtype=np.bool_)
-        for row in members:
+        is_needed = np.zeros(len(targets), dtype=np.bool_)
+        for row in pattern_rows:
             for t in range(len(targets)):
-                needed[t] |= wanted[row, t]
-        if k == 0 or not needed.any():
+                is_needed[t] |= wanted[row, t]
+        if k == 0 or not is_needed.any():
             continue
-        C, R, factor = np.empty((k, k)), np.empty((k, k)), np.empty((k, k))
-        b, r, ridges, thetas = np.empty(k), np.empty(k), np.empty(k), np.zeros((len(targets), k))
+
+        # The pattern's boxes are C ± R and b ± r.
+        C = np.empty((k, k))
+        R = np.empty((k, k))
+        b = np.empty(k)
+        r = np.empty(k)
+        factor = np.empty((k, k))
+        ridges = np.empty(k)
+        thetas = np.zeros((len(targets), k))
         for s in range(len(settings)):
             radius, ridge = settings[s]
             ridges[:] = ridge
-            if s == 0 or radius != settings[s - 1, 0]:
+            is_new_radius = s == 0 or radius != settings[s - 1, 0]
+            if is_new_radius:
                 for p, i in enumerate(columns):
                     for q, j in enumerate(columns):
                         C[p, q] = covariance[i, j]
-                        R[p, q] = radius * scaled_widths[i, j] + fixed_widths[i, j]
-            factored = radius == 0 and not R.any() and _factor(C, ridge, factor)
-            for slot in np.flatnonzero(needed):
-                theta, target = thetas[slot], targets[slot]
+                        R[p, q] = radius * widths_per_radius[i, j] + fixed_widths[i, j]
+            # Without uncertainty this is ordinary ridge regression, and one factorisation serves every target.
+            is_factored = radius == 0 and not R.any() and _factor_with_ridge(C, ridge, factor)
+
+            for slot in np.flatnonzero(is_needed):
+                theta = thetas[slot]
+                target = targets[slot]
                 for p, i in enumerate(columns):
                     b[p] = covariance[target, i]
-                    r[p] = radius * scaled_widths[target, i] + fixed_widths[target, i]
-                if factored and not r.any():
+                    r[p] = radius * widths_per_radius[target, i] + fixed_widths[target, i]
+                if is_factored and not r.any():
                     for p in range(k):
                         theta[p] = b[p]
                     cholesky_solve_in_place(factor, k, theta)
-                else:
-                    unsettled += descend(C, R, b, r, ridges, theta, precision, MAX_SWEEPS) < 0
-                for row in members:
-                    total = 0.0
+                elif descend(C, R, b, r, ridges, theta, precision, MAX_SWEEPS) < 0:
+                    n_unconverged += 1
+                for row in pattern_rows:
+                    prediction = 0.0
                     for p, i in enumerate(columns):
-                        total += theta[p] * rows[row, i]
-                    values[s, row, slot] = total
-    return unsettled
+                        prediction += theta[p] * rows[row, i]
+                    predictions[s, row, slot] = prediction
+    return n_unconverged
 
 
 @compiled
-def _factor(C: Array, ridge: float, factor: Array) -> bool:
+def _factor_with_ridge(C: Array, ridge: float, factor: Array) -> bool:
+    """Write the Cholesky factor of C + ridge·I to `factor`, and return whether there is one."""
     for p in range(len(C)):
         for q in range(p + 1):
             factor[p, q] = C[p, q]

@@ -1,7 +1,15 @@
-"""Coordinate descent on the box bound θ'C₀θ + |θ|'R|θ| − 2b₀'θ + 2r'|θ| + λ‖θ‖².
+"""Cyclic coordinate descent with soft-thresholding, and Newton steps on the support, for the box bound.
 
-The bound is the worst case over the box without its PSD constraint. Within one orthant it is a quadratic,
-so a Newton step on the support finishes what coordinate steps would do slowly on correlated columns.
+The box bound is the worst-case loss over the boxes C₀ ± R and b₀ ± r, without the PSD constraint::
+
+    f(θ) = θ'C₀θ + |θ|'R|θ| − 2b₀'θ + 2r'|θ| + λ‖θ‖²
+
+In one coordinate it is a lasso problem. With sums over i ≠ j, and the soft-thresholding operator S, its minimum is::
+
+    θⱼ = S(b₀ⱼ − Σ C₀ⱼᵢθᵢ,  rⱼ + Σ Rⱼᵢ|θᵢ|) / (C₀ⱼⱼ + Rⱼⱼ + λ)
+
+Within one orthant f is a quadratic, so a Newton step on the support finishes what coordinate steps would do slowly on
+correlated columns. In the kernels, `C` and `b` are the centres C₀ and b₀. A sweep is one pass over the coordinates.
 """
 
 import numpy as np
@@ -12,20 +20,24 @@ from rifle_cvx.formulations.ridge.problem import RidgeProblem
 
 # Steps this small, relative to θ, are rounding.
 FULL_PRECISION = 1e-11
+# This limits the time spent on a bound that is too ill conditioned to converge.
 MAX_SWEEPS = 2000
 # What a Newton step costs on the smallest support, in arithmetic operations.
 _NEWTON_OVERHEAD = 600
+# A θ whose squared norm passes this is taken to diverge, well before anything overflows.
+_DIVERGED_SQUARED_NORM = 1e200
+# A coefficient that a step shrinks to this share of its size has reached 0, up to rounding.
+_ZERO_CROSSING_SHARE = 1e-14
 
 
 def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> tuple[Array, int]:
-    """A coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the bound has no minimum."""
+    """Return a coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the bound has no minimum."""
     theta = np.zeros(problem.dim)
-    C, b = problem.C, problem.b
     sweeps = descend(
-        C.center,
-        C.half_width,
-        b.center,
-        b.half_width,
+        problem.C.center,
+        problem.C.half_width,
+        problem.b.center,
+        problem.b.half_width,
         problem.ridge_weights,
         theta,
         FULL_PRECISION,
@@ -36,61 +48,75 @@ def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> t
 
 @compiled
 def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, tol: float, max_sweeps: int) -> int:
-    """Improve `theta` in place. Returns the sweeps taken, negated if it did not converge."""
+    """Minimise the box bound from `theta`, in place. Return the sweeps taken, negated if it did not converge.
+
+    It has converged when a sweep moves θ by at most `tol` times its norm, with coordinates weighted by their curvature.
+    """
     d = len(b)
-    slope, threshold = np.empty(d), np.empty(d)
-    _refresh(C, R, b, r, theta, slope, threshold)
-    work = 0.0
+    slope = np.empty(d)
+    threshold = np.empty(d)
+    _recompute_slope_and_threshold(C, R, b, r, theta, slope, threshold)
+    operations = 0.0
     for sweep in range(1, max_sweeps + 1):
-        moved, size, support = 0.0, 0.0, 0
+        squared_step = 0.0
+        squared_norm = 0.0
+        support_size = 0
         for j in range(d):
             curvature = C[j, j] + R[j, j] + ridge[j]
             old = theta[j]
-            pull = C[j, j] * old - slope[j]
-            excess = abs(pull) - (threshold[j] - R[j, j] * abs(old))
-            new = np.copysign(excess, pull) / curvature if excess > 0 and curvature > 0 else 0.0
+            partial_residual = C[j, j] * old - slope[j]
+            excess = abs(partial_residual) - (threshold[j] - R[j, j] * abs(old))
+            new = np.copysign(excess, partial_residual) / curvature if excess > 0 and curvature > 0 else 0.0
             if new != old:
                 theta[j] = new
-                _add_column(C, R, j, new - old, abs(new) - abs(old), slope, threshold)
-                moved += curvature * (new - old) ** 2
-            size += curvature * new * new
-            support += new != 0
-        if not size < 1e200:
+                _update_slope_and_threshold(C, R, j, new - old, abs(new) - abs(old), slope, threshold)
+                squared_step += curvature * (new - old) ** 2
+            squared_norm += curvature * new * new
+            support_size += new != 0
+        if not squared_norm < _DIVERGED_SQUARED_NORM:
             theta[:] = 0.0
             return -sweep
-        if moved <= tol * tol * size:
+        if squared_step <= tol * tol * squared_norm:
             return sweep
         # A Newton step is taken once the sweeps have cost about as much as it does.
-        work += 2.0 * support * d
-        if work >= support**3 / 6 + _NEWTON_OVERHEAD and sweep < max_sweeps:
-            work = 0.0
+        operations += 2.0 * support_size * d
+        if operations >= support_size**3 / 6 + _NEWTON_OVERHEAD and sweep < max_sweeps:
+            operations = 0.0
             _newton_step(C, R, b, r, ridge, theta)
-            _refresh(C, R, b, r, theta, slope, threshold)
+            _recompute_slope_and_threshold(C, R, b, r, theta, slope, threshold)
     return -max_sweeps
 
 
 @compiled
-def _add_column(C: Array, R: Array, j: int, step: float, growth: float, slope: Array, threshold: Array) -> None:
+def _update_slope_and_threshold(
+    C: Array, R: Array, j: int, change: float, abs_change: float, slope: Array, threshold: Array
+) -> None:
+    """Account for a `change` in θⱼ, which changes |θⱼ| by `abs_change`."""
     for i in range(len(slope)):
-        slope[i] += C[j, i] * step
-        threshold[i] += R[j, i] * growth
+        slope[i] += C[j, i] * change
+        threshold[i] += R[j, i] * abs_change
 
 
 @compiled
-def _refresh(C: Array, R: Array, b: Array, r: Array, theta: Array, slope: Array, threshold: Array) -> None:
+def _recompute_slope_and_threshold(
+    C: Array, R: Array, b: Array, r: Array, theta: Array, slope: Array, threshold: Array
+) -> None:
     """Set slope = C₀θ − b₀ and threshold = R|θ| + r."""
     for j in range(len(b)):
-        slope[j], threshold[j] = -b[j], r[j]
+        slope[j] = -b[j]
+        threshold[j] = r[j]
     for j in range(len(b)):
         if theta[j] != 0:
-            _add_column(C, R, j, theta[j], abs(theta[j]), slope, threshold)
+            _update_slope_and_threshold(C, R, j, theta[j], abs(theta[j]), slope, threshold)
 
 
 @compiled
-def _bound(C: Array, R: Array, b: Array, r: Array, ridge: Array, support: Indices, x: Array) -> float:
+def _box_bound(C: Array, R: Array, b: Array, r: Array, ridge: Array, support: Indices, x: Array) -> float:
+    """Return f(θ), for the θ that is `x` on the support and 0 elsewhere."""
     total = 0.0
     for p, i in enumerate(support):
-        linear, absolute = ridge[i] * x[p] - 2 * b[i], 2 * r[i]
+        linear = ridge[i] * x[p] - 2 * b[i]
+        absolute = 2 * r[i]
         for q, j in enumerate(support):
             linear += C[i, j] * x[q]
             absolute += R[i, j] * abs(x[q])
@@ -100,35 +126,45 @@ def _bound(C: Array, R: Array, b: Array, r: Array, ridge: Array, support: Indice
 
 @compiled
 def _newton_step(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array) -> None:
-    """Move to the minimum of θ's orthant, or as far towards it as lowers the bound."""
+    """Move θ to the minimum of its orthant's quadratic, or as far towards it as lowers the bound."""
     support = np.flatnonzero(theta)
     k = len(support)
-    matrix, current, target, trial = np.empty((k, k)), np.empty(k), np.empty(k), np.empty(k)
+    hessian = np.empty((k, k))
+    current = np.empty(k)
+    target = np.empty(k)
+    trial = np.empty(k)
+
+    # With the signs s, the target solves (C₀ + R∘ss' + λI)θ = b₀ − r∘s.
     for p, i in enumerate(support):
         current[p] = theta[i]
         sign = np.copysign(1.0, theta[i])
         target[p] = b[i] - sign * r[i]
         for q in range(p + 1):
-            matrix[p, q] = C[i, support[q]] + sign * np.copysign(R[i, support[q]], current[q])
-        matrix[p, p] += ridge[i]
-    if not cholesky_in_place(matrix, k):
+            hessian[p, q] = C[i, support[q]] + sign * np.copysign(R[i, support[q]], current[q])
+        hessian[p, p] += ridge[i]
+    if not cholesky_in_place(hessian, k):
         return
-    cholesky_solve_in_place(matrix, k, target)
+    cholesky_solve_in_place(hessian, k, target)
+
+    # Up to the first change of sign, the step stays in the orthant, and is sure to lower the bound.
     first_crossing = 1.0
     for p in range(k):
         if current[p] * target[p] < 0:
             first_crossing = min(first_crossing, current[p] / (current[p] - target[p]))
-    best = np.inf if first_crossing == 1.0 else _bound(C, R, b, r, ridge, support, current)
-    # Try the whole step, then shorter ones that stop each coefficient at zero. The first crossing is safe.
-    step, clamp = 1.0, False
+    current_bound = np.inf if first_crossing == 1.0 else _box_bound(C, R, b, r, ridge, support, current)
+
+    # Try the whole step; then the same with each coefficient stopped at zero; then shorter steps of that kind.
+    step = 1.0
+    stop_at_zero = False
     while True:
         for p in range(k):
             trial[p] = current[p] + step * (target[p] - current[p])
-            if clamp and trial[p] * current[p] <= 1e-14 * current[p] ** 2:
+            if stop_at_zero and trial[p] * current[p] <= _ZERO_CROSSING_SHARE * current[p] ** 2:
                 trial[p] = 0.0
-        if step <= first_crossing or _bound(C, R, b, r, ridge, support, trial) < best:
+        if step <= first_crossing or _box_bound(C, R, b, r, ridge, support, trial) < current_bound:
             break
-        step = max(step / 4, first_crossing) if clamp else step
-        clamp = True
+        if stop_at_zero:
+            step = max(step / 4, first_crossing)
+        stop_at_zero = True
     for p, i in enumerate(support):
         theta[i] = trial[p]

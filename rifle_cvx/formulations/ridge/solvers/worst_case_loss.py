@@ -1,59 +1,88 @@
-"""The worst-case loss of a given θ, which is itself a semidefinite program."""
+"""Bounds on the worst-case loss of a given θ, by Douglas–Rachford splitting.
+
+The worst case of b has a closed form. That of C is a semidefinite programme::
+
+    max of θ'Cθ over PSD C in the box  =  min of ⟨C₀, θθ' + H⟩ + ⟨R, |θθ' + H|⟩ over PSD H
+
+So any feasible C gives a lower bound, and any H = VV' an upper bound.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import positive_factor
-from rifle_cvx.core.numerics.douglas_rachford import Splitting
+from rifle_cvx.core.numerics.douglas_rachford import DouglasRachford
 from rifle_cvx.formulations.ridge.certificate import made_feasible, upper_bound
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.formulations.ridge.scaling import equilibrate
-from rifle_cvx.formulations.ridge.solvers.worst_case_moments import first_witness
+from rifle_cvx.formulations.ridge.solvers.worst_case_moments import box_worst_case
 
+# The bounds are true whenever the search stops, so this limit trades only their closeness against time.
 _MAX_STEPS = 5000
+# Evaluating the bounds costs as much as several steps, so it is done once in this many.
+_CHECK_INTERVAL = 10
+# The penalty parameter starts near the size of the scaled problem's entries, and adapts from there.
+_INITIAL_RHO = 5.0
+# For a θ that is clearly suboptimal, three digits of its suboptimality are enough.
+_SUBOPTIMALITY_ACCURACY = 1e-3
 
 
-class WorstCase(NamedTuple):
-    """lower ≤ the worst-case loss ≤ upper, with `factor` the V that proves the upper bound."""
+class RidgeLossBounds:
+    """The best bounds so far on the worst-case loss of one θ. `factor` is the V that proves the upper bound."""
 
-    lower: float
-    upper: float
-    factor: Array
+    def __init__(self, problem: RidgeProblem, theta: Array, feasible_point: Array | None) -> None:
+        self.lower = -math.inf
+        self.upper = math.inf
+        self.factor = np.zeros((problem.dim, 0))
+        self._problem = problem
+        self._theta = theta
+        self._feasible_point = feasible_point
+        self._terms_without_C = 2 * problem.b.support(-theta) + float(problem.ridge_weights @ theta**2)
 
-
-def bound_worst_case(
-    problem: RidgeProblem, theta: Array, optimum: RidgeSolution, anchor: Array | None, accuracy: float
-) -> WorstCase:
-    """Bracket the loss to within `accuracy`, or 0.1% of its distance from the optimum if that is more."""
-    linear = 2 * problem.b.support(-theta) + float(problem.ridge_weights @ theta**2)
-    best = WorstCase(-math.inf, math.inf, np.zeros((problem.dim, 0)))
-
-    def tight_after(C: Array, factor: Array) -> bool:
-        nonlocal best
-        feasible = made_feasible(problem.C, C, anchor)
+    def offer(self, C: Array, factor: Array) -> None:
+        """Raise the lower bound by C, once it is made feasible, and lower the upper bound by the multiplier."""
+        feasible = made_feasible(self._problem.C, C, self._feasible_point)
         if feasible is not None:
-            best = best._replace(lower=max(best.lower, float(theta @ feasible @ theta) + linear))
-        if (upper := upper_bound(problem, theta, factor)) < best.upper:
-            best = best._replace(upper=upper, factor=factor)
-        return best.upper - best.lower <= max(accuracy, 1e-3 * (best.lower - optimum.upper))
+            self.lower = max(self.lower, float(self._theta @ feasible @ self._theta) + self._terms_without_C)
+        upper = upper_bound(self._problem, self._theta, factor)
+        if upper < self.upper:
+            self.upper = upper
+            self.factor = factor
 
-    known = positive_factor(optimum.H)
-    if tight_after(first_witness(problem, theta)[0], best.factor) or tight_after(optimum.C, known):
-        return best
+    def are_close(self, accuracy: float, optimum: RidgeSolution) -> bool:
+        """Return whether the bounds are within `accuracy`, or within a small share of θ's suboptimality."""
+        return self.upper - self.lower <= max(accuracy, _SUBOPTIMALITY_ACCURACY * (self.lower - optimum.upper))
+
+
+def bound_worst_case_loss(
+    problem: RidgeProblem, theta: Array, optimum: RidgeSolution, feasible_point: Array | None, accuracy: float
+) -> RidgeLossBounds:
+    """Bound the loss by the box's worst corner, then by the optimum's own points, and only then by a search."""
+    bounds = RidgeLossBounds(problem, theta, feasible_point)
+    bounds.offer(box_worst_case(problem, theta).C, np.zeros((problem.dim, 0)))
+    if bounds.are_close(accuracy, optimum):
+        return bounds
+    optimal_factor = positive_factor(optimum.H)
+    bounds.offer(optimum.C, optimal_factor)
+    if bounds.are_close(accuracy, optimum):
+        return bounds
+
     scaled = equilibrate(problem, theta)
-    phi, V = scaled.scaled_dual(theta, known)
-    square = np.outer(phi, phi)
-    splitting = Splitting(
-        V @ V.T, scaled.scaled_matrix(optimum.C), lambda W, rho: scaled.C.clip(rho * (W + square)), rho=5.0
+    phi = scaled.scaled_theta(theta)
+    V = scaled.scaled_factor(optimal_factor)
+    phi_outer = np.outer(phi, phi)
+    splitting = DouglasRachford(
+        M=V @ V.T,
+        multiplier=scaled.scaled_matrix(optimum.C),
+        multiplier_step=lambda W, rho: scaled.C.clip(rho * (W + phi_outer)),
+        rho=_INITIAL_RHO,
     )
     for step in range(1, _MAX_STEPS + 1):
         splitting.step()
-        if step % 10 == 0 and tight_after(
-            scaled.original_primal(splitting.multiplier, phi)[0],
-            scaled.original_factor(splitting.factor),
-        ):
-            break
-    return best
+        if step % _CHECK_INTERVAL == 0:
+            bounds.offer(scaled.original_matrix(splitting.multiplier), scaled.original_factor(splitting.factor))
+            if bounds.are_close(accuracy, optimum):
+                break
+    return bounds
