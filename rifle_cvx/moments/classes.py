@@ -1,4 +1,8 @@
-"""Each class's mean and covariance, from a standardised table whose labels may be missing too."""
+"""Each class's mean and covariance, from a standardised table whose labels may be missing too.
+
+This is the model of Gaussian discriminant analysis, x | class k ~ N(μₖ, Σₖ), with one Σ for all classes or one for
+each. It is estimated by EM or by pairwise deletion.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,45 +15,55 @@ from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.weights import Weights, among, as_rows
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Effort, Normal, fit_normal
-from rifle_cvx.moments.mixture import Mixture, maximised, refined
+from rifle_cvx.moments.mixture import Mixture, fit_mixture, m_step
 from rifle_cvx.moments.pairwise import weighted_sums
 from rifle_cvx.moments.scores import invertible
 from rifle_cvx.preprocessing.scaler import Units
 
-_CLASS_STEPS = 15
-_POSTERIOR_STEPS = 10
+# EM iterations for one class's covariance, and over the missing labels. Both start from the shared fit, and every
+# fold repeats them, so they trade full convergence for time.
+_CLASS_ITERATIONS = 15
+_LABEL_ITERATIONS = 10
+# A fold can hold out a class's only row, and the class must keep a positive probability.
+_MIN_CLASS_SIZE = 1e-3
+# A class with less membership than this in a column has no values there.
+_NEGLIGIBLE_COUNT = 1e-9
 
 
-class _Part(NamedTuple):
-    """A block of rows, how much each belongs to each class, and their weights."""
+class _LabelledBlock(NamedTuple):
+    """A block of rows, each row's membership of each class (0, 1 or a probability), and the rows' weights."""
 
     rows: Array
-    members: Array | Mask
+    membership: Array | Mask
     weights: Weights
 
     @classmethod
-    def of(cls, count: int, block: Array, weights: Weights = None) -> "_Part":
-        return cls(block[:, :-1], block[:, -1:] == np.arange(count), weights)
+    def from_last_column(cls, n_classes: int, block: Array, weights: Weights = None) -> "_LabelledBlock":
+        return cls(block[:, :-1], block[:, -1:] == np.arange(n_classes), weights)
 
-    def shares(self, power: int = 1) -> Array:
-        """Of each class in each row, by a power of the row's weight."""
-        shares = self.members.T.astype(np.float64)
-        return shares if self.weights is None else shares * self.weights**power
+    def class_weights(self, power: int = 1) -> Array:
+        """Return membership times a power of the row's weight, by class and row."""
+        membership = self.membership.T.astype(np.float64)
+        return membership if self.weights is None else membership * self.weights**power
 
-    def cells(self, *powers: int) -> Array:
-        """Each class's shares, summed over the cells that each column has."""
-        seen = ~np.isnan(self.rows)
+    def observed_totals(self, *powers: int) -> Array:
+        """Sum `class_weights` over each column's observed values, by power, class and column."""
+        observed = ~np.isnan(self.rows)
         if self.weights is None:
-            return np.array([self.shares() @ seen] * len(powers))
-        return np.array([self.shares(power) @ seen for power in powers])
+            counts = self.class_weights() @ observed
+            return np.array([counts for _ in powers])
+        return np.array([self.class_weights(power) @ observed for power in powers])
 
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """`shared` gives every class the covariance within classes, and `counts` its cells in each column.
+    """The moments of each class, and the rows that they came from.
 
-    Those come from every row. The rest comes from `table`, which is the `sampled` share of the rows;
-    `codes` has each one's class, or −1, and `weights` its weight. Weighted `counts` are effective ones.
+    `shared` has the class means and the pooled within-class covariance. `counts` has each class's number of observed
+    values in each column, which with weights is an effective sample size. Those two come from every row.
+
+    The rest comes from `table`, which is the `sampled` share of the rows. `codes` has each row's class, or −1 if its
+    label is missing, and `weights` has its weight.
     """
 
     table: Array
@@ -71,115 +85,133 @@ class Classes:
         whole: Blocks | None = None,
         weights: Weights = None,
     ) -> "Classes":
-        """`whole` has the rows that `table` is a sample of, with the codes as a last column. `weights` are for all."""
+        """Estimate the moments of `count` classes.
+
+        If `table` is a sample, `whole` has every row, with the codes as a last column. `weights` are for every row.
+        """
         weights = as_rows(weights)
         if whole is None:
-            parts = Blocks([_Part(table, codes[:, None] == np.arange(count), weights)])
+            blocks = Blocks([_LabelledBlock(table, codes[:, None] == np.arange(count), weights)])
         else:
-            parts = whole.map(partial(_Part.of, count), *whole.along(weights))
-        shared = _jointly_normal(parts, effort, weights) if method == "em" else _pairwise(parts, shared=True)
+            blocks = whole.map(partial(_LabelledBlock.from_last_column, count), *whole.along(weights))
+        shared = _fit_by_em(blocks, effort, weights) if method == "em" else _fit_pairwise(blocks, shared=True)
         sampled = 1.0 if whole is None else len(table) / whole.n_rows
-        return cls(table, codes, method, shared, _counts(parts), sampled, sampled_weights(weights, len(table)))
+        counts = _effective_counts(blocks)
+        return cls(table, codes, method, shared, counts, sampled, sampled_weights(weights, len(table)))
 
     @cached_property
     def separate(self) -> Mixture:
-        """A covariance for each class. EM shrinks it towards the shared one, by as many rows as columns."""
+        """The model with a covariance for each class. EM shrinks it to the shared one, by a pseudo-row per column."""
         if self.method == "pairwise":
-            return _pairwise(Blocks([_Part(self.table, self._members, self.weights)]), shared=False)
-        found, within = [], self.shared.covariances[0]
-        for mean, members in zip(self.shared.means, self._members.T, strict=True):
-            one = Mixture(np.ones(1), mean[None], within[None])
+            return _fit_pairwise(Blocks([_LabelledBlock(self.table, self._membership, self.weights)]), shared=False)
+        within = self.shared.covariances[0]
+        covariances = []
+        for mean, members in zip(self.shared.means, self._membership.T, strict=True):
+            normal = Mixture(np.ones(1), mean[None], within[None])
             rows = GappyRows(self.table[members], as_rows(among(self.weights, members)))
-            found.append(refined(one, rows, _CLASS_STEPS, within, len(within)) if members.any() else one)
-        # A mean from few cells is better taken from the joint fit, which shrinks it.
-        return replace(self.shared, covariances=np.concatenate([each.covariances for each in found]))
+            if members.any():
+                normal = fit_mixture(normal, rows, _CLASS_ITERATIONS, target=within, prior=len(within))
+            covariances.append(normal.covariances)
+        # A mean from few values is better taken from the joint fit, which shrinks it.
+        return replace(self.shared, covariances=np.concatenate(covariances))
 
     def with_posterior_labels(self) -> "Classes":
-        """EM over the missing labels: each unlabelled row counts for a class by its Gaussian posterior."""
-        rows, mixture = GappyRows(self.table, self.weights), self.shared
-        allowed = self._members | (self.codes < 0)[:, None]
-        for _ in range(_POSTERIOR_STEPS):
+        """Run EM over the missing labels: each unlabelled row counts for a class by its posterior probability."""
+        rows = GappyRows(self.table, self.weights)
+        allowed = self._membership | (self.codes < 0)[:, None]
+        mixture = self.shared
+        for _ in range(_LABEL_ITERATIONS):
             within = invertible(mixture.covariances[0])
-            mixture = _tied(mixture, within)
+            mixture = _with_tied_covariance(mixture, within)
             posterior = mixture.posterior(rows, allowed)
-            parts = Blocks([_Part(self.table, posterior.responsibilities, self.weights)])
+            blocks = Blocks([_LabelledBlock(self.table, posterior.responsibilities, self.weights)])
             if self.method == "pairwise":
-                mixture = _pairwise(parts, shared=True)
+                mixture = _fit_pairwise(blocks, shared=True)
             else:
-                mixture = maximised(mixture, rows, posterior, np.diag(within.diagonal()), 1.0)
-                mixture = _tied(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
+                mixture = m_step(mixture, rows, posterior, target=np.diag(within.diagonal()), prior=1.0)
+                mixture = _with_pooled_covariance(mixture)
         codes = posterior.responsibilities.argmax(axis=1)
-        return Classes(self.table, codes, self.method, mixture, _counts(parts), weights=self.weights)
+        return Classes(self.table, codes, self.method, mixture, _effective_counts(blocks), weights=self.weights)
 
     @cached_property
     def whole(self) -> Normal:
-        """One normal distribution for all rows, to condition on when a row has gaps."""
+        """One normal distribution for all rows, to condition on when a row is incomplete."""
         pooled = self.shared.pooled()
         return Normal(pooled.mean, invertible(pooled.covariance))
 
     def residuals(self, code: int | None) -> tuple[Array, Weights]:
-        """The rows of one class, or of all, less their class's mean; and their weights."""
+        """Return the rows of one class, or all labelled rows, less their class's mean; and their weights."""
         rows = self.codes >= 0 if code is None else self.codes == code
         return self.table[rows] - self.shared.means[self.codes[rows]], among(self.weights, rows)
 
     @property
-    def _members(self) -> Mask:
+    def _membership(self) -> Mask:
         return self.codes[:, None] == np.arange(len(self.shared.weights))
 
 
-def _shares(sizes: Array) -> Array:
-    # A fold can hold out a class's only row.
-    sizes = np.maximum(sizes, 1e-3)
+def _class_probabilities(sizes: Array) -> Array:
+    sizes = np.maximum(sizes, _MIN_CLASS_SIZE)
     return sizes / sizes.sum()
 
 
-def _counts(parts: Blocks[_Part]) -> Array:
-    mass, squared = parts.total(lambda part: part.cells(1, 2))
-    return mass * (mass / np.where(squared > 0, squared, 1.0))
+def _effective_counts(blocks: Blocks[_LabelledBlock]) -> Array:
+    """Return the effective sample size (Σw)²/Σw², by class and column."""
+    total, squared_total = blocks.total(lambda block: block.observed_totals(1, 2))
+    return total * (total / np.where(squared_total > 0, squared_total, 1.0))
 
 
-def _tied(mixture: Mixture, covariance: Array) -> Mixture:
+def _with_tied_covariance(mixture: Mixture, covariance: Array) -> Mixture:
     return replace(mixture, covariances=np.broadcast_to(covariance, mixture.covariances.shape))
 
 
-def _jointly_normal(parts: Blocks[_Part], effort: Effort, weights: Weights) -> Mixture:
-    """Fit one normal to the table and the class indicators, and condition on those.
+def _with_pooled_covariance(mixture: Mixture) -> Mixture:
+    return _with_tied_covariance(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
+
+
+def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: Effort, weights: Weights) -> Mixture:
+    """Fit one normal distribution to the table and the class indicators, and condition on the indicators.
 
     With every label present that is the maximum-likelihood fit of a shared covariance. Rows without a
     label still inform the covariance of the columns.
     """
-    sizes = parts.total(lambda part: part.shares().sum(axis=1))
-    shares = sizes / sizes.sum()
-    units = Units(shares, np.sqrt(shares * (1 - shares)))
+    sizes = blocks.total(lambda block: block.class_weights().sum(axis=1))
+    proportions = sizes / sizes.sum()
+    scaler = Units(proportions, np.sqrt(proportions * (1 - proportions)))
 
-    def joined(part: _Part) -> Array:
-        rows, members, _ = part
-        return np.hstack([rows, units.standardise(np.where(members.any(axis=1, keepdims=True), members, np.nan))])
+    def with_indicators(block: _LabelledBlock) -> Array:
+        is_labelled = block.membership.any(axis=1, keepdims=True)
+        indicators = np.where(is_labelled, block.membership, np.nan)
+        return np.hstack([block.rows, scaler.standardise(indicators)])
 
-    fit = fit_normal(parts.map(joined), effort, weights=weights)
-    count, d = len(sizes), len(fit.mean) - len(sizes)
-    slopes = np.linalg.solve(fit.covariance[d:, d:], fit.covariance[d:, :d])
-    corners = units.standardise(np.eye(count)) * (units.scale > 0)
-    within = fit.covariance[:d, :d] - fit.covariance[:d, d:] @ slopes
-    covariances = np.broadcast_to((within + within.T) / 2, (count, d, d))
-    return Mixture(_shares(sizes), fit.mean[:d] + (corners - fit.mean[d:]) @ slopes, covariances)
+    joint = fit_normal(blocks.map(with_indicators), effort, weights=weights)
+    n_classes = len(sizes)
+    d = len(joint.mean) - n_classes
+    slopes = np.linalg.solve(joint.covariance[d:, d:], joint.covariance[d:, :d])
+    class_indicators = scaler.standardise(np.eye(n_classes)) * (scaler.scale > 0)
+    means = joint.mean[:d] + (class_indicators - joint.mean[d:]) @ slopes
+    within = joint.covariance[:d, :d] - joint.covariance[:d, d:] @ slopes
+    covariances = np.broadcast_to((within + within.T) / 2, (n_classes, d, d))
+    return Mixture(_class_probabilities(sizes), means, covariances)
 
 
-def _pairwise(parts: Blocks[_Part], *, shared: bool) -> Mixture:
-    """A column that a class lacks gets the overall mean and variance."""
+def _fit_pairwise(blocks: Blocks[_LabelledBlock], *, shared: bool) -> Mixture:
+    """Estimate by pairwise deletion, in two passes. A column that a class lacks gets the overall mean and variance."""
 
-    def first_sums(part: _Part) -> tuple[Array, Array, Array]:
-        shares = part.shares()
-        return shares.sum(axis=1), part.cells(0, 1), shares @ np.nan_to_num(part.rows)
+    def first_pass(block: _LabelledBlock) -> tuple[Array, Array, Array]:
+        weights = block.class_weights()
+        return weights.sum(axis=1), block.observed_totals(0, 1), weights @ np.nan_to_num(block.rows)
 
-    def second_sums(part: _Part) -> Array:
-        classes = zip(means, part.shares(), strict=True)
-        return np.array([weighted_sums(part.rows[share > 0] - mean, share[share > 0])[1:] for mean, share in classes])
+    def second_pass(block: _LabelledBlock) -> tuple[Array, Array]:
+        by_class = [
+            weighted_sums(block.rows[weights > 0] - mean, weights[weights > 0])
+            for mean, weights in zip(means, block.class_weights(), strict=True)
+        ]
+        return np.array([sums.products for sums in by_class]), np.array([sums.counts for sums in by_class])
 
-    sizes, (cells, mass), sums = parts.total(first_sums)
-    means = sums / np.where(cells > 1e-9, mass, 1e-9)
-    products, counts = parts.total(second_sums).swapaxes(0, 1)
-    known = (cells[:, None] > 1) & (cells[..., None] > 1) & (counts > 0)
-    covariances = np.where(known, products / np.maximum(counts, 1e-300), np.eye(means.shape[1]))
-    mixture = Mixture(_shares(sizes), means, covariances)
-    return _tied(mixture, np.tensordot(mixture.weights, covariances, 1)) if shared else mixture
+    sizes, (counts, weight_totals), value_totals = blocks.total(first_pass)
+    means = value_totals / np.where(counts > _NEGLIGIBLE_COUNT, weight_totals, _NEGLIGIBLE_COUNT)
+    products, pair_counts = blocks.total(second_pass)
+    is_estimable = (counts[:, None] > 1) & (counts[..., None] > 1) & (pair_counts > 0)
+    covariances = np.where(is_estimable, products / np.maximum(pair_counts, 1e-300), np.eye(means.shape[1]))
+    mixture = Mixture(_class_probabilities(sizes), means, covariances)
+    return _with_pooled_covariance(mixture) if shared else mixture

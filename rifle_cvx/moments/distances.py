@@ -1,4 +1,8 @@
-"""The distances behind round sets of moments, each with its standard error."""
+"""The distances that define balls of second moments, each with its standard error.
+
+Frobenius:                      ‖A − B‖_F
+Gelbrich (Bures–Wasserstein):   min ‖A^½ − B^½ Q‖_F over orthogonal Q
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,33 +15,46 @@ from rifle_cvx._utils.psd import eigh
 
 
 class Distance(NamedTuple):
-    """`error` is about how far an estimate lies from the truth, given its second moment and entries' errors."""
+    """A distance `between` two matrices.
+
+    `error(second, errors)` is about how far an estimate lies from the truth, given its entries' standard errors.
+    """
 
     between: Callable[[Array, Array], float]
     error: Callable[[Array, Array], float]
 
 
-def _length(matrix: Array) -> float:
+def _frobenius_norm(matrix: Array) -> float:
     return float(norm(matrix.ravel()))  # SciPy's does not overflow.
 
 
-def _root(matrix: Array) -> Array:
+def _frobenius_distance(first: Array, second: Array) -> float:
+    return _frobenius_norm(first - second)
+
+
+def _frobenius_error(second: Array, errors: Array) -> float:
+    return _frobenius_norm(errors)
+
+
+def _psd_factor(matrix: Array) -> Array:
+    """Return F such that FF' is the matrix with its negative eigenvalues set to 0."""
     values, vectors = eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _gelbrich(first: Array, second: Array) -> float:
-    """The least distance between two factors. The usual formula by traces cancels when the matrices are close."""
-    ours, theirs = _root(first), _root(second)
-    left, _, right = np.linalg.svd(theirs.T @ ours)
-    return _length(ours - theirs @ left @ right)
+def _gelbrich_distance(first: Array, second: Array) -> float:
+    """Solve the orthogonal Procrustes problem. The usual formula by traces cancels when the matrices are close."""
+    first_factor = _psd_factor(first)
+    second_factor = _psd_factor(second)
+    left, _, right = np.linalg.svd(second_factor.T @ first_factor)
+    return _frobenius_norm(first_factor - second_factor @ left @ right)
 
 
 def _gelbrich_error(second: Array, errors: Array) -> float:
-    """Near a diagonal M the squared distance is Σ Δᵢⱼ² / 2(Mᵢᵢ + Mⱼⱼ)."""
-    sizes = np.sqrt(2 * np.add.outer(second.diagonal(), second.diagonal()))
-    return _length(errors / np.where(sizes > 0, sizes, 1.0))
+    """Use the expansion near a diagonal M, where the squared distance is Σ Δᵢⱼ² / 2(Mᵢᵢ + Mⱼⱼ)."""
+    scales = np.sqrt(2 * np.add.outer(second.diagonal(), second.diagonal()))
+    return _frobenius_norm(errors / np.where(scales > 0, scales, 1.0))
 
 
-FROBENIUS = Distance(lambda first, second: _length(first - second), lambda second, errors: _length(errors))
-GELBRICH = Distance(_gelbrich, _gelbrich_error)
+FROBENIUS = Distance(_frobenius_distance, _frobenius_error)
+GELBRICH = Distance(_gelbrich_distance, _gelbrich_error)

@@ -1,11 +1,12 @@
-"""How far moments may lie from those of the rows that were seen, if gaps depend on their own value.
+"""Sensitivity bounds on moments under MNAR, by the marginal sensitivity model.
 
 Take a product g = zᵢzⱼ that a share q of the rows lack. Let their density be between 1/Γ and Γ times that of
-the other rows. Then for any t,
+the other rows. Then for any threshold t,
 
-    E g ≤ E[g + q·s | seen],   s = (Γ − 1)(g − t)₊ + (1 − 1/Γ)(t − g)₊,
+    E g ≤ E[g + q·s | observed],   s = (Γ − 1)(g − t)₊ + (1 − 1/Γ)(t − g)₊,
 
-and the bound is sharp when t leaves 1/(Γ + 1) of the values above it. The lower end is that of −g.
+and the bound is sharp when t leaves 1/(Γ + 1) of the values above it. The lower bound is that of −g. We call s
+the slack. An array for both bounds has the lower one first, on an axis of length 2.
 """
 
 from functools import partial
@@ -17,104 +18,138 @@ from rifle_cvx._utils.blocks import Blocks, sampled_weights
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 from rifle_cvx._utils.weights import Weights
-from rifle_cvx.moments.pairwise import PairwiseSums, spread_about
+from rifle_cvx.moments.pairwise import PairwiseSums, mean_square_about
 
-# Every t gives a bound, so a sample of the rows is enough to place it.
-_SORTED_PRODUCTS, _SORTED_ROWS = 1e8, (1000, 20_000)
+# Every t gives a valid bound, so a sample of the rows is enough to place it. These limit the cost of sorting.
+_MAX_SORTED_PRODUCTS = 1e8
+_MIN_SORTED_ROWS = 1000
+_MAX_SORTED_ROWS = 20_000
 
 
 class Drift(NamedTuple):
-    """For the lower and the upper end of each entry: its distance from the centre, and its standard error as a
-    multiple of the entry's own.
+    """The lower and upper sensitivity bounds of each entry of a moment.
+
+    `reach` is a bound's distance from the estimate. `stretch` is its standard error, as a multiple of the entry's own.
     """
 
     reach: Array
     stretch: Array
 
     def widths(self, errors: Array) -> Array:
-        """The distances to both ends, once each has sampling `errors` added."""
+        """Return the distances to both bounds, once each has the sampling `errors` added."""
         return self.reach + self.stretch * errors
 
 
+class MomentBounds(NamedTuple):
+    """The sensitivity bounds of the mean and of the second moment."""
+
+    mean: Drift
+    second: Drift
+
+
 def check_gamma(gamma: float) -> float:
+    """Return Γ as a float, or raise unless it is a finite number of at least 1."""
     if isinstance(gamma, bool) or not isinstance(gamma, int | float | np.number) or not 1 <= gamma < np.inf:
         raise ValueError(f"gamma is an odds ratio, and must be a finite number of at least 1; got {gamma!r}")
     return float(gamma)
 
 
-def drifts(
+def sensitivity_bounds(
     table: Blocks[Array], mean: Array, second: Array, gamma: float, weights: Weights = None
-) -> tuple[Drift, Drift]:
-    """Of the mean and the second moment. Both ends are pairwise, but are moved out to hold a centre that is not."""
+) -> MomentBounds:
+    """Bound the moments. The bounds are pairwise, but move outwards to contain an estimate that is not."""
     d = len(mean)
-    # A mean is the product with a column of ones.
+    # A mean is the product with a column of ones, which becomes column d.
     rows = table.map(lambda block: np.column_stack([block, np.ones(len(block))]))
-    sums, most = PairwiseSums.of(rows, weights), int(np.clip(_SORTED_PRODUCTS / (d + 1) ** 2, *_SORTED_ROWS))
-    whole, whole_squared = sums.mass[d, d], sums.squared_mass[d, d]
-    unseen = np.maximum(1 - sums.mass / whole, 0.0) * (sums.counts < sums.counts[d, d])
-    mass, squared = np.where(sums.counts > 0, [sums.mass, sums.squared_mass], 1.0)
-    pivots = _pivots(rows.sample(most), gamma, sampled_weights(weights, most))
+    sums = PairwiseSums.of(rows, weights)
+    shifts, bound_errors = _pairwise_bounds(rows, sums, gamma, weights)
 
-    def totals(by: Weights) -> Array:
-        lower = rows.weighted_total(partial(_block_sums, pivots, unseen, gamma), by)
+    errors = sums.floored_second_errors()
+    error_ratios = np.maximum(bound_errors / np.where(errors > 0, errors, np.inf), 1.0)
+    error_ratios = np.where(_missing_shares(sums) > 0, error_ratios, 1.0)
+    pairwise_offset = sums.second - np.block([[second, mean[:, None]], [mean, 1.0]])
+    distances = np.maximum(shifts + np.array([-pairwise_offset, pairwise_offset]), 0.0)
+
+    # A pair that no two rows hold has the range that Cauchy–Schwarz allows, which grows with the diagonal.
+    diagonal = np.append(second.diagonal(), 1.0)
+    roots = np.sqrt(diagonal)
+    upper_roots = np.sqrt(diagonal + distances[1].diagonal())
+    is_unobserved = (sums.counts < 2) & ~np.eye(d + 1, dtype=bool)
+    distances = np.where(is_unobserved, np.outer(upper_roots, upper_roots) - np.outer(roots, roots), distances)
+    error_ratios = np.where(is_unobserved, 1.0, error_ratios)
+    return MomentBounds(
+        mean=Drift(distances[:, d, :d], error_ratios[:, d, :d]),
+        second=Drift(distances[:, :d, :d], error_ratios[:, :d, :d]),
+    )
+
+
+def _missing_shares(sums: PairwiseSums) -> Array:
+    """Return q for each pair, from sums whose last column is complete."""
+    return np.maximum(1 - sums.mass / sums.mass[-1, -1], 0.0) * (sums.counts < sums.counts[-1, -1])
+
+
+def _pairwise_bounds(rows: Blocks[Array], sums: PairwiseSums, gamma: float, weights: Weights) -> tuple[Array, Array]:
+    """Return each bound's distance q·E[s] from the pairwise estimate, and the bound's standard error."""
+    n_sorted = int(np.clip(_MAX_SORTED_PRODUCTS / len(sums.mean) ** 2, _MIN_SORTED_ROWS, _MAX_SORTED_ROWS))
+    thresholds = _best_thresholds(rows.sample(n_sorted), gamma, sampled_weights(weights, n_sorted))
+    q = _missing_shares(sums)
+
+    def totals(row_weights: Weights) -> Array:
+        lower = rows.weighted_total(partial(_block_sums, thresholds, q, gamma), row_weights)
         return lower + np.tril(lower, -1).swapaxes(-1, -2)
 
     by_weight = totals(weights)
-    _, total, squares = by_weight if weights is None else totals(weights**2)
-    slack, first, _ = by_weight / mass
-    variances = spread_about(first, total, squares, squared) / (mass**2 / squared)
-    # The share q is estimated too.
-    lacking = whole_squared - sums.squared_mass
-    variances += slack**2 * spread_about(unseen, lacking, lacking, whole_squared) / (whole**2 / whole_squared)
-    errors = np.maximum(sums.analytic_errors()[1], sums.error_floor())
-    stretch = np.where(unseen > 0, np.maximum(np.sqrt(variances) / np.where(errors > 0, errors, np.inf), 1.0), 1.0)
-    off_centre = sums.second - np.block([[second, mean[:, None]], [mean, 1.0]])
-    reach = np.maximum(unseen * slack + [-off_centre, off_centre], 0.0)
-    # A pair that no two rows hold has the range that Cauchy–Schwarz allows, which grows with the diagonal.
-    squared = np.append(second.diagonal(), 1.0)
-    before, after = np.sqrt(squared), np.sqrt(squared + reach[1].diagonal())
-    blind = (sums.counts < 2) & ~np.eye(d + 1, dtype=bool)
-    reach = np.where(blind, np.outer(after, after) - np.outer(before, before), reach)
-    stretch = np.where(blind, 1.0, stretch)
-    return Drift(reach[:, d, :d], stretch[:, d, :d]), Drift(reach[:, :d, :d], stretch[:, :d, :d])
+    by_squared_weight = by_weight if weights is None else totals(weights**2)
+    mass, squared_mass = np.where(sums.counts > 0, [sums.mass, sums.squared_mass], 1.0)
+    mean_slack, mean_u, _ = by_weight / mass
+    _, total_u, total_squared_u = by_squared_weight
+    variances = mean_square_about(mean_u, total_u, total_squared_u, squared_mass) / (mass**2 / squared_mass)
+
+    # The share q is estimated too, which adds a term by the delta method.
+    table_squared_mass = sums.squared_mass[-1, -1]
+    effective_rows = sums.mass[-1, -1] ** 2 / table_squared_mass
+    missing_mass = table_squared_mass - sums.squared_mass
+    variances += mean_slack**2 * mean_square_about(q, missing_mass, missing_mass, table_squared_mass) / effective_rows
+    return q * mean_slack, np.sqrt(variances)
 
 
-def _pivots(rows: Array, gamma: float, weights: Weights) -> Array:
-    """The best t for each end of each pair, in the lower triangle."""
-    found = np.zeros((2, rows.shape[1], rows.shape[1]))
+def _best_thresholds(rows: Array, gamma: float, weights: Weights) -> Array:
+    """Return the quantiles of each product at 1/(Γ + 1) and Γ/(Γ + 1), in the lower triangle."""
+    thresholds = np.zeros((2, rows.shape[1], rows.shape[1]))
     for i, column in enumerate(rows.T):
         unsorted = rows.T[: i + 1] * column
         products = np.sort(unsorted, axis=1)
         if weights is None:
             counts = np.count_nonzero(~np.isnan(products), axis=1)
             tail = (counts / (gamma + 1)).astype(np.intp)
-            places = [tail, counts - 1 - tail]
+            ranks = [tail, counts - 1 - tail]
         else:
-            below = np.cumsum(weights[np.argsort(unsorted, axis=1)] * ~np.isnan(products), axis=1)
-            places = [np.argmax(below >= below[:, -1:] * (odds / (gamma + 1)), axis=1) for odds in (1, gamma)]
-        found[:, i, : i + 1] = np.nan_to_num(products[np.arange(i + 1), places])
-    return found
+            cumulative = np.cumsum(weights[np.argsort(unsorted, axis=1)] * ~np.isnan(products), axis=1)
+            total = cumulative[:, -1:]
+            ranks = [np.argmax(cumulative >= total * (odds / (gamma + 1)), axis=1) for odds in (1, gamma)]
+        thresholds[:, i, : i + 1] = np.nan_to_num(products[np.arange(i + 1), ranks])
+    return thresholds
 
 
-def _block_sums(pivots: Array, unseen: Array, gamma: float, rows: Array, weights: Weights = None) -> Array:
-    return _sums(pivots, unseen, gamma, rows, np.ones(len(rows)) if weights is None else weights)
+def _block_sums(thresholds: Array, q: Array, gamma: float, rows: Array, weights: Weights = None) -> Array:
+    return _slack_sums(thresholds, q, gamma, rows, np.ones(len(rows)) if weights is None else weights)
 
 
 @compiled
-def _sums(pivots: Array, unseen: Array, gamma: float, rows: Array, weights: Array) -> Array:
-    """Weighted Σs, Σu and Σu² for each end, in the lower triangle, where u = ±(g − t) + q·s."""
+def _slack_sums(thresholds: Array, q: Array, gamma: float, rows: Array, weights: Array) -> Array:
+    """Stack the weighted Σs, Σu and Σu² for each bound, in the lower triangle, where u = ±(g − t) + q·s."""
     d = rows.shape[1]
-    found = np.zeros((3, 2, d, d))
+    sums = np.zeros((3, 2, d, d))
     for number, weight in enumerate(weights):
         row = rows[number]
-        seen = np.flatnonzero(row == row)
-        for place, i in enumerate(seen):
-            for j in seen[: place + 1]:
-                for end in range(2):
-                    beyond = (2 * end - 1) * (row[i] * row[j] - pivots[end, i, j])
-                    slack = max((gamma - 1) * beyond, (1 / gamma - 1) * beyond)
-                    tilted = beyond + unseen[i, j] * slack
-                    found[0, end, i, j] += weight * slack
-                    found[1, end, i, j] += weight * tilted
-                    found[2, end, i, j] += weight * tilted * tilted
-    return found
+        observed = np.flatnonzero(row == row)
+        for position, i in enumerate(observed):
+            for j in observed[: position + 1]:
+                for side in range(2):
+                    excess = (2 * side - 1) * (row[i] * row[j] - thresholds[side, i, j])
+                    slack = max((gamma - 1) * excess, (1 / gamma - 1) * excess)
+                    u = excess + q[i, j] * slack
+                    sums[0, side, i, j] += weight * slack
+                    sums[1, side, i, j] += weight * u
+                    sums[2, side, i, j] += weight * u * u
+    return sums

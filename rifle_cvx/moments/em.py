@@ -1,4 +1,12 @@
-"""The EM centre: a normal distribution fitted to an incomplete table."""
+"""The EM algorithm for a multivariate normal distribution with missing values, with Anderson acceleration.
+
+With x̂ᵢ a row completed by its conditional means, Cᵢ its conditional covariance, and ν pseudo-rows of a ridge prior,
+
+    μ ← Σᵢ x̂ᵢ / n,    Σ ← (Σᵢ [(x̂ᵢ − μ)(x̂ᵢ − μ)' + Cᵢ] + νI) / (n + ν).
+
+That never raises the penalised deviance, −2 log-likelihood + ν(log det Σ + tr Σ⁻¹). An accelerated step that does
+raise it is discarded.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,12 +23,16 @@ from rifle_cvx._utils.weights import Weights, among
 from rifle_cvx.core.numerics.anderson import Anderson
 from rifle_cvx.moments.conditional import GappyRows, inverse_and_log_det
 
+# The default ν: enough to keep the covariance positive definite, and little beside a table's own rows.
 PRIOR_ROWS = 3.0
-_STALL_STEPS = 10
+# Progress is judged over this many iterations, since accelerated steps gain unevenly.
+_STALL_WINDOW = 10
 
 
 @dataclass(frozen=True)
 class Normal:
+    """A multivariate normal distribution. `converged` is False if the EM run that fitted it ran out of iterations."""
+
     mean: Array
     covariance: Array
     converged: bool = True
@@ -28,8 +40,10 @@ class Normal:
 
 @dataclass(frozen=True)
 class Effort:
-    """When EM stops. `stall` is a gain in deviance over ten steps, per parameter, that is not worth going on
-    for; sampling error alone is worth 1. `on_step` is told of each step, for a progress bar.
+    """The stopping rule of EM.
+
+    It stops at a step of size `tol`, or after `max_steps`, or when ten iterations lower the deviance by no more than
+    `stall` per parameter; sampling error alone is worth 1. `on_step` is called at each iteration, for a progress bar.
     """
 
     tol: float = 1e-5
@@ -41,12 +55,16 @@ class Effort:
 FULL_EFFORT = Effort()
 
 
-class Step(NamedTuple):
-    """The next point, this one's penalised deviance, the step's size, and the step as the accelerator sees it."""
+class EMStep(NamedTuple):
+    """One plain EM step. A point is the mean stacked on the covariance, in an array of shape (d + 1, d).
 
-    image: Array
+    `deviance` is the penalised deviance of the point that the step left. `size` is compared with the tolerance.
+    `residual` is the step, in the coordinates in which the accelerator measures it.
+    """
+
+    next_point: Array
     deviance: float
-    movement: float
+    size: float
     residual: Array
 
 
@@ -69,7 +87,40 @@ def fit_normal(
     if start is None:
         d = rows.total(lambda block: block.seen.shape[1], max)
         start = Normal(np.zeros(d), np.eye(d))
-    return iterated(partial(_em_step, rows, prior), start, effort)
+    return accelerated_em(partial(_em_step, rows, prior), start, effort)
+
+
+def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, effort: Effort) -> Normal:
+    """Iterate `em_step` with safeguarded Anderson acceleration. It must return None at a point that is invalid."""
+    d = len(start.mean)
+    point = np.vstack([start.mean, start.covariance])
+    plain_point = point  # Where EM would be, without the latest extrapolation.
+    accelerator = Anderson(point.size)
+    deviances = [np.inf] * _STALL_WINDOW
+    negligible_gain = effort.stall * d * (d + 3) / 2
+    with serial_blas(d):
+        for _ in range(effort.max_steps):
+            step = em_step(point)
+            if effort.on_step:
+                effort.on_step()
+            is_extrapolated = point is not plain_point
+            if is_extrapolated and (step is None or step.deviance > deviances[-1]):
+                accelerator.reset()
+                point = plain_point
+                continue
+            if step is None:
+                raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
+            plain_point = step.next_point
+            if step.size <= effort.tol or deviances[-_STALL_WINDOW] - step.deviance <= negligible_gain:
+                return unstacked(plain_point)
+            deviances.append(step.deviance)
+            point = accelerator.propose(plain_point, step.residual)
+    return unstacked(plain_point, converged=False)
+
+
+def unstacked(point: Array, converged: bool = True) -> Normal:
+    """Read a point, which is the mean stacked on the covariance, as a distribution."""
+    return Normal(point[0], point[1:], converged)
 
 
 def _rows_with_values(block: Array, weights: Weights = None) -> GappyRows:
@@ -77,54 +128,39 @@ def _rows_with_values(block: Array, weights: Weights = None) -> GappyRows:
     return GappyRows(block[kept], among(weights, kept))
 
 
-def iterated(step: Callable[[Array], Step | None], start: Normal, effort: Effort) -> Normal:
-    """Accelerated EM on points that stack the mean on the covariance. `step` gives None for one that is invalid."""
-    d, point = len(start.mean), np.vstack([start.mean, start.covariance])
-    accelerator = Anderson(point.size)
-    image, deviances = point, [np.inf] * _STALL_STEPS
-    with serial_blas(d):
-        for _ in range(effort.max_steps):
-            outcome = step(point)
-            if effort.on_step:
-                effort.on_step()
-            if point is not image and (outcome is None or outcome.deviance > deviances[-1]):
-                accelerator.reset()
-                point = image
-                continue
-            if outcome is None:
-                raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
-            image, deviance, movement, residual = outcome
-            if movement <= effort.tol or deviances[-_STALL_STEPS] - deviance <= effort.stall * d * (d + 3) / 2:
-                return Normal(image[0], image[1:])
-            deviances.append(deviance)
-            point = accelerator.propose(image, residual)
-    return Normal(image[0], image[1:], converged=False)
-
-
-def _em_step(rows: Blocks, prior: float, point: Array) -> Step | None:
-    inverted = inverse_and_log_det(point[1:])
+def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
+    """Take one E-step and one M-step, or return None if the point's covariance is not positive definite."""
+    current = unstacked(point)
+    inverted = inverse_and_log_det(current.covariance)
     if inverted is None:
         return None
-    n, total, scatter, deviance = rows.total(partial(_expected_sums, point))
+    n, total, scatter, deviance = rows.total(partial(_expected_sums, current))
     if not np.isfinite(deviance):
         return None
-    (precision, log_det), shift = inverted, total / (n or 1)
+    shift = total / (n or 1)
     scatter = scatter - n * np.outer(shift, shift)
     covariance = plus_diagonal(scatter + scatter.T, 2 * prior) / (2 * (n + prior))
-    change = precision @ (covariance - point[1:])
-    movement = np.sqrt(abs(np.vdot(change, change.T) / 2 + shift @ precision @ shift) / len(shift))
-    deviance += prior * (log_det + np.trace(precision))
-    image = np.vstack([point[0] + shift, covariance])
-    return Step(image, float(deviance), float(movement), image - point)
+    next_point = np.vstack([current.mean + shift, covariance])
+
+    # To second order, this is twice the Kullback–Leibler divergence between the two distributions.
+    change = inverted.precision @ (covariance - current.covariance)
+    divergence = abs(np.vdot(change, change.T) / 2 + shift @ inverted.precision @ shift)
+    size = np.sqrt(divergence / len(shift))
+    deviance += prior * (inverted.log_det + np.trace(inverted.precision))
+    return EMStep(next_point, float(deviance), float(size), next_point - point)
 
 
-def _expected_sums(point: Array, rows: GappyRows) -> tuple[float, Array, Array, float]:
-    """The rows' count, expected sum and expected scatter about the mean, and their deviance."""
-    expected = rows.expect(point[0], point[1:], weights=rows.weights) if len(rows.seen) else None
+def _expected_sums(normal: Normal, rows: GappyRows) -> tuple[float, Array, Array, float]:
+    """Return a block's row count, its expected sum and scatter about the mean, and its deviance."""
+    is_empty = len(rows.seen) == 0
+    expected = None if is_empty else rows.expect(normal.mean, normal.covariance, weights=rows.weights)
     if expected is None:
-        return 0, np.zeros_like(point[0]), np.zeros_like(point[1:]), np.inf if len(rows.seen) else 0.0
-    filled, weights = expected.filled, rows.weights
-    if weights is not None:
-        scaled = filled * np.sqrt(weights)[:, None]
-        return weights.sum(), weights @ filled, scaled.T @ scaled + expected.spread, float(weights @ expected.deviances)
-    return len(filled), filled.sum(axis=0), filled.T @ filled + expected.spread, expected.deviances.sum()
+        deviance = 0.0 if is_empty else np.inf
+        return 0, np.zeros_like(normal.mean), np.zeros_like(normal.covariance), deviance
+    centred = expected.filled
+    if rows.weights is None:
+        scatter = centred.T @ centred + expected.covariance_sum
+        return len(centred), centred.sum(axis=0), scatter, expected.deviances.sum()
+    scaled = centred * np.sqrt(rows.weights)[:, None]
+    scatter = scaled.T @ scaled + expected.covariance_sum
+    return rows.weights.sum(), rows.weights @ centred, scatter, float(rows.weights @ expected.deviances)

@@ -1,9 +1,10 @@
-"""`estimate_moments`: the centre, its standard errors, and the pairs that have neither."""
+"""Estimating E[z] and E[zz'] by pairwise deletion or EM, with analytic or bootstrap standard errors."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,20 +17,30 @@ from rifle_cvx._utils.seeds import Seed, private_stream
 from rifle_cvx._utils.weights import Weights, as_rows, kept_rows
 from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.moments.assumptions import curvature_notes
-from rifle_cvx.moments.calibration import Calibration, resampled
-from rifle_cvx.moments.drift import Drift, check_gamma, drifts
+from rifle_cvx.moments.calibration import BootstrapCalibration, resampled
+from rifle_cvx.moments.drift import Drift, MomentBounds, check_gamma, sensitivity_bounds
 from rifle_cvx.moments.em import FULL_EFFORT, Effort, Normal, fit_normal
-from rifle_cvx.moments.moments import LEAST_COUNT, Moments
-from rifle_cvx.moments.pairwise import PairwiseSums, weighted_moments
+from rifle_cvx.moments.moments import MIN_PAIR_COUNT, Moments
+from rifle_cvx.moments.pairwise import MeanAndSecond, PairwiseSums, weighted_moments
 from rifle_cvx.preprocessing.frames import TableLike, numeric_blocks
 from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
 
 METHODS = ("pairwise", "em")
 ERRORS = ("analytic", "bootstrap")
 # Squares of values outside this range are not floating-point numbers.
-_MAGNITUDES = (1e-150, 1e150)
+_MIN_MAGNITUDE = 1e-150
+_MAX_MAGNITUDE = 1e150
+# Standard errors need fourth powers, which would overflow long before the squares do.
+# So a column whose magnitude is beyond ten to plus or minus this power is rescaled.
+_MAX_UNSCALED_EXPONENT = 30
 
-Estimate = tuple[Array, Array]
+
+class _PointEstimate(NamedTuple):
+    """A table's moments. `on_resample` estimates them again, from the number of times that each row is drawn."""
+
+    moments: MeanAndSecond
+    on_resample: Callable[[Array], MeanAndSecond]
+    converged: bool = True
 
 
 def estimate_moments(
@@ -42,88 +53,120 @@ def estimate_moments(
     weights: ArrayLike | None = None,
     random_state: Seed = 0,
 ) -> Moments:
-    """Estimate E[z] and E[zz'] from a numeric table in which NaN marks a gap. It may be in Dask.
+    """Estimate E[z] and E[zz'], with standard errors, from a table with missing values.
 
     Parameters
     ----------
-    method : "pairwise" averages over the rows that hold both columns, as the paper does. "em" fits a normal
-        distribution, shrunk by three pseudo-rows; it is PSD. When gaps depend on the observed cells, it stays
-        consistent if the population is linear and normal, and it warns of a curve that would bias it.
-    errors : "analytic" is the limit of the pairwise bootstrap, and only approximates EM's own errors.
+    Z : array-like or DataFrame of shape (n_rows, n_columns)
+        A numeric table in which NaN marks a missing value. It may be in Dask.
+    method : {"pairwise", "em"}, default "pairwise"
+        "pairwise" averages over the rows that hold both columns, as the RIFLE paper does. "em" fits a normal
+        distribution, shrunk by three pseudo-rows; its estimate is positive semidefinite. Under MAR, EM stays
+        consistent if the population is linear and normal, and it warns of a nonlinearity that would bias it.
+    errors : {"analytic", "bootstrap"}, default "analytic"
+        "analytic" is the limit of the pairwise bootstrap, and only approximates EM's own errors.
         "bootstrap" repeats the chosen method on `n_boot` resamples of the rows.
-    gamma : how far gaps may depend on their own value. Whatever two cells hold, the odds that a row lacks
-        either may be up to `gamma` times higher or lower than overall. The boxes widen to allow for that.
-    weights : a survey weight for each row, of which only the ratios matter; 0 leaves a row out. The errors
-        take the rows for independent draws, with no strata or clusters.
+    n_boot : int, default 200
+        The number of resamples for bootstrap errors, and the least number for a set by confidence level.
+    gamma : float, default 1.0
+        The sensitivity parameter for MNAR. Whatever two cells hold, the odds that a row lacks either may be up to
+        `gamma` times higher or lower than overall. The boxes widen to allow for that.
+    weights : array-like of shape (n_rows,), optional
+        A survey weight for each row, of which only the ratios matter; 0 leaves a row out. The errors take the
+        rows for independent draws, with no strata or clusters.
+    random_state : int, Generator or None, default 0
+        The seed of the resamples.
+
+    Returns
+    -------
+    Moments
+        The estimates and their standard errors, with methods that build uncertainty sets around them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> moments = rc.estimate_moments(np.array([[1.0, 2.0], [3.0, np.nan], [2.0, 4.0]]))
+    >>> moments.mean.tolist()
+    [2.0, 3.0]
+    >>> moments.counts.tolist()
+    [[3, 2], [2, 2]]
     """
     check_choice("method", method, METHODS)
     check_choice("errors", errors, ERRORS)
     check_count("n_boot", n_boot, least=2)
     gamma = check_gamma(gamma)
     blocks, names = numeric_blocks("Z", Z)
-    shares = None
+    row_weights = None
     if weights is not None:
-        kept, shares = kept_rows(weights, blocks.n_rows, "weights")
+        kept, row_weights = kept_rows(weights, blocks.n_rows, "weights")
         blocks = blocks.only(blocks.split(kept))
     columns = ColumnSummary.of(blocks)
-    if empty := [name for name, count in zip(names, columns.count, strict=True) if count == 0]:
-        raise ValueError(f"no moment can be estimated for a column with no values: {name_list(empty)}")
-    largest = np.maximum(columns.most, -columns.least)
-    for name, value in zip(names, largest, strict=True):
-        if value != 0 and not _MAGNITUDES[0] < value < _MAGNITUDES[1]:
-            raise ValueError(f"column {name!r} reaches {value:.3g}, whose square is out of range; rescale it")
-    # Standard errors need fourth powers, which would overflow long before the squares do.
-    unit = np.where(np.abs(np.log10(np.where(largest > 0, largest, 1.0))) > 30, power_of_two(largest), 1.0)
+    unit = _safe_units(columns, names)
     scaled = blocks if (unit == 1).all() else blocks.map(lambda block: block / unit)
+
     n_resamples = n_boot if errors == "bootstrap" else 0
-    found = moments_of(scaled, names, method, n_boot=n_resamples, random_state=random_state, weights=shares)
-    if not found.converged:
-        message = f"EM had not settled after {FULL_EFFORT.max_steps} steps; these are its last moments"
+    moments = moments_of(scaled, names, method, n_boot=n_resamples, random_state=random_state, weights=row_weights)
+    if not moments.converged:
+        message = f"EM had not settled after {FULL_EFFORT.max_steps} iterations; these are its last moments"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    for note in curvature_notes(scaled, names) if method == "em" else ():
-        warnings.warn(note, stacklevel=2)
-    units = np.outer(unit, unit)
-    # The ends of gamma's range are pairwise, and so are their errors.
-    is_pairwise = method == "pairwise" or gamma > 1
-    calibration = Calibration(
-        scaled,
-        columns if scaled is blocks else None,
-        found.second if method == "pairwise" or gamma == 1 else PairwiseSums.of(scaled, shares).second,
-        None if is_pairwise else partial(_resampled_em_second, found),
-        n_boot,
-        random_state,
-        shares,
+    if method == "em":
+        for note in curvature_notes(scaled, names):
+            warnings.warn(note, stacklevel=2)
+
+    calibration = BootstrapCalibration(
+        table=scaled,
+        fingerprint=columns if scaled is blocks else None,
+        second=moments.second,
+        estimator=None,
+        min_resamples=n_boot,
+        random_state=random_state,
+        weights=row_weights,
     )
-    found = with_gamma(found, scaled, gamma, unit, shares)
+    if method == "em" and gamma == 1:
+        calibration.estimator = partial(_resampled_em_second, moments)
+    elif method == "em":
+        # The sensitivity bounds are pairwise, and so are their errors.
+        calibration.second = PairwiseSums.of(scaled, row_weights).second
+
+    moments = with_gamma(moments, scaled, gamma, unit, row_weights)
+    pair_units = np.outer(unit, unit)
     return replace(
-        found,
-        mean=found.mean * unit,
-        mean_se=found.mean_se * unit,
-        second=found.second * units,
-        second_se=found.second_se * units,
-        calibrate=lambda level: calibration.half_widths(level) * units,
-        _calibrate_radius=partial(calibration.radius, units),
+        moments,
+        mean=moments.mean * unit,
+        mean_se=moments.mean_se * unit,
+        second=moments.second * pair_units,
+        second_se=moments.second_se * pair_units,
+        calibrate=lambda level: calibration.half_widths(level) * pair_units,
+        _calibrate_radius=partial(calibration.radius, pair_units),
     )
+
+
+def _safe_units(columns: ColumnSummary, names: Sequence[str]) -> Array:
+    """Return a power of two to divide each column by, usually 1. Raise if a column is empty or out of range."""
+    empty = [name for name, count in zip(names, columns.count, strict=True) if count == 0]
+    if empty:
+        raise ValueError(f"no moment can be estimated for a column with no values: {name_list(empty)}")
+    magnitudes = np.maximum(columns.most, -columns.least)
+    for name, magnitude in zip(names, magnitudes, strict=True):
+        if magnitude != 0 and not _MIN_MAGNITUDE < magnitude < _MAX_MAGNITUDE:
+            raise ValueError(f"column {name!r} reaches {magnitude:.3g}, whose square is out of range; rescale it")
+    exponents = np.log10(np.where(magnitudes > 0, magnitudes, 1.0))
+    return np.where(np.abs(exponents) > _MAX_UNSCALED_EXPONENT, power_of_two(magnitudes), 1.0)
 
 
 def with_gamma(
     moments: Moments, table: Blocks[Array], gamma: float, unit: Array | float = 1.0, weights: Weights = None
 ) -> Moments:
-    """The table's moments, with the drift that gamma allows them, in units that are `unit` times the table's."""
+    """Add the sensitivity bounds for `gamma` to the table's moments, in units that are `unit` times the table's."""
     if gamma == 1:
         return moments
-    mean, second = drifts(table, moments.mean, moments.second, gamma, weights)
-    scaled = Drift(mean.reach * unit, mean.stretch), Drift(second.reach * np.multiply.outer(unit, unit), second.stretch)
-    return replace(moments, gamma=gamma, _drifts=scaled)
-
-
-def _resample_effort(n_rows: int) -> Effort:
-    """A resample differs from the sample by about 1/√n, and stopping near that would understate the errors."""
-    return Effort(tol=min(3e-4, 0.02 / np.sqrt(n_rows)), stall=1e-3)
-
-
-def _resampled_em_second(whole: Moments, resample: Blocks, weights: Weights) -> Array:
-    return _em_centre(resample, _resample_effort(whole.n_rows), whole, weights)[0][1]
+    bounds = sensitivity_bounds(table, moments.mean, moments.second, gamma, weights)
+    rescaled = MomentBounds(
+        mean=Drift(bounds.mean.reach * unit, bounds.mean.stretch),
+        second=Drift(bounds.second.reach * np.multiply.outer(unit, unit), bounds.second.stretch),
+    )
+    return replace(moments, gamma=gamma, _drifts=rescaled)
 
 
 def moments_of(
@@ -136,45 +179,40 @@ def moments_of(
     start: Moments | None = None,
     weights: Weights = None,
 ) -> Moments:
-    """The moments of a checked table of moderate values, or of its blocks. A column with no values gets 0."""
+    """Estimate the moments of a checked table of moderate values, or of its blocks.
+
+    A column with no values gets 0. The errors are analytic if `n_boot` is 0.
+    """
     blocks = as_blocks(table)
-    sums, n = PairwiseSums.of(blocks, weights), blocks.n_rows
-    converged = True
+    sums = PairwiseSums.of(blocks, weights)
+    n_rows = blocks.n_rows
     if method == "em":
-        centre, resample, converged = _em_centre(blocks, effort, start, weights)
+        estimate = _em_estimate(blocks, effort, start, weights)
     else:
-        centre, resample = _pairwise_centre(sums), partial(_pairwise_resample, blocks, weights)
-    if not n_boot:
-        return replace(moments_from_sums(sums, names, n, centre), method=method, converged=converged)
-    errors = _bootstrap_errors(resample, centre, n, n_boot, random_state)
-    found = moments_from_sums(sums, names, n, centre, errors)
-    return replace(found, method=method, errors="bootstrap", converged=converged)
-
-
-def _pairwise_centre(sums: PairwiseSums) -> Estimate:
-    return sums.mean, np.where((sums.counts < LEAST_COUNT) & ~np.eye(len(sums.mean), dtype=bool), 0.0, sums.second)
-
-
-def _pairwise_resample(table: Blocks, weights: Weights, counts: Array) -> Estimate:
-    return weighted_moments(table, counts if weights is None else counts * weights)
+        estimate = _PointEstimate(_pairwise_moments(sums), partial(_resampled_pairwise_moments, blocks, weights))
+    errors = _bootstrap_errors(estimate, n_rows, n_boot, random_state) if n_boot else None
+    moments = moments_from_sums(sums, names, n_rows, estimate.moments, errors)
+    return replace(moments, method=method, errors="bootstrap" if n_boot else "analytic", converged=estimate.converged)
 
 
 def moments_from_sums(
     sums: PairwiseSums,
     names: Sequence[str],
     n_rows: int,
-    centre: Estimate | None = None,
-    errors: Estimate | None = None,
+    estimate: MeanAndSecond | None = None,
+    errors: MeanAndSecond | None = None,
 ) -> Moments:
-    """By default the centre is pairwise, and the errors are analytic."""
-    (mean, second), (mean_se, second_se) = centre or _pairwise_centre(sums), errors or sums.analytic_errors()
-    unseen = sums.counts < LEAST_COUNT
-    root = np.sqrt(second.diagonal())
+    """Assemble `Moments`. By default the estimate is pairwise, and the errors are analytic."""
+    estimate = estimate or _pairwise_moments(sums)
+    errors = errors or sums.analytic_errors()
+    is_unobserved = sums.counts < MIN_PAIR_COUNT
+    roots = np.sqrt(estimate.second.diagonal())
+    cauchy_schwarz_range = np.outer(roots, roots) + np.abs(estimate.second)
     return Moments(
-        mean=mean,
-        mean_se=np.where(unseen.diagonal(), root, mean_se),
-        second=second,
-        second_se=np.where(unseen, np.outer(root, root) + np.abs(second), np.maximum(second_se, sums.error_floor())),
+        mean=estimate.mean,
+        mean_se=np.where(is_unobserved.diagonal(), roots, errors.mean),
+        second=estimate.second,
+        second_se=np.where(is_unobserved, cauchy_schwarz_range, np.maximum(errors.second, sums.error_floor())),
         counts=sums.counts.astype(np.int64),
         n_rows=n_rows,
         names=tuple(names),
@@ -183,51 +221,74 @@ def moments_from_sums(
     )
 
 
-def _em_centre(
-    table: Blocks, effort: Effort, start: Moments | None, weights: Weights
-) -> tuple[Estimate, Callable[[Array], Estimate], bool]:
-    """The EM moments, the function that gives them for a resample's row counts, and whether EM settled."""
-    units, weights = Units.of(table, weights), as_rows(weights)
-    varies = units.scale > 0
+def _pairwise_moments(sums: PairwiseSums) -> MeanAndSecond:
+    """Return the pairwise estimate, with 0 for a pair that too few rows hold."""
+    is_unobserved = (sums.counts < MIN_PAIR_COUNT) & ~np.eye(len(sums.mean), dtype=bool)
+    return MeanAndSecond(sums.mean, np.where(is_unobserved, 0.0, sums.second))
+
+
+def _resampled_pairwise_moments(table: Blocks, weights: Weights, counts: Array) -> MeanAndSecond:
+    return weighted_moments(table, counts if weights is None else counts * weights)
+
+
+def _em_estimate(table: Blocks, effort: Effort, start: Moments | None, weights: Weights) -> _PointEstimate:
+    """Run EM on the standardised columns that vary, and return the moments in the table's own units."""
+    scaler = Units.of(table, weights)
+    weights = as_rows(weights)
+    varies = scaler.scale > 0
     if not varies.any():
-        constant = units.location, np.outer(units.location, units.location)
-        return constant, lambda counts: constant, True
-    standard = table.map(lambda rows: np.ascontiguousarray(units.standardise(rows)[:, varies]))
-    scale, block = units.scale[varies], np.ix_(varies, varies)
+        constant = MeanAndSecond(scaler.location, np.outer(scaler.location, scaler.location))
+        return _PointEstimate(constant, lambda counts: constant)
+    standardised = table.map(lambda rows: np.ascontiguousarray(scaler.standardise(rows)[:, varies]))
+    scale = scaler.scale[varies]
+    varying_pairs = np.ix_(varies, varies)
 
-    def in_own_units(normal: Normal) -> Estimate:
-        mean, covariance = units.location.copy(), np.zeros((len(varies),) * 2)
+    def in_own_units(normal: Normal) -> MeanAndSecond:
+        mean = scaler.location.copy()
         mean[varies] += scale * normal.mean
-        covariance[block] = normal.covariance * np.outer(scale, scale)
-        return mean, covariance + np.outer(mean, mean)
+        covariance = np.zeros((len(varies), len(varies)))
+        covariance[varying_pairs] = normal.covariance * np.outer(scale, scale)
+        return MeanAndSecond(mean, covariance + np.outer(mean, mean))
 
-    guess = None
+    warm_start = None
     if start is not None:
-        covariance = start.covariance[block] / np.outer(scale, scale)
-        if cholesky(covariance, -1e-9) is not None:
-            guess = Normal(units.standardise(start.mean)[varies], covariance)
-    whole = fit_normal(standard, effort, start=guess, weights=weights)
+        covariance = start.covariance[varying_pairs] / np.outer(scale, scale)
+        is_positive_definite = cholesky(covariance, -1e-9) is not None
+        if is_positive_definite:
+            warm_start = Normal(scaler.standardise(start.mean)[varies], covariance)
+    fit = fit_normal(standardised, effort, start=warm_start, weights=weights)
 
-    def resample(counts: Array) -> Estimate:
-        drawn, own = resampled(standard, weights, counts)
-        return in_own_units(fit_normal(drawn, _resample_effort(len(counts)), start=whole, weights=own))
+    def on_resample(counts: Array) -> MeanAndSecond:
+        rows, row_weights = resampled(standardised, weights, counts)
+        return in_own_units(fit_normal(rows, _resample_stopping_rule(len(counts)), start=fit, weights=row_weights))
 
-    return in_own_units(whole), resample, whole.converged
+    return _PointEstimate(in_own_units(fit), on_resample, fit.converged)
 
 
-def _bootstrap_errors(
-    resample: Callable[[Array], Estimate], centre: Estimate, n_rows: int, n_boot: int, random_state: Seed
-) -> Estimate:
-    """Each entry's standard deviation over the resamples in which it has an estimate."""
+def _resample_stopping_rule(n_rows: int) -> Effort:
+    """Stop well below 1/√n, by which a resample differs from the sample, or the errors would be understated."""
+    return Effort(tol=min(3e-4, 0.02 / np.sqrt(n_rows)), stall=1e-3)
+
+
+def _resampled_em_second(start: Moments, resample: Blocks, weights: Weights) -> Array:
+    return _em_estimate(resample, _resample_stopping_rule(start.n_rows), start, weights).moments.second
+
+
+def _bootstrap_errors(estimate: _PointEstimate, n_rows: int, n_boot: int, random_state: Seed) -> MeanAndSecond:
+    """Return each entry's standard deviation over the resamples in which it has an estimate."""
     generator = private_stream(random_state, "moment errors")
-    middle = np.vstack(centre)
-    count, total, squares = np.zeros((3, *middle.shape))
+    # The mean is stacked on the second moment, so that one array holds every entry.
+    original = np.vstack(estimate.moments)
+    n_estimates = np.zeros(original.shape)
+    total = np.zeros(original.shape)
+    squares = np.zeros(original.shape)
     for _ in range(n_boot):
         counts = np.bincount(generator.integers(n_rows, size=n_rows), minlength=n_rows)
-        shift = np.vstack(resample(counts.astype(np.float64))) - middle
-        count += ~np.isnan(shift)
-        shift = np.nan_to_num(shift)
-        total += shift
-        squares += shift**2
-    spread = np.sqrt(np.maximum(squares - total**2 / np.maximum(count, 1), 0) / np.maximum(count - 1, 1))
-    return spread[0], spread[1:]
+        deviation = np.vstack(estimate.on_resample(counts.astype(np.float64))) - original
+        n_estimates += ~np.isnan(deviation)
+        deviation = np.nan_to_num(deviation)
+        total += deviation
+        squares += deviation**2
+    centred_squares = np.maximum(squares - total**2 / np.maximum(n_estimates, 1), 0)
+    errors = np.sqrt(centred_squares / np.maximum(n_estimates - 1, 1))
+    return MeanAndSecond(mean=errors[0], second=errors[1:])

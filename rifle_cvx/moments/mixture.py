@@ -1,4 +1,10 @@
-"""Mixtures of normal distributions on an incomplete table: a classifier's classes, an imputer's components."""
+"""EM for Gaussian mixtures on an incomplete table: a classifier's classes, or an imputer's components.
+
+The E-step gives row i the responsibility rᵢₖ ∝ πₖ N(x_o; μₖ, Σₖ), from its observed values x_o. With nₖ = Σᵢ rᵢₖ,
+and Sₖ the expected scatter about the new mean, the M-step shrinks towards a target T by ν pseudo-rows:
+
+    πₖ ∝ nₖ,    μₖ = Σᵢ rᵢₖ E[xᵢ | x_o, k] / nₖ,    Σₖ = (Sₖ + νT) / (nₖ + ν).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,13 +17,15 @@ from rifle_cvx.moments.conditional import Expectation, GappyRows
 from rifle_cvx.moments.em import Normal
 
 # A row this unlikely under a component is left out of its update, which saves most of the work.
-_NEGLIGIBLE = 1e-3
-# A gain in log-likelihood per row that is not worth another step.
-_SETTLED = 1e-3
+_NEGLIGIBLE_RESPONSIBILITY = 1e-3
+# A gain in log-likelihood per row that is not worth another iteration.
+_LOG_LIKELIHOOD_TOLERANCE = 1e-3
 OUT_OF_RANGE = "a component's covariance is singular, or a value is out of range"
 
 
-class Posterior(NamedTuple):
+class MixturePosterior(NamedTuple):
+    """The responsibilities by row and component, each component's E-step, and the mean log-likelihood of a row."""
+
     responsibilities: Array
     expectations: list[Expectation]
     log_likelihood: float
@@ -25,6 +33,8 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """A mixture of normal distributions, with the components along each array's first axis."""
+
     weights: Array
     means: Array
     covariances: Array
@@ -34,61 +44,66 @@ class Mixture:
         check_shapes(self, weights=(k,), means=(k, d), covariances=(k, d, d))
 
     def pooled(self) -> Normal:
-        """The mean and covariance of the whole."""
+        """Return the mixture's overall mean and covariance, by the law of total covariance."""
         mean = self.weights @ self.means
-        apart = self.means - mean
-        return Normal(mean, np.tensordot(self.weights, self.covariances, 1) + apart.T * self.weights @ apart)
+        deviations = self.means - mean
+        within = np.tensordot(self.weights, self.covariances, 1)
+        between = deviations.T * self.weights @ deviations
+        return Normal(mean, within + between)
 
-    def posterior(self, rows: GappyRows, allowed: Mask | None = None) -> Posterior:
-        """Each row's chance of each component, among those `allowed` to it."""
+    def posterior(self, rows: GappyRows, allowed: Mask | None = None) -> MixturePosterior:
+        """Run the E-step: find each row's probability of each component, among those `allowed` to it."""
         expectations = []
         for mean, covariance in zip(self.means, self.covariances, strict=True):
             expected = rows.expect(mean, covariance, with_spread=False)
             if expected is None:
                 raise np.linalg.LinAlgError(OUT_OF_RANGE)
             expectations.append(expected)
-        logs = np.log(self.weights) - np.column_stack([each.deviances for each in expectations]) / 2
-        logs = logs if allowed is None else np.where(allowed, logs, -np.inf)
-        top = logs.max(axis=1, keepdims=True)
-        odds = np.exp(logs - top)
+        log_joint = np.log(self.weights) - np.column_stack([expected.deviances for expected in expectations]) / 2
+        if allowed is not None:
+            log_joint = np.where(allowed, log_joint, -np.inf)
+        largest = log_joint.max(axis=1, keepdims=True)
+        odds = np.exp(log_joint - largest)
         totals = odds.sum(axis=1, keepdims=True)
-        return Posterior(
-            odds / totals, expectations, float(np.average((top + np.log(totals))[:, 0], weights=rows.weights))
-        )
+        log_likelihoods = (largest + np.log(totals))[:, 0]
+        return MixturePosterior(odds / totals, expectations, float(np.average(log_likelihoods, weights=rows.weights)))
 
 
-def refined(
-    mixture: Mixture, rows: GappyRows, steps: int, target: Array, prior: float, allowed: Mask | None = None
+def fit_mixture(
+    mixture: Mixture, rows: GappyRows, max_iterations: int, target: Array, prior: float, allowed: Mask | None = None
 ) -> Mixture:
-    """EM steps, with each covariance shrunk towards `target` by `prior` pseudo-rows."""
-    last = -np.inf
+    """Run EM from `mixture`, with each covariance shrunk towards `target` by `prior` pseudo-rows."""
+    previous = -np.inf
     with serial_blas(len(target)):
-        for _ in range(steps):
+        for _ in range(max_iterations):
             posterior = mixture.posterior(rows, allowed)
-            mixture = maximised(mixture, rows, posterior, target, prior)
-            if abs(posterior.log_likelihood - last) < _SETTLED:
+            mixture = m_step(mixture, rows, posterior, target, prior)
+            if abs(posterior.log_likelihood - previous) < _LOG_LIKELIHOOD_TOLERANCE:
                 break
-            last = posterior.log_likelihood
+            previous = posterior.log_likelihood
     return mixture
 
 
-def maximised(mixture: Mixture, rows: GappyRows, posterior: Posterior, target: Array, prior: float) -> Mixture:
-    """The M-step. The covariances are centred, which the paper's are not."""
-    weights = np.where(posterior.responsibilities < _NEGLIGIBLE, 0.0, posterior.responsibilities).T.copy()
+def m_step(mixture: Mixture, rows: GappyRows, posterior: MixturePosterior, target: Array, prior: float) -> Mixture:
+    """Run the M-step. The covariances are centred, which the RIFLE paper's are not."""
+    is_negligible = posterior.responsibilities < _NEGLIGIBLE_RESPONSIBILITY
+    weights = np.where(is_negligible, 0.0, posterior.responsibilities).T.copy()
     if rows.weights is not None:
         weights *= rows.weights
     sizes = weights.sum(axis=1)
-    means, covariances = mixture.means.copy(), mixture.covariances.copy()
+    means = mixture.means.copy()
+    covariances = mixture.covariances.copy()
     for k, expected in enumerate(posterior.expectations):
-        spread = rows.weighted_spread(mixture.covariances[k], expected.precision, weights[k])
-        if spread is None or sizes[k] == 0:
+        covariance_sum = rows.conditional_covariance_sum(mixture.covariances[k], expected.precision, weights[k])
+        if covariance_sum is None or sizes[k] == 0:
             continue
         members = np.flatnonzero(weights[k])
-        filled, counted = expected.filled[members], weights[k, members]
-        shift = counted @ filled / sizes[k]
-        apart = (filled - shift) * np.sqrt(counted)[:, None]
-        scatter = apart.T @ apart + (spread + spread.T) / 2
+        centred = expected.filled[members]
+        member_weights = weights[k, members]
+        shift = member_weights @ centred / sizes[k]
+        deviations = (centred - shift) * np.sqrt(member_weights)[:, None]
+        scatter = deviations.T @ deviations + (covariance_sum + covariance_sum.T) / 2
         means[k] += shift
         covariances[k] = (scatter + prior * target) / (sizes[k] + prior)
-    sizes = np.maximum(sizes, _NEGLIGIBLE)
+    sizes = np.maximum(sizes, _NEGLIGIBLE_RESPONSIBILITY)
     return Mixture(sizes / sizes.sum(), means, covariances)

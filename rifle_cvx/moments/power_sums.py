@@ -1,4 +1,8 @@
-"""Sums from which pairwise moments and their errors follow about any centre, and which therefore merge exactly."""
+"""Sufficient statistics for pairwise moments and their errors, which merge exactly across tables.
+
+The sums Σ uᵢᵃuⱼᵇ for a, b ≤ 2 determine the same sums of any v = gain·u + offset, by the binomial theorem. So the
+sums of two tables can be brought to one origin and unit, and added.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +19,7 @@ from rifle_cvx.preprocessing.scaler import Units
 class PowerSums:
     """`sums[a, b, i, j]` is Σ uᵢᵃuⱼᵇ over the rows that hold both columns, where u = (z − shift)/unit.
 
-    The shift stays near the mean, so that a column far from 0 keeps the digits of its spread.
+    The shift stays near the mean, so that a column far from 0 keeps the digits of its variance.
     """
 
     shift: Array
@@ -28,58 +32,71 @@ class PowerSums:
 
     @classmethod
     def of(cls, table: Array) -> "PowerSums":
-        units, d = Units.of(table), table.shape[1]
-        unit, total = (
-            power_of_two(np.where(units.scale > 0, units.scale, np.abs(units.location))),
-            np.zeros((3 * d,) * 2),
-        )
-        for _, values, seen in row_blocks(table):
-            values = (values - units.location) / unit * seen
-            powers = np.hstack([seen, values, values**2])
-            total += powers.T @ powers
-        return cls(units.location, unit, np.ascontiguousarray(total.reshape(3, d, 3, d).transpose(0, 2, 1, 3)))
+        """Sum over the rows of a table."""
+        d = table.shape[1]
+        scaler = Units.of(table)
+        unit = power_of_two(np.where(scaler.scale > 0, scaler.scale, np.abs(scaler.location)))
+        gram = np.zeros((3 * d, 3 * d))
+        for _, values, observed in row_blocks(table):
+            u = (values - scaler.location) / unit * observed
+            powers = np.hstack([observed, u, u**2])
+            gram += powers.T @ powers
+        return cls(scaler.location, unit, np.ascontiguousarray(gram.reshape(3, d, 3, d).transpose(0, 2, 1, 3)))
 
     @property
     def counts(self) -> Array:
+        """The number of observed values in each column."""
         return self.sums[0, 0].diagonal()
 
     @property
     def units(self) -> Units:
-        offset, square = (self.sums[a, 0].diagonal() / np.maximum(self.counts, 1) for a in (1, 2))
-        location, scale = self.shift + self.unit * offset, self.unit * np.sqrt(np.maximum(square - offset**2, 0.0))
+        """Each column's mean and standard deviation. A deviation that is only rounding error counts as 0."""
+        counts = np.maximum(self.counts, 1)
+        mean = self.sums[1, 0].diagonal() / counts
+        mean_square = self.sums[2, 0].diagonal() / counts
+        location = self.shift + self.unit * mean
+        scale = self.unit * np.sqrt(np.maximum(mean_square - mean**2, 0.0))
         return Units(location, np.where(scale > 4 * EPSILON * np.abs(location), scale, 0.0))
 
     def about(self, shift: Array, unit: Array) -> "PowerSums":
-        """The same sums about another centre and in other units, by the binomial theorem."""
+        """Return the same sums about another origin and in other units."""
         is_empty = self.counts == 0
-        gain, step = np.where(is_empty, 0.0, self.unit / unit), np.where(is_empty, 0.0, (self.shift - shift) / unit)
-        one, zero = np.ones_like(gain), np.zeros_like(gain)
-        binomial = np.array([[one, zero, zero], [step, gain, zero], [step**2, 2 * step * gain, gain**2]])
-        return PowerSums(
-            shift, unit, np.einsum("aci,cbij->abij", binomial, np.einsum("bej,ceij->cbij", binomial, self.sums))
-        )
+        gain = np.where(is_empty, 0.0, self.unit / unit)
+        offset = np.where(is_empty, 0.0, (self.shift - shift) / unit)
+        one = np.ones_like(gain)
+        zero = np.zeros_like(gain)
+        # Row a has the coefficients of (gain·u + offset)ᵃ as a polynomial in u.
+        binomial = np.array([[one, zero, zero], [offset, gain, zero], [offset**2, 2 * offset * gain, gain**2]])
+        second_factor_moved = np.einsum("bej,ceij->cbij", binomial, self.sums)
+        return PowerSums(shift, unit, np.einsum("aci,cbij->abij", binomial, second_factor_moved))
 
     def picked(self, sources: Indices, is_zero: Mask | None = None) -> "PowerSums":
-        """Other columns: −1 is one that no row has, and one that `is_zero` is 0 wherever its source is present."""
-        kept = np.array([sources >= 0] * 3)
-        kept[1:] &= True if is_zero is None else ~is_zero
-        sums = self.sums[:, :, sources][..., sources] * kept[:, None, :, None] * kept[None, :, None, :]
-        return PowerSums(self.shift[sources] * kept[1], np.where(kept[1], self.unit[sources], 1.0), sums)
+        """Select the columns at `sources`.
+
+        A source of −1 gives a column that no row has. A column that `is_zero` is 0 wherever its source is observed.
+        """
+        exists = sources >= 0
+        has_values = exists if is_zero is None else exists & ~is_zero
+        kept_powers = np.array([exists, has_values, has_values])
+        sums = self.sums[:, :, sources][..., sources] * kept_powers[:, None, :, None] * kept_powers[None, :, None, :]
+        return PowerSums(self.shift[sources] * has_values, np.where(has_values, self.unit[sources], 1.0), sums)
 
     def __add__(self, other: "PowerSums") -> "PowerSums":
-        share = other.counts / np.maximum(self.counts + other.counts, 1)
-        apart = np.where((share > 0) & (share < 1), other.shift - self.shift, 0.0)
-        shift = np.where(share < 1, self.shift + share * apart, other.shift)
-        spreads = np.array([self.units.scale, other.units.scale, np.abs(apart)]).max(axis=0)
-        unit = power_of_two(np.where(spreads > 0, spreads, np.abs(shift)))
-        left, right = (each._without_idle_units().about(shift, unit) for each in (self, other))
+        other_share = other.counts / np.maximum(self.counts + other.counts, 1)
+        difference = np.where((other_share > 0) & (other_share < 1), other.shift - self.shift, 0.0)
+        shift = np.where(other_share < 1, self.shift + other_share * difference, other.shift)
+        spread = np.array([self.units.scale, other.units.scale, np.abs(difference)]).max(axis=0)
+        unit = power_of_two(np.where(spread > 0, spread, np.abs(shift)))
+        left = self._without_constant_units().about(shift, unit)
+        right = other._without_constant_units().about(shift, unit)
         return PowerSums(shift, unit, left.sums + right.sums)
 
     def pairwise(self, units: Units) -> PairwiseSums:
-        """The sums of the columns in these units."""
-        sums = self._without_idle_units().about(units.location, np.where(units.scale > 0, units.scale, 1.0)).sums
-        return PairwiseSums(sums[1, 0].diagonal(), sums[1, 1], sums[2, 2], sums[0, 0])
+        """Return the pairwise sums of the columns, once they are standardised by `units`."""
+        scale = np.where(units.scale > 0, units.scale, 1.0)
+        sums = self._without_constant_units().about(units.location, scale).sums
+        return PairwiseSums(sums[1, 0].diagonal(), products=sums[1, 1], fourth_powers=sums[2, 2], counts=sums[0, 0])
 
-    def _without_idle_units(self) -> "PowerSums":
-        """A column that equals its shift has sums of 0 in any unit, and its own unit could only overflow."""
+    def _without_constant_units(self) -> "PowerSums":
+        """Zero the unit of a column that equals its shift: its sums are 0 anyway, and the unit could only overflow."""
         return PowerSums(self.shift, np.where(self.sums[2, 0].diagonal() > 0, self.unit, 0.0), self.sums)

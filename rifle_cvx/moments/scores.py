@@ -1,4 +1,7 @@
-"""What a normal distribution says of a linear score, in rows that lack some of its columns."""
+"""The conditional distribution of a linear score β'x under a normal distribution, for incomplete rows.
+
+With m a row's missing columns and P the precision matrix, the score has mean β'E[x | x_o] and variance β_m' P_mm⁻¹ β_m.
+"""
 
 import numpy as np
 
@@ -8,13 +11,17 @@ from rifle_cvx._utils.psd import eigh
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.moments.em import Normal
 
+# Small beside a standardised column's variance, and large enough for the inverse to keep its digits.
+_MIN_EIGENVALUE = 1e-6
+
 
 def invertible(covariance: Array) -> Array:
-    """A covariance that is safe to condition on. A negative eigenvalue shows how large the noise is,
-    so no direction is taken to be narrower than that.
+    """Raise the smallest eigenvalues of a covariance, so that it is safe to condition on.
+
+    A negative eigenvalue shows how large the noise is, so no direction is taken to be narrower than that.
     """
     values, vectors = eigh(covariance)
-    floor = max(-values[0], 1e-6)
+    floor = max(-values[0], _MIN_EIGENVALUE)
     if values[0] >= floor:
         return covariance
     factor = vectors * np.sqrt(np.maximum(values, floor))
@@ -22,33 +29,37 @@ def invertible(covariance: Array) -> Array:
 
 
 def conditional_scores(normal: Normal, table: Array, slopes: Array) -> tuple[Array, Array]:
-    """The mean and variance of table @ slopes.T given each row's own cells. A complete row has no variance."""
-    means, variances = table @ slopes.T, np.zeros((len(table), len(slopes)))
-    gappy = np.flatnonzero(np.isnan(table).any(axis=1))
-    if len(gappy):
-        rows = GappyRows(table[gappy])
+    """Return the mean and variance of `table @ slopes.T` given each row's observed values."""
+    means = table @ slopes.T
+    variances = np.zeros((len(table), len(slopes)))
+    incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
+    if len(incomplete):
+        rows = GappyRows(table[incomplete])
         expected = rows.expect(normal.mean, normal.covariance, with_spread=False)
         if expected is None:
-            raise ValueError("a row's values are too far from those of the fit to fill its gaps")
-        means[gappy] = (expected.filled + normal.mean) @ slopes.T
-        by_pattern = _variances(rows.patterns.seen, expected.precision, np.ascontiguousarray(slopes))
-        variances[gappy[rows.patterns.order]] = np.repeat(by_pattern, np.diff(rows.patterns.starts), axis=0)
+            raise ValueError("a row's values are too far from those of the fit to impute its missing values")
+        means[incomplete] = (expected.filled + normal.mean) @ slopes.T
+        by_pattern = _variances_by_pattern(rows.patterns.seen, expected.precision, np.ascontiguousarray(slopes))
+        variances[incomplete[rows.patterns.order]] = np.repeat(by_pattern, np.diff(rows.patterns.starts), axis=0)
     return means, variances
 
 
 @compiled
-def _variances(seen: Mask, precision: Array, slopes: Array) -> Array:
-    found, factor, solved = np.zeros((len(seen), len(slopes))), np.empty_like(precision), np.empty(len(precision))
-    for g in range(len(seen)):
-        gaps = np.flatnonzero(~seen[g])
-        for p, i in enumerate(gaps):
-            for q in range(p + 1):
-                factor[p, q] = precision[i, gaps[q]]
-        cholesky_in_place(factor, len(gaps))
-        for t in range(len(slopes)):
-            for p, i in enumerate(gaps):
-                solved[p] = slopes[t, i]
-            cholesky_solve_in_place(factor, len(gaps), solved)
-            for p, i in enumerate(gaps):
-                found[g, t] += solved[p] * slopes[t, i]
-    return found
+def _variances_by_pattern(observed: Mask, precision: Array, slopes: Array) -> Array:
+    """Return β_m' P_mm⁻¹ β_m for each missingness pattern and each row β of `slopes`."""
+    variances = np.zeros((len(observed), len(slopes)))
+    factor = np.empty_like(precision)
+    solution = np.empty(len(precision))
+    for pattern in range(len(observed)):
+        missing = np.flatnonzero(~observed[pattern])
+        for i, column in enumerate(missing):
+            for j in range(i + 1):
+                factor[i, j] = precision[column, missing[j]]
+        cholesky_in_place(factor, len(missing))
+        for score in range(len(slopes)):
+            for i, column in enumerate(missing):
+                solution[i] = slopes[score, column]
+            cholesky_solve_in_place(factor, len(missing), solution)
+            for i, column in enumerate(missing):
+                variances[pattern, score] += solution[i] * slopes[score, column]
+    return variances

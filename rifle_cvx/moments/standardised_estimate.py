@@ -1,4 +1,4 @@
-"""A table's mean and covariance with their standard errors, ready to be made into problems."""
+"""The moment estimate of a standardised table, and the robust ridge problems that estimators build from it."""
 
 from dataclasses import dataclass, replace
 
@@ -14,24 +14,28 @@ from rifle_cvx.moments.conditional import step_work
 from rifle_cvx.moments.drift import Drift
 from rifle_cvx.moments.em import Effort
 from rifle_cvx.moments.estimate import METHODS
-from rifle_cvx.moments.moments import Moments, drifted_box
+from rifle_cvx.moments.moments import Moments, uncertainty_box
 from rifle_cvx.sets.box import Box
 
-# Both are far finer than the sampling error of the moments.
+# When EM stops, in the final fit and in cross-validation. Both are far finer than the sampling error of the moments.
 FIT_EFFORT = Effort(tol=1e-4, stall=5e-3, max_steps=500)
 TUNING_EFFORT = Effort(tol=2e-3, stall=5e-2, max_steps=60)
 # Operations in one E-step, summed over the fit and its folds, above which "auto" leaves EM out.
 EM_WORK_LIMIT = 4e9
-# A repaired centre stays this far inside the cone, so that a box of any width has room in it.
+# A repaired covariance stays this far inside the PSD cone, so that a box of any width has room in it.
 _EIGENVALUE_FLOOR = 1e-6
 # A box widened to just touch the PSD cone leaves the solvers no room.
 _WIDENING_MARGIN = 1.05
-_LEAST_WIDENED_RADIUS = 1e-3
+# A radius of 0 cannot be scaled up, so widening starts from this one.
+_FIRST_WIDENED_RADIUS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Centre:
-    """In standardised units. Where a pair is `unseen`, its error is its whole range, whatever the radius."""
+    """A mean and covariance in standardised units, with the covariance's standard errors and sensitivity bounds.
+
+    Where a pair is `unseen`, its error is its whole range, whatever the radius.
+    """
 
     mean: Array
     covariance: Array
@@ -47,32 +51,41 @@ class Centre:
 
     @classmethod
     def of(cls, moments: Moments) -> "Centre":
-        return cls(moments.mean, moments.covariance, moments.second_se, moments.unseen, moments._drifts[1])
+        """Take the estimate from the moments of a standardised table."""
+        _, second_bounds = moments._drifts
+        return cls(moments.mean, moments.covariance, moments.second_se, moments.unseen, second_bounds)
 
     def repaired(self) -> "Centre":
-        """This centre if its covariance is PSD, and otherwise the nearest one that is."""
+        """Return this estimate if its covariance is PSD, and otherwise the nearest one that is."""
         if is_psd(self.covariance):
             return self
         return replace(self, covariance=nearest_psd(self.covariance, _EIGENVALUE_FLOOR))
 
     def box(self, radius: float) -> Box:
-        return drifted_box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors, self.drift)
+        """Return the box of `radius` standard errors around the covariance."""
+        return uncertainty_box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors, self.drift)
 
     def problem(self, radius: float, ridge: float, active: Mask) -> RidgeProblem:
-        """Predicting the last column from the others, which take the `active` places among the coefficients.
+        """Build the regression of the last column on the others, whose coefficients are those marked `active`.
 
-        The other places get unit variance and no covariance, so their coefficients are exactly 0.
+        The other coefficients get unit variance and no covariance, so they are exactly 0.
         """
-        box, d = self.box(radius), len(active)
-        C, R, b, r = np.eye(d), np.zeros((d, d)), np.zeros(d), np.zeros(d)
-        block = np.ix_(active, active)
-        C[block], R[block] = box.center[:-1, :-1], box.half_width[:-1, :-1]
-        b[active], r[active] = box.center[-1, :-1], box.half_width[-1, :-1]
-        return RidgeProblem(Box(C, R), Box(b, r), ridge)
+        box = self.box(radius)
+        d = len(active)
+        active_pairs = np.ix_(active, active)
+        C = np.eye(d)
+        C[active_pairs] = box.center[:-1, :-1]
+        C_half_width = np.zeros((d, d))
+        C_half_width[active_pairs] = box.half_width[:-1, :-1]
+        b = np.zeros(d)
+        b[active] = box.center[-1, :-1]
+        b_half_width = np.zeros(d)
+        b_half_width[active] = box.half_width[-1, :-1]
+        return RidgeProblem(Box(C, C_half_width), Box(b, b_half_width), ridge)
 
 
 def affordable_methods(choice: str, table: Array, fits: float, notes: list[str]) -> list[str]:
-    """The centres to consider, the preferred one first. The rule depends on the table's size alone."""
+    """List the moment estimators to consider, the preferred one first. The rule depends on the table's size alone."""
     if choice in METHODS:
         return [choice]
     work = fits * step_work(Patterns.of(~np.isnan(table)))
@@ -86,37 +99,48 @@ def affordable_methods(choice: str, table: Array, fits: float, notes: list[str])
 
 
 def moment_notes(moments: Moments) -> list[str]:
+    """Tell the user of pairs that were not observed together, and of an EM run that did not converge."""
     notes = []
-    first, second = np.nonzero(np.triu(moments.unseen, 1))
-    if len(first):
-        pairs = [f"{moments.names[i]} & {moments.names[j]}" for i, j in zip(first, second, strict=True)]
+    pairs = [f"{moments.names[i]} & {moments.names[j]}" for i, j in np.argwhere(np.triu(moments.unseen, 1))]
+    if pairs:
         notes.append(
             f"{len(pairs)} pairs of columns share fewer than two rows, so their covariance may be anything: "
             f"{name_list(pairs, most=4)}."
         )
     if not moments.converged:
-        notes.append(f"EM had not settled after {FIT_EFFORT.max_steps} steps; its last moments were used.")
+        notes.append(f"EM had not settled after {FIT_EFFORT.max_steps} iterations; its last moments were used.")
     return notes
 
 
-def feasible_centre(centre: Centre, radius: float, indefinite: str, notes: list[str]) -> tuple[Centre, float]:
-    """The centre and radius to solve with, after the user's rule for a covariance that is indefinite."""
-    if indefinite == "repair" and (repaired := centre.repaired()) is not centre:
-        least = np.linalg.eigvalsh(centre.covariance)[0]
-        notes.append(
-            f"The pairwise covariance was indefinite (least eigenvalue {least:.2g}), "
-            "so the centre was moved to the nearest positive semidefinite matrix."
-        )
+def feasible_centre(estimate: Centre, radius: float, indefinite: str, notes: list[str]) -> tuple[Centre, float]:
+    """Return the estimate and radius to solve with, after the user's rule for an `indefinite` covariance."""
+    if indefinite == "repair":
+        repaired = estimate.repaired()
+        if repaired is not estimate:
+            least = np.linalg.eigvalsh(estimate.covariance)[0]
+            notes.append(
+                f"The pairwise covariance was indefinite (least eigenvalue {least:.2g}), "
+                "so the estimate was moved to the nearest positive semidefinite matrix."
+            )
         return repaired, radius
-    asked, columns = radius, np.ones(len(centre.mean) - 1, dtype=bool)
-    while indefinite == "widen" and columns.any():
+    if indefinite == "widen":
+        widened = _feasible_radius(estimate, radius)
+        if widened != radius:
+            notes.append(f"No PSD matrix lay in the box at radius {radius:g}; widened to {widened:.3g}.")
+        return estimate, widened
+    return estimate, radius
+
+
+def _feasible_radius(estimate: Centre, radius: float) -> float:
+    """Increase the radius until the predictors' box contains a PSD matrix."""
+    predictors = np.ones(len(estimate.mean) - 1, dtype=bool)
+    if not len(predictors):
+        return radius
+    while True:
         try:
-            find_anchor(centre.problem(radius, 0.0, columns).C)
-            break
+            find_anchor(estimate.problem(radius, 0.0, predictors).C)
+            return radius
         except InfeasibleBoxError as error:
             if radius > 0 and np.isinf(error.min_scale):
                 raise
-            radius = radius * error.min_scale * _WIDENING_MARGIN if radius else _LEAST_WIDENED_RADIUS
-    if radius != asked:
-        notes.append(f"No PSD matrix lay in the box at radius {asked:g}; widened to {radius:.3g}.")
-    return centre, radius
+            radius = radius * error.min_scale * _WIDENING_MARGIN if radius else _FIRST_WIDENED_RADIUS

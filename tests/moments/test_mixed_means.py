@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from rifle_cvx.moments.mixed_means import mixed_means
+from rifle_cvx.moments.mixed_means import mixture_conditional_means
 from rifle_cvx.moments.mixture import Mixture
 
 
@@ -25,9 +25,9 @@ def test_the_fills_are_the_mean_of_each_mixtures_conditional_means():
     mixtures, table = [random_mixture(k, 7, rng) for k in (3, 1, 9)], rng.normal(size=(40, 7))
     table[rng.random(table.shape) < np.linspace(0, 1, 40)[:, None]] = np.nan
     expected = [np.mean([textbook_means(each, row) for each in mixtures], axis=0) for row in table]
-    np.testing.assert_allclose(mixed_means(mixtures, table), expected, atol=1e-10)
+    np.testing.assert_allclose(mixture_conditional_means(mixtures, table), expected, atol=1e-10)
 
 
 def test_a_value_out_of_range_is_refused():
     with pytest.raises(np.linalg.LinAlgError, match="out of range"):
-        mixed_means([random_mixture(2, 2, np.random.default_rng(0))], np.array([[1e200, np.nan]]))
+        mixture_conditional_means([random_mixture(2, 2, np.random.default_rng(0))], np.array([[1e200, np.nan]]))

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import rifle_cvx as rc
 from rifle_cvx._utils.blocks import Blocks
-from rifle_cvx.moments.drift import drifts
+from rifle_cvx.moments.drift import sensitivity_bounds
 from tests.helpers import correlated_table, with_gaps
 
 TRUTH = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))
@@ -62,7 +62,9 @@ def test_gammas_range_holds_ems_centre_and_the_pairwise_ends():
 def test_blocks_give_the_range_of_the_whole_table():
     table = with_gaps(correlated_table(3), 0.4)
     found = rc.estimate_moments(table)
-    whole, parts = (drifts(Blocks(each), found.mean, found.second, 2.0) for each in ([table], np.array_split(table, 3)))
+    whole, parts = (
+        sensitivity_bounds(Blocks(each), found.mean, found.second, 2.0) for each in ([table], np.array_split(table, 3))
+    )
     np.testing.assert_allclose(parts[1], whole[1], rtol=1e-9)
 
 
