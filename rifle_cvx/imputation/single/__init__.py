@@ -1,1 +1,1 @@
-"""Filling gaps: the predictors, their blend, and writing the fills back into a table."""
+"""Single imputation: the base imputers, their stack, and writing imputed values back into a table."""

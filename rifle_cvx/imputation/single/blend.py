@@ -1,6 +1,15 @@
-"""Weighing experts by their error on observed cells that were hidden from them."""
+"""Stacked generalisation (stacking) of base imputers.
 
-from itertools import permutations
+Some observed values are held out, and each candidate imputes them. With Eⱼ the candidates' errors in column j, that
+column's weights solve
+
+    minimise w'(Eⱼ'Eⱼ + κ sⱼ Ē)w   over w ≥ 0 with Σw = 1.
+
+Ē is the mean of the errors' outer products over the whole table, sⱼ scales it to the column, and κ is a number of
+pseudo-values that shrinks the column's weights towards the table's. Forests join in a second stage, and only in the
+columns that they clearly help.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -13,26 +22,43 @@ from rifle_cvx._utils.weights import Weights, among
 from rifle_cvx.core.numerics.stacking_weights import best_mix
 from rifle_cvx.imputation.single.experts import Expert
 from rifle_cvx.imputation.single.panel import Panel, Recipe
-from rifle_cvx.imputation.single.trees import LEAST_ROWS, Grower, Trees, affordable_rows
+from rifle_cvx.imputation.single.trees import MIN_ROWS, ForestImputerFitter, Trees, affordable_rows
 from rifle_cvx.moments.conditional import GappyRows
 from rifle_cvx.preprocessing.encoding import Encoding
 
-LEAST_CELLS = 30
-_HIDDEN_SHARE = 0.15
-_MOST_ROWS = 4000
-_ENOUGH_CELLS, _MOST_ROUNDS = 2500, 3
-# A column's own weights count for as much as the table's once it has this many hidden cells.
-_PRIOR_CELLS = 100
+# Errors on fewer held-out values are too noisy to choose by.
+_MIN_HELD_OUT = 30
+# The share of the observed values that a fold holds out. More would leave the fits unlike the final one.
+_HELD_OUT_SHARE = 0.15
+# These trade the weights' precision for time: the rows scored, and the held-out values after which no fold is added.
+_MAX_SCORED_ROWS = 4000
+_ENOUGH_HELD_OUT = 2500
+_MAX_FOLDS = 3
+# κ: a column's own errors count for as much as the table's once it has this many held-out values.
+_PRIOR_VALUES = 100
+# One outlier that every candidate misses would decide the weights alone, so errors are capped at this many RMSEs.
+_MAX_ERROR_IN_RMSES = 4
+# A candidate is not worth its time if its mean weight is below the first of these, unless in some column it is
+# the heaviest, or exceeds an equal share by the second.
 _NEGLIGIBLE_WEIGHT = 0.04
-# Above this many rows, filling takes longer than fitting, so a slow expert must take this share off the squared error.
-_TALL, _LEAST_SLOW_GAIN = 50_000, 1e-3
-_TREES, _GUIDE = "trees", Recipe("em", 0.0, 0.0)
+_NOTABLE_EXCESS_WEIGHT = 0.2
+# Above this many rows, imputing takes longer than fitting, so a slow candidate must take a share off the squared error.
+_TALL_TABLE_ROWS = 50_000
+_MIN_SLOW_GAIN = 1e-3
 # Trees must take this share off a column's squared error, and their gain in all such columns must be beyond chance.
-_LEAST_GAIN, _STANDARD_ERRORS = 0.01, 3.0
+_MIN_TREE_GAIN = 0.01
+_MIN_TREE_Z_SCORE = 3.0
+# The candidate whose imputed values are the trees' inputs.
+_GUIDE = Recipe("em", radius=0.0, ridge=0.0)
+# Keeps a divisor above 0.
+_TINY = 1e-300
 
 
 class Team(NamedTuple):
-    """`weights[e, t]` is expert e's share in term t. `scores` has each candidate's RMSE on the hidden cells."""
+    """A stack of fitted base imputers.
+
+    `weights[e, t]` is imputer e's share in term t. `scores` has each candidate's RMSE on the held-out values.
+    """
 
     experts: list[Expert | Trees]
     names: list[str]
@@ -40,27 +66,51 @@ class Team(NamedTuple):
     scores: pd.DataFrame | None = None
 
 
-class _Round(NamedTuple):
-    """The scored rows, with the `hidden` cells blanked and as they were, and the fits without those cells."""
+class _ImputationFold(NamedTuple):
+    """The scored rows, without the `held_out` values and as they were, and the fits that never saw those values."""
 
     table: Array
     truth: Array
-    hidden: Mask
+    held_out: Mask
     row_weights: Weights
-    panel: Panel
+    fitter: Panel
 
 
-class _Trial(NamedTuple):
-    """Each recipe's error on each hidden cell, and each cell's term and weight."""
+class _HeldOutErrors(NamedTuple):
+    """The `errors` by held-out value and candidate; each value's term and survey weight; and the folds."""
 
     errors: Array
     terms: Indices
-    counted: Weights
-    rounds: list[_Round]
+    value_weights: Weights
+    folds: list[_ImputationFold]
+
+
+class _TreeSettings(NamedTuple):
+    """The column of each term, each term's weight in the loss, the rows that a forest may use, and the seed."""
+
+    owners: Indices
+    term_scales: Array
+    max_rows: int
+    seed: int
+
+    def fitter(self, table: Array, row_weights: Weights, guide: Expert) -> ForestImputerFitter:
+        return ForestImputerFitter(table, row_weights, guide, self.owners, self.term_scales, self.max_rows, self.seed)
+
+
+class _StackChoice(NamedTuple):
+    """The candidates' names, weights and scores. If trees were tried, they come last.
+
+    `tree_weights` divides the trees' weight in each term between their direct and their corrected predictions.
+    """
+
+    names: list[str]
+    weights: Array
+    tree_weights: Array
+    scores: pd.DataFrame | None
 
 
 def fitted_team(
-    recipes: list[Recipe],
+    candidates: list[Recipe],
     blocks: Blocks[Array],
     row_weights: Weights,
     table: Array,
@@ -70,158 +120,245 @@ def fitted_team(
     *,
     with_trees: bool = False,
 ) -> Team:
-    """The experts that earn a weight on `table`, which is a sample of the blocks, fitted to every row."""
-    seed, owners = int(private_stream(random_state, "imputer").integers(2**30)), encoding.active_owners
-    weights, scores, earlier, names = np.ones((1, len(owners))), None, None, list(map(str, recipes))
-    sampled, shares = sampled_weights(row_weights, len(table)), np.zeros((2, len(owners)))
-    tree_rows, sizes = _tree_rows(table, recipes, owners, notes) if with_trees else 0, _sizes(encoding)
-    if len(recipes) > 1 and (trial := _trial(table, sampled, recipes, encoding, seed)):
-        errors, terms, counted, earlier = *trial[:3], trial.rounds[-1].panel
-        is_tall = blocks.n_rows > _TALL and len(errors) >= LEAST_CELLS
-        used = _worth_their_cost(recipes, trial, owners, notes) if is_tall else slice(None)
-        weights = np.zeros((len(recipes), len(owners)))
-        weights[used] = _weights(errors[:, used], counted, owners[terms], owners)
-        if tree_rows:
-            blended = (errors * weights.T[terms]).sum(axis=1)
-            shares, own = _tree_shares(trial, blended, owners, sizes, tree_rows, seed)
-            errors, names = np.column_stack([errors, own]), [*names, _TREES]
-            weights = np.vstack([weights * np.maximum(1 - shares.sum(axis=0), 0), shares.sum(axis=0)])
-        errors = np.column_stack([errors, (errors * weights.T[terms]).sum(axis=1)])
-        candidates = {"candidate": [*names, "the blend"], "weight": [*weights.mean(axis=1), 1.0]}
-        scores = pd.DataFrame(candidates | {"rmse": np.sqrt(np.average(errors**2, axis=0, weights=counted))})
-        ranked = sorted(zip(weights.mean(axis=1), names, strict=True), reverse=True)
-        words = "; ".join(f"{share:.0%} {name}" for share, name in ranked if share)
-        notes.append(f"Blended on {len(errors)} hidden cells: {words}.")
-    elif len(recipes) > 1:
-        notes.append(f"There are too few cells to tune on: used {recipes[0]}.")
-    kept, panel = np.flatnonzero(weights.any(axis=1)), Panel(table, seed, earlier, blocks, row_weights)
-    experts: list[Expert | Trees] = [panel.expert(recipes[each]) for each in kept if each < len(recipes)]
-    if helped := [encoding.columns[j].name for j in np.unique(owners[shares.any(axis=0)])]:
-        notes.append(f"Trees help to fill: {name_list(helped, most=60)}.")
-        experts.append(Grower(table, sampled, panel.expert(_GUIDE), owners, sizes, tree_rows, seed).trees(*shares))
-    if not all(normal.converged for normal in panel.normals.values()):
-        notes.append("EM had not settled when its steps ran out; its last moments were used.")
-    if unseen := int(np.triu(panel.pairwise.unseen, 1).sum()):
-        notes.append(f"{unseen} pairs of terms share fewer than two rows, so their relation is a guess.")
-    return Team(experts, [names[each] for each in kept], weights[kept], scores)
+    """Weigh the candidates on `table`, which is a sample of the blocks, and refit those that earn a weight."""
+    seed = int(private_stream(random_state, "imputer").integers(2**30))
+    owners = encoding.active_owners
+    sample_weights = sampled_weights(row_weights, len(table))
+    tree_rows = _rows_for_trees(table, candidates, owners, notes) if with_trees else 0
+    trees = _TreeSettings(owners, _term_scales(encoding), tree_rows, seed)
+
+    held_out = None
+    if len(candidates) > 1:
+        held_out = _cross_validate(table, sample_weights, candidates, encoding, seed)
+        if held_out is None:
+            notes.append(f"There are too few cells to tune on: used {candidates[0]}.")
+    if held_out is None:
+        choice = _StackChoice([str(candidates[0])], np.ones((1, len(owners))), np.zeros((2, len(owners))), None)
+        warm_start = None
+    else:
+        choice = _choose_weights(candidates, held_out, owners, trees, blocks.n_rows, notes)
+        warm_start = held_out.folds[-1].fitter
+
+    fitter = Panel(table, seed, warm_start, blocks, row_weights)
+    kept = np.flatnonzero(choice.weights.any(axis=1))
+    imputers: list[Expert | Trees] = [fitter.expert(candidates[index]) for index in kept if index < len(candidates)]
+    tree_columns = [encoding.columns[j].name for j in np.unique(owners[choice.tree_weights.any(axis=0)])]
+    if tree_columns:
+        notes.append(f"Trees help to fill: {name_list(tree_columns, most=60)}.")
+        direct, corrected = choice.tree_weights
+        imputers.append(trees.fitter(table, sample_weights, fitter.expert(_GUIDE)).fit(direct, corrected))
+    notes.extend(_moment_notes(fitter))
+    return Team(imputers, [choice.names[index] for index in kept], choice.weights[kept], choice.scores)
 
 
 def related_terms(encoding: Encoding) -> Mask:
-    """For each active plain term, the active terms that are missing whenever it is."""
+    """Mark, for each active plain term, the active terms that are missing whenever it is."""
     return (encoding.active_owners[:, None, None] == encoding.sources).any(axis=2)
 
 
-def _trial(table: Array, row_weights: Weights, recipes: list[Recipe], encoding: Encoding, seed: int) -> _Trial | None:
-    """It is None if there are too few cells. A small table gets several rounds, on different cells."""
-    owners, related = encoding.active_owners, related_terms(encoding)
-    rng, plain = private_stream(seed, "hidden cells"), table[:, : len(owners)]
-    limits = np.nanmin(plain, axis=0), np.nanmax(plain, axis=0)
-    chance = rng.random((min(len(table), _MOST_ROWS), owners.max() + 1))[:, owners]
-    scored = np.sort(rng.permutation(len(table))[:_MOST_ROWS])
-    truth = plain[scored]
-    if _HIDDEN_SHARE * np.isfinite(truth).sum() * _MOST_ROUNDS < LEAST_CELLS:
+def _moment_notes(fitter: Panel) -> list[str]:
+    notes = []
+    if not all(normal.converged for normal in fitter.normals.values()):
+        notes.append("EM had not settled when its iterations ran out; its last moments were used.")
+    n_unobserved = int(np.triu(fitter.pairwise.unseen, 1).sum())
+    if n_unobserved:
+        notes.append(f"{n_unobserved} pairs of terms share fewer than two rows, so their relation is a guess.")
+    return notes
+
+
+def _cross_validate(
+    table: Array, row_weights: Weights, candidates: list[Recipe], encoding: Encoding, seed: int
+) -> _HeldOutErrors | None:
+    """Score the candidates on held-out values, or return None if there are too few. A small table gets more folds."""
+    owners = encoding.active_owners
+    related = related_terms(encoding)
+    plain_terms = table[:, : len(owners)]
+    low = np.nanmin(plain_terms, axis=0)
+    high = np.nanmax(plain_terms, axis=0)
+    rng = private_stream(seed, "hidden cells")
+    # A column's terms share one draw, so that they are held out together.
+    draws = rng.random((min(len(table), _MAX_SCORED_ROWS), owners.max() + 1))[:, owners]
+    scored = np.sort(rng.permutation(len(table))[:_MAX_SCORED_ROWS])
+    truth = plain_terms[scored]
+    if _HELD_OUT_SHARE * np.isfinite(truth).sum() * _MAX_FOLDS < _MIN_HELD_OUT:
         return None
-    blocks, cells, rounds = [], [], []
-    for number in range(_MOST_ROUNDS):
-        hidden = (chance // _HIDDEN_SHARE == number) & ~np.isnan(truth)
+
+    errors = []
+    folds = []
+    for number in range(_MAX_FOLDS):
+        held_out = (draws // _HELD_OUT_SHARE == number) & ~np.isnan(truth)
         training = table.copy()
-        training[scored] = np.where(hidden @ related, np.nan, table[scored])
-        panel, rows = Panel(training, seed + number, row_weights=row_weights), GappyRows(training[scored])
-        guesses = (np.clip(panel.expert(each).predict(training[scored], rows, hidden), *limits) for each in recipes)
-        blocks.append(np.column_stack([(guess - truth)[hidden] for guess in guesses]))
-        cells.append(np.argwhere(hidden))
-        rounds.append(_Round(training[scored], truth, hidden, among(row_weights, scored), panel))
-        if sum(map(len, cells)) >= _ENOUGH_CELLS:
+        training[scored] = np.where(held_out @ related, np.nan, table[scored])
+        fitter = Panel(training, seed + number, row_weights=row_weights)
+        fold = _ImputationFold(training[scored], truth, held_out, among(row_weights, scored), fitter)
+        rows = GappyRows(fold.table)
+        fold_errors = []
+        for candidate in candidates:
+            imputed = fitter.expert(candidate).predict(fold.table, rows, held_out)
+            fold_errors.append((np.clip(imputed, low, high) - truth)[held_out])
+        errors.append(np.column_stack(fold_errors))
+        folds.append(fold)
+        if sum(map(len, errors)) >= _ENOUGH_HELD_OUT:
             break
-    places, terms = np.vstack(cells).T
-    return _Trial(np.vstack(blocks), terms, among(row_weights, scored[places]), rounds) if len(terms) else None
+    value_rows, terms = np.vstack([np.argwhere(fold.held_out) for fold in folds]).T
+    if not len(terms):
+        return None
+    return _HeldOutErrors(np.vstack(errors), terms, among(row_weights, scored[value_rows]), folds)
 
 
-def _weights(errors: Array, counted: Weights, column_of_cell: Indices, owners: Indices) -> Array:
-    # One outlier that every expert misses would otherwise decide the weights alone.
-    size = np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
-    errors = errors * np.minimum(
-        1.0, 4 * np.sqrt(np.average(size[:, 0] ** 2, weights=counted)) / np.maximum(size, 1e-300)
-    )
-    errors = errors if counted is None else errors * np.sqrt(counted / counted.mean())[:, None]
+def _choose_weights(
+    candidates: list[Recipe],
+    held_out: _HeldOutErrors,
+    owners: Indices,
+    trees: _TreeSettings,
+    n_rows: int,
+    notes: list[str],
+) -> _StackChoice:
+    """Stack the candidates, and then stack the trees with that result."""
+    names = [str(candidate) for candidate in candidates]
+    errors = held_out.errors
+    used: Mask | slice = slice(None)
+    if n_rows > _TALL_TABLE_ROWS and len(errors) >= _MIN_HELD_OUT:
+        used = _worth_their_cost(candidates, held_out, owners, notes)
+    weights = np.zeros((len(candidates), len(owners)))
+    weights[used] = _stacking_weights(errors[:, used], held_out.value_weights, owners[held_out.terms], owners)
+
+    tree_weights = np.zeros((2, len(owners)))
+    if trees.max_rows:
+        tree_weights, tree_errors = _stack_trees(held_out, _stacked_errors(errors, weights, held_out.terms), trees)
+        tree_share = tree_weights.sum(axis=0)
+        names.append("trees")
+        errors = np.column_stack([errors, tree_errors])
+        weights = np.vstack([weights * np.maximum(1 - tree_share, 0), tree_share])
+
+    mean_weights = weights.mean(axis=1)
+    errors = np.column_stack([errors, _stacked_errors(errors, weights, held_out.terms)])
+    rmse = np.sqrt(np.average(errors**2, axis=0, weights=held_out.value_weights))
+    scores = pd.DataFrame({"candidate": [*names, "the blend"], "weight": [*mean_weights, 1.0], "rmse": rmse})
+    ranked = sorted(zip(mean_weights, names, strict=True), reverse=True)
+    shares = "; ".join(f"{weight:.0%} {name}" for weight, name in ranked if weight)
+    notes.append(f"Blended on {len(errors)} hidden cells: {shares}.")
+    return _StackChoice(names, weights, tree_weights, scores)
+
+
+def _stacked_errors(errors: Array, weights: Array, terms: Indices) -> Array:
+    """Return the stack's error on each held-out value, from the candidates' errors and their weights by term."""
+    return (errors * weights.T[terms]).sum(axis=1)
+
+
+def _stacking_weights(errors: Array, value_weights: Weights, value_columns: Indices, owners: Indices) -> Array:
+    """Solve the module's problem for each column, and return the weights by candidate and term."""
+    sizes = np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
+    cap = _MAX_ERROR_IN_RMSES * np.sqrt(np.average(sizes[:, 0] ** 2, weights=value_weights))
+    errors = errors * np.minimum(1.0, cap / np.maximum(sizes, _TINY))
+    if value_weights is not None:
+        errors = errors * np.sqrt(value_weights / value_weights.mean())[:, None]
+
     overall = errors.T @ errors / len(errors)
     weights = np.zeros((len(overall), len(owners)))
     for column in np.unique(owners):
-        own = errors[column_of_cell == column]
-        # The table's errors are scaled to this column's, so that an easy column keeps its say.
-        scale = np.mean(own**2) / max(overall.diagonal().mean(), 1e-300) if len(own) else 1.0
-        weights[:, owners == column] = best_mix(own.T @ own + _PRIOR_CELLS * scale * overall)[:, None]
-    kept = (weights.mean(axis=1) >= _NEGLIGIBLE_WEIGHT) | (weights.max(axis=1) >= 1 / len(weights) + 0.2)
+        column_errors = errors[value_columns == column]
+        # The table's errors are scaled to this column's, so that they do not swamp an easy column.
+        scale = np.mean(column_errors**2) / max(overall.diagonal().mean(), _TINY) if len(column_errors) else 1.0
+        gram = column_errors.T @ column_errors + _PRIOR_VALUES * scale * overall
+        weights[:, owners == column] = best_mix(gram)[:, None]
+
+    kept = weights.mean(axis=1) >= _NEGLIGIBLE_WEIGHT
+    kept |= weights.max(axis=1) >= 1 / len(weights) + _NOTABLE_EXCESS_WEIGHT
     kept[np.argmax(weights, axis=0)] = True
     weights *= kept[:, None]
     return weights / weights.sum(axis=0)
 
 
-def _worth_their_cost(recipes: list[Recipe], trial: _Trial, owners: Indices, notes: list[str]) -> Mask:
-    """Mixtures and boxes fill slowly. Each goes if the blend is as good without it, in the average column."""
-    used = np.ones(len(recipes), dtype=bool)
-    with_all = np.maximum(_crossed_losses(trial, used, owners), 1e-300)
-    for number in range(len(recipes) - 1, 0, -1):
-        if recipes[number].radius or recipes[number].sizes != (1,):
-            used[number] = False
-            used[number] = np.mean(_crossed_losses(trial, used, owners) / with_all) > 1 + _LEAST_SLOW_GAIN
+def _worth_their_cost(candidates: list[Recipe], held_out: _HeldOutErrors, owners: Indices, notes: list[str]) -> Mask:
+    """Drop each slow candidate, by backward elimination, if the average column is imputed as well without it."""
+    used = np.ones(len(candidates), dtype=bool)
+    losses_with_all = np.maximum(_cross_fitted_losses(held_out, used, owners), _TINY)
+    # The first candidate always stays.
+    for index in reversed(range(1, len(candidates))):
+        if candidates[index].radius or candidates[index].is_mixture:
+            used[index] = False
+            relative_loss = np.mean(_cross_fitted_losses(held_out, used, owners) / losses_with_all)
+            used[index] = relative_loss > 1 + _MIN_SLOW_GAIN
     if not used.all():
         notes.append(f"Left out {np.sum(~used)} slow candidates, which did not lower the error.")
     return used
 
 
-def _crossed_losses(trial: _Trial, used: Mask, owners: Indices) -> Array:
-    """Each column's squared error, when each half of the hidden cells is blended by the weights from the other."""
-    errors, columns, squares = trial.errors[:, used], owners[trial.terms], np.empty(len(trial.terms))
-    for scored, fitted in permutations(np.arange(first, len(errors), 2) for first in (0, 1)):
-        weights = _weights(errors[fitted], among(trial.counted, fitted), columns[fitted], owners)
-        squares[scored] = (errors[scored] * weights.T[trial.terms[scored]]).sum(axis=1) ** 2
-    totals = np.bincount(columns, squares if trial.counted is None else squares * trial.counted)
-    return np.asarray(totals[np.unique(columns)], dtype=np.float64)
+def _cross_fitted_losses(held_out: _HeldOutErrors, used: Mask, owners: Indices) -> Array:
+    """Return each column's squared error, when each half of the held-out values is stacked by the other's weights."""
+    errors = held_out.errors[:, used]
+    columns = owners[held_out.terms]
+    even = np.arange(0, len(errors), 2)
+    odd = np.arange(1, len(errors), 2)
+    squares = np.empty(len(errors))
+    for test, train in ((even, odd), (odd, even)):
+        weights = _stacking_weights(errors[train], among(held_out.value_weights, train), columns[train], owners)
+        squares[test] = _stacked_errors(errors[test], weights, held_out.terms[test]) ** 2
+    if held_out.value_weights is not None:
+        squares *= held_out.value_weights
+    return np.asarray(np.bincount(columns, squares)[np.unique(columns)], dtype=np.float64)
 
 
-def _tree_rows(table: Array, recipes: list[Recipe], owners: Indices, notes: list[str]) -> int:
-    """How many rows the trees get, which is 0 if they are not tried."""
+def _rows_for_trees(table: Array, candidates: list[Recipe], owners: Indices, notes: list[str]) -> int:
+    """Return how many rows the trees may learn from, which is 0 if they are not tried."""
     if len(np.unique(owners)) == 1:
         return 0
-    if len(table) < LEAST_ROWS:
-        notes.append(f"Trees were not tried: they need {LEAST_ROWS} rows.")
+    if len(table) < MIN_ROWS:
+        notes.append(f"Trees were not tried: they need {MIN_ROWS} rows.")
         return 0
-    if _GUIDE not in recipes or (rows := affordable_rows(table, owners)) < LEAST_ROWS:
+    n_rows = affordable_rows(table, owners) if _GUIDE in candidates else 0
+    if n_rows < MIN_ROWS:
         notes.append("Trees were not tried: they are too costly on a table this wide.")
         return 0
-    return rows
+    return n_rows
 
 
-def _sizes(encoding: Encoding) -> Array:
-    """Each term's spread as a share of its column's. A wrong level is as bad whether it is rare or common."""
-    scale, owners = encoding.units.scale[encoding.active][: len(encoding.active_owners)], encoding.active_owners
-    return np.array([each / np.hypot.reduce(scale[owners == own]) for each, own in zip(scale, owners, strict=True)])
+def _term_scales(encoding: Encoding) -> Array:
+    """Return each term's standard deviation relative to its column's, so a wrong level costs the same if it is rare."""
+    owners = encoding.active_owners
+    scales = encoding.units.scale[encoding.active][: len(owners)]
+    column_scales = np.array([np.hypot.reduce(scales[owners == column]) for column in owners])
+    return scales / column_scales
 
 
-def _tree_shares(
-    trial: _Trial, blended: Array, owners: Indices, sizes: Array, most_rows: int, seed: int
-) -> tuple[Array, Array]:
-    """The weights of the trees' two kinds of guess beside the other experts' blend, and the errors of their mix."""
-    found = []
-    for table, truth, hidden, row_weights, panel in trial.rounds:
-        guesses = Grower(table, row_weights, panel.expert(_GUIDE), owners, sizes, most_rows, seed).guesses(hidden)
-        limits = np.fmin.reduce(truth), np.fmax.reduce(truth)
-        found.append(np.column_stack([(np.clip(guess, *limits) - truth)[hidden] for guess in guesses]))
-    own, terms = np.vstack(found), trial.terms
-    errors, columns = np.column_stack([blended, own]) * sizes[terms, None], owners[terms]
-    weights = _weights(errors, trial.counted, columns, owners)
-    squares = np.array([errors[:, 0], (errors * weights.T[terms]).sum(axis=1)]) ** 2
-    squares = squares if trial.counted is None else squares * trial.counted
-    shares = weights[1:] * np.isin(owners, _clearly_helped(squares[0], squares[1], columns))
-    mix = np.where(shares.any(axis=0), shares, 1.0)
-    return shares, (own * (mix / mix.sum(axis=0)).T[terms]).sum(axis=1)
+def _stack_trees(held_out: _HeldOutErrors, stack_errors: Array, trees: _TreeSettings) -> tuple[Array, Array]:
+    """Weigh the trees' direct and corrected predictions against the other candidates' stack.
+
+    Return those two weights for each term, and the errors of the trees alone when mixed in those proportions.
+    """
+    tree_errors = np.vstack([_tree_errors(fold, trees) for fold in held_out.folds])
+    terms = held_out.terms
+    columns = trees.owners[terms]
+    errors = np.column_stack([stack_errors, tree_errors]) * trees.term_scales[terms, None]
+    weights = _stacking_weights(errors, held_out.value_weights, columns, trees.owners)
+
+    without_trees = errors[:, 0] ** 2
+    with_trees = _stacked_errors(errors, weights, terms) ** 2
+    if held_out.value_weights is not None:
+        without_trees *= held_out.value_weights
+        with_trees *= held_out.value_weights
+    tree_weights = weights[1:] * np.isin(trees.owners, _clearly_helped(without_trees, with_trees, columns))
+    # Where the trees get no weight, the error that is reported for them is that of an equal mix.
+    mix = np.where(tree_weights.any(axis=0), tree_weights, 1.0)
+    return tree_weights, _stacked_errors(tree_errors, mix / mix.sum(axis=0), terms)
+
+
+def _tree_errors(fold: _ImputationFold, trees: _TreeSettings) -> Array:
+    """Return the errors of the direct and the corrected predictions, as two columns."""
+    fitter = trees.fitter(fold.table, fold.row_weights, fold.fitter.expert(_GUIDE))
+    low = np.fmin.reduce(fold.truth)
+    high = np.fmax.reduce(fold.truth)
+    predictions = fitter.trial_predictions(fold.held_out)
+    return np.column_stack([(np.clip(imputed, low, high) - fold.truth)[fold.held_out] for imputed in predictions])
 
 
 def _clearly_helped(before: Array, after: Array, columns: Indices) -> Indices:
-    """From each hidden cell's column, and its squared error without the trees and with them."""
+    """Return the columns that trees improve, from each held-out value's squared error without and with them."""
     totals = np.bincount(columns, before)
-    helped = (np.bincount(columns, after) < (1 - _LEAST_GAIN) * totals)[columns]
-    # A gain is measured against its own cell's and column's errors, so that no outlier or noisy column decides.
-    gains = (before - after)[helped] / (before + after + totals[columns] / np.bincount(columns)[columns])[helped]
-    return np.unique(columns[helped & (gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))])
+    is_helped = (np.bincount(columns, after) < (1 - _MIN_TREE_GAIN) * totals)[columns]
+    # A gain is measured against its own value's and column's errors, so that no outlier or noisy column decides.
+    column_means = totals[columns] / np.bincount(columns)[columns]
+    gains = (before - after)[is_helped] / (before + after + column_means)[is_helped]
+    is_significant = gains.sum() > _MIN_TREE_Z_SCORE * np.linalg.norm(gains)
+    return np.unique(columns[is_helped & is_significant])

@@ -1,8 +1,9 @@
-"""Turning predicted terms into values that belong in a column, and writing them into its gaps."""
+"""Turning predicted terms into imputed values of each column's own type, and writing them into the table."""
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,46 @@ from rifle_cvx.preprocessing.kinds import Column, label_of, numbers_of
 from rifle_cvx.preprocessing.series import is_opaque, rounded_decimal, with_fills
 
 # A float cannot count in finer steps than this.
-_MOST_PLACES = 8
+_MAX_DECIMAL_PLACES = 8
+
+
+class _ObservedRange(NamedTuple):
+    """Each column's extremes and largest fractional part, or NaN if it has no numbers; and the table's type."""
+
+    minimum: Array
+    maximum: Array
+    largest_fraction: Array
+    is_frame: bool
+
+    @classmethod
+    def of(cls, columns: tuple[Column, ...], table: Table) -> "_ObservedRange":
+        minimum = np.full(len(columns), np.nan)
+        maximum = minimum.copy()
+        largest_fraction = minimum.copy()
+        for j, column in enumerate(columns):
+            if column.kind == "number":
+                values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
+                minimum[j] = np.fmin.reduce(values)
+                maximum[j] = np.fmax.reduce(values)
+                largest_fraction[j] = np.fmax.reduce(values - np.floor(values))
+        return cls(minimum, maximum, largest_fraction, isinstance(table, pd.DataFrame))
+
+    def merged(self, other: "_ObservedRange") -> "_ObservedRange":
+        return _ObservedRange(
+            np.fmin(self.minimum, other.minimum),
+            np.fmax(self.maximum, other.maximum),
+            np.fmax(self.largest_fraction, other.largest_fraction),
+            self.is_frame or other.is_frame,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """For each column: whether it can be filled, the limits of its fills, and whether they are whole numbers."""
+    """The values that each column may be given.
+
+    `fillable` tells whether a column can be imputed at all, and `whole` whether it takes whole numbers. `limits` has
+    a row of lower limits and a row of upper ones.
+    """
 
     fillable: Mask
     limits: Array
@@ -35,153 +70,175 @@ class Cells:
 
     @classmethod
     def fit(cls, tables: Blocks, columns: tuple[Column, ...], bounds: Limits | None, integers: bool | str) -> "Cells":
+        """Take the limits from the observed range, except where `bounds` gives them."""
         if not isinstance(integers, bool) and integers != "auto":
             raise ValueError(f"integers must be 'auto', True or False; got {integers!r}")
         names = [column.name for column in columns]
-        least, most, fraction, in_frame = np.fmax.reduce(list(tables.each(partial(_extremes, columns))))
-        fillable = np.array([bool(column.levels) for column in columns]) | ~np.isnan(most)
-        limits = np.array([np.nan_to_num(-least, nan=-np.inf), np.nan_to_num(most, nan=np.inf)])
-        whole = (fraction == 0) & (in_frame > 0 if integers == "auto" else integers)
+        observed = reduce(_ObservedRange.merged, tables.each(partial(_ObservedRange.of, columns)))
+        imputable = np.array([bool(column.levels) for column in columns]) | ~np.isnan(observed.maximum)
+        limits = np.array([np.nan_to_num(observed.minimum, nan=-np.inf), np.nan_to_num(observed.maximum, nan=np.inf)])
+        keeps_integers = observed.is_frame if integers == "auto" else bool(integers)
+        whole = (observed.largest_fraction == 0) & keeps_integers
         if bounds is not None:
             limits = limits_by_name(bounds, names, "column", limits)
-        if (none := whole & (np.ceil(limits[0]) > np.floor(limits[1]))).any():
-            raise ValueError(f"column {names[np.argmax(none)]!r} holds whole numbers, but none lies within its bounds")
-        return cls(fillable, limits, whole)
+        low, high = limits
+        is_infeasible = whole & (np.ceil(low) > np.floor(high))
+        if is_infeasible.any():
+            name = names[np.argmax(is_infeasible)]
+            raise ValueError(f"column {name!r} holds whole numbers, but none lies within its bounds")
+        return cls(imputable, limits, whole)
 
     def notes(self, encoding: Encoding) -> list[str]:
-        groups: dict[str, list[str]] = {}
-        for column, fillable, used, whole in zip(
-            encoding.columns, self.fillable, encoding.used, self.whole, strict=True
-        ):
+        """Tell the user which columns are imputed with anything but arbitrary numbers."""
+        names_by_treatment: dict[str, list[str]] = {}
+        for j, column in enumerate(encoding.columns):
             if column.kind not in ("number", "levels"):
-                label = f"Passed through unchanged, because they hold {column.kind}"
-            elif not fillable:
-                label = "Left empty, because they have no values"
-            elif not used:
-                label = "Filled with their only value"
+                treatment = f"Passed through unchanged, because they hold {column.kind}"
+            elif not self.fillable[j]:
+                treatment = "Left empty, because they have no values"
+            elif not encoding.used[j]:
+                treatment = "Filled with their only value"
+            elif column.levels:
+                treatment = "Filled with their own levels"
+            elif self.whole[j]:
+                treatment = "Filled with whole numbers"
             else:
-                label = "Filled with their own levels" if column.levels else "Filled with whole numbers" * bool(whole)
-            groups.setdefault(label, []).append(column.name)
-        return [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if label]
+                continue
+            names_by_treatment.setdefault(treatment, []).append(column.name)
+        return [f"{treatment}: {name_list(names, most=60)}." for treatment, names in names_by_treatment.items()]
 
     def filled(self, table: Table, encoding: Encoding, standard: Array) -> Table:
-        """A copy of the table with its gaps filled from predictions of the active plain terms."""
+        """Return a copy of the table, imputed from standardised predictions of the active plain terms."""
         return self.written(table, encoding, self.settled(raw_terms(encoding, standard), encoding))
 
     def settled(self, terms: Array, encoding: Encoding) -> Array:
-        """Raw terms within their columns' limits, and whole where those are. The chances of levels stay as they are."""
-        are_numbers = np.array([column.kind == "number" for column in encoding.columns])[encoding.owners]
-        return np.where(are_numbers, self._within_limits(terms, encoding.owners, self.whole[encoding.owners]), terms)
+        """Clip raw terms to their limits, and round those of whole numbers. Levels' probabilities stay as they are."""
+        is_number = np.array([column.kind == "number" for column in encoding.columns])[encoding.owners]
+        return np.where(is_number, self._within_limits(terms, encoding.owners, self.whole[encoding.owners]), terms)
 
     def grid(self, table: Table) -> Array:
-        """For each column, how many of its values fit in one unit: 1 if whole, 100 for cents, and 0 for any number."""
-        found = self.whole.astype(np.float64)
-        for j, (_, values) in enumerate(table.items() if isinstance(table, pd.DataFrame) else ()):
+        """Return how many of each column's values fit in one unit: 1 if whole, 100 for cents, and 0 for any number."""
+        steps = self.whole.astype(np.float64)
+        if not isinstance(table, pd.DataFrame):
+            return steps
+        for j, (_, values) in enumerate(table.items()):
             if values.dtype.kind in "iu":
-                found[j] = 1
-            elif not found[j] and values.dtype == object and pd.api.types.infer_dtype(values.dropna()) == "decimal":
-                found[j] = 10**places if 0 <= (places := _places(values.dropna())) <= _MOST_PLACES else 0
-        return found
+                steps[j] = 1
+            elif not steps[j] and values.dtype == object and pd.api.types.infer_dtype(values.dropna()) == "decimal":
+                places = _decimal_places(values.dropna())
+                steps[j] = 10**places if 0 <= places <= _MAX_DECIMAL_PLACES else 0
+        return steps
 
     def written(self, table: Table, encoding: Encoding, terms: Array, skipped: Mask | None = None) -> Table:
-        """A copy of the table whose gaps hold the raw `terms`, as exactly as each column's type allows.
+        """Return a copy of the table with the raw `terms` for its missing values, as exactly as each type allows.
 
-        Nothing is clipped. A gap stays where its terms are NaN, or where it is `skipped`, which is by column.
+        Nothing is clipped. A value stays missing where its terms are NaN, or where it is `skipped`, which is by column.
         """
         wanted = np.broadcast_to(self.fillable if skipped is None else self.fillable & ~skipped, table.shape)
-        if isinstance(table, np.ndarray) and all(column.kind in ("number", LABELS) for column in encoding.columns):
+        kinds = [column.kind for column in encoding.columns]
+        if isinstance(table, np.ndarray) and all(kind in ("number", LABELS) for kind in kinds):
             if len(encoding.owners) < table.shape[1]:
-                terms = np.insert(terms, [column.kind for column in encoding.columns].index(LABELS), np.nan, axis=1)
+                # The column of cluster labels has no term.
+                terms = np.insert(terms, kinds.index(LABELS), np.nan, axis=1)
             return np.where(np.isnan(table) & wanted, terms, table)
+
         frame = (table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)).copy()
-        are_doubles = [dtype == np.float64 for dtype in frame.dtypes]
-        if all(are_doubles) and all(column.kind == "number" for column in encoding.columns):
+        holds_doubles = [
+            dtype == np.float64 and kind == "number" for dtype, kind in zip(frame.dtypes, kinds, strict=True)
+        ]
+        if all(holds_doubles):
             frame.iloc[:] = self.written(frame.to_numpy(), encoding, terms, skipped)
             return frame
         for j in np.flatnonzero(self.fillable).tolist():
-            column, values, own = encoding.columns[j], frame.iloc[:, j], terms[:, encoding.owners == j]
-            if are_doubles[j] and column.kind == "number":
-                if (gaps := np.isnan(values.to_numpy()) & wanted[:, j]).any():
-                    frame.isetitem(j, np.where(gaps, own[:, 0], values.to_numpy()))
-                continue
-            values = values.astype(object) if is_opaque(values) else values
-            gaps = values.isna().to_numpy() & wanted[:, j] & ~np.isnan(own).any(axis=1)
-            if gaps.any():
-                if column.levels:
-                    fills = _own_levels(values, column)[level_chances(own[gaps]).argmax(axis=1)]
-                else:
-                    fills = self._numbers(values, own[gaps, 0], j)
-                frame.isetitem(j, with_fills(values, gaps, fills.tolist(), column.name))
+            column_terms = terms[:, encoding.owners == j]
+            if holds_doubles[j]:
+                values = frame.iloc[:, j].to_numpy()
+                missing = np.isnan(values) & wanted[:, j]
+                if missing.any():
+                    frame.isetitem(j, np.where(missing, column_terms[:, 0], values))
+            else:
+                self._write_typed_column(frame, j, encoding.columns[j], column_terms, wanted[:, j])
         return frame
+
+    def _write_typed_column(self, frame: pd.DataFrame, j: int, column: Column, terms: Array, wanted: Mask) -> None:
+        """Impute column j in place, with its most probable levels or with numbers of its own type."""
+        values = frame.iloc[:, j]
+        if is_opaque(values):
+            values = values.astype(object)
+        missing = values.isna().to_numpy() & wanted & ~np.isnan(terms).any(axis=1)
+        if not missing.any():
+            return
+        if column.levels:
+            imputed = _levels_as_spelled(values, column)[level_chances(terms[missing]).argmax(axis=1)]
+        else:
+            imputed = self._in_column_type(values, terms[missing, 0], j)
+        frame.isetitem(j, with_fills(values, missing, imputed.tolist(), column.name))
 
     def _within_limits(self, numbers: Array, columns: int | Indices, whole: Mask | bool) -> Array:
         low, high = self.limits[:, columns]
+        # Adding 0 turns −0 into 0.
         rounded = np.clip(np.round(numbers), np.ceil(low), np.floor(high)) + 0.0
         return np.where(whole, rounded, np.clip(numbers, low, high))
 
-    def _numbers(self, values: pd.Series, numbers: Array, j: int) -> np.ndarray:
-        """Fills in the type of the column's own cells. Rounding to that type takes none across a limit."""
-        whole = self.whole[j] or values.dtype.kind in "iu"
-        if values.dtype.kind in "iu":
-            inside = np.clip(numbers, *self.limits[:, j]) == numbers
-            numbers = np.where(inside, self._within_limits(numbers, j, True), np.round(numbers))
-        stored = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
+    def _in_column_type(self, values: pd.Series, numbers: Array, j: int) -> np.ndarray:
+        """Convert numbers to the type of column j's own `values`. Rounding to that type takes none across a limit."""
+        # Nullable and sparse types wrap a NumPy type.
+        numpy_type = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
         if values.dtype.kind == "f":
-            return numbers.astype(stored)
-        plain = [int(number) if whole and number.is_integer() else number for number in numbers.tolist()]
-        present = values.dropna()
-        held = pd.api.types.infer_dtype(present)
-        if values.dtype.kind in "iu":
-            limits = np.iinfo(stored)
-            plain = [max(limits.min, min(limits.max, number)) for number in plain]
-        if held == "decimal":
-            places = _places(present)
-            plain = [_decimal_within(number, places, *self.limits[:, j]) for number in numbers.tolist()]
-        if held in ("decimal", "integer") and len(present):
+            return numbers.astype(numpy_type)
+        low, high = self.limits[:, j]
+        has_integer_type = values.dtype.kind in "iu"
+        if has_integer_type:
+            is_inside = np.clip(numbers, low, high) == numbers
+            numbers = np.where(is_inside, self._within_limits(numbers, j, True), np.round(numbers))
+        is_whole = self.whole[j] or has_integer_type
+        converted = [int(number) if is_whole and number.is_integer() else number for number in numbers.tolist()]
+        if has_integer_type:
+            type_range = np.iinfo(numpy_type)
+            converted = [max(type_range.min, min(type_range.max, number)) for number in converted]
+
+        observed = values.dropna()
+        content = pd.api.types.infer_dtype(observed)
+        if content == "decimal":
+            places = _decimal_places(observed)
+            converted = [_decimal_within(number, places, low, high) for number in numbers.tolist()]
+        if content in ("decimal", "integer") and len(observed):
             # A float holds 53 bits, so the ends of the range may stand for longer numbers.
-            cells = present.tolist()
-            ends = {float(end): end for end in (min(cells), max(cells))}
-            plain = [ends.get(near, number) for near, number in zip(numbers.tolist(), plain, strict=True)]
-        return np.array(list(map(str, plain)) if held == "string" else plain, dtype=object)
+            exact = observed.tolist()
+            exact_ends = {float(end): end for end in (min(exact), max(exact))}
+            pairs = zip(numbers.tolist(), converted, strict=True)
+            converted = [exact_ends.get(as_float, number) for as_float, number in pairs]
+        return np.array(list(map(str, converted)) if content == "string" else converted, dtype=object)
 
 
 def raw_terms(encoding: Encoding, standard: Array) -> Array:
-    """Every plain term in the data's units, from the standardised active ones."""
-    width = len(encoding.owners)
-    terms, active = np.tile(encoding.units.location[:width], (len(standard), 1)), encoding.active[:width]
-    terms[:, active] += standard * encoding.units.scale[:width][active]
+    """Return every plain term in the data's units, from the standardised active ones."""
+    n_terms = len(encoding.owners)
+    active = encoding.active[:n_terms]
+    terms = np.tile(encoding.units.location[:n_terms], (len(standard), 1))
+    terms[:, active] += standard * encoding.units.scale[:n_terms][active]
     return terms
 
 
-def _places(decimals: pd.Series) -> int:
+def level_chances(indicators: Array) -> Array:
+    """Return the probability of every level, including the first, which has no indicator of its own."""
+    return np.column_stack([1 - indicators.sum(axis=1), indicators])
+
+
+def _decimal_places(decimals: pd.Series) -> int:
     return max(-number.as_tuple().exponent for number in decimals)
 
 
 def _decimal_within(number: float, places: int, low: float, high: float) -> Decimal:
+    """Round to the nearest decimal, or towards the inside if that would take the number across a limit."""
     nearest = rounded_decimal(number, places)
     if low <= float(nearest) <= high or not low <= number <= high:
         return nearest
     return rounded_decimal(number, places, ROUND_CEILING if float(nearest) < low else ROUND_FLOOR)
 
 
-def _extremes(columns: tuple[Column, ...], table: Table) -> Array:
-    """For each numeric column, the largest −x, x and fraction; and 1 for a DataFrame. Blocks merge by maximum."""
-    found = np.full((4, len(columns)), np.nan)
-    found[3] = isinstance(table, pd.DataFrame)
-    for j, column in enumerate(columns):
-        if column.kind == "number":
-            values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
-            found[:3, j] = np.fmax.reduce([-values, values, values - np.floor(values)], axis=1)
-    return found
-
-
-def level_chances(indicators: Array) -> Array:
-    """The first level has no indicator of its own."""
-    return np.column_stack([1 - indicators.sum(axis=1), indicators])
-
-
-def _own_levels(values: pd.Series, column: Column) -> np.ndarray:
-    """The fit's levels, each as this table spells it where it has it."""
+def _levels_as_spelled(values: pd.Series, column: Column) -> np.ndarray:
+    """Return the fit's levels, each as this table spells it if it has it."""
     present = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values.dropna().unique()
-    spelled = {label_of(level): level for level in present}
-    return np.fromiter((spelled.get(label_of(level), level) for level in column.levels), dtype=object)
+    spellings = {label_of(level): level for level in present}
+    return np.fromiter((spellings.get(label_of(level), level) for level in column.levels), dtype=object)

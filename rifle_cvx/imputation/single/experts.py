@@ -1,4 +1,11 @@
-"""One way to predict a row's gaps from its other cells: normal components, each with a box on its covariance."""
+"""A base imputer: distributionally robust ridge regression of each missing value on its row's observed values.
+
+Under a normal component (μ, Σ), a missing value t is imputed as μ_t + θ'(x_o − μ_o), where θ solves
+
+    min over θ   max over (C, b) in a box around (Σ_oo, Σ_ot)   θ'Cθ − 2b'θ + ridge·‖θ‖².
+
+The box is `radius` standard errors wide on each side. With no radius and no ridge, this is the conditional mean.
+"""
 
 from dataclasses import dataclass
 
@@ -11,21 +18,22 @@ from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.ridge.solvers.batched import predict_by_pattern
 from rifle_cvx.formulations.solve import solve
 from rifle_cvx.moments.conditional import GappyRows
-from rifle_cvx.moments.mixed_means import mixed_means
+from rifle_cvx.moments.mixed_means import mixture_conditional_means
 from rifle_cvx.moments.mixture import Mixture
 from rifle_cvx.sets.box import Box
 
-# Far finer than a fill's own error.
-_PRECISION = 1e-5
+# Far finer than an imputed value's own error.
+_SOLVER_TOLERANCE = 1e-5
 # Keeps a repaired covariance, whose least eigenvalues are nearly 0, safe to factor.
-_LEAST_RIDGE = 1e-9
+_MIN_RIDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Expert:
     """The average over `mixtures` of their components' predictions, weighted by each row's responsibilities.
 
-    `errors` has the standard errors of each mixture's covariances; it is empty at radius 0, which has no box.
+    `moments` names the moment estimator. `errors` has the standard errors of each mixture's covariances; it is empty
+    at radius 0, which has no box. `unseen` marks the pairs of terms that were not observed together.
     """
 
     moments: str
@@ -40,62 +48,86 @@ class Expert:
         check_shapes(self, unseen=(d, d))
         check_number("ridge", self.ridge)
         shapes = [mixture.covariances.shape for mixture in self.mixtures]
-        boxed = shapes if check_number("radius", self.radius) else []
-        if {shape[1] for shape in shapes} != {d} or [each.shape for each in self.errors] != boxed:
-            raise ValueError("an expert's mixtures and errors do not fit together")
+        error_shapes = shapes if check_number("radius", self.radius) else []
+        dimensions = {dimension for _, dimension, _ in shapes}
+        if dimensions != {d} or [errors.shape for errors in self.errors] != error_shapes:
+            raise ValueError("a base imputer's mixtures and errors do not fit together")
 
     def predict(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
-        """Predictions for the first columns of a standardised table; only the `wanted` ones mean anything."""
+        """Predict the first columns of a standardised table; only the `wanted` predictions mean anything."""
         if self.radius or self.ridge or len(self.mixtures[0].weights) == 1:
-            return self._by_component(table, rows, wanted)
-        few, found = np.count_nonzero(~rows.seen, axis=1) <= MOST_ORDER, np.empty(wanted.shape)
-        if few.any():
-            found[few] = mixed_means(self.mixtures, table[few])[:, : wanted.shape[1]]
-        if not few.all():
-            found[~few] = self._by_component(table[~few], GappyRows(table[~few]), wanted[~few])
-        return found
+            return self._predict_by_component(table, rows, wanted)
+        # Plain mixtures have a faster route, for rows with few missing values.
+        has_few = np.count_nonzero(~rows.seen, axis=1) <= MOST_ORDER
+        predictions = np.empty(wanted.shape)
+        if has_few.any():
+            predictions[has_few] = mixture_conditional_means(self.mixtures, table[has_few])[:, : wanted.shape[1]]
+        if not has_few.all():
+            rest = table[~has_few]
+            predictions[~has_few] = self._predict_by_component(rest, GappyRows(rest), wanted[~has_few])
+        return predictions
 
-    def _by_component(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
-        total, width = np.zeros(wanted.shape), wanted.shape[1]
-        for number, mixture in enumerate(self.mixtures):
+    def _predict_by_component(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
+        n_terms = wanted.shape[1]
+        total = np.zeros(wanted.shape)
+        for index, mixture in enumerate(self.mixtures):
             posterior = mixture.posterior(rows) if len(mixture.weights) > 1 else None
             for k, (mean, covariance) in enumerate(zip(mixture.means, mixture.covariances, strict=True)):
                 if self.radius:
-                    setting, errors = [(self.radius, self.ridge)], self.errors[number][k]
-                    centred = predict_by_pattern(
-                        covariance, errors, self.unseen, setting, table - mean, np.arange(width), wanted, _PRECISION
-                    ).values[0]
+                    centred = self._robust_predictions(table - mean, covariance, self.errors[index][k], wanted)
                 elif posterior is not None and self.ridge == 0:
-                    centred = posterior.expectations[k].filled[:, :width]
+                    centred = posterior.expectations[k].filled[:, :n_terms]
                 else:
-                    centred = conditional_means(rows, mean, covariance, self.ridge)[:, :width]
-                total += (1.0 if posterior is None else posterior.responsibilities[:, [k]]) * (centred + mean[:width])
+                    centred = conditional_means(rows, mean, covariance, self.ridge)[:, :n_terms]
+                responsibility = 1.0 if posterior is None else posterior.responsibilities[:, [k]]
+                total += responsibility * (centred + mean[:n_terms])
         return total / len(self.mixtures)
 
+    def _robust_predictions(self, centred: Array, covariance: Array, errors: Array, wanted: Mask) -> Array:
+        """Solve the module's problem for each missingness pattern and each wanted term."""
+        settings = [(self.radius, self.ridge)]
+        terms = np.arange(wanted.shape[1])
+        batch = predict_by_pattern(covariance, errors, self.unseen, settings, centred, terms, wanted, _SOLVER_TOLERANCE)
+        return batch.values[0]
+
     def predict_from_one_worst_case(self, table: Array, wanted: Mask, related: Mask) -> Array:
-        """The paper's shortcut: solve once per column, and give each pattern that worst case's sub-matrices.
+        """Predict by the RIFLE paper's shortcut: solve once per term, and reuse those worst-case moments in every row.
 
         `related[t]` marks the terms that are missing whenever t is, and so never predict it.
         """
-        mean, covariance = self.mixtures[0].means[0], self.mixtures[0].covariances[0]
-        widths = np.where(self.unseen, 1.0, self.radius) * self.errors[0][0] if self.radius else 0 * covariance
-        found = np.tile(mean[: wanted.shape[1]], (len(table), 1))
+        mean = self.mixtures[0].means[0]
+        covariance = self.mixtures[0].covariances[0]
+        half_widths = np.zeros_like(covariance)
+        if self.radius:
+            half_widths = np.where(self.unseen, 1.0, self.radius) * self.errors[0][0]
+        predictions = np.tile(mean[: wanted.shape[1]], (len(table), 1))
         for t in np.flatnonzero(wanted.any(axis=0) & ~related.all(axis=1)):
-            others, rows = np.flatnonzero(~related[t]), np.flatnonzero(wanted[:, t])
-            block = np.ix_(others, others)
-            C, b = Box(covariance[block], widths[block]), Box(covariance[t, others], widths[t, others])
+            predictors = np.flatnonzero(~related[t])
+            pairs = np.ix_(predictors, predictors)
+            C = Box(covariance[pairs], half_widths[pairs])
+            b = Box(covariance[t, predictors], half_widths[t, predictors])
             worst = solve(RidgeProblem(C, b, self.ridge), tol=1e-6)
-            joint = np.block([[worst.C, worst.b[:, None]], [worst.b, 1.0]])
-            centred = np.column_stack([table[np.ix_(rows, others)] - mean[others], np.full(len(rows), np.nan)])
-            none, last = np.zeros_like(joint), np.array([len(others)])
-            batch = predict_by_pattern(joint, none, none > 0, [(0.0, self.ridge)], centred, last, wanted[rows][:, [t]])
-            found[rows, t] += batch.values[0, :, 0]
-        return found
+            rows = np.flatnonzero(wanted[:, t])
+            centred = table[np.ix_(rows, predictors)] - mean[predictors]
+            predictions[rows, t] += _ridge_predictions(worst.C, worst.b, self.ridge, centred)
+        return predictions
+
+
+def _ridge_predictions(C: Array, b: Array, ridge: float, centred: Array) -> Array:
+    """Predict a target by ridge regression, with the parts of C and b that belong to each row's observed values."""
+    joint = np.block([[C, b[:, None]], [b, 1.0]])
+    with_target = np.column_stack([centred, np.full(len(centred), np.nan)])
+    no_errors = np.zeros_like(joint)
+    none_unobserved = np.zeros(joint.shape, dtype=bool)
+    target = np.array([len(b)])
+    every_row = np.ones((len(centred), 1), dtype=bool)
+    batch = predict_by_pattern(joint, no_errors, none_unobserved, [(0.0, ridge)], with_target, target, every_row)
+    return batch.values[0, :, 0]
 
 
 def conditional_means(rows: GappyRows, mean: Array, covariance: Array, ridge: float = 0.0) -> Array:
-    """The rows less the mean, with each gap at its ridge regression on the row's other cells."""
-    expected = rows.expect(mean, plus_diagonal(covariance, max(ridge, _LEAST_RIDGE)), with_spread=False)
+    """Return the rows less the mean, with each missing value at its ridge regression on the row's observed values."""
+    expected = rows.expect(mean, plus_diagonal(covariance, max(ridge, _MIN_RIDGE)), with_spread=False)
     if expected is None:
-        raise ValueError("a row's values are too far from those of the fit to fill its gaps")
+        raise ValueError("a row's values are too far from those of the fit to impute its missing values")
     return expected.filled

@@ -1,4 +1,8 @@
-"""Each cluster's own level in each term, so that the experts need learn only how rows differ within clusters."""
+"""Random intercepts for clustered rows, so that the base imputers need learn only how rows differ within clusters.
+
+Each cluster's mean in each term is predicted by the model of `two_level`. It is subtracted before imputation, and
+added back afterwards. A cluster-level term, which is constant within every cluster, gets one value for the cluster.
+"""
 
 import warnings
 from collections.abc import Callable, Hashable
@@ -22,7 +26,11 @@ from rifle_cvx.preprocessing.kinds import label_of
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`levels` has a row for each label, in the data's units. In a `shared` term it is the cluster's one value."""
+    """The clusters that `column` labels, and their predicted means.
+
+    `levels` has a row of means for each label, in the data's units. In a cluster-level term, which `shared` marks,
+    it has the cluster's one value.
+    """
 
     column: int
     labels: list[str]
@@ -36,82 +44,95 @@ class Groups:
 
     @classmethod
     def fit(cls, tables: Blocks[Table], column: int, structure: Structure, cells: Cells) -> "Groups":
-        """A cluster's rows may lie anywhere, so this holds the terms of them all."""
+        """Predict each cluster's means. A cluster's rows may lie in any block, so this holds the terms of them all."""
         encoding = structure.encoding
         labels = pd.Series(
-            np.concatenate(list(tables.each(partial(_labels, column)))), name=encoding.columns[column].name
+            np.concatenate(list(tables.each(partial(_row_labels, column)))), name=encoding.columns[column].name
         )
         clusters = Clusters.of(labels)
-        values, answered = map(np.vstack, zip(*tables.each(structure.read), strict=True))
-        known, shared = structure.skips.blanked(structure.known(values, answered)), np.zeros(values.shape[1], bool)
-        for j in np.unique(encoding.active_owners):
-            own = encoding.owners == j
-            if np.isfinite(known[:, own]).any() and (spread := clusters.shared(known[:, own].T)) is not None:
-                known[:, own], shared[own] = spread.T, True
+        value_blocks, answered_blocks = zip(*tables.each(structure.read), strict=True)
+        answered = np.vstack(answered_blocks)
+        known = structure.skips.blanked(structure.known(np.vstack(value_blocks), answered))
+        is_cluster_level = _propagate_cluster_values(known, clusters, encoding)
+
         table = _standardised(encoding, known)
-        model = TwoLevel.fit(table, clusters.codes, shared[encoding.active[: len(shared)]])
-        levels = raw_terms(encoding, model.levels(table, clusters.codes))
-        # A shared value is settled once, as if its cluster were one row.
-        own_values, any_answer = np.where(shared, known[clusters.first_rows], np.nan), clusters.sums(answered.T).T > 0
-        own_values = structure.completed(own_values, levels, any_answer, cells, cells.whole.astype(np.float64))
-        return cls(column, labels[clusters.first_rows].tolist(), np.where(shared, own_values, levels), model, encoding)
+        model = TwoLevel.fit(table, clusters.codes, is_cluster_level[encoding.active[: len(is_cluster_level)]])
+        means = raw_terms(encoding, model.cluster_means(table, clusters.codes))
+
+        # A cluster-level value is imputed once, as if its cluster were one row.
+        cluster_values = np.where(is_cluster_level, known[clusters.first_rows], np.nan)
+        any_answered = clusters.sums(answered.T).T > 0
+        cluster_values = structure.completed(cluster_values, means, any_answered, cells, cells.whole.astype(np.float64))
+        means = np.where(is_cluster_level, cluster_values, means)
+        return cls(column, labels[clusters.first_rows].tolist(), means, model, encoding)
 
     @cached_property
     def shared(self) -> Mask:
-        found = np.zeros(len(self.encoding.owners), bool)
-        found[self.encoding.active[: len(found)]] = self.model.shared
-        return found
+        """Whether each plain term is constant within clusters."""
+        is_cluster_level = np.zeros(len(self.encoding.owners), bool)
+        is_cluster_level[self.encoding.active[: len(is_cluster_level)]] = self.model.shared
+        return is_cluster_level
 
     def notes(self) -> list[str]:
-        notes = [
-            f"The {len(self.labels)} clusters of {self.encoding.columns[self.column].name!r} have their own levels."
-        ]
-        return notes + [f"Constant within clusters, and kept so: {self._names(self.shared)}."] * bool(self.shared.any())
+        """Tell the user of the clusters, and of the columns that are constant within them."""
+        name = self.encoding.columns[self.column].name
+        notes = [f"The {len(self.labels)} clusters of {name!r} have their own random intercepts."]
+        if self.shared.any():
+            notes.append(f"Constant within clusters, and kept so: {self._column_names(self.shared)}.")
+        return notes
 
     def codes(self, table: Table) -> Indices:
-        """Each row's cluster, or −1 if the fit never saw it."""
-        return self._places.get_indexer(_labels(self.column, table))
+        """Return each row's cluster, or −1 if the fit never saw it."""
+        return self._label_index.get_indexer(_row_labels(self.column, table))
 
     def with_shared(self, values: Array, codes: Indices) -> Array:
-        """A copy in which each gap of a shared term has its cluster's value."""
+        """Return a copy in which each missing value of a cluster-level term has its cluster's value."""
         return np.where(self.shared & np.isnan(values) & (codes >= 0)[:, None], self.levels[codes], values)
 
-    def _levels_for(self, values: Array, codes: Indices) -> Array:
-        """A row of a new cluster is taken for its only member, so that it depends on no other row."""
-        found, new = self.levels[codes], np.flatnonzero(codes < 0)
-        if len(new):
-            levels = self.model.levels(_standardised(self.encoding, values[new]), np.arange(len(new)))
-            found[new] = raw_terms(self.encoding, levels)
-        return found
-
     def within(self, values: Array, codes: Indices) -> Array:
-        """The values of the fit, with their clusters' levels taken out."""
-        return self.with_shared(values, codes) - self._offsets(self.levels[codes])
+        """Subtract the random intercepts from the rows of the fit."""
+        return self.with_shared(values, codes) - self._intercepts(self.levels[codes])
 
     def predicted(self, predict: Callable[[Array], Array], values: Array, codes: Indices) -> Array:
-        """`predict` works within clusters."""
-        levels = self._levels_for(values, codes)
-        return np.where(self.shared, levels, predict(values - self._offsets(levels)) + self._offsets(levels))
+        """Subtract the random intercepts, `predict` within clusters, and add the intercepts back."""
+        means = self._row_cluster_means(values, codes)
+        intercepts = self._intercepts(means)
+        return np.where(self.shared, means, predict(values - intercepts) + intercepts)
 
     def warn_of_new(self, table: Table, values: Array, codes: Indices) -> None:
-        new = (codes < 0) & pd.notna(_labels(self.column, table))
-        if (unknown := self.shared & np.isnan(values[new]).any(axis=0)).any():
-            message = f"the fit never saw some of these clusters, so {self._names(unknown)} may vary within them"
-            warnings.warn(message + "; fit on rows that include them", stacklevel=6)
+        """Warn if a cluster that the fit never saw lacks a cluster-level value, which is then imputed row by row."""
+        is_new = (codes < 0) & pd.notna(_row_labels(self.column, table))
+        unknown = self.shared & np.isnan(values[is_new]).any(axis=0)
+        if unknown.any():
+            warnings.warn(
+                f"the fit never saw some of these clusters, so {self._column_names(unknown)} may vary within them; "
+                "fit on rows that include them",
+                stacklevel=6,
+            )
+
+    def _row_cluster_means(self, values: Array, codes: Indices) -> Array:
+        """Look up each row's means. A row of a new cluster counts as its only member, so it depends on no other row."""
+        means = self.levels[codes]
+        new_rows = np.flatnonzero(codes < 0)
+        if len(new_rows):
+            table = _standardised(self.encoding, values[new_rows])
+            means[new_rows] = raw_terms(self.encoding, self.model.cluster_means(table, np.arange(len(new_rows))))
+        return means
 
     @cached_property
-    def _places(self) -> pd.Index:
+    def _label_index(self) -> pd.Index:
         return pd.Index(self.labels, dtype=object)
 
-    def _offsets(self, levels: Array) -> Array:
-        return np.where(self.shared, 0.0, levels - self.encoding.units.location[: len(self.shared)])
+    def _intercepts(self, means: Array) -> Array:
+        """Return the cluster means less the overall mean, and 0 for a cluster-level term."""
+        return np.where(self.shared, 0.0, means - self.encoding.units.location[: len(self.shared)])
 
-    def _names(self, terms: Mask) -> str:
+    def _column_names(self, terms: Mask) -> str:
         return name_list([self.encoding.columns[j].name for j in np.unique(self.encoding.owners[terms])], most=60)
 
 
 def column_of_labels(groups: Hashable | None, head: Table) -> int | None:
-    """The position of the column that `groups` names."""
+    """Return the position of the column that `groups` names."""
     if groups is None:
         return None
     if not isinstance(groups, str | Integral):
@@ -125,7 +146,22 @@ def column_of_labels(groups: Hashable | None, head: Table) -> int | None:
     return names.index(name)
 
 
-def _labels(column: int, table: Table) -> np.ndarray:
+def _propagate_cluster_values(values: Array, clusters: Clusters, encoding: Encoding) -> Mask:
+    """Mark the terms that are constant within clusters, and copy each cluster's value to all its rows, in place."""
+    is_cluster_level = np.zeros(values.shape[1], bool)
+    for column in np.unique(encoding.active_owners):
+        terms = encoding.owners == column
+        if not np.isfinite(values[:, terms]).any():
+            continue
+        propagated = clusters.shared(values[:, terms].T)
+        if propagated is not None:
+            values[:, terms] = propagated.T
+            is_cluster_level[terms] = True
+    return is_cluster_level
+
+
+def _row_labels(column: int, table: Table) -> np.ndarray:
+    """Return each row's cluster label as text. A missing one has the code −1, and so becomes None."""
     codes, distinct = pd.factorize(pd.DataFrame(table).iloc[:, column])
     return np.array([*map(label_of, distinct), None], dtype=object)[codes]
 

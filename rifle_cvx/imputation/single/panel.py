@@ -1,4 +1,4 @@
-"""The candidate experts for a table, and fitting them so that those on one centre share its moments."""
+"""The candidate base imputers for a table, and fitting them so that they share their moment estimates."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rifle_cvx._utils.blocks import Blocks, sampled_weights
-from rifle_cvx._utils.checks import Array, check_count
+from rifle_cvx._utils.checks import Array, Mask, check_count
 from rifle_cvx._utils.cross_validation import candidates
 from rifle_cvx._utils.patterns import Patterns
 from rifle_cvx._utils.psd import plus_diagonal
@@ -19,25 +19,47 @@ from rifle_cvx.imputation.single.experts import Expert, conditional_means
 from rifle_cvx.moments.conditional import GappyRows, step_work
 from rifle_cvx.moments.em import PRIOR_ROWS, Effort, Normal, fit_normal
 from rifle_cvx.moments.estimate import moments_of
-from rifle_cvx.moments.mixture import Mixture, refined
+from rifle_cvx.moments.mixture import Mixture, fit_mixture
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.scores import invertible
 from rifle_cvx.moments.standardised_estimate import Centre, affordable_methods
 
+# What "auto" tries: no shrinkage, and a moderate amount. The stack's weights interpolate between them.
+_AUTO_RADII = (0.0, 0.25)
+_AUTO_RIDGES = (0.0, 0.3)
+# A box shrinks enough alone, so its ridge need only keep the problem well conditioned.
+_RIDGE_WITH_BOX = 0.01
 # The usual prior blurs columns that nearly determine each other, so tall tables also try a weak one.
-WEAK_PRIOR = 0.05
-ROWS_PER_COLUMN_FOR_WEAK_PRIOR = 5
-MIXTURE_ROWS = 4000
-_SIZES = (4, 8, 2, 12, 6, 3, 10, 5)
-_ROWS_PER_COMPONENT = 15
-_FIRST_STEPS, _FURTHER_STEPS = 12, 4
-# Operations in one E-step over all components, and in one sweep of every robust solve, on MIXTURE_ROWS rows.
-_MIXTURE_WORK, _ROBUST_WORK = 2.5e9, 3e8
-_EFFORT = Effort(tol=1e-3, stall=2e-2, max_steps=200)
+_WEAK_PRIOR_ROWS = 0.05
+_MIN_ROWS_PER_COLUMN_FOR_WEAK_PRIOR = 5
+# Mixtures are fitted to a sample of this many rows, which trades accuracy for time.
+_MAX_MIXTURE_ROWS = 4000
+# The numbers of components in the mixtures that are averaged. Small and large alternate, so any first few differ.
+_MIXTURE_SIZES = (4, 8, 2, 12, 6, 3, 10, 5)
+# With fewer rows than this, a component would be little but its prior.
+_MIN_ROWS_PER_COMPONENT = 15
+# EM iterations for a mixture, from a random start and from an earlier fit. They trade convergence for time.
+_COLD_ITERATIONS = 12
+_WARM_ITERATIONS = 4
+# A component starts at a random row, moved towards the mean so that it keeps only this share of its distance.
+_START_DISTANCE_SHARE = 0.7
+# A component is narrower than the whole table, so it is shrunk towards this share of the overall covariance.
+# The ridge keeps that target well conditioned.
+_TARGET_COVARIANCE_SHARE = 0.7
+_TARGET_RIDGE = 0.002
+# Limits on time: operations in one E-step over all components, and in one sweep of every robust solve, on the sample.
+_MAX_MIXTURE_WORK = 2.5e9
+_MAX_ROBUST_WORK = 3e8
+# Imputed values need less precise moments than inference does.
+_EM_STOPPING_RULE = Effort(tol=1e-3, stall=2e-2, max_steps=200)
 
 
 class Recipe(NamedTuple):
-    """`sizes` is the number of components in each mixture that is averaged."""
+    """A candidate base imputer, before it is fitted.
+
+    `moments` names the moment estimator, and `prior` is EM's number of pseudo-rows. `sizes` is the number of
+    components in each mixture that is averaged.
+    """
 
     moments: str
     radius: float
@@ -45,12 +67,23 @@ class Recipe(NamedTuple):
     sizes: tuple[int, ...] = (1,)
     prior: float = PRIOR_ROWS
 
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the model is more than one normal distribution."""
+        return self.sizes != (1,)
+
     def __str__(self) -> str:
-        centre = f"{self.moments} moments" + (" with a weak prior" if self.prior == WEAK_PRIOR else "")
-        if self.sizes != (1,):
-            span = "–".join(map(str, sorted({min(self.sizes), max(self.sizes)})))
-            centre = f"{len(self.sizes)} mixture{'s' * (len(self.sizes) > 1)} of {span} components"
-        return f"{centre}, radius {self.radius:g}, ridge {self.ridge:g}"
+        if self.is_mixture:
+            smallest = min(self.sizes)
+            largest = max(self.sizes)
+            span = f"{smallest}" if smallest == largest else f"{smallest}–{largest}"
+            noun = "mixtures" if len(self.sizes) > 1 else "mixture"
+            model = f"{len(self.sizes)} {noun} of {span} components"
+        elif self.prior == _WEAK_PRIOR_ROWS:
+            model = f"{self.moments} moments with a weak prior"
+        else:
+            model = f"{self.moments} moments"
+        return f"{model}, radius {self.radius:g}, ridge {self.ridge:g}"
 
 
 def recipes_for(
@@ -62,113 +95,149 @@ def recipes_for(
     n_mixtures: int,
     notes: list[str],
 ) -> list[Recipe]:
-    """The usual recipe comes first. What is tried depends on the table's size, never on the clock."""
-    radii, ridges = candidates("radius", radius, (0.0, 0.25)), candidates("ridge", ridge, (0.0, 0.3))
+    """List the candidates, the default one first. What is tried depends on the table's size, never on the clock."""
+    radii = candidates("radius", radius, _AUTO_RADII)
+    ridges = candidates("ridge", ridge, _AUTO_RIDGES)
     if components != "auto" and check_count("components", components) > 1:
         if moments == "pairwise":
             raise ValueError("mixtures are fitted by EM, so components above 1 cannot have moments='pairwise'")
         return [Recipe("em", radii[0], ridges[0], (int(components),) * n_mixtures)]
+
     n, d = table.shape
-    seen = ~np.isnan(table[:: 1 + n // MIXTURE_ROWS])
-    if len(radii) > 1 and (seen.sum(axis=1) ** 2.0) @ (~seen).sum(axis=1) > _ROBUST_WORK:
+    observed = ~np.isnan(table[:: 1 + n // _MAX_MIXTURE_ROWS])
+    robust_work = (observed.sum(axis=1) ** 2.0) @ (~observed).sum(axis=1)
+    if len(radii) > 1 and robust_work > _MAX_ROBUST_WORK:
         radii = radii[:1]
-        notes.append("Only radius 0 was tried: a solve for each gap is too costly on a table this wide.")
+        notes.append("Only radius 0 was tried: a solve for each missing value is too costly on a table this wide.")
     methods = affordable_methods(moments, table, 1, notes)
-    found = [Recipe(*each) for each in itertools.product(methods, radii, ridges)]
+    grid = list(itertools.starmap(Recipe, itertools.product(methods, radii, ridges)))
     if ridge == "auto":
-        # A pairwise centre is too noisy to use with no shrinkage at all, and a box shrinks enough alone.
-        found = [
-            each._replace(ridge=0.01) if each.radius and not each.ridge else each
-            for each in found
-            if (
-                each.ridge == 0
-                if each.radius and radius == "auto"
-                else each.radius or each.ridge or each.moments == "em"
-            )
-        ]
+        grid = _with_suitable_ridges(grid, radius_is_auto=radius == "auto")
+
     if radius == "auto" and "em" in methods:
-        if ridge == "auto" and n >= ROWS_PER_COLUMN_FOR_WEAK_PRIOR * d:
-            found.append(Recipe("em", 0.0, 0.0, prior=WEAK_PRIOR))
-        sizes = [
-            size for size in itertools.islice(itertools.cycle(_SIZES), n_mixtures) if size * _ROWS_PER_COMPONENT <= n
-        ]
-        affordable = np.cumsum(sizes) * step_work(Patterns.of(seen)) <= _MIXTURE_WORK
-        if components == "auto" and affordable.any():
-            found.append(Recipe("em", 0.0, ridges[0], tuple(sizes[: affordable.sum()])))
-    return found
+        if ridge == "auto" and n >= _MIN_ROWS_PER_COLUMN_FOR_WEAK_PRIOR * d:
+            grid.append(Recipe("em", 0.0, 0.0, prior=_WEAK_PRIOR_ROWS))
+        sizes = _affordable_mixture_sizes(n_mixtures, n, observed) if components == "auto" else ()
+        if sizes:
+            grid.append(Recipe("em", 0.0, ridges[0], sizes))
+    return grid
+
+
+def _with_suitable_ridges(grid: list[Recipe], *, radius_is_auto: bool) -> list[Recipe]:
+    """Drop the candidates that shrink too little or too much, and give each box a small ridge."""
+    kept = []
+    for candidate in grid:
+        if not candidate.radius:
+            # A pairwise estimate is too noisy to use with no shrinkage at all.
+            if candidate.ridge or candidate.moments == "em":
+                kept.append(candidate)
+        elif not candidate.ridge:
+            kept.append(candidate._replace(ridge=_RIDGE_WITH_BOX))
+        elif not radius_is_auto:
+            kept.append(candidate)
+    return kept
+
+
+def _affordable_mixture_sizes(n_mixtures: int, n_rows: int, observed: Mask) -> tuple[int, ...]:
+    """Return the numbers of components for up to `n_mixtures` mixtures, as far as the rows and the time allow."""
+    wanted = itertools.islice(itertools.cycle(_MIXTURE_SIZES), n_mixtures)
+    sizes = [size for size in wanted if size * _MIN_ROWS_PER_COMPONENT <= n_rows]
+    is_affordable = np.cumsum(sizes) * step_work(Patterns.of(observed)) <= _MAX_MIXTURE_WORK
+    return tuple(sizes[: is_affordable.sum()])
 
 
 @dataclass
 class Panel:
-    """Fits to one standardised table. With an `earlier` panel, on most of the same cells, EM goes on from there.
+    """Fits candidates to one standardised table, and keeps the estimates that they share.
 
-    If the table is a sample, `whole` has every row; the mixtures alone do not use them. `row_weights`
-    are for every row.
+    EM continues from the fits of `warm_start`, which saw most of the same values. If the table is a sample,
+    `all_rows` has every row; only the mixtures do not use them. `row_weights` are for every row. `normals` has the
+    EM fits so far, by their prior.
     """
 
     table: Array
     seed: int
-    earlier: "Panel | None" = None
-    whole: Blocks | None = None
+    warm_start: "Panel | None" = None
+    all_rows: Blocks | None = None
     row_weights: Weights = None
     normals: dict[float, Normal] = field(default_factory=dict)
     _mixtures: dict[tuple[int, ...], list[Mixture]] = field(default_factory=dict)
 
     @cached_property
     def pairwise(self) -> Moments:
-        return moments_of(self.whole or self.table, (), "pairwise", weights=self.row_weights)
+        """The moments by pairwise deletion."""
+        return moments_of(self.all_rows or self.table, (), "pairwise", weights=self.row_weights)
 
-    def expert(self, recipe: Recipe) -> Expert:
-        if recipe.sizes != (1,):
-            mixtures = self._fitted_mixtures(recipe.sizes)
-            errors = [self._component_errors(mixture) for mixture in mixtures if recipe.radius]
+    def expert(self, candidate: Recipe) -> Expert:
+        """Fit one candidate."""
+        if candidate.is_mixture:
+            mixtures = self._fit_mixtures(candidate.sizes)
+            errors = [self._component_errors(mixture) for mixture in mixtures] if candidate.radius else []
         else:
-            centre = self._normal(recipe.prior) if recipe.moments == "em" else Centre.of(self.pairwise).repaired()
-            mixtures = [Mixture(np.ones(1), centre.mean[None], centre.covariance[None])]
-            errors = [self.pairwise.second_se[None]] if recipe.radius else []
-        return Expert(*recipe[:3], tuple(mixtures), tuple(errors), self.pairwise.unseen)
+            is_em = candidate.moments == "em"
+            estimate = self._normal(candidate.prior) if is_em else Centre.of(self.pairwise).repaired()
+            mixtures = [Mixture(np.ones(1), estimate.mean[None], estimate.covariance[None])]
+            errors = [self.pairwise.second_se[None]] if candidate.radius else []
+        return Expert(
+            candidate.moments, candidate.radius, candidate.ridge, tuple(mixtures), tuple(errors), self.pairwise.unseen
+        )
 
     def _normal(self, prior: float) -> Normal:
+        """Return the EM fit with this prior. It starts from the earlier fit, or else from that with the usual prior."""
         if prior not in self.normals:
-            start = self.earlier.normals.get(prior) if self.earlier else None
-            start = start or (self._normal(PRIOR_ROWS) if prior != PRIOR_ROWS else None)
-            self.normals[prior] = fit_normal(
-                self.whole or self.table, _EFFORT, prior=prior, start=start, weights=as_rows(self.row_weights)
-            )
+            start = self.warm_start.normals.get(prior) if self.warm_start else None
+            if start is None and prior != PRIOR_ROWS:
+                start = self._normal(PRIOR_ROWS)
+            rows = self.all_rows or self.table
+            weights = as_rows(self.row_weights)
+            self.normals[prior] = fit_normal(rows, _EM_STOPPING_RULE, prior=prior, start=start, weights=weights)
         return self.normals[prior]
 
     @cached_property
-    def _sample(self) -> GappyRows:
-        rows = np.sort(private_stream(self.seed, "mixture rows").permutation(len(self.table))[:MIXTURE_ROWS])
-        return GappyRows(self.table[rows], as_rows(among(sampled_weights(self.row_weights, len(self.table)), rows)))
+    def _mixture_rows(self) -> GappyRows:
+        rng = private_stream(self.seed, "mixture rows")
+        rows = np.sort(rng.permutation(len(self.table))[:_MAX_MIXTURE_ROWS])
+        weights = among(sampled_weights(self.row_weights, len(self.table)), rows)
+        return GappyRows(self.table[rows], as_rows(weights))
 
-    def _fitted_mixtures(self, sizes: tuple[int, ...]) -> list[Mixture]:
-        """Each starts from random rows. Covariances are shrunk towards a narrower copy of the overall one."""
-        whole, rows = self._normal(PRIOR_ROWS), self._sample
-        starts = self.earlier._mixtures.get(sizes) if self.earlier else None
-        steps = _FIRST_STEPS if starts is None else _FURTHER_STEPS
+    def _fit_mixtures(self, sizes: tuple[int, ...]) -> list[Mixture]:
+        """Fit a mixture of each size, with the covariances shrunk towards a narrower copy of the overall one."""
+        overall = self._normal(PRIOR_ROWS)
+        rows = self._mixture_rows
+        starts = self.warm_start._mixtures.get(sizes) if self.warm_start else None
+        iterations = _WARM_ITERATIONS
         if starts is None:
-            rng = private_stream(self.seed, "mixture starts")
-            centred = conditional_means(rows, whole.mean, whole.covariance)
-            chances = None if rows.weights is None else rows.weights / rows.weights.sum()
-            starts = [
-                Mixture(
-                    np.full(size, 1 / size),
-                    whole.mean + 0.7 * rng.choice(centred, size, replace=size > len(centred), p=chances),
-                    np.tile(whole.covariance, (size, 1, 1)),
-                )
-                for size in sizes
-            ]
-        target, prior = plus_diagonal(0.7 * invertible(whole.covariance), 0.002), len(whole.mean) / 2 + 2
-        self._mixtures[sizes] = thread_map(lambda start: refined(start, rows, steps, target, prior), starts)
+            starts = self._random_starts(sizes, overall)
+            iterations = _COLD_ITERATIONS
+        target = plus_diagonal(_TARGET_COVARIANCE_SHARE * invertible(overall.covariance), _TARGET_RIDGE)
+        # A larger covariance needs more rows, and so gets more pseudo-rows.
+        prior = len(overall.mean) / 2 + 2
+        self._mixtures[sizes] = thread_map(lambda start: fit_mixture(start, rows, iterations, target, prior), starts)
         return self._mixtures[sizes]
 
+    def _random_starts(self, sizes: tuple[int, ...], overall: Normal) -> list[Mixture]:
+        """Start each component near a random row, with the overall covariance."""
+        rows = self._mixture_rows
+        rng = private_stream(self.seed, "mixture starts")
+        centred = conditional_means(rows, overall.mean, overall.covariance)
+        probabilities = None if rows.weights is None else rows.weights / rows.weights.sum()
+        starts = []
+        for size in sizes:
+            drawn = rng.choice(centred, size, replace=size > len(centred), p=probabilities)
+            means = overall.mean + _START_DISTANCE_SHARE * drawn
+            starts.append(Mixture(np.full(size, 1 / size), means, np.tile(overall.covariance, (size, 1, 1))))
+        return starts
+
     def _component_errors(self, mixture: Mixture) -> Array:
-        """A normal covariance's standard errors, from the rows that each component is responsible for."""
-        seen, found = self._sample.seen.astype(np.float64), []
-        shares = mixture.posterior(self._sample).responsibilities.T
-        shares = shares if self._sample.weights is None else shares * self._sample.weights
-        for weights, covariance in zip(shares, mixture.covariances, strict=True):
+        """Return the normal-theory errors √((ΣᵢᵢΣⱼⱼ + Σᵢⱼ²)/nᵢⱼ), where nᵢⱼ counts rows by their responsibilities."""
+        rows = self._mixture_rows
+        observed = rows.seen.astype(np.float64)
+        responsibilities = mixture.posterior(rows).responsibilities.T
+        if rows.weights is not None:
+            responsibilities = responsibilities * rows.weights
+        errors = []
+        for weights, covariance in zip(responsibilities, mixture.covariances, strict=True):
             variances = np.outer(covariance.diagonal(), covariance.diagonal()) + covariance**2
-            found.append(np.sqrt(variances / np.maximum(seen.T * weights @ seen, 1.0)))
-        return np.array(found)
+            pair_counts = observed.T * weights @ observed
+            errors.append(np.sqrt(variances / np.maximum(pair_counts, 1.0)))
+        return np.array(errors)

@@ -1,7 +1,12 @@
-"""A forest for each column, on the row's other cells and on what a normal distribution makes of its gaps."""
+"""Imputation by a forest for each column, half of extremely randomised trees and half of random-forest trees.
+
+A normal model, the guide, imputes each row first, and the forest takes that completed row as its features. It makes
+two predictions of a column with one term: a direct one, and the guide's prediction corrected by its predicted error.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
@@ -15,25 +20,40 @@ from rifle_cvx._utils.weights import Weights, among, effective_rows
 from rifle_cvx.imputation.single.experts import Expert
 from rifle_cvx.moments.conditional import GappyRows, step_work
 
-LEAST_ROWS = 100
-_MOST_ROWS, _MOST_CELLS = 10_000, 350_000
-# Operations in one E-step for each column.
-_GUIDE_WORK = 4e10
-# Above this many cells, there are half as many trees.
-_TRIAL_TREES, _FINAL_TREES, _MANY_CELLS = 16, 40, 120_000
-_TRIED_SHARE, _MOST_TRIED = 0.5, 24
-# The room for all the forests, and what a split takes beside its leaf's values.
-_BYTES, _SPLIT_BYTES = 30e6, 17
-# With fewer gaps in a term, the trees could not learn where to send them.
-_GAPPY_SHARE = 0.05
-_KNOTS = np.linspace(0, 1, 65)
+# Fewer rows are too few to show that trees beat a linear model.
+MIN_ROWS = 100
+# Limits on time: the rows for one forest, the cells for all, and the operations in one E-step for each column.
+_MAX_ROWS = 10_000
+_MAX_CELLS = 350_000
+_MAX_GUIDE_WORK = 4e10
+# Trees in a forest. A trial need only find its weight, so it has fewer. Above so many cells, both are halved.
+_TRIAL_TREES = 16
+_FINAL_TREES = 40
+_MAX_CELLS_FOR_ALL_TREES = 120_000
+# The features that a random split tries: more make a stronger tree, but a slower one, and more like the others.
+_SPLIT_FEATURE_SHARE = 0.5
+_MAX_SPLIT_FEATURES = 24
+# The room for all the forests, which bounds a saved model's size, and what a split takes beside its leaf's values.
+_MAX_BYTES = 30e6
+_BYTES_PER_SPLIT = 17
+# With fewer missing values in a term, the trees could not learn where to send them.
+_MIN_MISSING_SHARE = 0.05
+# The quantiles between which ranks are interpolated. Saved models depend on their number.
+_KNOT_PROBABILITIES = np.linspace(0, 1, 65)
+
+
+class ForestPredictions(NamedTuple):
+    """The forests' `direct` predictions, and the guide's predictions `corrected` by the forests."""
+
+    direct: Array
+    corrected: Array
 
 
 @dataclass(frozen=True, eq=False)
 class TreeInputs:
-    """The trees see each term with its gaps filled by the `guide`, and each `gappy` one again with its gaps open.
+    """The forests' features: each term as the `guide` imputes it, and each `gappy` one again with its missing values.
 
-    They see ranks among the `knots`, which keep their random cuts out of a long tail.
+    The features are ranks among the `knots`, which keeps random splits out of a long tail.
     """
 
     guide: Expert
@@ -41,25 +61,30 @@ class TreeInputs:
     gappy: Mask
 
     def __post_init__(self) -> None:
-        check_shapes(self, knots=(len(self.guide.unseen), len(_KNOTS)), gappy=(len(self.guide.unseen),))
+        d = len(self.guide.unseen)
+        check_shapes(self, knots=(d, len(_KNOT_PROBABILITIES)), gappy=(d,))
 
-    def of(self, table: Array) -> tuple[Array, Singles]:
-        """The filled terms, and the features."""
-        gaps, ranks = np.isnan(table), np.empty(table.shape, np.float32)
-        filled = np.where(gaps, self.guide.predict(table, GappyRows(table), gaps), table)
-        for t, each in enumerate(self.knots):
-            values, counts = np.unique(each, return_counts=True)
-            ranks[:, t] = np.interp(filled[:, t], values, np.cumsum(counts) - counts / 2)
-        return filled, np.hstack([ranks, np.where(gaps, np.float32(np.nan), ranks)])
+    def transform(self, table: Array) -> tuple[Array, Singles]:
+        """Return the table as the guide imputes it, and the features."""
+        missing = np.isnan(table)
+        imputed = np.where(missing, self.guide.predict(table, GappyRows(table), missing), table)
+        ranks = np.empty(table.shape, np.float32)
+        for t, knots in enumerate(self.knots):
+            values, counts = np.unique(knots, return_counts=True)
+            ranks[:, t] = np.interp(imputed[:, t], values, np.cumsum(counts) - counts / 2)
+        return imputed, np.hstack([ranks, np.where(missing, np.float32(np.nan), ranks)])
 
-    def shown(self, own: Mask) -> Mask:
-        """The features for the column with these terms. The guide's prediction of it is among them."""
-        return np.append(np.ones_like(own), self.gappy & ~own)
+    def features_for(self, terms: Mask) -> Mask:
+        """Mark the features for the column with these terms. The guide's prediction of it is among them."""
+        return np.append(np.ones_like(terms), self.gappy & ~terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """A forest for each of some `columns`, which predicts its terms less `leans` times the guide's prediction."""
+    """A forest for each of some `columns`, which predicts its terms less `leans` times the guide's prediction.
+
+    `owners` has the column of each term.
+    """
 
     inputs: TreeInputs
     owners: Indices
@@ -69,111 +94,135 @@ class Trees:
 
     def __post_init__(self) -> None:
         check_shapes(self, owners=self.inputs.gappy.shape, leans=self.inputs.gappy.shape)
-        shapes = [(self.inputs.shown(own).sum(), own.sum()) for own in np.equal.outer(self.columns, self.owners)]
-        if [(each.width, each.leaves.shape[1]) for each in self.forests] != shapes:
+        terms_by_column = np.equal.outer(self.columns, self.owners)
+        shapes = [(self.inputs.features_for(terms).sum(), terms.sum()) for terms in terms_by_column]
+        if [(forest.width, forest.leaves.shape[1]) for forest in self.forests] != shapes:
             raise ValueError("the trees are for other columns")
 
     def predict(self, table: Array, wanted: Mask) -> Array:
-        """Predictions for a standardised table; only those for the `wanted` gaps mean anything."""
-        filled, features = self.inputs.of(table)
-        found = self.leans * filled
-        for own, forest in zip(np.equal.outer(self.columns, self.owners), self.forests, strict=True):
-            rows = wanted[:, own].any(axis=1)
-            found[np.ix_(rows, own)] += forest.predict(features[np.ix_(rows, self.inputs.shown(own))])
-        return found
+        """Predict a standardised table; only the predictions of the `wanted` missing values mean anything."""
+        imputed, features = self.inputs.transform(table)
+        predictions = self.leans * imputed
+        for column, forest in zip(self.columns, self.forests, strict=True):
+            terms = self.owners == column
+            rows = wanted[:, terms].any(axis=1)
+            predictions[np.ix_(rows, terms)] += forest.predict(features[np.ix_(rows, self.inputs.features_for(terms))])
+        return predictions
 
 
 def affordable_rows(table: Array, owners: Indices) -> int:
-    """How many rows a column's trees may learn from. It depends on the table's size, never on the clock."""
-    seen, columns = ~np.isnan(table[:: 1 + len(table) // _MOST_ROWS]), len(np.unique(owners))
-    work = columns * step_work(Patterns.of(seen)) / len(seen)
-    return int(min(len(table), _MOST_ROWS, _MOST_CELLS / columns, _GUIDE_WORK / work))
+    """Return how many rows a column's forest may learn from. It depends on the table's size, never on the clock."""
+    observed = ~np.isnan(table[:: 1 + len(table) // _MAX_ROWS])
+    n_columns = len(np.unique(owners))
+    work_per_row = n_columns * step_work(Patterns.of(observed)) / len(observed)
+    return int(min(len(table), _MAX_ROWS, _MAX_CELLS / n_columns, _MAX_GUIDE_WORK / work_per_row))
 
 
 @dataclass
-class Grower:
-    """Grows each column's trees on at most `most_rows` rows. An error in a term counts `sizes` times."""
+class ForestImputerFitter:
+    """Grows each column's forest on at most `max_rows` rows. An error in a term counts `term_scales` times."""
 
     table: Array
     row_weights: Weights
     guide: Expert
     owners: Indices
-    sizes: Array
-    most_rows: int
+    term_scales: Array
+    max_rows: int
     seed: int
 
-    def guesses(self, hidden: Mask) -> tuple[Array, Array]:
-        """Small forests' predictions of the `hidden` gaps: direct, and as corrections to the guide's."""
-        filled, features = self._inputs.of(self.table)
-        direct, corrected = filled.copy(), filled.copy()
+    def trial_predictions(self, held_out: Mask) -> ForestPredictions:
+        """Predict the `held_out` values with small forests."""
+        imputed, features = self._inputs.transform(self.table)
+        direct = imputed.copy()
+        corrected = imputed.copy()
 
-        def guess(column: int) -> None:
-            own = self.owners == column
-            rows, k = hidden[:, own].any(axis=1), own.sum()
-            found = self._forest(own, _TRIAL_TREES).predict(features[np.ix_(rows, self._inputs.shown(own))])
-            direct[np.ix_(rows, own)] = found[:, :k]
-            corrected[np.ix_(rows, own)] = found if k > 1 else filled[np.ix_(rows, own)] + found[:, 1:]
+        def predict_column(column: int) -> None:
+            terms = self.owners == column
+            rows = held_out[:, terms].any(axis=1)
+            cells = np.ix_(rows, terms)
+            forest = self._column_forest(terms, _TRIAL_TREES)
+            outputs = forest.predict(features[np.ix_(rows, self._inputs.features_for(terms))])
+            if terms.sum() > 1:
+                direct[cells] = outputs
+                corrected[cells] = outputs
+            else:
+                direct[cells] = outputs[:, :1]
+                corrected[cells] = imputed[cells] + outputs[:, 1:]
 
         # A column with nothing left to learn from keeps the guide's prediction.
-        thread_map(guess, np.unique(self.owners[hidden.any(axis=0) & ~np.isnan(self.table).all(axis=0)]).tolist())
-        return direct, corrected
+        is_learnable = held_out.any(axis=0) & ~np.isnan(self.table).all(axis=0)
+        thread_map(predict_column, np.unique(self.owners[is_learnable]).tolist())
+        return ForestPredictions(direct, corrected)
 
-    def trees(self, direct: Array, corrected: Array) -> Trees:
-        """For the columns in which either kind of guess has a weight, mixed in those proportions."""
-        total, alone = direct + corrected, np.bincount(self.owners)[self.owners] == 1
-        leans = alone * corrected / np.where(total > 0, total, 1.0)
+    def fit(self, direct_weights: Array, corrected_weights: Array) -> Trees:
+        """Grow the final forests, for the columns in which either prediction has a weight, mixed by those weights."""
+        total = direct_weights + corrected_weights
+        is_only_term = np.bincount(self.owners)[self.owners] == 1
+        guide_shares = np.where(is_only_term, corrected_weights, 0.0) / np.where(total > 0, total, 1.0)
         columns = np.unique(self.owners[total > 0]).tolist()
 
-        def grown(column: int) -> Forest:
-            own = self.owners == column
-            forest, lean = self._forest(own, _FINAL_TREES), leans[own][0]
-            return forest if own.sum() > 1 else replace(forest, leaves=single(forest.leaves @ [[1 - lean], [lean]]))
+        def final_forest(column: int) -> Forest:
+            terms = self.owners == column
+            forest = self._column_forest(terms, _FINAL_TREES)
+            if terms.sum() > 1:
+                return forest
+            share = guide_shares[terms][0]
+            return replace(forest, leaves=single(forest.leaves @ [[1 - share], [share]]))
 
-        return Trees(self._inputs, self.owners, leans, columns, thread_map(grown, columns))
+        return Trees(self._inputs, self.owners, guide_shares, columns, thread_map(final_forest, columns))
 
     @cached_property
     def _inputs(self) -> TreeInputs:
-        gaps = np.isnan(self.table)
-        knots = np.nanquantile(np.where(gaps.all(axis=0), 0.0, self.table), _KNOTS, axis=0, method="nearest")
-        return TreeInputs(self.guide, knots.T, gaps.mean(axis=0) >= _GAPPY_SHARE)
+        missing = np.isnan(self.table)
+        without_empty_terms = np.where(missing.all(axis=0), 0.0, self.table)
+        knots = np.nanquantile(without_empty_terms, _KNOT_PROBABILITIES, axis=0, method="nearest")
+        return TreeInputs(self.guide, knots.T, missing.mean(axis=0) >= _MIN_MISSING_SHARE)
 
-    def _forest(self, own: Mask, n_trees: int) -> Forest:
-        """Its leaves hold the column's terms and, if it has only one, the guide's error."""
-        rng = private_stream(self.seed + int(own.argmax()), "trees")
-        rows = np.sort(rng.permutation(np.flatnonzero(~np.isnan(self.table[:, own]).any(axis=1)))[: self.most_rows])
-        targets, sizes, weights = self.table[np.ix_(rows, own)], self.sizes[own], among(self.row_weights, rows)
-        # The column is blanked first, or the fills of the other gaps would give it away.
-        filled, features = self._inputs.of(np.where(own, np.nan, self.table[rows]))
-        targets = targets * sizes if own.sum() > 1 else np.hstack([targets, targets - filled[:, own]])
-        columns = len(np.unique(self.owners))
-        n_trees //= 1 + (self.most_rows * columns > _MANY_CELLS)
-        room = _BYTES / columns / _FINAL_TREES / (_SPLIT_BYTES + 4 * own.sum())
-        forest = _grown(features[:, self._inputs.shown(own)], targets, weights, n_trees, int(room), rng)
-        return replace(forest, leaves=single(forest.leaves / sizes))
+    def _column_forest(self, terms: Mask, n_trees: int) -> Forest:
+        """Grow a forest whose leaves hold the column's terms and, if it has only one, the guide's error."""
+        rng = private_stream(self.seed + int(terms.argmax()), "trees")
+        observed_rows = np.flatnonzero(~np.isnan(self.table[:, terms]).any(axis=1))
+        rows = np.sort(rng.permutation(observed_rows)[: self.max_rows])
+        # The column is removed first, or the other imputed values would give it away.
+        imputed, features = self._inputs.transform(np.where(terms, np.nan, self.table[rows]))
+        features = features[:, self._inputs.features_for(terms)]
+        scales = self.term_scales[terms]
+        values = self.table[np.ix_(rows, terms)]
+        targets = values * scales if terms.sum() > 1 else np.hstack([values, values - imputed[:, terms]])
+
+        n_columns = len(np.unique(self.owners))
+        if self.max_rows * n_columns > _MAX_CELLS_FOR_ALL_TREES:
+            n_trees //= 2
+        max_leaves = int(_MAX_BYTES / n_columns / _FINAL_TREES / (_BYTES_PER_SPLIT + 4 * terms.sum()))
+        forest = _grow_forest(features, targets, among(self.row_weights, rows), n_trees, max_leaves, rng)
+        return replace(forest, leaves=single(forest.leaves / scales))
 
 
-def _grown(
-    features: Singles, targets: Array, weights: Weights, n_trees: int, most_leaves: int, rng: np.random.Generator
+def _grow_forest(
+    features: Singles, targets: Array, weights: Weights, n_trees: int, max_leaves: int, rng: np.random.Generator
 ) -> Forest:
-    """Half the trees cut at random, which is smoother. Half seek the best cut, which finds edges and outliers."""
-    tried = min(int(np.ceil(_TRIED_SHARE * features.shape[1])), _MOST_TRIED)
-    extra, seeking = (
-        kind(
+    """Grow half the trees by random splits, which is smoother, and half by the best, which finds edges and outliers."""
+    sample_weights = None if weights is None else _on_binary_grid(weights / weights.mean())
+
+    def grow_half(regressor: type, max_features: int) -> ExtraTreesRegressor | RandomForestRegressor:
+        return regressor(
             n_trees // 2,
             bootstrap=False,
-            max_features=count,
+            max_features=max_features,
             min_samples_leaf=2,
             # Light rows with a leaf to themselves would count as much as heavy ones.
             min_weight_fraction_leaf=min(0.5, 1 / effective_rows(weights, len(targets))),
-            max_leaf_nodes=max(2, most_leaves),
+            max_leaf_nodes=max(2, max_leaves),
             random_state=int(rng.integers(2**30)),
-        ).fit(features, _coarse(targets), None if weights is None else _coarse(weights / weights.mean()))
-        for kind, count in ((ExtraTreesRegressor, tried), (RandomForestRegressor, max(1, round(tried / 3))))
-    )
-    extra.estimators_ += seeking.estimators_
-    return Forest.averaging(extra)
+        ).fit(features, _on_binary_grid(targets), sample_weights)
+
+    n_features = min(int(np.ceil(_SPLIT_FEATURE_SHARE * features.shape[1])), _MAX_SPLIT_FEATURES)
+    forest = grow_half(ExtraTreesRegressor, n_features)
+    # Searching for the best split costs more for each feature, so those trees try fewer.
+    forest.estimators_ += grow_half(RandomForestRegressor, max(1, round(n_features / 3))).estimators_
+    return Forest.averaging(forest)
 
 
-def _coarse(values: Array) -> Array:
-    """Sums of these are exact, so that rounding does not choose between two equally good splits."""
+def _on_binary_grid(values: Array) -> Array:
+    """Round to multiples of 2⁻¹⁴. Their sums are exact, so rounding error does not choose between equal splits."""
     return np.round(values * 2**14) / 2**14

@@ -23,11 +23,12 @@ from rifle_cvx.preprocessing.encoding import Encoding
 
 # An end is examined if this share of a column's missing values is predicted beyond it, and at least so many.
 _SHARE_BEYOND = 0.05
-_FEWEST_BEYOND = 5
+_MIN_BEYOND = 5
 # A column with fewer values is taken for a rating scale or a code.
-_FEWEST_VALUES = 8
+_MIN_DISTINCT_VALUES = 8
 # This many rows show a share of 5% well enough.
-_MOST_ROWS = 2000
+_MAX_ROWS = 2000
+# A value this near an end, as a share of the range, is that end.
 _ROUNDING_ERROR = 1e-12
 
 
@@ -39,11 +40,11 @@ def widened(
     bounds: Limits | None,
     notes: list[str],
 ) -> Cells:
-    """The cells, without the ends of the range that contradict the predictions for some training rows.
+    """Relax the limits that contradict the predictions for some training rows.
 
     `terms` are those rows, standardised, and `predict` gives their active plain terms. It adds to `notes`.
     """
-    terms = terms[:: 1 + (len(terms) - 1) // _MOST_ROWS]
+    terms = terms[:: 1 + (len(terms) - 1) // _MAX_ROWS]
     owners = encoding.active_owners
     is_missing = np.isnan(terms[:, : len(owners)])
     completed = np.where(is_missing, predict(terms), terms[:, : len(owners)])
@@ -56,10 +57,10 @@ def widened(
             continue
         low, high = cells.limits[:, owner]
         imputed = raw[is_missing[:, term], term]
-        enough = max(_FEWEST_BEYOND, _SHARE_BEYOND * len(imputed))
+        enough = max(_MIN_BEYOND, _SHARE_BEYOND * len(imputed))
         passes_low = bool(np.count_nonzero(imputed < low) >= enough)
         passes_high = bool(np.count_nonzero(imputed > high) >= enough)
-        if not (passes_low or passes_high) or len(np.unique(raw[~is_missing[:, term], term])) < _FEWEST_VALUES:
+        if not (passes_low or passes_high) or len(np.unique(raw[~is_missing[:, term], term])) < _MIN_DISTINCT_VALUES:
             continue
         fit = _column_fit(term, raw[:, term], is_missing[:, term], completed, (low, high))
         passes_low = passes_low and fit.has_dropout()
@@ -80,11 +81,12 @@ def widened(
 
 
 def _no_narrower(limit: Limit, end: float, outermost: Callable[[float, float], float]) -> Limit:
-    """The guess saw only some rows, and the range is that of all."""
+    """Extend a guessed limit to the observed `end`: the guess saw only some rows, and the range is that of all."""
     return limit._replace(value=outermost(limit.value, end))
 
 
 def _column_fit(term: int, values: Array, is_missing: Mask, completed: Array, ends: tuple[float, float]) -> ColumnFit:
+    """Regress a term's observed values on the other terms, the most correlated first."""
     others = np.delete(completed, term, axis=1)
     order = np.argsort(-np.abs(others.T @ completed[:, term]), kind="stable")
     # Standardising rounds the values, and an end such as 0 must stay exact.

@@ -112,4 +112,4 @@ def test_two_levels_are_recovered_and_levels_are_conditional_means():
     apart = (table[:4] - model.mean).ravel()
     seen, joint = ~np.isnan(apart), np.kron(np.ones((4, 4)), model.between) + np.kron(np.eye(4), model.within)
     expected = model.mean + np.tile(model.between, 4)[:, seen] @ np.linalg.solve(joint[np.ix_(seen, seen)], apart[seen])
-    np.testing.assert_allclose(model.levels(table, codes)[0], expected)
+    np.testing.assert_allclose(model.cluster_means(table, codes)[0], expected)

@@ -107,12 +107,12 @@ def test_explicit_settings_get_no_trees(options):
 
 def test_tables_that_get_no_trial_say_so(monkeypatch):
     assert "Trees were not tried: they need 100 rows." in imputer().fit(tariffs(99, 0)).notes_
-    monkeypatch.setattr(trees, "_MOST_CELLS", 400)
+    monkeypatch.setattr(trees, "_MAX_CELLS", 400)
     assert "Trees were not tried: they are too costly on a table this wide." in imputer().fit(tariffs(200, 0)).notes_
 
 
 def test_the_trees_stay_within_their_room(monkeypatch, tmp_path):
-    monkeypatch.setattr(trees, "_BYTES", 1e5)
+    monkeypatch.setattr(trees, "_MAX_BYTES", 1e5)
     model = imputer().fit(tariffs(800, 0))
     model.save(tmp_path / "m")
     assert TREES in model.weights_.index and (tmp_path / "m").stat().st_size < 1.3e5
