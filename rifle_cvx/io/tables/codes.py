@@ -31,6 +31,7 @@ FAR = 3
 DESIGN_RATIO = 20
 # The ends of so many first rows rule out most of the other rows, which then need no sorting.
 _SCREENING_ROWS = 2000
+# Each end keeps room for all its codes, and for enough other values to judge them by.
 _KEPT_VALUES = MOST_CODES + LEAST_MEASURED_VALUES
 
 # Digits that fill a field, as in 99, -9, 999.9 or 888, are suspect even in a single row.
@@ -40,7 +41,7 @@ _NEARLY_FILLED_FIELD = re.compile(r"-?(9+[5-9]|9+\.9+|6{2,}|7{2,}|8{2,})")
 
 
 @dataclass(frozen=True)
-class Ends:
+class ColumnExtremes:
     """The lowest and the highest distinct values of a column, in ascending order, and how often each occurs."""
 
     values: Array
@@ -48,6 +49,7 @@ class Ends:
 
     @classmethod
     def of(cls, column: pd.Series) -> Self:
+        """Find the extremes of a numeric column."""
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         if column.dtype.kind in "iu":
             # Long identifiers that differ would be equal as floats, and so seem to repeat.
@@ -76,6 +78,7 @@ class Ends:
         return len(self.values)
 
     def _trimmed(self) -> Self:
+        """Drop the values in the middle."""
         if len(self) <= 2 * _KEPT_VALUES:
             return self
         kept = np.r_[:_KEPT_VALUES, -_KEPT_VALUES:0]
@@ -83,28 +86,31 @@ class Ends:
 
 
 class CodeSearch:
-    """Gathers the ends of a table's numeric columns, block by block."""
+    """A search for undeclared codes for a missing value, which sees a table block by block."""
 
     def __init__(self, skipped: Collection[str] = ()) -> None:
         self._skipped = set(skipped)
-        self._ends: dict[str, Ends] = {}
+        self._ends: dict[str, ColumnExtremes] = {}
 
     def add(self, frame: pd.DataFrame) -> None:
+        """Merge the extremes of a block's numeric columns into those seen so far."""
         for name, column in frame.items():
             if column.dtype.kind in "iuf" and name not in self._skipped:
-                ends = Ends.of(column)
+                ends = ColumnExtremes.of(column)
                 self._ends[name] = self._ends[name] + ends if name in self._ends else ends
 
     def codes(self) -> dict[str, list[float]]:
-        """The likely codes of each column that has some. A code of one column needs less evidence in the others."""
-        shared = {code for ends in self._ends.values() for code in _codes(ends, known=())}
+        """Return the likely codes of each column that has some. One column's code needs less evidence in the others."""
+        known = {code for ends in self._ends.values() for code in _codes(ends, known=())}
         minima = Counter(float(ends.values[0]) for ends in self._ends.values() if _has_lone_negative(ends))
-        shared |= {value for value, n_columns in minima.items() if n_columns >= LEAST_REPEATS}
-        if not shared:
+        known |= {value for value, n_columns in minima.items() if n_columns >= LEAST_REPEATS}
+        if not known:
             return {}
-        return {name: codes for name, ends in self._ends.items() if (codes := _codes(ends, shared))}
+        codes_by_column = {name: _codes(ends, known) for name, ends in self._ends.items()}
+        return {name: codes for name, codes in codes_by_column.items() if codes}
 
     def warnings(self) -> list[str]:
+        """Return a warning for each column that has likely codes."""
         return [_warning(name, codes) for name, codes in self.codes().items()]
 
 
@@ -126,16 +132,19 @@ def _text(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _has_lone_negative(ends: Ends) -> bool:
-    """Whether the minimum is a negative whole number that lies further from the rest than they are wide."""
+def _has_lone_negative(ends: ColumnExtremes) -> bool:
+    """Return whether the minimum is a negative whole number that lies further from the rest than they are wide."""
     if len(ends) < LEAST_MEASURED_VALUES:
         return False
     lowest, low, high = ends.values[[0, 1, -1]].tolist()
     return lowest < 0 and lowest.is_integer() and low - lowest > high - low
 
 
-def _codes(ends: Ends, known: Collection[float]) -> list[float]:
-    """The largest set of outermost values that stand apart. Codes at one end would hide those at the other."""
+def _codes(ends: ColumnExtremes, known: Collection[float]) -> list[float]:
+    """Return the largest set of outermost values that stand apart. `known` are the codes of other columns.
+
+    Both ends are tried together, since codes at one end would hide those at the other.
+    """
     most_low = _count_candidates(ends, known)
     most_high = _count_candidates(ends[::-1], known)
     splits = itertools.product(range(most_low + 1), range(most_high + 1))
@@ -143,7 +152,9 @@ def _codes(ends: Ends, known: Collection[float]) -> list[float]:
         stop = len(ends) - n_high
         if n_low >= stop or ends.counts[n_low:stop].sum() < 2:
             continue
-        low, rest, high = ends[:n_low], ends[n_low:stop], ends[stop:]
+        low = ends[:n_low]
+        rest = ends[n_low:stop]
+        high = ends[stop:]
         if n_low and not (_are_distant(low[::-1], rest, known) or _are_negative_codes(low, rest, known)):
             continue
         if n_high and not _are_distant(high, rest[::-1], known):
@@ -152,8 +163,8 @@ def _codes(ends: Ends, known: Collection[float]) -> list[float]:
     return []
 
 
-def _count_candidates(ends: Ends, known: Collection[float]) -> int:
-    """How many of the first values could be codes. Zero never is, since a pile of real zeros is so common."""
+def _count_candidates(ends: ColumnExtremes, known: Collection[float]) -> int:
+    """Count the first values that could be codes. Zero never is, since a pile of real zeros is so common."""
     outermost = zip(ends.values[:MOST_CODES].tolist(), ends.counts.tolist(), strict=False)
     for position, (value, count) in enumerate(outermost):
         is_negative_integer = value < 0 and value.is_integer()
@@ -163,30 +174,40 @@ def _count_candidates(ends: Ends, known: Collection[float]) -> int:
 
 
 def _is_familiar(value: float, known: Collection[float]) -> bool:
+    """Return whether a value is a code of another column, or has the digits of a usual code."""
     # A code that once passed through single precision has noise after its seventh digit.
     text = _text(value) if value.is_integer() else f"{value:.7g}"
     return value in known or bool(_FILLED_FIELD.fullmatch(text) or _NEARLY_FILLED_FIELD.fullmatch(text))
 
 
-def _has_sure_code(group: Ends, known: Collection[float]) -> bool:
-    """Whether one of these values needs no repeats to be taken for a code."""
+def _has_sure_code(group: ColumnExtremes, known: Collection[float]) -> bool:
+    """Return whether one of these values needs no repeats to be taken for a code."""
     return any(value in known or _FILLED_FIELD.fullmatch(_text(value)) for value in group.values.tolist())
 
 
-def _are_distant(group: Ends, rest: Ends, known: Collection[float]) -> bool:
-    """Whether `group` lies far outside `rest`. Each is ordered from the space between them outwards."""
-    codes, others = group.values.tolist(), rest.values.tolist()
+def _are_distant(group: ColumnExtremes, rest: ColumnExtremes, known: Collection[float]) -> bool:
+    """Return whether `group` lies far outside `rest`. Each is ordered from the space between them outwards."""
+    codes = group.values.tolist()
+    others = rest.values.tolist()
     distance = abs(codes[0] - others[0])
     width = abs(others[-1] - others[0])
     is_familiar = [_is_familiar(code, known) for code in codes]
-    repeats = group.counts.max()
-    if all(is_familiar) and (_has_sure_code(group, known) or (repeats > 1 and len(rest) > 1 and distance > width)):
+    repeats_far_out = group.counts.max() > 1 and len(rest) > 1 and distance > width
+    if all(is_familiar) and (_has_sure_code(group, known) or repeats_far_out):
         return distance > width / 2
     # Other codes repeat and lie close together, unlike the clumps of a heavy tail or doses that grow tenfold.
     is_unfamiliar = ~np.array(is_familiar)
     is_scattered = np.abs(group.values - codes[0]) > distance / 2
     if is_unfamiliar.sum() > LEAST_REPEATS or (is_unfamiliar & (is_scattered | (group.counts < 2))).any():
         return False
+    return _is_far_for_its_scale(group, rest, distance, width)
+
+
+def _is_far_for_its_scale(group: ColumnExtremes, rest: ColumnExtremes, distance: float, width: float) -> bool:
+    """Judge the `distance` from `group` to `rest` against the `width` of the rest, by its sort of values."""
+    codes = group.values.tolist()
+    others = rest.values.tolist()
+    repeats = group.counts.max()
     if _is_short_scale(rest) and repeats >= LEAST_REPEATS:
         # A scale of one digit has its codes at the top of that digit, as in 1 to 5 with 8 and 9.
         fills_digit = codes[-1] == 9 and codes[0] >= 7 and distance > 1 and rest.counts[0] >= TAIL_VALUES
@@ -195,20 +216,23 @@ def _are_distant(group: Ends, rest: Ends, known: Collection[float]) -> bool:
         return len(rest) > 2 and repeats >= LEAST_REPEATS and distance > DESIGN_RATIO * width
     if repeats < LEAST_REPEATS or not all(code.is_integer() for code in codes):
         return repeats > 1 and distance > FAR * width and all(round(code, 2) == code for code in codes)
+    # Whole numbers that repeat often may lie nearer to measurements, if the tail of those is short.
     tail_length = abs(others[TAIL_VALUES - 1] - others[0])
     least_distance = width / 2 if len(group) == 1 else width
     return distance > FAR * width or distance > max(least_distance, FAR * tail_length)
 
 
-def _is_short_scale(rest: Ends) -> bool:
-    """Whether the values are consecutive whole numbers of one digit."""
+def _is_short_scale(rest: ColumnExtremes) -> bool:
+    """Return whether the values are consecutive whole numbers of one digit."""
     is_consecutive = len(rest) > 1 and (np.abs(np.diff(rest.values)) == 1).all()
     return bool(is_consecutive and rest.values[0] % 1 == 0 and np.abs(rest.values).max() < 9)
 
 
-def _are_negative_codes(group: Ends, rest: Ends, known: Collection[float]) -> bool:
-    """Whether `group` holds the only negative values of a column, and is not just the end of its lower tail."""
-    codes, low, high = group.values.tolist(), rest.values[0], rest.values[-1]
+def _are_negative_codes(group: ColumnExtremes, rest: ColumnExtremes, known: Collection[float]) -> bool:
+    """Return whether `group` has a column's only negative values, and is not just the end of its lower tail."""
+    codes = group.values.tolist()
+    low = rest.values[0]
+    high = rest.values[-1]
     if not codes[-1] < 0 <= low:
         return False
     if all(_FILLED_FIELD.fullmatch(_text(code)) for code in codes):
@@ -224,5 +248,6 @@ def _are_negative_codes(group: Ends, rest: Ends, known: Collection[float]) -> bo
     # Whole numbers run on from -1 through 0. A tail would thin out there, and not pile up or stop at a pile of zeros.
     if len(rest) < LEAST_MEASURED_VALUES or len(group) > 1:
         return False
-    n_codes, n_zeros, n_next = group.counts[0], rest.counts[0], rest.counts[1]
+    n_codes = group.counts[0]
+    n_zeros, n_next = rest.counts[:2]
     return bool(is_known or (n_codes >= TAIL_VALUES and (n_codes > 2 * n_zeros or n_zeros > n_next)))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from rifle_cvx.io.tables.numbers import tidied
-from rifle_cvx.io.tables.profile import Profile
+from rifle_cvx.io.tables.profile import ColumnProfile
 
 _NUMBER = r"[-+]?[.,]?\d[\d.,'`_· ]*"
 _DECIMAL = r"[-+]?\d*[.,·]\d+"
@@ -31,38 +31,44 @@ _PROGRAM_MARKER = re.compile(r"\.[a-z_A-Z.]|\\N|NaT|-nan|-?1\.#[A-Z]+0*|#(NV|N/[
 _MOST_MARKERS = 3
 # Fewer distinct values than this, such as <50 and >50, are classes.
 _LEAST_MEASUREMENTS = 3
+# A longer word is prose, on which the patterns could be slow.
+_LONGEST_TESTED_WORD = 200
+# Codes for countries, regions and the like have at most this many letters.
+_LONGEST_ABBREVIATION = 4
 
 
-def looks_numeric(profile: Profile) -> bool:
-    """Whether a column with words in it is probably measurements all the same."""
-    n_almost = sum(bool(_ALMOST_NUMBER.fullmatch(tidied(word))) for word in profile.words if len(word) < 200)
+def looks_numeric(profile: ColumnProfile) -> bool:
+    """Return whether a column with words in it is probably measurements all the same."""
+    short_words = [word for word in profile.words if len(word) < _LONGEST_TESTED_WORD]
+    n_almost = sum(bool(_ALMOST_NUMBER.fullmatch(tidied(word))) for word in short_words)
     n_distinct = n_almost + len(profile.numbers)
     if 2 * n_almost > len(profile.words) and n_distinct >= _LEAST_MEASUREMENTS:
         return True
-    are_measured = not profile.whole or len(profile.numbers) >= 2 * len(profile.words)
+    are_measured = not profile.all_whole or len(profile.numbers) >= 2 * len(profile.words)
     return len(profile.numbers) > 1 and are_measured and len(profile.words) - n_almost <= _MOST_MARKERS
 
 
-def marker_warning(name: str, profile: Profile) -> str | None:
-    """For a level that is some program's way to write a missing value."""
+def marker_warning(name: str, profile: ColumnProfile) -> str | None:
+    """Return a warning if a level is some program's way to write a missing value."""
     markers = sorted(filter(_PROGRAM_MARKER.fullmatch, profile.words))
     if not markers:
         return None
     return f"Column {name!r} has {markers[0]!r}, which was kept as a level; --na '{markers[0]}' declares it missing."
 
 
-def lost_level_warning(name: str, profiles: Mapping[str, Profile]) -> str | None:
-    """For an NA that may be a level, such as North America, in a file that does not otherwise write NA."""
+def lost_level_warning(name: str, profiles: Mapping[str, ColumnProfile]) -> str | None:
+    """Return a warning if an NA may be a level, such as North America, and no numeric column writes NA."""
     profile = profiles[name]
     cell = profile.examples.get("wordlike")
     if cell is None or not profile.n_words:
         return None
-    if any(cell.text.lower() in other.gaps for other in profiles.values() if not other.n_words):
+    if any(cell.text.lower() in other.missing_markers for other in profiles.values() if not other.n_words):
         return None
     codes = [word for word in profile.words if len(word) > 1 and word.isalpha() and word.isupper()]
-    is_like_codes = cell.text == "NA" and 2 * len(codes) > len(profile.words) and any(len(code) <= 4 for code in codes)
+    has_abbreviation = any(len(code) <= _LONGEST_ABBREVIATION for code in codes)
+    is_like_codes = cell.text == "NA" and 2 * len(codes) > len(profile.words) and has_abbreviation
     is_truth = {word.lower() for word in profile.words} <= {"true", "false", "yes", "no"}
-    is_second_spelling = cell.text == "NA" and "" in profile.gaps
+    is_second_spelling = cell.text == "NA" and "" in profile.missing_markers
     if is_truth or not (is_like_codes or is_second_spelling or cell.text.istitle()):
         return None
     return (
@@ -71,9 +77,10 @@ def lost_level_warning(name: str, profiles: Mapping[str, Profile]) -> str | None
     )
 
 
-def thousands_warning(name: str, profile: Profile, mark: str) -> str | None:
-    """For 1.200 beside 900: a program that writes the zeros of 1.200 as decimals would write 900.000."""
-    cell, plain = profile.examples.get("round"), profile.examples.get("plain")
+def thousands_warning(name: str, profile: ColumnProfile, mark: str) -> str | None:
+    """Return a warning for 1.200 beside 900: a program that writes decimals as 1.200 would write 900.000."""
+    cell = profile.examples.get("round")
+    plain = profile.examples.get("plain")
     if cell is None or plain is None or mark not in cell.text or mark in profile.examples:
         return None
     other = "," if mark == "." else "."

@@ -13,114 +13,181 @@ from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import Texts, distinct, lengths
 from rifle_cvx.io.tables.doubts import looks_numeric, marker_warning
 from rifle_cvx.io.tables.escapes import unescaped
-from rifle_cvx.io.tables.numbers import SHEET_ERRORS, TEXT_GAPS, is_measure, parse_number, parse_quantity
+from rifle_cvx.io.tables.numbers import SHEET_ERRORS, TEXT_MISSING_MARKERS, is_measure, parse_number, parse_quantity
 from rifle_cvx.io.tables.options import Remarks, TableError
-from rifle_cvx.io.tables.profile import Profile
+from rifle_cvx.io.tables.profile import ColumnProfile
 
 _TRUTHS = {"true": True, "false": False}
-_FEW_WORDS = 200
+# A column with more distinct words is free text, in which near duplicates are no surprise.
+_MOST_COMPARED_WORDS = 200
+# A lone word among numbers may be the real header if it is this near the top of the file.
+_LAST_HEADER_LINE = 10
+# With this many numbers for each word, the words are stray cells whatever the numbers look like.
+_OVERWHELMING_MAJORITY = 50
+# A smaller majority is enough if the numbers look like measurements.
+_CLEAR_MAJORITY = 3
+# Codes have about one value for each label. Measurements have more than this many for each word or unit.
+_VALUES_PER_LABEL = 4
 
 
-def guess_kind(name: str, profile: Profile, declared: str | None, remarks: Remarks) -> str:
-    """ "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
-    if profile.suffixes and declared != "text":
+def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks: Remarks) -> str:
+    """Return a column's kind: "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
+    if profile.quantity_units and declared != "text":
         profile = _with_quantities_settled(name, profile, declared == "number", remarks)
-    if declared != "number" and len(profile.words) < _FEW_WORDS:
+    if declared != "number" and len(profile.words) < _MOST_COMPARED_WORDS:
         _warn_of_spellings(name, profile.words, remarks)
     if declared == "text":
         return "text"
-    if profile.n_words and (declared or _is_numeric_with_strays(profile)):
+    is_declared_numeric = declared == "number"
+    if profile.n_words:
+        return _kind_with_words(name, profile, is_declared_numeric, remarks)
+    return _kind_without_words(name, profile, is_declared_numeric, remarks)
+
+
+def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks) -> str:
+    """Return "boolean" or "text", or refuse a numeric column that has stray words in it."""
+    word = profile.examples["word"]
+    if is_declared_numeric or _is_numeric_with_strays(profile):
         raise TableError(
-            f"column {name!r} holds numbers, but has {profile.examples['word']}; correct it, make it a gap "
+            f"column {name!r} holds numbers, but has {word}; correct it, declare it missing "
             f"with --na, or read the column as levels with --categorical{_header_hint(profile)}"
         )
-    if profile.n_words:
-        is_mostly_numbers = profile.n_numbers > profile.n_words
-        if is_mostly_numbers or looks_numeric(profile):
-            remarks.warnings.append(
-                f"Column {name!r} {'is mostly' if is_mostly_numbers else 'looks like'} numbers, but was read as levels "
-                f"because of {profile.examples['word']}; write that as a plain number, or declare it missing with "
-                f"--na. --categorical confirms the guess{_header_hint(profile)}."
-            )
-        elif warning := marker_warning(name, profile):
-            remarks.warnings.append(warning)
-        is_boolean = not profile.n_numbers and all(word.lower() in _TRUTHS for word in profile.words)
-        return "boolean" if is_boolean else "text"
-    if not declared and profile.words and not profile.n_numbers:
-        return "text"
-    if not declared and profile.whole and (profile.padded or profile.long):
-        if not profile.padded and profile.n_numbers == profile.n_rows and max(map(abs, profile.numbers)) < 2**63:
-            return "integer"
-        remarks.notes.append(f"Column {name!r} has leading zeros or over 15 digits, so it is text; see --numeric.")
-        return "text"
-    _check_units(name, profile, remarks)
-    return "integer" if profile.whole and not profile.long and profile.n_numbers == profile.n_rows else "number"
-
-
-def _header_hint(profile: Profile) -> str:
-    line = profile.examples["word"].line
-    return f"; if that line is the header, use --skip {line - 1}" if profile.n_words == 1 and line <= 10 else ""
-
-
-def _with_quantities_settled(name: str, profile: Profile, is_numeric: bool, remarks: Remarks) -> Profile:
-    """Cells such as 3750 g are numbers if they share one unit. Those such as 1 low and 2 high are words."""
-    count, example = profile.suffixes.total(), profile.examples["quantity"]
-    units = sorted({_singular(unit): unit.strip() for unit in profile.suffixes}.values())
-    values = profile.numbers | set(profile.quantities.values())
-    known = sum(map(is_measure, units))
-    is_plausible = is_numeric or count + profile.n_numbers >= 3 * profile.n_words
-    is_measured = 2 * sum(n for unit, n in profile.suffixes.items() if is_measure(unit)) > count
-    if is_plausible and len(units) > 1 and (is_measured or (known and len(values) > 4 * len(units))):
-        raise TableError(
-            f"column {name!r} mixes the units {' and '.join(units[:5])}; convert them to one, "
-            "or read the column as levels with --categorical"
+    is_mostly_numbers = profile.n_numbers > profile.n_words
+    if is_mostly_numbers or looks_numeric(profile):
+        remarks.warnings.append(
+            f"Column {name!r} {'is mostly' if is_mostly_numbers else 'looks like'} numbers, but was read as levels "
+            f"because of {word}; write that as a plain number, or declare it missing with "
+            f"--na. --categorical confirms the guess{_header_hint(profile)}."
         )
-    is_unit = known or (not profile.n_numbers and (is_numeric or len(values) > 1))
-    if is_plausible and len(units) == 1 and is_unit:
-        said = f"Column {name!r} is in {units[0]}, as in {example}; the unit was dropped, and the numbers kept"
-        if profile.n_numbers:
-            remarks.warnings.append(f"{said}. Its {profile.n_numbers} bare numbers were taken to be in {units[0]} too.")
-        else:
-            remarks.notes.append(f"{said}. --categorical reads it as levels.")
-        if signs := sorted(profile.units - {""}):
-            raise TableError(f"column {name!r} mixes the units {signs[0]} and {units[0]}; convert them to one")
-        return replace(profile, n_numbers=profile.n_numbers + count, numbers=values)
-    if is_plausible and len(values) > 4 * len(units) + 4 and count > profile.n_numbers:
+    elif warning := marker_warning(name, profile):
+        remarks.warnings.append(warning)
+    is_boolean = not profile.n_numbers and all(level.lower() in _TRUTHS for level in profile.words)
+    return "boolean" if is_boolean else "text"
+
+
+def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks) -> str:
+    """Return "number" or "integer", or "text" for digits that are labels, such as postcodes."""
+    is_complete = profile.n_numbers == profile.n_rows
+    if not is_declared_numeric:
+        if profile.words and not profile.n_numbers:
+            # The column has nothing but "None", which is then a level.
+            return "text"
+        if profile.all_whole and (profile.has_leading_zeros or profile.has_long_digits):
+            if not profile.has_leading_zeros and is_complete and max(map(abs, profile.numbers)) < 2**63:
+                return "integer"
+            remarks.notes.append(f"Column {name!r} has leading zeros or over 15 digits, so it is text; see --numeric.")
+            return "text"
+    _check_units(name, profile, remarks)
+    return "integer" if profile.all_whole and not profile.has_long_digits and is_complete else "number"
+
+
+def _header_hint(profile: ColumnProfile) -> str:
+    """Suggest --skip if the column's only word may be its real header."""
+    line = profile.examples["word"].line
+    if profile.n_words == 1 and line <= _LAST_HEADER_LINE:
+        return f"; if that line is the header, use --skip {line - 1}"
+    return ""
+
+
+def _with_quantities_settled(
+    name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks
+) -> ColumnProfile:
+    """Count a column's quantities as numbers or as words.
+
+    Cells such as 3750 g are numbers if they share one unit. Those such as 1 low and 2 high are words.
+    """
+    n_quantities = profile.quantity_units.total()
+    example = profile.examples["quantity"]
+    units = sorted({_normalised_unit(unit): unit.strip() for unit in profile.quantity_units}.values())
+    values = profile.numbers | set(profile.quantities.values())
+    has_known_unit = any(map(is_measure, units))
+    may_be_numeric = is_declared_numeric or n_quantities + profile.n_numbers >= _CLEAR_MAJORITY * profile.n_words
+
+    if may_be_numeric and len(units) > 1:
+        n_measured = sum(count for unit, count in profile.quantity_units.items() if is_measure(unit))
+        if 2 * n_measured > n_quantities or (has_known_unit and len(values) > _VALUES_PER_LABEL * len(units)):
+            raise TableError(
+                f"column {name!r} mixes the units {' and '.join(units[:5])}; convert them to one, "
+                "or read the column as levels with --categorical"
+            )
+
+    # An unknown word is a unit only if no number goes without it.
+    is_unit = has_known_unit or (not profile.n_numbers and (is_declared_numeric or len(values) > 1))
+    if may_be_numeric and len(units) == 1 and is_unit:
+        _report_dropped_unit(name, profile, units[0], remarks)
+        return replace(profile, n_numbers=profile.n_numbers + n_quantities, numbers=values)
+
+    if may_be_numeric and len(values) > _VALUES_PER_LABEL * (len(units) + 1) and n_quantities > profile.n_numbers:
         remarks.warnings.append(f"Column {name!r} was read as text; if {example} is a measurement, give all one unit.")
-    words, examples = profile.words | set(profile.quantities), {"word": example} | profile.examples
-    return replace(profile, n_words=profile.n_words + count, words=words, examples=examples)
+    return replace(
+        profile,
+        n_words=profile.n_words + n_quantities,
+        words=profile.words | set(profile.quantities),
+        examples={"word": example} | profile.examples,
+    )
 
 
-def _singular(unit: str) -> str:
+def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, remarks: Remarks) -> None:
+    """Say that a column's one unit was dropped, or refuse the column if it has a currency or percent sign too."""
+    example = profile.examples["quantity"]
+    message = f"Column {name!r} is in {unit}, as in {example}; the unit was dropped, and the numbers kept"
+    if profile.n_numbers:
+        remarks.warnings.append(f"{message}. Its {profile.n_numbers} bare numbers were taken to be in {unit} too.")
+    else:
+        remarks.notes.append(f"{message}. --categorical reads it as levels.")
+    if signs := sorted(profile.units - {""}):
+        raise TableError(f"column {name!r} mixes the units {signs[0]} and {unit}; convert them to one")
+
+
+def _normalised_unit(unit: str) -> str:
+    """Return one spelling for the forms of a unit, such as lb, Lbs and lbs."""
     unit = unicodedata.normalize("NFKC", unit.strip().rstrip("."))
     # The case of a leading m tells milli from mega.
     unit = unit[0] + unit[1:].casefold() if unit[:1] in ("m", "M") and len(unit) < 4 else unit.casefold()
     return unit.removesuffix("s") if len(unit) > 2 else unit
 
 
-def dotted_columns(file: str, profiles: Mapping[str, Profile], levels: Collection[str], remarks: Remarks) -> list[str]:
-    """The text columns in which "." is a gap. The file's ways of writing gaps go into the remarks."""
-    if errors := [name for name, each in profiles.items() if each.gaps & SHEET_ERRORS]:
-        shown = sorted({gap.upper() for name in errors for gap in profiles[name].gaps & SHEET_ERRORS})
-        remarks.notes.append(f"{file}: error cells ({', '.join(shown)}) in {name_list(errors)} were read as gaps.")
-    among_numbers = {gap for each in profiles.values() if not each.n_words for gap in each.gaps}
-    texts = {name: each.gaps for name, each in profiles.items() if each.n_words}
-    is_only_gap = not any(each.gaps & TEXT_GAPS for each in profiles.values())
+def settle_missing_markers(
+    file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], remarks: Remarks
+) -> list[str]:
+    """Report how a file writes its missing values, and return the text columns in which "." is one.
+
+    It is one if the file's numeric columns use it too, or if the file has no other way to write a missing value.
+    """
+    _note_error_cells(file, profiles, remarks)
+    numeric_markers = {
+        marker for profile in profiles.values() if not profile.n_words for marker in profile.missing_markers
+    }
+    text_markers = {name: profile.missing_markers for name, profile in profiles.items() if profile.n_words}
+    has_usual_marker = any(profile.missing_markers & TEXT_MISSING_MARKERS for profile in profiles.values())
     dotted = [
         name
-        for name, gaps in texts.items()
-        if "." in gaps and ("." in among_numbers or (is_only_gap and name not in levels))
+        for name, markers in text_markers.items()
+        if "." in markers and ("." in numeric_markers or (not has_usual_marker and name not in categorical))
     ]
-    if dotted or "." in among_numbers:
+    if dotted or "." in numeric_markers:
         also = f", in the text of {name_list(dotted)} too" if dotted else ""
-        remarks.notes.append(f"{file} writes its gaps as '.', so those cells were read as gaps{also}.")
-    for mark in sorted({"."} | (among_numbers - TEXT_GAPS - {"none"})):
-        if kept := [name for name, gaps in texts.items() if mark in gaps and name not in (*dotted, *levels)]:
-            remarks.warnings.append(f"{mark!r} was kept as a level in {name_list(kept)}; --na {mark} makes it a gap.")
+        remarks.notes.append(f"{file} writes its missing values as '.', so those cells were read as missing{also}.")
+    settled = {*dotted, *categorical}
+    for marker in sorted({"."} | (numeric_markers - TEXT_MISSING_MARKERS - {"none"})):
+        kept = [name for name, markers in text_markers.items() if marker in markers and name not in settled]
+        if kept:
+            remarks.warnings.append(
+                f"{marker!r} was kept as a level in {name_list(kept)}; --na {marker} declares it missing."
+            )
     return dotted
 
 
+def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], remarks: Remarks) -> None:
+    """Report a spreadsheet's error cells, such as #DIV/0!."""
+    names = [name for name, profile in profiles.items() if profile.missing_markers & SHEET_ERRORS]
+    if names:
+        errors = sorted({error.upper() for name in names for error in profiles[name].missing_markers & SHEET_ERRORS})
+        remarks.notes.append(f"{file}: error cells ({', '.join(errors)}) in {name_list(names)} were read as missing.")
+
+
 def _warn_of_spellings(name: str, words: Collection[str], remarks: Remarks) -> None:
+    """Warn of the first two levels that differ only in letter case or outer punctuation."""
     seen: dict[str, str] = {}
     for word in sorted(words):
         other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip(".").lstrip("# "), word)
@@ -129,15 +196,18 @@ def _warn_of_spellings(name: str, words: Collection[str], remarks: Remarks) -> N
             return
 
 
-def _is_numeric_with_strays(profile: Profile) -> bool:
-    """Codes such as 1, 2, 3 and U are levels. Measurements are not, whatever words stand among them."""
-    if profile.n_numbers >= 50 * profile.n_words or len(profile.numbers) >= 4 * len(profile.words) + 4:
+def _is_numeric_with_strays(profile: ColumnProfile) -> bool:
+    """Return whether a column is measurements with stray words, rather than codes such as 1, 2, 3 and U."""
+    if profile.n_numbers >= _OVERWHELMING_MAJORITY * profile.n_words:
         return True
-    measured = not profile.whole or 2 * len(profile.numbers) > profile.n_numbers
-    return measured and profile.n_numbers >= 3 * profile.n_words
+    if len(profile.numbers) >= _VALUES_PER_LABEL * (len(profile.words) + 1):
+        return True
+    looks_measured = not profile.all_whole or 2 * len(profile.numbers) > profile.n_numbers
+    return looks_measured and profile.n_numbers >= _CLEAR_MAJORITY * profile.n_words
 
 
-def _check_units(name: str, profile: Profile, remarks: Remarks) -> None:
+def _check_units(name: str, profile: ColumnProfile, remarks: Remarks) -> None:
+    """Report a currency or percent sign that is dropped, and refuse a mixture of them."""
     units = sorted(profile.units - {""})
     if len(units) > 1:
         raise TableError(f"column {name!r} mixes the units {' and '.join(units)}; convert them to one")
@@ -147,52 +217,77 @@ def _check_units(name: str, profile: Profile, remarks: Remarks) -> None:
         remarks.notes.append(f"Column {name!r} is in {units[0]}; the sign was dropped, and the numbers kept.")
 
 
-def decimal_marks(profiles: Mapping[str, Profile], sep: str) -> dict[str, str]:
-    """The mark of each numeric column of a file: its own where it shows one, and otherwise the file's."""
-    shown = {mark for profile in profiles.values() for mark in ".," if mark in profile.examples}
+def decimal_marks(profiles: Mapping[str, ColumnProfile], sep: str) -> dict[str, str]:
+    """Return the decimal mark of each numeric column: its own where it shows one, and otherwise the file's."""
+    file_marks = {mark for profile in profiles.values() for mark in ".," if mark in profile.examples}
+    default_mark = "," if file_marks == {","} else "."
     marks = {}
     for name, profile in profiles.items():
-        own = [mark for mark in ".," if mark in profile.examples]
-        if len(own) == 2:
-            dot, comma = profile.examples["."], profile.examples[","]
-            raise TableError(f"column {name!r} mixes decimal marks: {dot}, but {comma}; correct one of them")
-        unsure = profile.examples.get("either")
-        if not own and len(shown) != 1 and unsure and ("," in unsure.text or sep == ";" or shown):
+        own_marks = [mark for mark in ".," if mark in profile.examples]
+        if len(own_marks) == 2:
             raise TableError(
-                f"column {name!r} has {unsure}, which could be a decimal or a number of thousands; "
+                f"column {name!r} mixes decimal marks: {profile.examples['.']}, but {profile.examples[',']}; "
+                "correct one of them"
+            )
+        ambiguous = profile.examples.get("either")
+        # 1.234 is taken for a decimal, unless something in the file suggests decimal commas.
+        if ambiguous and not own_marks and len(file_marks) != 1 and ("," in ambiguous.text or sep == ";" or file_marks):
+            raise TableError(
+                f"column {name!r} has {ambiguous}, which could be a decimal or a number of thousands; "
                 "give the decimal mark with --decimal . or --decimal ,"
             )
-        marks[name] = own[0] if own else "," if shown == {","} else "."
+        marks[name] = own_marks[0] if own_marks else default_mark
     return marks
 
 
 def convert(
     cells: Texts, kind: str, mark: str, codes: Collection[str], stored: Array | None = None
 ) -> np.ndarray | pd.api.extensions.ExtensionArray:
-    """`stored` has the numbers that need no parsing, such as those that a sheet stores, and NaN elsewhere."""
+    """Convert a column's cells to values of its kind, given its decimal mark and its codes for a missing value.
+
+    `stored` has the numbers that need no parsing, such as those that a sheet stores, and NaN elsewhere.
+    """
     if kind in ("number", "integer"):
-        values = _numbers(cells, mark, codes) if stored is None else stored.copy()
-        if stored is not None and len(rest := np.flatnonzero(np.isnan(stored) & (lengths(cells) > 0))):
-            values[rest] = _numbers(cells.take(rest), mark, codes)
-        if codes:
-            values = np.where(np.isin(values, code_values(codes, mark)), np.nan, values)
+        values = _as_floats(cells, mark, codes, stored)
         if kind == "number" or np.isnan(values).any():
             return values
-        if np.abs(values).max(initial=0) < 2**53:
-            return values.astype(np.int64)
-        pairs = zip(cells.to_pylist(), values, strict=True)
-        return np.array([int(cell if cell.strip().lstrip("+-").isdecimal() else value) for cell, value in pairs])
+        return _as_integers(cells, values)
     different, positions = distinct(cells)
-    gaps = TEXT_GAPS.union(codes, ".-" if kind == "boolean" else "")
-    levels = [np.nan if cell.strip().lower() in gaps else unescaped(cell) for cell in different]
+    markers = TEXT_MISSING_MARKERS.union(codes)
+    if kind == "boolean":
+        markers |= {".", "-"}
+    levels = [np.nan if cell.strip().lower() in markers else unescaped(cell) for cell in different]
     if kind == "text":
         return pd.Series(np.array(levels, dtype=object)).infer_objects().array.take(positions)
     truths = pd.array([_TRUTHS.get(str(level).lower()) for level in levels], dtype="boolean")[positions]
     return truths if truths.isna().any() else truths.to_numpy(dtype=bool)
 
 
+def _as_floats(cells: Texts, mark: str, codes: Collection[str], stored: Array | None) -> Array:
+    if stored is None:
+        values = _numbers(cells, mark, codes)
+    else:
+        values = stored.copy()
+        unparsed = np.flatnonzero(np.isnan(stored) & (lengths(cells) > 0))
+        if len(unparsed):
+            values[unparsed] = _numbers(cells.take(unparsed), mark, codes)
+    if codes:
+        values = np.where(np.isin(values, code_values(codes, mark)), np.nan, values)
+    return values
+
+
+def _as_integers(cells: Texts, values: Array) -> np.ndarray:
+    """Convert whole numbers to integers. Those too large for a float to hold exactly are read again from the text."""
+    if np.abs(values).max(initial=0) < 2**53:
+        return values.astype(np.int64)
+    pairs = zip(cells.to_pylist(), values, strict=True)
+    return np.array([int(cell if cell.strip().lstrip("+-").isdecimal() else value) for cell, value in pairs])
+
+
 def _numbers(cells: Texts, mark: str, codes: Collection[str]) -> Array:
-    if (plain := plain_numbers(cells, mark, codes)) is not None:
+    """Parse cells with Arrow if they are all plain, and otherwise one by one."""
+    plain = plain_numbers(cells, mark, codes)
+    if plain is not None:
         return plain.values
     different, positions = distinct(cells)
     return np.array([_number(cell, mark) for cell in different], dtype=np.float64)[positions]
@@ -200,9 +295,11 @@ def _numbers(cells: Texts, mark: str, codes: Collection[str]) -> Array:
 
 def _number(text: str, mark: str) -> float:
     number = parse_number(text) or parse_quantity(text)
-    return math.nan if number is None else number.dot if mark == "." else number.comma
+    if number is None:
+        return math.nan
+    return number.dot if mark == "." else number.comma
 
 
 def code_values(codes: Collection[str], mark: str = ".") -> list[float]:
-    """The numbers among the codes for a gap, which match by value: -999 is also -999.0."""
+    """Return the codes for a missing value as numbers, or NaN. They match by value: -999 is also -999.0."""
     return [_number(code, "." if "," not in code else mark) for code in codes]

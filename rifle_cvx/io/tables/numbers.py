@@ -11,10 +11,12 @@ from rifle_cvx.preprocessing.kinds import MONTH
 
 SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#n/a", "#spill!", "#calc!"})
 # "-" is a level in a text column, as "None" is. What "." is there depends on the rest of the file.
-TEXT_GAPS = SHEET_ERRORS | {"", "na", "n/a", "nan", "null", "<na>", "?"}
-NUMBER_GAPS = TEXT_GAPS | {".", "-", "–", "—", "−", "none"}
+TEXT_MISSING_MARKERS = SHEET_ERRORS | {"", "na", "n/a", "nan", "null", "<na>", "?"}
+NUMERIC_MISSING_MARKERS = TEXT_MISSING_MARKERS | {".", "-", "–", "—", "−", "none"}
 
+# A percent sign or a currency.
 _UNIT = r"%|[A-Z]{0,2}\$|[¢-¥₠-₿]|EUR|USD|GBP|CHF"
+# The sign may stand before or after a leading unit, as in -$5 and $-5.
 _PARTS = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{_UNIT})? ?(?P<inner>[+-]?)"
     rf"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)(?P<exponent>[eE][+-]?[0-9]+)? ?(?P<after>{_UNIT})?"
@@ -23,7 +25,12 @@ _PARTS = re.compile(
 _FORTRAN = re.compile(r"([+-]?[0-9]*\.[0-9]*)[dD]([+-]?[0-9]+)")
 _TRAILING_MINUS = re.compile(r"([^-+]*[0-9][.,][0-9]+) ?-")
 _BRACKETED = re.compile(rf"({_UNIT})? ?\((.*)\) ?({_UNIT})?")
-_QUANTITY = re.compile(r"(.*\d)(\s?)((?:[^\W\d]|°)(?:[^\W\d]|[°/·]){0,11}(?:(?<=m)[23])?\.?)")
+_QUANTITY = re.compile(
+    r"(?P<number>.*\d)(?P<space>\s?)(?P<unit>(?:[^\W\d]|°)(?:[^\W\d]|[°/·]){0,11}(?:(?<=m)[23])?\.?)"
+)
+YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
+# Years in a header are typically at most a decade apart, unlike measurements that happen to lie in their range.
+_LONGEST_YEAR_STEP = 10
 _MEASURES = re.compile(
     r"[kcdmnµμu]?(g|m|[lL]|mol)|[mµμn]?s|[mkMG](Wh?|Pa|V|J)|"
     r"(?i:kg|km|cm|mm|lbs?|oz|ft|in|mi|mph|kph|min|h|hrs?|yrs?|kcal|mmhg|bpm|ha|"
@@ -41,6 +48,7 @@ _TIDY = str.maketrans(
 
 
 def _digits(mark: str, grouping: str) -> re.Pattern[str]:
+    """Return the pattern of an unsigned number with this decimal mark, ungrouped or grouped by thousands or lakhs."""
     grouped = rf"[1-9]\d{{0,2}}([{grouping}' ])\d{{3}}(?:\1\d{{3}})*|[1-9]\d?(?:,\d\d)+,\d{{3}}"
     return re.compile(rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+")
 
@@ -48,21 +56,30 @@ def _digits(mark: str, grouping: str) -> re.Pattern[str]:
 _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
 
 
-class Number(NamedTuple):
+class ParsedNumber(NamedTuple):
     """The value if the decimal mark is a dot, and if it is a comma; NaN where the text cannot be that."""
 
     dot: float
     comma: float
     unit: str = ""
 
+    def possible_marks(self, marks: str) -> str:
+        """Return those of the decimal `marks` under which the text is a number."""
+        possible = ""
+        if "." in marks and not math.isnan(self.dot):
+            possible += "."
+        if "," in marks and not math.isnan(self.comma):
+            possible += ","
+        return possible
+
 
 def tidied(text: str) -> str:
-    """The text with ASCII in place of other forms of digits, signs and spaces."""
+    """Return the stripped text, with ASCII in place of other forms of digits, signs and spaces."""
     return (text if text.isascii() else text.translate(_TIDY)).strip()
 
 
 def _with_usual_signs(text: str) -> str:
-    """A minus in front in place of brackets or of a trailing minus, and E in place of Fortran's D."""
+    """Put a minus in front in place of brackets or of a trailing minus, and E in place of Fortran's D."""
     if bracketed := _BRACKETED.fullmatch(text):
         return "-" + "".join(bracketed.groups(""))
     if trailing := _TRAILING_MINUS.fullmatch(text):
@@ -72,54 +89,66 @@ def _with_usual_signs(text: str) -> str:
     return text
 
 
-def parse_number(text: str) -> Number | None:
+def parse_number(text: str) -> ParsedNumber | None:
+    """Read a number, perhaps with a currency or percent sign, under both decimal marks. Return None for other text."""
     text = tidied(text)
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         value = -math.inf if text[0] == "-" else math.inf
-        return Number(value, value)
+        return ParsedNumber(value, value)
     parts = _PARTS.fullmatch(text) or _PARTS.fullmatch(_with_usual_signs(text))
     if parts is None or len(parts["sign"] + parts["inner"]) > 1:
         return None
     sign = -1 if "-" in (parts["sign"], parts["inner"]) else 1
-    dot, comma = (sign * _value(parts["digits"], mark, parts["exponent"] or "") for mark in ".,")
+    exponent = parts["exponent"] or ""
+    dot = sign * _value(parts["digits"], ".", exponent)
+    comma = sign * _value(parts["digits"], ",", exponent)
     if math.isnan(dot) and math.isnan(comma):
         return None
-    return Number(dot, comma, (parts["before"] or "") + (parts["after"] or ""))
+    return ParsedNumber(dot, comma, (parts["before"] or "") + (parts["after"] or ""))
 
 
-def parse_quantity(text: str) -> Number | None:
-    """A number and a word, such as 3750 g. Only a known unit may touch the number: 3b and 2nd are codes."""
+def parse_quantity(text: str) -> ParsedNumber | None:
+    """Read a number and a word, such as 3750 g. Only a known unit may touch the number: 3b and 2nd are codes."""
     parts = _QUANTITY.fullmatch(text.strip())
-    is_unit = parts and (parts[2] or is_measure(parts[3])) and not _CALENDAR.fullmatch(parts[3])
-    number = parse_number(parts[1]) if parts and is_unit else None
-    return number._replace(unit=parts[2] + parts[3]) if parts and number and not number.unit else None
+    if parts is None or _CALENDAR.fullmatch(parts["unit"]):
+        return None
+    if not parts["space"] and not is_measure(parts["unit"]):
+        return None
+    number = parse_number(parts["number"])
+    if number is None or number.unit:
+        return None
+    return number._replace(unit=parts["space"] + parts["unit"])
 
 
 def is_measure(unit: str) -> bool:
+    """Return whether this is a known unit of measurement, or a power or rate of one, such as m² or km/h."""
     return bool(_MEASURES.fullmatch(unit.strip().partition("/")[0].rstrip(".23²³")))
 
 
 def _value(digits: str, mark: str, exponent: str) -> float:
+    """Return the value of the digits under this decimal mark, or NaN if they cannot have it."""
     if not _DIGITS[mark].fullmatch(digits) or digits.count(mark) > 1:
         return math.nan
     return float(re.sub(rf"[^0-9{mark}]", "", digits).replace(mark, ".") + exponent)
 
 
 def is_number(text: str) -> bool:
+    """Return whether the text is a number under either decimal mark."""
     return parse_number(text) is not None
 
 
 def are_years(cells: Iterable[str]) -> bool:
-    """Whether the numbers among these cells are two or more years in order, as in a header."""
+    """Return whether the numbers among these cells are two or more years in order, as in a header."""
     numbers = [cell.strip() for cell in cells if is_number(cell)]
-    if len(numbers) < 2 or not all(re.fullmatch(r"(1[6-9]|2[01])\d\d", each) for each in numbers):
+    if len(numbers) < 2 or not all(map(YEAR.fullmatch, numbers)):
         return False
     steps = np.diff(list(map(int, numbers)))
-    return bool(abs(np.sign(steps).sum()) == len(steps) and np.median(abs(steps)) <= 10)
+    is_monotone = (steps > 0).all() or (steps < 0).all()
+    return bool(is_monotone and np.median(abs(steps)) <= _LONGEST_YEAR_STEP)
 
 
 def number_text(value: float, decimal: str = ".") -> str:
-    """The shortest text that reads back as `value`, and that no reader takes for thousands."""
+    """Return the shortest text that reads back as `value`, and that no reader takes for thousands."""
     text = repr(value)
     if decimal == "," and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text):
         text += "0"

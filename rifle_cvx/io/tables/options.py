@@ -2,27 +2,34 @@
 
 import codecs
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rifle_cvx._utils.checks import name_list
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
-GapCodes = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
+MissingCodes = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
 
 
 class TableError(ValueError):
-    """A table cannot be read or written as asked."""
+    """A table cannot be read or written as asked.
+
+    The message says where the problem is and, where there is one, which option settles it. It is a `ValueError`.
+    """
 
 
 class TableWarning(UserWarning):
-    """A table was read or written, but something in it needs a look."""
+    """A table was read or written, but something in it needs a look.
+
+    `read_table` issues one for each guess that may well be wrong, and `write_table` for each thing that it had to
+    change or leave out. It is a `UserWarning`.
+    """
 
 
 @dataclass
 class Remarks:
-    """`notes` record the reader's guesses; `warnings` are those that may well be wrong."""
+    """The reader's messages. `notes` record its guesses, and `warnings` those that may well be wrong."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -44,7 +51,7 @@ class ReadOptions:
     skip: int | None = None
     footer: int | None = None
     header: bool = True
-    na: GapCodes = ()
+    na: MissingCodes = ()
     ignore: Sequence[str] = ()
     categorical: Sequence[str] = ()
     numeric: Sequence[str] = ()
@@ -67,21 +74,29 @@ class ReadOptions:
             except LookupError:
                 raise TableError(f"{self.encoding!r} is not an encoding; try utf-8 or cp1252") from None
 
-    def gap_codes(self, names: Sequence[str]) -> dict[str, list[str]]:
-        """Each column's extra codes for a gap, from "CODE", "COLUMN=CODE" or {column: codes}."""
+    def missing_codes(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """Return each column's extra codes for a missing value, from "CODE", "COLUMN=CODE" or {column: codes}."""
         codes: dict[str, list[str]] = {name: [] for name in names}
-        pairs: list[tuple[str, object]] = (
-            [(column, code) for column, given in self.na.items() for code in as_list(given)]
-            if isinstance(self.na, Mapping)
-            else [str(code).rpartition("=")[::2] for code in as_list(self.na)]
-        )
-        for column, code in pairs:
-            for name in [find_column(str(column), names, "--na")] if column else names:
+        for column, code in self._columns_and_codes():
+            targets = [find_column(str(column), names, "--na")] if column else names
+            for name in targets:
                 codes[name].append(str(code).strip())
         return codes
 
+    def _columns_and_codes(self) -> Iterator[tuple[str, object]]:
+        """Yield each code of `na` after its column, which is "" for a code of all columns."""
+        if isinstance(self.na, Mapping):
+            for column, codes in self.na.items():
+                for code in as_list(codes):
+                    yield column, code
+        else:
+            for entry in as_list(self.na):
+                column, _, code = str(entry).rpartition("=")
+                yield column, code
+
 
 def separator(text: str) -> str:
+    """Return the separator that the user gave as a character or by name, after checking it."""
     sep = _SEPARATOR_NAMES.get(text.lower(), text)
     if len(sep) != 1 or sep in '"\r\n':
         raise TableError(f"the separator must be one character, or 'tab'; got {text!r}")
@@ -89,37 +104,40 @@ def separator(text: str) -> str:
 
 
 def decimal_mark(text: str) -> str:
+    """Return the decimal mark that the user gave, after checking it."""
     if text not in (".", ","):
         raise TableError(f"the decimal mark must be '.' or ','; got {text!r}")
     return text
 
 
 def as_list(value: object) -> list[object]:
+    """Return a collection as a list, and a string or other single value as a list of one."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def matching_columns(wanted: str, names: Sequence[str]) -> list[str]:
-    """The exact name if it is there, and otherwise those that differ only in letter case or outer spaces."""
+    """Return the exact name if it is there, or else those that differ only in letter case or outer spaces."""
     if wanted in names:
         return [wanted]
     return [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
 
 
 def find_column(wanted: str, names: Sequence[str], flag: str) -> str:
-    found = matching_columns(str(wanted), names)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise TableError(f"{flag} {wanted!r} could mean any of {name_list(found)}; match the letter case")
+    """Return the one column that the user means, or raise an error that names the `flag` and suggests a column."""
+    matches = matching_columns(str(wanted), names)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise TableError(f"{flag} {wanted!r} could mean any of {name_list(matches)}; match the letter case")
     close = difflib.get_close_matches(str(wanted), names, n=1)
     hint = f"did you mean {close[0]!r}?" if close else f"the columns are {name_list(names, most=30)}"
     raise TableError(f"{flag} names {wanted!r}, which is not a column; {hint}")
 
 
 def find_columns(wanted: str | Iterable[str], names: Sequence[str], flag: str) -> list[str]:
-    """Each item is a name, or several joined by commas."""
-    return [
-        find_column(part, names, flag)
-        for item in map(str, as_list(wanted))
-        for part in ([item] if matching_columns(item, names) else item.split(","))
-    ]
+    """Return the columns that the user means. Each item of `wanted` is a name, or several joined by commas."""
+    columns: list[str] = []
+    for item in map(str, as_list(wanted)):
+        parts = [item] if matching_columns(item, names) else item.split(",")
+        columns.extend(find_column(part, names, flag) for part in parts)
+    return columns

@@ -17,7 +17,10 @@ from rifle_cvx.io.tables.options import TableError
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 # Real tables shrink to a tenth or a hundredth. Past both of these, a small file could exhaust the machine.
-FREE_BYTES, MAX_EXPANSION = 2**24, 300
+FREE_BYTES = 2**24
+MAX_EXPANSION = 300
+# The expansion is checked after each read, so no read may be longer than this.
+_LONGEST_READ = 2**20
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -32,10 +35,12 @@ _BESIDE_THE_TABLE = re.compile(
 
 
 def packing_of(head: bytes) -> str | None:
+    """Return the compression that a file's first bytes show, or None."""
     return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head)), None)
 
 
 def check_expansion(name: str, packed: int, unpacked: int, advice: str = "unpack it first") -> None:
+    """Refuse a file whose `packed` bytes have expanded to too many `unpacked` ones."""
     if unpacked > max(FREE_BYTES, MAX_EXPANSION * packed):
         raise TableError(
             f"{name} expands to over {MAX_EXPANSION} times its size, which is the limit for compressed input; "
@@ -44,6 +49,7 @@ def check_expansion(name: str, packed: int, unpacked: int, advice: str = "unpack
 
 
 def zip_members(path: str, name: str) -> list[zipfile.ZipInfo]:
+    """Return the files in a zip file, and refuse one that cannot be read safely."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member for member in archive.infolist() if not member.filename.endswith("/")]
@@ -58,42 +64,48 @@ def zip_members(path: str, name: str) -> list[zipfile.ZipInfo]:
 
 
 def table_in_zip(path: str, name: str) -> str | None:
-    """The name of the one table in a zip file. None for a workbook or another document, which are zip files too."""
+    """Return the name of the one table in a zip file, or None for a workbook or another zipped document."""
     names = [member.filename for member in zip_members(path, name)]
     if _DOCUMENT_PARTS.intersection(names):
         return None
-    tables = [each for each in names if not _BESIDE_THE_TABLE.fullmatch(each)]
+    tables = [member for member in names if not _BESIDE_THE_TABLE.fullmatch(member)]
     if len(tables) != 1:
         held = f"{len(tables)} files, {name_list(tables)}; unzip it and name those to read" if tables else "no table"
         raise TableError(f"{name} is a zip file that holds {held}")
     return tables[0]
 
 
-class Unpacked(io.RawIOBase):
+class DecompressedStream(io.RawIOBase):
     """The content of a compressed file. Damage and too much expansion raise a `TableError`."""
 
     def __init__(self, file: IO[bytes], name: str, packing: str, member: str | None) -> None:
-        self._file, self._name, self._packing, self._size = file, name, packing, 0
-        with self._damage():
-            self._stream = (
-                zipfile.ZipFile(file).open(member)  # noqa: SIM115  # the caller closes the file under it
-                if member
-                else cast(IO[bytes], {"gzip": gzip, "bzip2": bz2, "xz": lzma}[packing].open(file))
-            )
+        self._file = file
+        self._name = name
+        self._packing = packing
+        self._size = 0
+        with self._reporting_damage():
+            if member:
+                # The caller closes the file under it.
+                self._stream = zipfile.ZipFile(file).open(member)  # noqa: SIM115
+            else:
+                library = {"gzip": gzip, "bzip2": bz2, "xz": lzma}[packing]
+                self._stream = cast(IO[bytes], library.open(file))
 
     @contextmanager
-    def _damage(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
         except _DAMAGE as error:
             raise TableError(f"{self._name} is a truncated or damaged {self._packing} file: {error}") from None
 
     def readable(self) -> bool:
+        """Return True, as the stream is for reading."""
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]  # BufferedReader passes a memoryview
-        with self._damage():
-            data = self._stream.read(min(len(buffer), 2**20))
+        """Decompress the next bytes into `buffer`, and return their number."""
+        with self._reporting_damage():
+            data = self._stream.read(min(len(buffer), _LONGEST_READ))
         buffer[: len(data)] = data
         self._size += len(data)
         check_expansion(self._name, self._file.tell(), self._size)
@@ -101,23 +113,25 @@ class Unpacked(io.RawIOBase):
 
 
 def split_suffixes(path: str) -> tuple[str, str]:
-    """The suffix of the format and that of the compression, in lower case. Either may be empty."""
+    """Return the suffix of the format and that of the compression, in lower case. Either may be empty."""
     name = PurePath(path.lower())
     return (PurePath(name.stem).suffix, name.suffix) if name.suffix in SUFFIXES else (name.suffix, "")
 
 
 @contextmanager
 def packed(stream: IO[bytes], path: str) -> Iterator[IO[bytes]]:
-    """A stream that is compressed into `stream` as the path's suffix asks."""
+    """Yield a stream that is compressed into `stream` as the path's suffix asks."""
     inner, suffix = split_suffixes(path)
     with ExitStack() as stack:
         if suffix == ".gz":
-            stream = cast(IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0)))
+            stream = cast(
+                IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0))
+            )
         elif suffix == ".zip":
             archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
-            stream = stack.enter_context(
-                archive.open(PurePath(path).stem + ".csv" * (not inner), "w", force_zip64=True)
-            )
+            stem = PurePath(path).stem
+            member = stem if inner else f"{stem}.csv"
+            stream = stack.enter_context(archive.open(member, "w", force_zip64=True))
         elif suffix == ".bz2":
             stream = stack.enter_context(bz2.open(stream, "wb"))
         elif suffix == ".xz":

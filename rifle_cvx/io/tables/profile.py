@@ -1,4 +1,4 @@
-"""What the cells of one column of text look like, gathered block by block."""
+"""A summary of the cells of one column of text, gathered block by block, from which its kind is guessed."""
 
 import math
 import re
@@ -12,19 +12,26 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx.io.tables.cells.plain import Plain, as_floats, plain_numbers
+from rifle_cvx.io.tables.cells.plain import PlainNumbers, as_floats, plain_numbers
 from rifle_cvx.io.tables.cells.texts import Texts, as_mask, characters_in, distinct, edge_bytes, lengths, matches
-from rifle_cvx.io.tables.numbers import NUMBER_GAPS, Number, parse_number, parse_quantity, tidied
+from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, ParsedNumber, parse_number, parse_quantity, tidied
 
 # Spellings of a missing value that are also Namibia, sodium or a name.
-WORDLIKE_GAPS = frozenset({"na", "nan", "null"})
-_MOST_KEPT = 300
+_WORDLIKE_MARKERS = frozenset({"na", "nan", "null"})
+# The sets of distinct values stop growing at about this size, which bounds the memory for a long column.
+_MOST_DISTINCT = 300
+# One of the first few numbers mostly shows the decimal mark, which saves a search of the rest.
+_MARK_SAMPLE_CELLS = 50
+# A float holds every whole number of up to this many digits exactly.
+_EXACT_DIGITS = 15
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}([eE].*)?$"
-_PADDED = re.compile(r"\n0\d+\n")
-_LONG = re.compile(r"\d{16}")
+_LEADING_ZERO = re.compile(r"\n0\d+\n")
+_TOO_MANY_DIGITS = re.compile(r"\d{16}")
 
 
-class Cell(NamedTuple):
+class ExampleCell(NamedTuple):
+    """A cell that a message can point to."""
+
     file: str
     line: int
     text: str
@@ -34,148 +41,205 @@ class Cell(NamedTuple):
 
 
 @dataclass
-class Profile:
-    """`examples` holds the first cell of each sort: "word"; "." or "," for a number that can have only that
-    decimal mark; "either" for one such as 1,234 whose value depends on the mark; "round" for such a one that
-    ends in 0; "plain" for one with no mark; "wordlike" for a missing value such as NA; and "quantity" for one such
-    as 3750 g. Quantities count as neither numbers nor words until the whole column has been seen: `suffixes`
-    counts them by unit. `gaps` has the ways in which gaps are written, and `sums` the total under each mark.
-    `n_cells` counts only the rows that have a value in some column, and `n_rows` all that the file keeps.
+class ColumnProfile:
+    """Counts and examples of the cells of one column.
+
+    Each cell is a missing value, a number, a quantity such as 3750 g, or a word, which is any other text.
+    Quantities count as neither numbers nor words until the whole column has been seen.
+
+    Attributes
+    ----------
+    n_numbers, n_words : int
+        How many cells are numbers, and how many are words.
+    n_rows : int
+        How many rows the file keeps. It is set when the scan is over.
+    all_whole, has_leading_zeros, has_long_digits : bool
+        Whether all numbers are written as whole numbers and, if so, whether one starts with 0 or has over 15 digits.
+    numbers, words : set
+        A sample of the distinct numbers and words.
+    units : set of str
+        The currency and percent signs of the numbers, with "" for none.
+    examples : dict
+        The first cell of each sort: "word"; "quantity"; "." or "," for a number that can have only that decimal
+        mark; "either" for one such as 1,234 whose value depends on the mark; "round" for such a one that ends in 0;
+        "plain" for one with no mark; and "wordlike" for a missing value such as NA.
+    quantities : dict
+        A sample of the distinct quantities, with their values.
+    quantity_units : Counter
+        How many quantities have each unit.
+    missing_markers : set of str
+        The ways in which missing values are written, in lower case.
+    sums : ParsedNumber
+        The column's total under each decimal mark.
+    low, high : float
+        The least and the greatest value.
     """
 
     n_numbers: int = 0
     n_words: int = 0
     n_rows: int = 0
-    n_cells: int = 0
-    whole: bool = True
-    padded: bool = False
-    long: bool = False
+    all_whole: bool = True
+    has_leading_zeros: bool = False
+    has_long_digits: bool = False
     numbers: set[float] = field(default_factory=set)
     words: set[str] = field(default_factory=set)
     units: set[str] = field(default_factory=set)
-    examples: dict[str, Cell] = field(default_factory=dict)
+    examples: dict[str, ExampleCell] = field(default_factory=dict)
     quantities: dict[str, float] = field(default_factory=dict)
-    suffixes: Counter[str] = field(default_factory=Counter)
-    gaps: set[str] = field(default_factory=set)
-    sums: Number = field(default=Number(0.0, 0.0))
+    quantity_units: Counter[str] = field(default_factory=Counter)
+    missing_markers: set[str] = field(default_factory=set)
+    sums: ParsedNumber = field(default=ParsedNumber(0.0, 0.0))
     low: float = math.inf
     high: float = -math.inf
 
     @property
-    def n_filled(self) -> int:
-        return self.n_numbers + self.n_words + self.suffixes.total()
+    def n_observed(self) -> int:
+        """The number of cells that are not missing."""
+        return self.n_numbers + self.n_words + self.quantity_units.total()
 
     def add_stored(self, values: Array, cells: Texts) -> None:
-        """Numbers that a sheet stores as such. They say nothing of how its text writes decimals."""
-        self.n_rows += len(values)
-        self.n_cells += len(values)
+        """Add numbers that a sheet stores as such. They say nothing of how its text writes decimals."""
         self._add_values(values)
         self._add_digits("\n".join(cells.to_pylist()))
 
-    def _add_values(self, values: Array, sums: Number | None = None) -> None:
-        self.n_numbers += len(values)
-        if len(self.numbers) < _MOST_KEPT:
-            # Measurements show enough different values in their first cells.
-            first = pd.unique(values[: 2 * _MOST_KEPT])
-            self.numbers.update((first if len(first) >= _MOST_KEPT else pd.unique(values))[:_MOST_KEPT].tolist())
-        if len(values):
-            total = _total(values)
-            self._add_sum(sums or Number(total, total), float(values.min()), float(values.max()))
+    def add(
+        self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None
+    ) -> PlainNumbers | None:
+        """Add cells of text, and return them as plain numbers if that is what they are.
 
-    def _add_sum(self, total: Number, low: float, high: float) -> None:
-        self.sums = Number(self.sums.dot + total.dot, self.sums.comma + total.comma)
-        self.low, self.high = min(self.low, low), max(self.high, high)
-
-    def add(self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None) -> Plain | None:
-        """Returns the cells as plain numbers, if they are."""
-        self.n_rows += len(cells)
-        self.n_cells += len(cells)
-        if (plain := plain_numbers(cells, mark or ".,", codes)) is None:
-            self._add_each(file, cells, lines, codes, mark)
+        `codes` are the user's codes for a missing value, and `mark` is the decimal mark if the user gave one.
+        """
+        plain = plain_numbers(cells, mark or ".,", codes)
+        if plain is None:
+            self._add_cell_by_cell(file, cells, lines, codes, mark)
             return None
-        self.gaps.update(gap.lower() for gap in plain.gaps)
-        if len(plain.numbers):
+        self.missing_markers.update(marker.lower() for marker in plain.missing_markers)
+        if len(plain.observed_texts):
             self._add_plain(file, plain, lines, is_mark_given=mark is not None)
         return plain
 
-    def _add_plain(self, file: str, plain: Plain, lines: Indices, *, is_mark_given: bool) -> None:
-        values, numbers, mark, sums = plain.found, plain.numbers, plain.mark, None
-        self.units.add("")
-        self.whole = self.whole and not mark and not characters_in(numbers, "eE")
-        if self.whole:
-            suspects = (edge_bytes(numbers) == ord("0")) | (lengths(numbers) > 15)
-            self._add_digits("\n".join(pc.filter(numbers, suspects).unique().to_pylist()))
-        if not mark and "plain" not in self.examples:
-            self.examples["plain"] = Cell(file, int(lines[plain.places[0]]), numbers[0].as_py())
-        if mark and mark not in self.examples:
-            self._add_marked(file, numbers, lines[plain.places], mark, is_mark_given=is_mark_given)
-        if mark == ",":
-            # Until a cell shows the mark, the commas may be those of thousands.
-            is_decimal = mark in self.examples
-            grouped = values * np.nan if is_decimal else as_floats(pc.replace_substring(numbers, ",", ""))
-            values, sums = values if is_decimal else grouped, Number(_total(grouped), _total(values))
-        self._add_values(values, sums)
+    def _add_values(self, values: Array, sums: ParsedNumber | None = None) -> None:
+        """Add parsed numbers. `sums` is needed only if their total depends on the decimal mark."""
+        self.n_numbers += len(values)
+        if len(self.numbers) < _MOST_DISTINCT:
+            # Measurements show enough different values in their first cells.
+            different = pd.unique(values[: 2 * _MOST_DISTINCT])
+            if len(different) < _MOST_DISTINCT:
+                different = pd.unique(values)
+            self.numbers.update(different[:_MOST_DISTINCT].tolist())
+        if len(values):
+            total = _total(values)
+            self._add_sum_and_range(sums or ParsedNumber(total, total), float(values.min()), float(values.max()))
 
-    def _add_marked(self, file: str, numbers: Texts, lines: Indices, mark: str, *, is_mark_given: bool) -> None:
-        """Look for a cell that shows which the decimal mark is. One of the first few mostly does."""
-        for some in (numbers[:50], numbers):
-            unsure = matches(some, _THOUSANDS_OR_DECIMAL) & (not is_mark_given)
-            is_marked = as_mask(pc.match_substring(some, mark))
-            is_round = unsure & (edge_bytes(some, last=True) == ord("0"))
-            sorts = {mark: is_marked & ~unsure, "either": unsure, "round": is_round, "plain": ~is_marked}
-            for sort, found in sorts.items():
-                if found.any():
-                    place = int(found.argmax())
-                    self.examples.setdefault(sort, Cell(file, int(lines[place]), some[place].as_py()))
+    def _add_sum_and_range(self, total: ParsedNumber, low: float, high: float) -> None:
+        self.sums = ParsedNumber(self.sums.dot + total.dot, self.sums.comma + total.comma)
+        self.low = min(self.low, low)
+        self.high = max(self.high, high)
+
+    def _add_plain(self, file: str, plain: PlainNumbers, lines: Indices, *, is_mark_given: bool) -> None:
+        """Add plain numbers, all at once."""
+        texts = plain.observed_texts
+        values = plain.observed_values
+        self.units.add("")
+        self.all_whole = self.all_whole and not plain.mark and not characters_in(texts, "eE")
+        if self.all_whole:
+            may_be_label = (edge_bytes(texts) == ord("0")) | (lengths(texts) > _EXACT_DIGITS)
+            self._add_digits("\n".join(pc.filter(texts, may_be_label).unique().to_pylist()))
+        if not plain.mark and "plain" not in self.examples:
+            self.examples["plain"] = ExampleCell(file, int(lines[plain.observed_rows[0]]), texts[0].as_py())
+        if plain.mark and plain.mark not in self.examples:
+            self._find_mark_examples(file, texts, lines[plain.observed_rows], plain.mark, is_mark_given=is_mark_given)
+        if plain.mark != ",":
+            self._add_values(values)
+        elif "," in self.examples:
+            self._add_values(values, ParsedNumber(dot=math.nan, comma=_total(values)))
+        else:
+            # Until a cell shows the mark, the commas may be those of thousands.
+            thousands = as_floats(pc.replace_substring(texts, ",", ""))
+            self._add_values(thousands, ParsedNumber(dot=_total(thousands), comma=_total(values)))
+
+    def _find_mark_examples(self, file: str, numbers: Texts, lines: Indices, mark: str, *, is_mark_given: bool) -> None:
+        """Look for a cell that shows which the decimal mark is, and keep examples of those that do not."""
+        for sample in (numbers[:_MARK_SAMPLE_CELLS], numbers):
+            is_ambiguous = matches(sample, _THOUSANDS_OR_DECIMAL) & (not is_mark_given)
+            has_mark = as_mask(pc.match_substring(sample, mark))
+            is_round = is_ambiguous & (edge_bytes(sample, last=True) == ord("0"))
+            sorts = {mark: has_mark & ~is_ambiguous, "either": is_ambiguous, "round": is_round, "plain": ~has_mark}
+            for sort, is_of_sort in sorts.items():
+                if is_of_sort.any():
+                    row = int(is_of_sort.argmax())
+                    self.examples.setdefault(sort, ExampleCell(file, int(lines[row]), sample[row].as_py()))
             if mark in self.examples:
                 return
 
     def _add_digits(self, text: str) -> None:
-        self.whole = self.whole and not any(char in text for char in ".,eEi")
-        if self.whole:
-            self.padded = self.padded or bool(_PADDED.search(f"\n{text}\n"))
-            self.long = self.long or bool(_LONG.search(text))
+        """Record how some numbers are written. `text` has one on each line."""
+        # The i is that of inf.
+        self.all_whole = self.all_whole and not any(char in text for char in ".,eEi")
+        if self.all_whole:
+            self.has_leading_zeros = self.has_leading_zeros or bool(_LEADING_ZERO.search(f"\n{text}\n"))
+            self.has_long_digits = self.has_long_digits or bool(_TOO_MANY_DIGITS.search(text))
 
-    def _add_each(self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None) -> None:
+    def _add_cell_by_cell(
+        self, file: str, cells: Texts, lines: Indices, codes: Collection[str], mark: str | None
+    ) -> None:
+        """Add cells of any sort, parsing each distinct one once."""
         different, positions = distinct(cells)
-        # Positions count up in order of appearance.
-        first, counts = np.maximum.accumulate(positions).searchsorted(np.arange(len(different))), np.bincount(positions)
-        for cell, line, count in zip(different, lines[first].tolist(), counts.tolist(), strict=True):
-            text = cell.strip()
-            if text.lower() in NUMBER_GAPS or text.lower() in codes:
-                self.gaps.add(text.lower())
-                if text.lower() in WORDLIKE_GAPS and text.lower() not in codes:
-                    self.examples.setdefault("wordlike", Cell(file, line, text))
-                if text.lower() == "none":
-                    self.words.add(text)
-                continue
-            bare = parse_number(text)
-            number = bare or parse_quantity(text)
-            values = {} if number is None else {".": number.dot, ",": number.comma}
-            values = {key: value for key, value in values.items() if not math.isnan(value) and mark in (None, key)}
-            if number is None or not values:
-                self.n_words += count
-                sort = "word"
-                if len(self.words) < _MOST_KEPT:
-                    self.words.add(text)
+        # Positions count up in order of appearance, so their running maximum rises at each first occurrence.
+        first_rows = np.maximum.accumulate(positions).searchsorted(np.arange(len(different)))
+        counts = np.bincount(positions)
+        for text, line, count in zip(different, lines[first_rows].tolist(), counts.tolist(), strict=True):
+            cell = ExampleCell(file, line, text.strip())
+            lowered = cell.text.lower()
+            if lowered in NUMERIC_MISSING_MARKERS or lowered in codes:
+                self._add_missing(cell, is_declared=lowered in codes)
             else:
-                value = next(iter(values.values()))
-                sort = "".join(values) if len(values) == 1 else "either" if number.dot != number.comma else "plain"
-                self._add_digits(tidied(text if bare else text.removesuffix(number.unit)))
-                if sort == "either" and text.endswith("0"):
-                    self.examples.setdefault("round", Cell(file, line, text))
-                self._add_sum(Number(count * number.dot, count * number.comma), value, value)
-                if bare:
-                    self.n_numbers += count
-                    self.units.add(number.unit)
-                    if len(self.numbers) < _MOST_KEPT:
-                        self.numbers.add(value)
-                else:
-                    self.suffixes[number.unit if len(self.suffixes) < _MOST_KEPT else ""] += count
-                    self.examples.setdefault("quantity", Cell(file, line, text))
-                    if len(self.quantities) < _MOST_KEPT:
-                        self.quantities[text] = value
-            self.examples.setdefault(sort, Cell(file, line, text))
+                self._add_observed(cell, count, mark)
+
+    def _add_missing(self, cell: ExampleCell, *, is_declared: bool) -> None:
+        marker = cell.text.lower()
+        self.missing_markers.add(marker)
+        if marker in _WORDLIKE_MARKERS and not is_declared:
+            self.examples.setdefault("wordlike", cell)
+        if marker == "none":
+            # It is a level if the column turns out to be text.
+            self.words.add(cell.text)
+
+    def _add_observed(self, cell: ExampleCell, count: int, mark: str | None) -> None:
+        """Add a number, quantity or word that occurs `count` times."""
+        bare_number = parse_number(cell.text)
+        number = bare_number or parse_quantity(cell.text)
+        possible_marks = number.possible_marks(mark or ".,") if number else ""
+        if number is None or not possible_marks:
+            self.n_words += count
+            if len(self.words) < _MOST_DISTINCT:
+                self.words.add(cell.text)
+            self.examples.setdefault("word", cell)
+            return
+
+        if len(possible_marks) == 1:
+            self.examples.setdefault(possible_marks, cell)
+        elif number.dot == number.comma:
+            self.examples.setdefault("plain", cell)
+        else:
+            self.examples.setdefault("either", cell)
+            if cell.text.endswith("0"):
+                self.examples.setdefault("round", cell)
+
+        value = number.dot if "." in possible_marks else number.comma
+        self._add_digits(tidied(cell.text if bare_number else cell.text.removesuffix(number.unit)))
+        self._add_sum_and_range(ParsedNumber(count * number.dot, count * number.comma), value, value)
+        if bare_number:
+            self.n_numbers += count
+            self.units.add(number.unit)
+            if len(self.numbers) < _MOST_DISTINCT:
+                self.numbers.add(value)
+        else:
+            unit = number.unit if len(self.quantity_units) < _MOST_DISTINCT else ""
+            self.quantity_units[unit] += count
+            self.examples.setdefault("quantity", cell)
+            if len(self.quantities) < _MOST_DISTINCT:
+                self.quantities[cell.text] = value
 
 
 def _total(values: Array) -> float:
@@ -183,19 +247,20 @@ def _total(values: Array) -> float:
         return float(values.sum())
 
 
-def merged(profiles: list[Profile]) -> Profile:
-    """One column's profile over several files."""
-    return Profile(
-        n_numbers=sum(each.n_numbers for each in profiles),
-        n_words=sum(each.n_words for each in profiles),
-        n_rows=sum(each.n_rows for each in profiles),
-        whole=all(each.whole for each in profiles),
-        padded=any(each.padded for each in profiles),
-        long=any(each.long for each in profiles),
-        numbers=set().union(*(each.numbers for each in profiles)),
-        words=set().union(*(each.words for each in profiles)),
-        units=set().union(*(each.units for each in profiles)),
-        examples={sort: cell for each in reversed(profiles) for sort, cell in each.examples.items()},
-        quantities={text: value for each in profiles for text, value in each.quantities.items()},
-        suffixes=sum((each.suffixes for each in profiles), Counter()),
-    )
+def merged(profiles: list[ColumnProfile]) -> ColumnProfile:
+    """Combine one column's profiles from several files. The examples of the earlier files are preferred."""
+    total = ColumnProfile()
+    for profile in profiles:
+        total.n_numbers += profile.n_numbers
+        total.n_words += profile.n_words
+        total.n_rows += profile.n_rows
+        total.all_whole &= profile.all_whole
+        total.has_leading_zeros |= profile.has_leading_zeros
+        total.has_long_digits |= profile.has_long_digits
+        total.numbers |= profile.numbers
+        total.words |= profile.words
+        total.units |= profile.units
+        total.examples = profile.examples | total.examples
+        total.quantities |= profile.quantities
+        total.quantity_units += profile.quantity_units
+    return total

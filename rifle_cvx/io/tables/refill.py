@@ -1,9 +1,9 @@
-"""Writing a table back with its gaps filled, and everything else as it was."""
+"""Writing a table back with its missing values imputed, and everything else as it was."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,140 +12,199 @@ from rifle_cvx._utils.blocks import Streamed
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx.io.tables.cells.texts import replaced
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.files import Part, TextFile
+from rifle_cvx.io.tables.files import TablePart, TextFile
 from rifle_cvx.io.tables.formats.base import Fills, Original, Output, Rows, library_errors
 from rifle_cvx.io.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.io.tables.formats.text import TEXT
 from rifle_cvx.io.tables.numbers import number_text
+from rifle_cvx.io.tables.profile import ColumnProfile
 from rifle_cvx.io.tables.table import File, Table
 from rifle_cvx.io.tables.write import check_output, destination, named_separator, write_output
 from rifle_cvx.preprocessing.series import rounded_decimal, with_fills
 
-# From some rows, the columns that a model can fill, with its fills in them.
+# Given some rows, this returns the columns that a model can impute, with the imputed values in them.
 Filler = Callable[[pd.DataFrame], Mapping[str, pd.Series]]
 
-_WHY_KEPT = {
-    "declared": "declared missing values; --fill-declared fills them all, and --na COLUMN=CODE one code",
-    "sheet": "gaps that are formulas or lie under a merged cell",
-}
+
+class ImputedPart(NamedTuple):
+    """Some rows of a file, and each column's imputed values, indexed by their position among those rows."""
+
+    file: File
+    part: TablePart
+    imputed: dict[str, pd.Series]
 
 
 class Refill:
-    """One file that goes back to its own format is changed only at its gaps. Anything else is written afresh."""
+    """The writer of an imputed table.
+
+    One file that goes back to its own format is changed only at its missing values, if the format allows that.
+    Anything else is written afresh. `fill_declared` imputes the values that a file declares missing too.
+    """
 
     def __init__(self, table: Table, path: str, *, verbatim: bool, fill_declared: bool) -> None:
-        self._table, self._path, self._verbatim, self._fill_declared = table, path, verbatim, fill_declared
+        self._table = table
+        self._path = path
+        self._verbatim = verbatim
+        self._imputes_declared = fill_declared
         original = table.files[0].original if len(table.files) == 1 else None
         self._original = original if original and output_suffix(path) in original.suffixes else None
         if self._original is None:
             check_output(path)
-        self._counts: Counter[str] = Counter()
+        self._n_missing = 0
+        self._n_imputed = 0
+        self._n_declared_left = 0
+        self._n_sheet_cells_left = 0
 
     def losses(self) -> list[str]:
-        """What the input has and the output will not."""
+        """Describe what the input has and the output will not."""
         if self._original:
             return list(self._original.losses)
-        table, found = self._table, output_format(self._path)
-        said = []
+        table = self._table
+        target = output_format(self._path)
+        losses = []
         if any(file.sheet for file in table.texts):
-            said.append("The output will have the values of one sheet, and not other sheets, formulas or formats.")
-        if table.description.has_labels and not found.keeps_labels:
-            said.append("The output will have labels in place of codes, and no labels of variables or of the file.")
+            losses.append("The output will have the values of one sheet, and not other sheets, formulas or formats.")
+        if table.description.has_labels and not target.keeps_labels:
+            losses.append("The output will have labels in place of codes, and no labels of variables or of the file.")
         elif table.description.has_labels:
-            said.append("The output will keep codes and labels, but not storage types or display formats.")
-        if not self._fill_declared and (names := [name for file in table.typed for name in file.declared]):
-            said.append(f"The declared missing values of {name_list(names)} will be plain gaps in the output.")
-        return said
+            losses.append("The output will keep codes and labels, but not storage types or display formats.")
+        declared = [name for file in table.typed for name in file.declared]
+        if declared and not self._imputes_declared:
+            losses.append(f"The declared missing values of {name_list(declared)} will lose their codes in the output.")
+        return losses
 
     def write(self, filler: Filler) -> list[str]:
-        """Returns the notes on what was written."""
-        messages = self._rewrite(self._original, filler) if self._original else self._write_afresh(filler)
-        filled, left = self._counts["filled"], self._counts["gaps"] - self._counts["filled"]
-        kept = [f"Not filled: {self._counts[why]} {words}." for why, words in _WHY_KEPT.items() if self._counts[why]]
-        return [f"Filled {filled} gaps" + (f", and left {left}." if left else "."), *kept, *messages]
+        """Impute and write the table, and return notes on what was written."""
+        if self._original:
+            self._rewrite(self._original, filler)
+            return self._count_notes()
+        messages = self._write_afresh(filler)
+        return self._count_notes() + messages
 
-    def _fills(self, filler: Filler) -> Iterator[tuple[File, Part, dict[str, pd.Series]]]:
-        """Each block of rows, with the new values of the cells to fill."""
-        for file, part, filled in self._table.results(lambda frame: filler(frame) if len(frame) else {}):
+    def _count_notes(self) -> list[str]:
+        """Say how many values were imputed, and why others were not."""
+        n_left = self._n_missing - self._n_imputed
+        ending = f", and left {n_left}." if n_left else "."
+        notes = [f"Imputed {self._n_imputed} missing values{ending}"]
+        if self._n_declared_left:
+            notes.append(
+                f"Not imputed: {self._n_declared_left} declared missing values; --fill-declared imputes them all, "
+                "and --na COLUMN=CODE one code."
+            )
+        if self._n_sheet_cells_left:
+            notes.append(
+                f"Not imputed: {self._n_sheet_cells_left} missing values that are formulas or lie under a merged cell."
+            )
+        return notes
+
+    def _imputed_parts(self, filler: Filler) -> Iterator[ImputedPart]:
+        """Yield each block of rows with its imputed values, and count them."""
+        for file, part, completed in self._table.results(lambda frame: filler(frame) if len(frame) else {}):
             is_record = ~self._table.blank_rows(file, part)
-            self._counts["gaps"] += int(part.frame.isna().to_numpy()[is_record].sum())
-            kept, fills = self._kept(file, part), {}
-            for name, column in filled.items():
-                new = pd.isna(part.frame[name].array) & pd.notna(column.array) & is_record
-                if name in kept:
-                    self._counts["sheet" if isinstance(file, TextFile) else "declared"] += int((new & kept[name]).sum())
-                    new = new & ~kept[name]
-                if new.any():
-                    self._counts["filled"] += new.sum()
-                    fills[name] = column.take(np.flatnonzero(new))
-                    if digits := self._table.description[name].decimal:
-                        fills[name] = fills[name].astype(float).apply(rounded_decimal, places=digits[1])
-            yield file, part, fills
+            self._n_missing += int(part.frame.isna().to_numpy()[is_record].sum())
+            protected = self._protected_cells(file, part)
+            imputed = {}
+            for name, column in completed.items():
+                is_imputed = pd.isna(part.frame[name].array) & pd.notna(column.array) & is_record
+                if name in protected:
+                    n_left = int((is_imputed & protected[name]).sum())
+                    if isinstance(file, TextFile):
+                        self._n_sheet_cells_left += n_left
+                    else:
+                        self._n_declared_left += n_left
+                    is_imputed = is_imputed & ~protected[name]
+                if is_imputed.any():
+                    self._n_imputed += int(is_imputed.sum())
+                    imputed[name] = self._rounded(name, column.take(np.flatnonzero(is_imputed)))
+            yield ImputedPart(file, part, imputed)
 
-    def _kept(self, file: File, part: Part) -> dict[str, Mask]:
+    def _rounded(self, name: str, values: pd.Series) -> pd.Series:
+        """Round values to the places of their column, if it holds exact decimals."""
+        decimal = self._table.description[name].decimal
+        if not decimal:
+            return values
+        _, places = decimal
+        return values.astype(float).apply(rounded_decimal, places=places)
+
+    def _protected_cells(self, file: File, part: TablePart) -> dict[str, Mask]:
+        """Return, by column, the cells to leave alone: declared missing values, formulas, and covered cells."""
         if not isinstance(file, TextFile):
-            declared = {} if self._fill_declared else file.declared
+            declared = {} if self._imputes_declared else file.declared
             return {name: np.isin(part.rows, codes.index) for name, codes in declared.items()}
         if file.sheet is None or self._original is None:
             return {}
-        fixed = file.sheet.unfillable()
-        return {name: fixed[part.rows, file.position(name)] for name in file.names}
+        is_protected = file.sheet.unfillable()
+        return {name: is_protected[part.rows, file.position(name)] for name in file.names}
 
-    def _rewrite(self, original: Original, filler: Filler) -> list[str]:
-        each, suffix = (self._stored(*found) for found in self._fills(filler)), output_suffix(self._path)
-        # All the fills are made first, since errors in making them are not the library's.
+    def _rewrite(self, original: Original, filler: Filler) -> None:
+        """Write a copy of the input file in which only the imputed cells differ."""
+        lazy_changes = (self._stored(block) for block in self._imputed_parts(filler))
+        # All the values are imputed first, so that errors in that are not blamed on the library.
         if original.write_batches:
-            write = partial(original.write_batches, Streamed(lambda: each).kept().each(dict))
+            write = partial(original.write_batches, Streamed(lambda: lazy_changes).kept().each(dict))
         else:
-            parts = list(each)
-            columns = dict.fromkeys(j for part in parts for j in part)
-            write = partial(original.write, {j: pd.concat(part[j] for part in parts if j in part) for j in columns})
+            changes = list(lazy_changes)
+            positions = dict.fromkeys(j for block in changes for j in block)
+            by_column = {j: pd.concat(block[j] for block in changes if j in block) for j in positions}
+            write = partial(original.write, by_column)
         with destination(self._path) as stream, library_errors(f"write {self._path}"):
-            write(suffix, stream)
-        return []
+            write(output_suffix(self._path), stream)
 
-    def _stored(self, file: File, part: Part, fills: Mapping[str, pd.Series]) -> Fills:
-        found = {}
-        for name, values in fills.items():
+    def _stored(self, block: ImputedPart) -> Fills:
+        """Return the imputed values as the file stores them, by their column and row in the file."""
+        file = block.file
+        changes = {}
+        for name, values in block.imputed.items():
+            position = file.position(name)
             stored = file.as_stored(name, values)
-            if isinstance(file, TextFile) and file.sheet and file.sheet.is_all_text(part.rows, file.position(name)):
+            if isinstance(file, TextFile) and file.sheet and file.sheet.is_all_text(block.part.rows, position):
                 stored = pd.Series(self._spelled(values, name, file.decimal_mark(name), always=True) or stored)
-            found[file.position(name)] = stored.set_axis(part.rows[values.index])
-        return found
+            changes[position] = stored.set_axis(block.part.rows[values.index])
+        return changes
 
     def _write_afresh(self, filler: Filler) -> list[str]:
-        table, dialect = self._table, self._dialect()
-        is_text = output_format(self._path) is TEXT
-        blocks = (
-            self._text_rows(file, part, fills, dialect.decimal) if is_text else self._typed_rows(file, part, fills)
-            for file, part, fills in self._fills(filler)
-        )
-        above, below = table.texts[0].around_the_data() if table.texts and len(table.files) == 1 else (None, [])
-        output = Output(blocks, table.description, dialect, self._verbatim, above, below, is_streamed=not table.is_held)
+        table = self._table
+        dialect = self._dialect()
+        if output_format(self._path) is TEXT:
+            blocks = (self._text_rows(block, dialect.decimal) for block in self._imputed_parts(filler))
+        else:
+            blocks = (self._typed_rows(block) for block in self._imputed_parts(filler))
+        output = Output(blocks, table.description, dialect, self._verbatim, is_streamed=not table.is_held)
+        if table.texts and len(table.files) == 1:
+            above, below = table.texts[0].around_the_data()
+            output = replace(output, above=above, below=below)
         return write_output(output, self._path)
 
-    def _text_rows(self, file: File, part: Part, fills: Mapping[str, pd.Series], decimal: str) -> Rows:
+    def _text_rows(self, block: ImputedPart, decimal: str) -> Rows:
+        """Prepare rows for a text file, in which the observed cells are copied as they were written."""
+        file = block.file
+        part = block.part
         # Another file's decimal mark cannot be copied.
         is_copied = isinstance(file, TextFile) and (file.dialect or Dialect()).decimal == decimal
         text = dict(part.text) if is_copied else {}
         if isinstance(file, TextFile) and file.sheet:
             text = {name: cells for name, cells in text.items() if file.decimal_mark(name) != ","}
-        for name, values in fills.items():
-            text[name] = replaced(text.get(name), _places(part.frame, values), self._spelled(values, name, decimal))
-        if (is_blank := self._table.blank_rows(file, part)).any():
+        for name, values in block.imputed.items():
+            spelled = self._spelled(values, name, decimal)
+            text[name] = replaced(text.get(name), _imputed_rows(part.frame, values), spelled)
+        is_blank = self._table.blank_rows(file, part)
+        if is_blank.any():
             text = {name: replaced(text.get(name), is_blank, [""] * is_blank.sum()) for name in part.frame}
-        return Rows(_with_fills(part.frame, fills), text)
+        return Rows(_completed(part.frame, block.imputed), text)
 
-    def _typed_rows(self, file: File, part: Part, fills: Mapping[str, pd.Series]) -> Rows:
-        frame = _with_fills(part.frame, fills)
+    def _typed_rows(self, block: ImputedPart) -> Rows:
+        """Prepare rows for a file with typed columns, which has no place for blank rows."""
+        file = block.file
+        frame = _completed(block.part.frame, block.imputed)
         if isinstance(file, TextFile) and file.sheet:
             frame = pd.DataFrame({name: file.as_stored(name, column) for name, column in frame.items()}).infer_objects()
-        is_blank = self._table.blank_rows(file, part)
+        is_blank = self._table.blank_rows(file, block.part)
         return Rows(frame[~is_blank].reset_index(drop=True) if is_blank.any() else frame)
 
     def _dialect(self) -> Dialect:
+        """Return the first file's dialect, changed where the destination or the other files need that."""
         first = self._table.files[0]
-        dialect = (first.dialect if isinstance(first, TextFile) else None) or Dialect()
+        dialect = first.dialect if isinstance(first, TextFile) and first.dialect else Dialect()
         if self._path == "-":
             dialect = replace(dialect, encoding="utf-8", newline="\n")
         elif len(self._table.files) > 1 and not dialect.encoding.startswith("utf"):
@@ -154,41 +213,50 @@ class Refill:
             dialect = replace(dialect, sep=",")
         return replace(dialect, sep=named_separator(self._path) or dialect.sep)
 
-    def _spelled(self, values: pd.Series, name: str, decimal: str, *, always: bool = False) -> list[str | None] | None:
-        """Fills as the file writes its own values: 3 and not 3.0, TRUE and not True. None leaves it to the writer."""
+    def _spelled(self, values: pd.Series, name: str, decimal: str, *, always: bool = False) -> list[str] | None:
+        """Spell imputed values as the file spells its own: 3 and not 3.0, TRUE and not True.
+
+        None leaves the spelling to the writer. With `always`, floats are never left to it.
+        """
         profile = self._table.profiles.get(name)
         if profile is None:
             return None
         if values.dtype.kind == "f":
-            # A spreadsheet would take a bare 4 among percentages for 400%.
-            unit = "%" * (profile.units == {"%"})
-            if profile.suffixes and not profile.n_numbers:
-                unit = profile.suffixes.most_common(1)[0][0]
-            is_whole = profile.whole and not (values % 1).any()
-            if unit or is_whole or always:
-                return [
-                    (str(int(value)) if is_whole else number_text(value, decimal)) + unit for value in values.tolist()
-                ]
+            unit = _written_unit(profile)
+            if profile.all_whole and not (values % 1).any():
+                return [str(int(value)) + unit for value in values.tolist()]
+            if unit or always:
+                return [number_text(value, decimal) + unit for value in values.tolist()]
         if values.dtype.kind == "b":
             words = {word.lower(): word for word in sorted(profile.words)}
             return [words.get(str(value).lower(), str(value)) for value in values]
         return None
 
 
-def _places(frame: pd.DataFrame, values: pd.Series) -> Mask:
-    """A part's rows are numbered from 0."""
+def _written_unit(profile: ColumnProfile) -> str:
+    """Return the unit that follows every number of a column, or ""."""
+    if profile.quantity_units and not profile.n_numbers:
+        unit, _ = profile.quantity_units.most_common(1)[0]
+        return unit
+    # A spreadsheet would take a bare 4 among percentages for 400%.
+    return "%" if profile.units == {"%"} else ""
+
+
+def _imputed_rows(frame: pd.DataFrame, values: pd.Series) -> Mask:
+    """Return which rows of a part, which are numbered from 0, have one of these values."""
     return np.bincount(values.index, minlength=len(frame)) > 0
 
 
-def _with_fills(frame: pd.DataFrame, fills: Mapping[str, pd.Series]) -> pd.DataFrame:
+def _completed(frame: pd.DataFrame, imputed: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Return a copy of the frame with the imputed values in it."""
     frame = frame.copy(deep=False)
-    for name, values in fills.items():
+    for name, values in imputed.items():
         if frame[name].dtype == values.dtype == np.float64:
             numbers = frame[name].to_numpy(copy=True)
             numbers[values.index] = values.to_numpy()
             frame[name] = numbers
         elif frame[name].notna().any() or frame[name].dtype == "category":
-            frame[name] = with_fills(frame[name], _places(frame, values), values.tolist(), name)
-        else:  # A column of nothing but gaps has no type of its own.
+            frame[name] = with_fills(frame[name], _imputed_rows(frame, values), values.tolist(), name)
+        else:  # A column with no observed value has no type of its own.
             frame[name] = values.astype(object).reindex(frame.index).infer_objects()
     return frame

@@ -11,20 +11,30 @@ import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import IO, cast
 
 import numpy as np
 
 from rifle_cvx._utils.files import PathLike
 from rifle_cvx.io.tables.options import Remarks, TableError
-from rifle_cvx.io.tables.packing import MAX_EXPANSION, Unpacked, packing_of, table_in_zip
+from rifle_cvx.io.tables.packing import MAX_EXPANSION, DecompressedStream, packing_of, table_in_zip
 
+# These limits on the characters in a line and on the columns stop a damaged file before it exhausts the memory.
 MAX_LINE = 2**22
 MAX_COLUMNS = 20_000
+# A table of up to this many cells is accepted however small its file is.
 FREE_CELLS = 10_000_000
-_BLOCK = 2**20
-_FIRST_CHUNK, _LARGEST_CHUNK = 2**14, 2**21
-_MARKS = (
+# The format and the encoding are recognised from so many first bytes.
+_HEAD_BYTES = 2**16
+# The whole file is scanned for its encoding in blocks of this size, to bound the memory.
+_SCAN_BYTES = 2**20
+# Chunks of text start short, since often only the header is wanted, and grow until the cost of each is negligible.
+_FIRST_CHUNK = 2**14
+_LARGEST_CHUNK = 2**21
+# Until a stray byte is met, valid characters are counted only this far, which saves time on a file of good UTF-8.
+_ENOUGH_VALID_CHARACTERS = 1000
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -32,13 +42,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_UNDECODED, _DECODED = re.compile(r"[\udc80-\udcff]"), re.compile(r"[\x80-\ud7ff\ue000-\U0010ffff]")
+# What the error handler "surrogateescape" makes of a byte that is not UTF-8, and any other character beyond ASCII.
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
+_DECODED = re.compile(r"[\x80-\ud7ff\ue000-\U0010ffff]")
+_UNDEFINED_IN_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 # What the letters of other code pages become in Windows-1252: control characters, or signs inside a word.
 _GARBLED = re.compile(r"[\x80-\x9f]|[^\W\d]{1,10}(Ÿ|[ƒ„†‡ˆ‰”£¤¥¹³¿][^\W\d])[^\W\d]{0,10}")
 _AS_WESTERN = "rifle_cvx.western"
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Decode the stray bytes of a UTF-8 file as Windows-1252. This is an error handler for `codecs`."""
     if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
         raise error
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
@@ -48,24 +62,86 @@ codecs.register_error(_AS_WESTERN, _as_western)
 
 
 def count_bytes(content: bytes, byte: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count one byte's occurrences, several times as fast as `bytes.count`."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(byte)))
 
 
 def are_lines_clean(chunk: str) -> bool:
-    """Whether no line has to be refused or trimmed."""
+    """Return whether no line has to be refused or trimmed."""
+    # These are a zero byte, a byte order mark, and the end-of-file mark of DOS.
     return len(chunk) <= MAX_LINE and not any(odd in chunk for odd in "\0\ufeff\x1a")
 
 
+@dataclass
+class Utf8Scan:
+    """How well a file decodes as UTF-8.
+
+    `n_valid` counts the characters beyond ASCII that decode, and `n_stray` the bytes that do not. The first stray
+    byte is on `first_stray_line`, within `first_stray_block`.
+    """
+
+    n_valid: int = 0
+    n_stray: int = 0
+    first_stray_line: int = 1
+    first_stray_block: bytes = b""
+    may_be_cp1252: bool = True
+
+
+def _unicode_encoding(head: bytes) -> str | None:
+    """Return the encoding that a byte order mark shows, or UTF-16 if most of every second byte is zero."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    n_even_zeros = head[::2].count(0)
+    n_odd_zeros = head[1::2].count(0)
+    if max(n_even_zeros, n_odd_zeros) > len(head) / 4 > 10 * min(n_even_zeros, n_odd_zeros):
+        return "utf-16-le" if n_odd_zeros > n_even_zeros else "utf-16-be"
+    return None
+
+
+def _byte_blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    while block := stream.read(_SCAN_BYTES):
+        yield block
+
+
+def _count_matches(pattern: re.Pattern[str], text: str) -> int:
+    _, count = pattern.subn("", text)
+    return count
+
+
+def _scan_as_utf8(stream: IO[bytes]) -> Utf8Scan:
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    scan = Utf8Scan()
+    # The empty block at the end flushes the decoder.
+    for block in itertools.chain(_byte_blocks(stream), [b""]):
+        text = decoder.decode(block, final=not block)
+        stray = None if text.isascii() else _UNDECODED.search(text)
+        if not scan.n_stray:
+            scan.first_stray_line += text.count("\n", 0, stray.start()) if stray else count_bytes(block, b"\n")
+        if stray:
+            scan.n_stray += _count_matches(_UNDECODED, text)
+            scan.first_stray_block = scan.first_stray_block or block
+            scan.may_be_cp1252 = scan.may_be_cp1252 and not _UNDEFINED_IN_CP1252.search(block)
+        if not text.isascii() and (scan.n_stray or scan.n_valid < _ENOUGH_VALID_CHARACTERS):
+            scan.n_valid += _count_matches(_DECODED, text)
+    return scan
+
+
 class Source:
-    """A path, "-" for standard input, or an open file. It can be read any number of times."""
+    """A path, "-" for standard input, or an open file. It can be read any number of times.
+
+    `name` is for messages, `size` counts the bytes as stored, and `head` has the first bytes after decompression.
+    `member` names the table inside a zip file.
+    """
 
     def __init__(self, given: PathLike | IO[bytes] | IO[str]) -> None:
         if given == "-":
-            self.name, self.path = "standard input", self._spool(sys.stdin.buffer)
+            self.name = "standard input"
+            self.path = self._spool(sys.stdin.buffer)
         elif hasattr(given, "read"):
             stream = io.BytesIO(given.read().encode()) if isinstance(given, io.TextIOBase) else given
-            self.name, self.path = str(getattr(given, "name", "the stream")), self._spool(cast(IO[bytes], stream))
+            self.name = str(getattr(given, "name", "the stream"))
+            self.path = self._spool(cast(IO[bytes], stream))
         else:
             self.name = self.path = os.fspath(given)
         try:
@@ -83,10 +159,10 @@ class Source:
         self._plain_path = None if self._packing else self.path
         self._errors = "strict"
         with self.open() as unpacked:
-            self.head = unpacked.read(2**16)
+            self.head = unpacked.read(_HEAD_BYTES)
 
     def _spool(self, stream: IO[bytes]) -> str:
-        """A pipe can be read only once, so it is copied to a file that lives as long as this source."""
+        """Copy a stream, which can be read only once, to a file that lives as long as this source. Return its path."""
         handle, path = tempfile.mkstemp(prefix="rifle-cvx-")
         weakref.finalize(self, os.unlink, path)
         with open(handle, "wb") as copy:
@@ -95,20 +171,22 @@ class Source:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Open the decompressed bytes."""
         with open(self.path, "rb") as file:
             if self._packing is None:
                 yield file
             else:
-                yield io.BufferedReader(Unpacked(file, self.name, self._packing, self.member), 2**16)
+                yield io.BufferedReader(DecompressedStream(file, self.name, self._packing, self.member), 2**16)
 
     def plain_path(self) -> str:
-        """A path to the uncompressed bytes, for libraries that open files themselves."""
+        """Return a path to the decompressed bytes, for libraries that open files themselves."""
         if self._plain_path is None:
             with self.open() as stream:
                 self._plain_path = self._spool(stream)
         return self._plain_path
 
     def is_larger_than(self, size: int) -> bool:
+        """Return whether there are more than `size` bytes after decompression."""
         if self._packing is None:
             return self.size > size
         with self.open() as stream:
@@ -125,9 +203,10 @@ class Source:
             )
 
     def chunks(self, encoding: str) -> Iterator[str]:
-        """The text in runs of whole lines, which start short. A line over the limit may be cut off."""
+        """Yield the text in runs of whole lines, which start short. A line over the limit may be cut off."""
         with self.open() as stream:
-            text, size = io.TextIOWrapper(stream, encoding, self._errors, newline=""), _FIRST_CHUNK
+            text = io.TextIOWrapper(stream, encoding, self._errors, newline="")
+            size = _FIRST_CHUNK
             try:
                 while chunk := text.read(size):
                     yield chunk + text.readline(MAX_LINE + 1)
@@ -136,6 +215,7 @@ class Source:
                 raise TableError(f"{self.name} is not valid {encoding}; name its encoding with --encoding") from None
 
     def lines_of(self, chunk: str, first: int) -> list[str]:
+        """Split a chunk that starts at line number `first` into checked lines."""
         lines = io.StringIO(chunk, newline="").readlines()
         if are_lines_clean(chunk):
             return lines
@@ -147,67 +227,61 @@ class Source:
         return [line.lstrip("\ufeff").removesuffix("\x1a") for line in lines]
 
     def lines(self, encoding: str) -> Iterator[str]:
+        """Yield the lines, with their endings."""
         first = 1
         for chunk in self.chunks(encoding):
-            yield from (lines := self.lines_of(chunk, first))
+            lines = self.lines_of(chunk, first)
+            yield from lines
             first += len(lines)
 
     def find_encoding(self, remarks: Remarks) -> str:
-        encoding = next((name for mark, name in _MARKS if self.head.startswith(mark)), None)
-        even, odd = self.head[::2].count(0), self.head[1::2].count(0)
-        if encoding is None and max(even, odd) > len(self.head) / 4 > 10 * min(even, odd):
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
+        """Detect the encoding of the text, and refuse a binary file."""
+        encoding = _unicode_encoding(self.head)
         sample = self.head.decode(encoding or "latin-1", errors="ignore")
+        # Text may have a few control characters by accident.
         if sample.count("\0") > 2 or len(_CONTROL.findall(sample)) > max(8, len(sample) / 20):
             raise TableError(f"{self.name} is a binary file, not a table in a format that can be read")
         if encoding is None or encoding == "utf-8-sig":
             return self._eight_bit_encoding(encoding or "utf-8", remarks)
         return encoding
 
-    def _eight_bit_encoding(self, encoding: str, remarks: Remarks) -> str:
-        """UTF-8, perhaps with stray bytes, or else a Western code page."""
+    def _eight_bit_encoding(self, utf8: str, remarks: Remarks) -> str:
+        """Choose between `utf8`, perhaps with stray bytes, and a Western code page. Other scripts are refused."""
         self._errors = _AS_WESTERN
         # An endless first line is refused before the whole file is scanned.
-        list(itertools.islice(self.lines(encoding), 3))
+        list(itertools.islice(self.lines(utf8), 3))
         with self.open() as stream:
-            if all(map(bytes.isascii, iter(lambda: stream.read(_BLOCK), b""))):
-                return encoding
-        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-        n_good = n_stray = 0
-        line, sample, is_cp1252 = 1, b"", True
+            if all(block.isascii() for block in _byte_blocks(stream)):
+                return utf8
         with self.open() as stream:
-            for block in itertools.chain(iter(lambda: stream.read(_BLOCK), b""), [b""]):
-                text = decoder.decode(block, final=not block)
-                stray = None if text.isascii() else _UNDECODED.search(text)
-                if not n_stray:
-                    line += text.count("\n", 0, stray.start()) if stray else count_bytes(block, b"\n")
-                if stray:
-                    n_stray, sample = n_stray + _UNDECODED.subn("", text)[1], sample or block
-                    is_cp1252 = is_cp1252 and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", block)
-                if not text.isascii() and (n_stray or n_good < 1000):
-                    n_good += _DECODED.subn("", text)[1]
+            scan = _scan_as_utf8(stream)
         # Western text has its accents one or two at a time; longer runs are another script.
-        is_western = not re.search(rb"[\x80-\xff]{4}", sample)
-        if n_good >= n_stray or (n_good and is_western):
-            if n_stray:
+        is_western = not re.search(rb"[\x80-\xff]{4}", scan.first_stray_block)
+        if scan.n_valid >= scan.n_stray or (scan.n_valid and is_western):
+            if scan.n_stray:
+                noun = "bytes" if scan.n_stray > 1 else "byte"
                 remarks.warnings.append(
-                    f"{self.name} is UTF-8 but for {n_stray} stray byte{'s' * (n_stray > 1)}, from line {line}, "
+                    f"{self.name} is UTF-8 but for {scan.n_stray} stray {noun}, from line {scan.first_stray_line}, "
                     "read as cp1252; --encoding changes that."
                 )
-            return encoding
+            return utf8
         if not is_western:
             from charset_normalizer import from_bytes
 
-            guess = from_bytes(sample).best()
+            guess = from_bytes(scan.first_stray_block).best()
             hint = f"; it may be {guess.encoding}" if guess else ""
             raise TableError(f"{self.name} is not UTF-8 or Western text; name its encoding with --encoding{hint}")
-        encoding = "cp1252" if is_cp1252 else "latin-1"
-        said = f"{self.name} is not UTF-8 (see line {line}), and was read as {encoding}"
-        if garbled := _GARBLED.search(sample.decode(encoding, "replace")):
+        return self._western_encoding(scan, remarks)
+
+    def _western_encoding(self, scan: Utf8Scan, remarks: Remarks) -> str:
+        """Choose a Western code page, with a warning if the text that it gives looks garbled."""
+        encoding = "cp1252" if scan.may_be_cp1252 else "latin-1"
+        message = f"{self.name} is not UTF-8 (see line {scan.first_stray_line}), and was read as {encoding}"
+        if garbled := _GARBLED.search(scan.first_stray_block.decode(encoding, "replace")):
             remarks.warnings.append(
-                f"{said}, which gives {garbled[0]!r}; if that is wrong, name the encoding with --encoding, "
+                f"{message}, which gives {garbled[0]!r}; if that is wrong, name the encoding with --encoding, "
                 "such as cp1250, cp850, mac_roman or shift_jis."
             )
         else:
-            remarks.notes.append(f"{said}; --encoding changes that.")
+            remarks.notes.append(f"{message}; --encoding changes that.")
         return encoding

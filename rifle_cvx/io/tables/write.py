@@ -27,11 +27,45 @@ from rifle_cvx.preprocessing.frames import Frame, as_pandas, is_frame
 def write_table(
     frame: Frame, path: PathLike, *, sep: str | None = None, decimal: str = ".", verbatim: bool = False
 ) -> None:
-    """Write a pandas, polars or Arrow table atomically, in the format that the path's suffix names.
+    """Write a table atomically, in the format that the path's suffix names.
 
-    "-" is CSV on standard output. In text files, a cell that a spreadsheet would run or that `read_table` would
-    misread gets a leading apostrophe, with a warning; `verbatim` turns that off. An index other than 0, 1, 2… is
-    written too, and so are the labels that `read_table` found, where the format has them.
+    An index other than 0, 1, 2… is written too, and so are the labels that `read_table` found, where the format
+    has them.
+
+    Parameters
+    ----------
+    frame : pandas, polars or Arrow table
+        The table to write.
+    path : str or path
+        Where to write it. A further suffix such as .gz compresses it. "-" is CSV on standard output.
+    sep : str, optional
+        The separator of a text file. The default is the one that the suffix implies, or else a comma, or a semicolon
+        if the decimal mark is a comma.
+    decimal : {".", ","}, default "."
+        The decimal mark of a text file.
+    verbatim : bool, default False
+        In text files, a cell that a spreadsheet would run or that `read_table` would misread gets a leading
+        apostrophe, with a warning. True turns that off.
+
+    Raises
+    ------
+    TableError
+        If the table cannot be written in that format.
+
+    Warns
+    -----
+    TableWarning
+        If cells were marked, or if the format loses something that the table has.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import rifle_cvx as rc
+    >>> rc.write_table(pd.DataFrame({"age": [31, 45], "height": [1.75, None]}), "people.csv")
+    >>> rc.read_table("people.csv")
+       age  height
+    0   31    1.75
+    1   45     NaN
     """
     if not is_frame(frame):
         raise TypeError(f"write_table takes a DataFrame and then a path; got a {type(frame).__name__} first")
@@ -44,24 +78,29 @@ def write_table(
     has_index = table.index.names != [None] or not table.index.equals(pd.RangeIndex(len(table)))
     if has_index and not output_format(path).keeps_index:
         table = table.reset_index(names=[ROW_NAMES if name is None else str(name) for name in table.index.names])
-    dialect = Dialect(
-        separator(sep or named_separator(path) or ("," if decimal == "." else ";")), decimal_mark(decimal)
-    )
+    default_sep = "," if decimal == "." else ";"
+    dialect = Dialect(separator(sep or named_separator(path) or default_sep), decimal_mark(decimal))
     messages = write_output(Output([Rows(table)], description, dialect, verbatim, given=frame), path)
     for message in messages + _lost_labels(description, names, output_format(path)):
         warnings.warn(message, TableWarning, stacklevel=2)
 
 
 def _lost_labels(description: Description, names: pd.Index, target: Format) -> list[str]:
-    """Nobody expects labels in a text file. SAS keeps some, and its writer reports the rest."""
+    """Return a warning if the format drops labels that the table has."""
+    # Nobody expects labels in a text file. SAS keeps some, and its writer reports the rest.
     if target is TEXT or target is XPT or target.keeps_labels:
         return []
+    owners = ["the file"] if description.label else []
     labelled = [name for name in names if description[name].label or description[name].labels]
-    owners = ["the file"] * bool(description.label) + ([name_list(labelled)] if labelled else [])
-    return [f"{target.name} files do not keep the labels and codes of {' and of '.join(owners)}."] if owners else []
+    if labelled:
+        owners.append(name_list(labelled))
+    if not owners:
+        return []
+    return [f"{target.name} files do not keep the labels and codes of {' and of '.join(owners)}."]
 
 
 def named_separator(path: PathLike) -> str | None:
+    """Return the separator that the path's suffix implies, such as a tab for .tsv, or None."""
     return SEPARATORS.get(output_suffix(path))
 
 
@@ -73,22 +112,23 @@ def check_output(path: PathLike) -> None:
 
 
 def write_output(output: Output, path: PathLike) -> list[str]:
-    """Returns what the user should know about the result."""
-    found = output_format(path)
-    assert found.write is not None
+    """Write a table afresh, and return what the user should know about the result."""
+    target = output_format(path)
+    assert target.write is not None
     with destination(path) as stream:
-        if found is TEXT:
-            return found.write(output, output_suffix(path), stream)
-        # Errors in making the rows are not the library's.
-        made = (block.frame for block in output.blocks)
-        frames = Streamed(lambda: made).kept() if output.is_streamed else Blocks(list(made))
+        if target is TEXT:
+            return target.write(output, output_suffix(path), stream)
+        # All the rows are made first, so that errors in making them are not blamed on the library.
+        lazy_frames = (block.frame for block in output.blocks)
+        frames = Streamed(lambda: lazy_frames).kept() if output.is_streamed else Blocks(list(lazy_frames))
         output = replace(output, blocks=frames.each(Rows))
-        with library_errors(f"write this table as {found.name}"):
-            return found.write(output, output_suffix(path), stream)
+        with library_errors(f"write this table as {target.name}"):
+            return target.write(output, output_suffix(path), stream)
 
 
 @contextmanager
 def destination(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open standard output for "-", or else a file that appears only when complete, compressed as its suffix asks."""
     if path == "-":
         sys.stdout.flush()
     with nullcontext(sys.stdout.buffer) if path == "-" else atomic_write(path) as stream:

@@ -91,7 +91,7 @@ AROUND = {
         lambda rows: [HEADER, *([a, b and f"{b} g", c and f"{c}mm", d] for a, b, c, d in rows)],
         "'mass' is in g",
     ),
-    "dots": (lambda rows: [HEADER, *([cell or "." for cell in row] for row in rows)], "gaps as '.'"),
+    "dots": (lambda rows: [HEADER, *([cell or "." for cell in row] for row in rows)], "missing values as '.'"),
     "errors": (lambda rows: [HEADER, *([cell or "#DIV/0!" for cell in row] for row in rows)], "error cells"),
 }
 

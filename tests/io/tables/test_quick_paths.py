@@ -116,7 +116,7 @@ def test_a_plain_number_is_one_that_the_careful_parser_reads_the_same():
     rng, n_taken = np.random.default_rng(0), 0
     for _ in range(3000):
         cell = "".join(rng.choice([*"0019..,eE+-x_ d"], rng.integers(1, 6)))
-        if (plain := plain_numbers(texts_of([cell]), ".,")) is not None and len(plain.places):
+        if (plain := plain_numbers(texts_of([cell]), ".,")) is not None and len(plain.observed_rows):
             n_taken += 1
             assert plain.values[0] == getattr(parse_number(cell), "comma" if plain.mark == "," else "dot"), cell
     assert n_taken > 200

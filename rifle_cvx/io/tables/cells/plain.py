@@ -1,4 +1,4 @@
-"""The quick way to read a column whose cells are all gaps, or numbers such as -1.5e3."""
+"""The quick way to read a column whose cells are all missing values, or plain numbers such as -1.5e3."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -13,48 +13,62 @@ from rifle_cvx.io.tables.cells.texts import (
     as_mask,
     characters_in,
     edge_bytes,
-    filled_cells,
+    nonempty_cells,
     texts_of,
     with_points,
 )
-from rifle_cvx.io.tables.numbers import NUMBER_GAPS
+from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS
 
 # "None" may yet turn out to be a level, so it is left to the careful path.
-_USUAL_GAPS = ["NaN", *(spelled for gap in NUMBER_GAPS - {"none"} for spelled in (gap, gap.upper()))]
+_SURE_MARKERS = NUMERIC_MISSING_MARKERS - {"none"}
+_USUAL_SPELLINGS = ["NaN", *_SURE_MARKERS, *map(str.upper, _SURE_MARKERS)]
 # Arrow is slow to refuse a column of words, so it is shown a few cells first.
 _FIRST_CELLS = 16
 
 
-class Plain(NamedTuple):
-    """`values` has NaN at the gaps. The other `places` hold `numbers`, read as `found` by the decimal `mark`."""
+class PlainNumbers(NamedTuple):
+    """A column of plain numbers.
+
+    `values` has an entry for every cell, with NaN where it is missing. The three `observed` fields leave those out.
+    `mark` is the decimal mark that the cells have, or "", and `missing_markers` are the missing cells as written.
+    """
 
     values: Array
-    places: Indices
-    numbers: Texts
-    found: Array
+    observed_rows: Indices
+    observed_texts: Texts
+    observed_values: Array
     mark: str
-    gaps: set[str]
+    missing_markers: set[str]
 
 
-def plain_numbers(cells: Texts, marks: str = ".", codes: Collection[str] = ()) -> Plain | None:
-    """None unless the numbers are finite, and have at most one of the decimal `marks` among them."""
-    places, numbers = filled_cells(cells)
-    gaps = {""} if len(places) < len(cells) else set()
-    if codes or not np.all(edge_bytes(numbers, last=True) - ord("0") < 10):
-        coded = as_mask(pc.is_in(numbers, texts_of([*_USUAL_GAPS, *codes])))
-        gaps.update(pc.filter(numbers, coded).unique().to_pylist())
-        places, numbers = places[~coded], pc.filter(numbers, ~coded)
-    if len(mark := characters_in(numbers, ".,")) > 1 or mark not in marks:
+def plain_numbers(cells: Texts, marks: str = ".", codes: Collection[str] = ()) -> PlainNumbers | None:
+    """Parse a column with Arrow, taking `codes` for missing values too.
+
+    Return None unless the numbers are finite, and have at most one of the decimal `marks` among them.
+    """
+    rows, texts = nonempty_cells(cells)
+    missing_markers = {""} if len(rows) < len(cells) else set()
+    # No usual marker ends in a digit. The bytes are unsigned, so those below "0" wrap around to large values.
+    if codes or not np.all(edge_bytes(texts, last=True) - ord("0") < 10):
+        is_missing = as_mask(pc.is_in(texts, texts_of([*_USUAL_SPELLINGS, *codes])))
+        missing_markers.update(pc.filter(texts, is_missing).unique().to_pylist())
+        rows = rows[~is_missing]
+        texts = pc.filter(texts, ~is_missing)
+    mark = characters_in(texts, ".,")
+    if len(mark) > 1 or mark not in marks:
         return None
     try:
-        for some in (numbers[:_FIRST_CELLS], numbers):
-            found = as_floats(with_points(some) if mark == "," else some)
+        for sample in (texts[:_FIRST_CELLS], texts):
+            observed = as_floats(with_points(sample) if mark == "," else sample)
     except pa.ArrowInvalid:
         return None
+    if not np.isfinite(observed).all():
+        return None
     values = np.full(len(cells), np.nan)
-    values[places] = found
-    return Plain(values, places, numbers, found, mark, gaps) if np.isfinite(found).all() else None
+    values[rows] = observed
+    return PlainNumbers(values, rows, texts, observed, mark, missing_markers)
 
 
 def as_floats(numbers: Texts) -> Array:
+    """Parse numbers with a decimal point. Anything else raises `pyarrow.ArrowInvalid`."""
     return numbers.cast(pa.float64()).to_numpy()

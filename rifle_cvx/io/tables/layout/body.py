@@ -14,8 +14,9 @@ Piece = Record | Block
 
 
 class ClosingBlankRows:
-    """Spreadsheets save the rows that were once used as bare separators, up to a million of them.
+    """A filter for the blank rows that end a file.
 
+    Spreadsheets save the rows that were once used as bare separators, up to a million of them.
     After `removed_from` has run to its end, `first_line` is where they start, and `count` is their number.
     A file with nothing but blank rows keeps them, since they close nothing.
     """
@@ -27,42 +28,59 @@ class ClosingBlankRows:
         self.count = 0
 
     def removed_from(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
-        blank: list[Piece] = []
+        """Yield the pieces, holding blank rows back until a row with a value follows them."""
+        held: list[Piece] = []
         has_records = False
         for piece in pieces:
-            has_formula = not isinstance(piece, Block) and piece[0] in self._formula_lines
-            filled, trailing = (piece, None) if has_formula else _split_after_last_value(piece)
-            if filled is not None:
-                yield from blank
-                yield filled
-                blank.clear()
+            with_values, trailing = self._split_after_last_value(piece)
+            if with_values is not None:
+                yield from held
+                yield with_values
+                held.clear()
                 has_records = True
             if trailing is not None:
-                blank.append(trailing)
+                held.append(trailing)
         if not has_records:
-            yield from blank
-        elif blank:
-            self.first_line = int(blank[0].lines[0]) if isinstance(blank[0], Block) else blank[0][0]
-            self.count = sum(len(piece) if isinstance(piece, Block) else bool(piece[1]) for piece in blank)
+            yield from held
+        elif held:
+            self.first_line = _first_line(held[0])
+            self.count = sum(map(_count_rows, held))
+
+    def _split_after_last_value(self, piece: Piece) -> tuple[Piece | None, Piece | None]:
+        """Return the rows up to the last that has a value, and the blank rows after it. None stands for no rows."""
+        if not isinstance(piece, Block):
+            line, cells = piece
+            if line in self._formula_lines or any(map(str.strip, cells)):
+                return piece, None
+            return None, piece
+        if not len(piece):
+            return None, None
+        if any(column[-1].as_py().strip() for column in piece.columns):
+            return piece, None
+        records = piece.without_empty_rows()
+        if not len(records):
+            return None, piece
+        stop = int(piece.lines.searchsorted(records.lines[-1])) + 1
+        return piece[:stop], piece[stop:]
 
 
-def _split_after_last_value(piece: Piece) -> tuple[Piece | None, Piece | None]:
-    """The rows up to the last that has a value, and the blank rows after it. None stands for no rows."""
-    if not isinstance(piece, Block):
-        return (piece, None) if any(map(str.strip, piece[1])) else (None, piece)
-    if not len(piece):
-        return None, None
-    if any(column[-1].as_py().strip() for column in piece.columns):
-        return piece, None
-    filled = piece.without_empty_rows()
-    if not len(filled):
-        return None, piece
-    stop = int(piece.lines.searchsorted(filled.lines[-1])) + 1
-    return piece[:stop], piece[stop:]
+def _first_line(piece: Piece) -> int:
+    if isinstance(piece, Block):
+        return int(piece.lines[0])
+    line, _ = piece
+    return line
+
+
+def _count_rows(piece: Piece) -> int:
+    """Count a piece's rows. A line without even a separator is not one."""
+    if isinstance(piece, Block):
+        return len(piece)
+    _, cells = piece
+    return 1 if cells else 0
 
 
 class RepeatedHeaders:
-    """Files that were joined end to end repeat their header.
+    """A filter for repeats of the header, which files have if they were joined end to end.
 
     Such a row is surely no record if the header names a numeric column. Otherwise it is kept, with a warning.
     """
@@ -76,6 +94,7 @@ class RepeatedHeaders:
         self._named_column = next(j for j, name in enumerate(header) if name.strip())
 
     def removed_from(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
+        """Yield the pieces without the repeats. In a block, one column is searched for candidates."""
         for piece in pieces:
             if not isinstance(piece, Block):
                 if not self._is_skipped(piece):
@@ -90,22 +109,23 @@ class RepeatedHeaders:
             yield piece[start:] if start else piece
 
     def _is_skipped(self, record: Record) -> bool:
+        """Return whether to skip a record as a repeat of the header, and report the first repeat."""
         line, cells = record
         if cells != self._header:
             return False
         if not self._is_reported:
             self._is_reported = True
-            said = f"{self._file}: line {line} repeats the header"
+            message = f"{self._file}: line {line} repeats the header"
             if self._is_sure:
-                self._remarks.notes.append(f"{said}; all such lines were skipped.")
+                self._remarks.notes.append(f"{message}; all such lines were skipped.")
             else:
                 self._remarks.warnings.append(
-                    f"{said}, and was kept as data; delete it, or use --no-header if the file has no header."
+                    f"{message}, and was kept as data; delete it, or use --no-header if the file has no header."
                 )
         return self._is_sure
 
 
 def spans_whole_rows(cells: Row, sep: str) -> bool:
-    """Whether a quoted cell runs over lines that each have the separators of a row, as after a stray quote."""
+    """Return whether a quoted cell runs over lines that each have a row's separators, as after a stray quote."""
     lines = sep.join(cells).splitlines()
     return len(lines) > 1 and len(cells) > 1 and all(line.count(sep) == len(cells) - 1 for line in lines)

@@ -1,15 +1,24 @@
-"""Which of a file's last rows are totals or notes, and not data."""
+"""Which of a file's last rows are totals or notes, and not data.
+
+`tail` is always the last records of the file, and the functions that find a start return a position in it.
+"""
 
 import math
 import re
 from collections.abc import Collection, Sequence
 
 from rifle_cvx.io.tables.cells.texts import Record
-from rifle_cvx.io.tables.layout.header import count_filled
-from rifle_cvx.io.tables.numbers import NUMBER_GAPS, is_number, parse_number, parse_quantity
+from rifle_cvx.io.tables.layout.header import count_nonblank
+from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, is_number, parse_number, parse_quantity
 from rifle_cvx.io.tables.options import Remarks
-from rifle_cvx.io.tables.profile import Profile
+from rifle_cvx.io.tables.profile import ColumnProfile
 
+# Below this many rows, a value that equals its column's sum is taken to be no coincidence.
+_LEAST_ROWS_FOR_ONE_SUM = 8
+# A total may miss the sum by its rounding, but by no more than this share, or coarse values would match anything.
+_MOST_ROUNDING_SHARE = 0.01
+# This much more is allowed for the error of floating-point arithmetic.
+_ARITHMETIC_SHARE = 1e-6
 _LABEL = re.compile(
     r"(?i)((grand|overall|column) )?(totals?|totale?s?|totaal|sums?|summe|somme|suma|gesamt(summe|ergebnis)?|insgesamt"
     r"|mean|average|median)( \(.*\)| of .*| all.*)?:?"
@@ -23,31 +32,37 @@ _NOTE = re.compile(
 
 
 def counted_start(tail: Sequence[Record], n_rows: int) -> int:
-    """Where the last `n_rows` rows that are not blank start."""
-    filled = [position for position, (_, cells) in enumerate(tail) if count_filled(cells)]
-    return filled[-n_rows:][0] if n_rows and filled else len(tail)
+    """Return where the last `n_rows` rows that are not blank start."""
+    nonblank = [position for position, (_, cells) in enumerate(tail) if count_nonblank(cells)]
+    return nonblank[-n_rows:][0] if n_rows and nonblank else len(tail)
 
 
 def notes_start(tail: Sequence[Record], width: int) -> int:
-    """Notes fill only their first cell, and either read like a note or are prose set apart by a blank row."""
+    """Return where the closing notes start.
+
+    Notes fill only their first cell, and either read like a note or are prose set apart by a blank row.
+    """
     start = len(tail)
-    for position in range(len(tail) - 1, 0, -1) if width > 1 else ():
-        cells = tail[position][1]
-        if count_filled(cells[1:]):
+    if width <= 1:
+        return start
+    rows = [cells for _, cells in tail]
+    for position in reversed(range(1, len(rows))):
+        cells = rows[position]
+        if count_nonblank(cells[1:]):
             break
-        is_apart = not count_filled(tail[position - 1][1])
+        is_apart = not count_nonblank(rows[position - 1])
         if cells and (_NOTE.match(cells[0].strip()) or (is_apart and len(cells[0].split()) > 2)):
             start = position
     return start
 
 
-def totals_start(tail: Sequence[Record], summing: Collection[int]) -> int:
-    """Where totals would start: at the closing rows that are labelled so or sum by formula, or else at the last."""
-    filled = [position for position, (line, cells) in enumerate(tail) if count_filled(cells) or line in summing]
-    start = filled[-1] if filled else len(tail)
-    for position in reversed(filled):
+def totals_start(tail: Sequence[Record], sum_lines: Collection[int]) -> int:
+    """Return where totals would start: at the closing rows labelled so or summed by formula, or else at the last."""
+    nonblank = [position for position, (line, cells) in enumerate(tail) if count_nonblank(cells) or line in sum_lines]
+    start = nonblank[-1] if nonblank else len(tail)
+    for position in reversed(nonblank):
         line, cells = tail[position]
-        if _label(cells) or line in summing:
+        if _label(cells) or line in sum_lines:
             start = position
         elif not _label(cells, _STATISTIC):
             break
@@ -55,33 +70,43 @@ def totals_start(tail: Sequence[Record], summing: Collection[int]) -> int:
 
 
 def with_blanks_above(tail: Sequence[Record], start: int) -> int:
-    while 0 < start < len(tail) and not count_filled(tail[start - 1][1]):
+    """Move the start of a footer, if there is one, up over the blank rows above it."""
+    rows = [cells for _, cells in tail]
+    while 0 < start < len(rows) and not count_nonblank(rows[start - 1]):
         start -= 1
     return start
 
 
-def are_totals(file: str, row: Record, profiles: Sequence[Profile], remarks: Remarks) -> bool:
-    """Judge a row against the columns above it. A doubtful row stays in the data, with a warning."""
+def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], remarks: Remarks) -> bool:
+    """Return whether a row is surely totals or means of the columns above it. A doubtful row gets a warning."""
     line, cells = row
-    pairs = [(cell.strip(), each) for cell, each in zip(cells, profiles, strict=False)]
-    pairs = [(cell, each) for cell, each in pairs if cell.lower() not in NUMBER_GAPS]
-    numbers = [(cell, each) for cell, each in pairs if _values(cell) and each.n_filled > each.n_words]
-    beyond = [(cell, each) for cell, each in numbers if not any(each.low <= v <= each.high for v in _values(cell))]
-    n_sums = sum(_is_sum(cell, each) for cell, each in beyond)
-    has_level = any(cell in each.words for cell, each in pairs)
-    n_above = max(each.n_filled for each in profiles)
-    if label := _label(cells):
-        is_among_numbers = any(cell == label and each.n_numbers and not each.n_words for cell, each in pairs)
-        is_mean = any(_is_sum(cell, each, mean=True) for cell, each in numbers)
-        is_sure = n_above > 1 and (
-            n_sums > 0 or (not has_level and (is_among_numbers or is_mean or 2 * len(beyond) > len(numbers)))
+    observed = [
+        (cell.strip(), profile)
+        for cell, profile in zip(cells, profiles, strict=False)
+        if cell.strip().lower() not in NUMERIC_MISSING_MARKERS
+    ]
+    numbers = [(cell, profile) for cell, profile in observed if _values(cell) and profile.n_observed > profile.n_words]
+    out_of_range = [(cell, profile) for cell, profile in numbers if not _is_in_range(cell, profile)]
+    # A sum within its column's range could be an ordinary value, so it is weaker evidence.
+    n_clear_sums = sum(_is_sum(cell, profile) for cell, profile in out_of_range)
+    has_known_level = any(cell in profile.words for cell, profile in observed)
+    n_rows_above = max(profile.n_observed for profile in profiles)
+
+    label = _label(cells)
+    if label:
+        is_in_numeric_column = any(
+            cell == label and profile.n_numbers and not profile.n_words for cell, profile in observed
         )
-        is_doubtful = n_above > 1 and not any(label in each.words for each in profiles)
+        has_mean = any(_is_sum(cell, profile, mean=True) for cell, profile in numbers)
+        is_unlike_data = is_in_numeric_column or has_mean or 2 * len(out_of_range) > len(numbers)
+        is_sure = n_rows_above > 1 and (n_clear_sums > 0 or (is_unlike_data and not has_known_level))
+        is_possible = n_rows_above > 1 and not any(label in profile.words for profile in profiles)
     else:
-        n_all = sum(_is_sum(cell, each) for cell, each in numbers)
-        is_doubtful = n_sums > 0 and n_above > 2 and 2 * n_all >= len(numbers)
-        is_sure = is_doubtful and not has_level and (n_above >= 8 or (n_sums > 1 and n_all == len(numbers)))
-    if is_doubtful and not is_sure:
+        n_sums = sum(_is_sum(cell, profile) for cell, profile in numbers)
+        is_possible = n_clear_sums > 0 and n_rows_above > 2 and 2 * n_sums >= len(numbers)
+        is_no_coincidence = n_rows_above >= _LEAST_ROWS_FOR_ONE_SUM or (n_clear_sums > 1 and n_sums == len(numbers))
+        is_sure = is_possible and is_no_coincidence and not has_known_level
+    if is_possible and not is_sure:
         remarks.warnings.append(
             f"{file}: line {line} may be a row of totals, but was kept as data; --footer 1 leaves it out, "
             "and --footer 0 confirms it."
@@ -89,34 +114,51 @@ def are_totals(file: str, row: Record, profiles: Sequence[Profile], remarks: Rem
     return is_sure
 
 
-def warn_of_inner_totals(file: str, profiles: Sequence[Profile], remarks: Remarks) -> None:
-    """Subtotals, or a total above the other rows, which is then half of its column's sum."""
-    words = sorted(word for each in profiles for word in each.words)
+def _is_in_range(cell: str, profile: ColumnProfile) -> bool:
+    return any(profile.low <= value <= profile.high for value in _values(cell))
+
+
+def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], remarks: Remarks) -> None:
+    """Warn of subtotals, or of a total above the other rows, which is then half of its column's sum."""
+    words = sorted(word for profile in profiles for word in profile.words)
     has_half = any(
-        each.n_numbers > 3 and each.high > 0 and math.isclose(2 * each.high, each.sums.dot) for each in profiles
+        profile.n_numbers > 3 and profile.high > 0 and math.isclose(2 * profile.high, profile.sums.dot)
+        for profile in profiles
     )
-    if found := [word for word in words if _SUBTOTAL.fullmatch(word) or (has_half and _LABEL.fullmatch(word))]:
-        remarks.warnings.append(f"{file}: rows marked {found[0]!r} were kept as data; if they are totals, delete them.")
+    labels = [word for word in words if _SUBTOTAL.fullmatch(word) or (has_half and _LABEL.fullmatch(word))]
+    if labels:
+        remarks.warnings.append(
+            f"{file}: rows marked {labels[0]!r} were kept as data; if they are totals, delete them."
+        )
 
 
 def _label(cells: list[str], pattern: re.Pattern[str] = _LABEL) -> str | None:
+    """Return a row's first cell of text, if it matches the pattern."""
     first = next((cell.strip() for cell in cells if cell.strip() and not is_number(cell)), "")
     return first if pattern.fullmatch(first) else None
 
 
 def _values(cell: str) -> list[float]:
+    """Return the finite values that a cell has under either decimal mark."""
     number = parse_number(cell) or parse_quantity(cell)
     return [value for value in (number.dot, number.comma) if math.isfinite(value)] if number else []
 
 
-def _is_sum(cell: str, profile: Profile, *, mean: bool = False) -> bool:
-    """Equal but for rounding, of the total itself or of the values that it was summed from."""
-    count = profile.n_filled - profile.n_words
+def _is_sum(cell: str, profile: ColumnProfile, *, mean: bool = False) -> bool:
+    """Return whether a cell is its column's sum, or mean, but for the rounding of itself or of the values."""
+    count = profile.n_observed - profile.n_words
     decimals = re.search(r"[.,](\d+)\D*$", cell)
-    step = 10.0 ** -min(len(decimals[1]), 300) if decimals else float(mean or not profile.whole)
+    if decimals:
+        last_place = 10.0 ** -min(len(decimals[1]), 300)
+    elif profile.all_whole and not mean:
+        last_place = 0.0
+    else:
+        last_place = 1.0
+    # The rounding errors of the terms of a sum add up like a random walk.
+    rounding = last_place * (0.5 if mean else math.sqrt(count))
     for total in (profile.sums.dot, profile.sums.comma):
         expected = total / count if mean else total
-        slack = min(step * (0.5 if mean else math.sqrt(count)), 0.01 * abs(expected)) + 1e-6 * abs(expected)
-        if math.isfinite(total) and any(abs(value - expected) <= slack for value in _values(cell)):
+        tolerance = min(rounding, _MOST_ROUNDING_SHARE * abs(expected)) + _ARITHMETIC_SHARE * abs(expected)
+        if math.isfinite(total) and any(abs(value - expected) <= tolerance for value in _values(cell)):
             return True
     return False

@@ -2,19 +2,20 @@
 
 import re
 
-from rifle_cvx.io.tables.layout.header import Row
-from rifle_cvx.io.tables.numbers import NUMBER_GAPS, are_years, is_number, parse_quantity
+from rifle_cvx.io.tables.layout.header import LEAST_NUMERIC_SHARE, Row
+from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, YEAR, are_years, is_number, parse_quantity
 
-_YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 _DIGITS = re.compile(r"\d+")
+# So many first values show whether a column is numeric. Each has to be parsed.
+_SAMPLE_VALUES = 50
 # A column whose values occur this often on average would have shown the first row's value again.
 _LEVEL_REPEATS = 4
 
 
 def names_numeric_column(header: Row, below: list[Row]) -> bool:
-    """Whether a word stands above a column of numbers, which only a header does."""
+    """Return whether a word stands above a column of numbers, which only a header does."""
     for j, name in enumerate(header):
-        if name.strip().lower() in NUMBER_GAPS or is_number(name):
+        if name.strip().lower() in NUMERIC_MISSING_MARKERS or is_number(name):
             continue
         values = _values(header, below, j)
         if not _are_numeric(values) or name.strip() in values:
@@ -26,12 +27,12 @@ def names_numeric_column(header: Row, below: list[Row]) -> bool:
 
 
 def is_mostly_numbers(header: Row) -> bool:
-    """Whether most names are numbers, other than years or the positions of the columns."""
+    """Return whether most names are numbers, other than years or the positions of the columns."""
     return 2 * sum(map(is_number, header)) > len(header) and not are_years(header) and not _is_count(header)
 
 
 def looks_like_data(header: Row, below: list[Row]) -> bool:
-    """Whether more of the cells resemble their own column than differ from it."""
+    """Return whether more of the header's cells resemble their own column than differ from it."""
     if is_mostly_numbers(header):
         return True
     if _is_count(header):
@@ -39,13 +40,14 @@ def looks_like_data(header: Row, below: list[Row]) -> bool:
     n_like = n_unlike = n_numeric = 0
     for j, name in enumerate(map(str.strip, header)):
         values = _values(header, below, j)
-        if name.lower() in NUMBER_GAPS or not values:
+        if name.lower() in NUMERIC_MISSING_MARKERS or not values:
             continue
         if _are_numeric(values) and _is_measurement(name):
-            is_like = not _YEAR.fullmatch(name) or all(map(_YEAR.fullmatch, values))
-            n_numeric += is_like
-            n_like += is_like
-            n_unlike += not is_like
+            if YEAR.fullmatch(name) and not all(map(YEAR.fullmatch, values)):
+                n_unlike += 1
+            else:
+                n_like += 1
+                n_numeric += 1
         elif name in values or _has_usual_pattern(name, values):
             n_like += 1
         elif len(values) >= _LEVEL_REPEATS * len(set(values)):
@@ -55,9 +57,9 @@ def looks_like_data(header: Row, below: list[Row]) -> bool:
 
 
 def _values(header: Row, below: list[Row], j: int) -> list[str]:
-    """The observed cells of one column. Copies of a header of several names are left out."""
+    """Return the observed cells of one column. Copies of a header of several names are left out."""
     cells = (row[j].strip() for row in below if j < len(row) and (row != header or len(header) == 1))
-    return [cell for cell in cells if cell.lower() not in NUMBER_GAPS]
+    return [cell for cell in cells if cell.lower() not in NUMERIC_MISSING_MARKERS]
 
 
 def _is_measurement(cell: str) -> bool:
@@ -65,17 +67,17 @@ def _is_measurement(cell: str) -> bool:
 
 
 def _are_numeric(values: list[str]) -> bool:
-    first = values[:50]
-    return bool(first) and sum(map(_is_measurement, first)) >= 0.9 * len(first)
+    first = values[:_SAMPLE_VALUES]
+    return bool(first) and sum(map(_is_measurement, first)) >= LEAST_NUMERIC_SHARE * len(first)
 
 
 def _is_count(header: Row) -> bool:
-    """Whether the names are 0, 1, 2… or 1, 2, 3…, as programs write them for an array, perhaps after row names."""
+    """Return whether the names are 0, 1, 2… or 1, 2, 3…, as written for an array, perhaps after row names."""
     names = [name.strip() for name in (header if header[0].strip() else header[1:])]
     return any(names == [str(j + start) for j in range(len(names))] for start in (0, 1))
 
 
 def _has_usual_pattern(name: str, values: list[str]) -> bool:
-    """Whether it differs from most of the values only in its digits, as dates and identifiers do."""
+    """Return whether a name differs from most values only in its digits, as dates and identifiers do."""
     pattern = _DIGITS.sub("0", name)
     return "0" in pattern and 2 * sum(_DIGITS.sub("0", value) == pattern for value in values) > len(values)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, name_list
 from rifle_cvx.io.tables.cells.texts import Record
-from rifle_cvx.io.tables.numbers import NUMBER_GAPS, is_number
+from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, is_number
 from rifle_cvx.io.tables.options import Remarks, TableError, matching_columns
 from rifle_cvx.io.tables.source import Source
 
@@ -20,7 +20,17 @@ Place = tuple[int, int]
 Span = tuple[slice, slice]
 Rows = Iterable[Sequence[object]]
 
-_SAMPLE_ROWS, _MOST_NOTES, _MOST_ROWS = 200, 30, 2**20
+# A row's cells that have a value, as text, by column.
+_SparseRow = dict[int, str]
+
+# Each sheet is judged by so many first rows, so that those that are not chosen cost little.
+_SAMPLE_ROWS = 200
+# A sheet with more rows of several cells is a table, even if it has no numbers.
+_MOST_NOTE_ROWS = 30
+# A sheet's header is taken to be the fullest of so many first rows, which leaves room for titles.
+_HEADER_ROWS = 10
+# This is Excel's own limit.
+_MOST_ROWS = 2**20
 _NOTES_NAME = re.compile(
     r"(?i)(notes?|read ?_?me|info(rmation)?|about|cover|contents|code ?book|meta ?data|(data )?dictionary|legend"
     r"|instructions|description|variables)"
@@ -29,7 +39,12 @@ _NOTES_NAME = re.compile(
 
 @dataclass
 class Sheet:
-    """`values` are as stored. `summing` has the lines whose formulas add up the column above them."""
+    """The cells of a sheet.
+
+    `values` are as stored. `merges` are the merged cells, whose value is copied down their first column. `formulas`
+    are the cells with a formula, and `uncomputed` those of them with no value. `summing` has the lines, from 1, whose
+    formulas add up the column above them.
+    """
 
     values: np.ndarray
     merges: list[Span]
@@ -43,7 +58,7 @@ class Sheet:
             self.values[merge][:, 0] = self.values[merge][0, 0]
 
     def spread_merges(self, file: str, first_line: int, remarks: Remarks) -> None:
-        """Below the header a merged value holds across too, unless it is a banner as wide as the sheet."""
+        """Copy merged values across too, below the header, but for a banner as wide as the sheet."""
         merges = [self.values[rows, columns] for rows, columns in self.merges if rows.start + 1 >= first_line]
         for cells in merges:
             if cells.shape[1] < self.values.shape[1] or not isinstance(cells[0, 0], str):
@@ -52,20 +67,23 @@ class Sheet:
             remarks.notes.append(f"{file}: each of {len(merges)} merged cells gives its value to the cells it covers.")
 
     def records(self) -> Iterator[Record]:
+        """Return the rows as text."""
         return ((line, list(map(cell_text, row))) for line, row in enumerate(self.values.tolist(), start=1))
 
     def numbers(self, lines: Indices, column: int) -> Array:
-        """The cells that are stored as numbers, and NaN for the others."""
+        """Return the cells that are stored as numbers, and NaN for the others."""
         cells = self.values[lines - 1, column].tolist()
         return np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], dtype=np.float64)
 
     def is_all_text(self, rows: Indices, column: int) -> bool:
-        """Whether these cells have values, and all of them typed as text."""
-        cells = [cell for cell in self.values[rows, column] if cell_text(cell).strip().lower() not in NUMBER_GAPS]
+        """Return whether these cells have values, and all of them typed as text."""
+        cells = [
+            cell for cell in self.values[rows, column] if cell_text(cell).strip().lower() not in NUMERIC_MISSING_MARKERS
+        ]
         return bool(cells) and all(isinstance(cell, str) for cell in cells)
 
     def unfillable(self) -> np.ndarray:
-        """Formulas, and cells that a merged one covers."""
+        """Return a mask of the cells that cannot take an imputed value: formulas, and those under a merged cell."""
         mask = np.zeros(self.values.shape, dtype=bool)
         for rows, columns in self.merges:
             mask[rows, columns] = True
@@ -76,22 +94,28 @@ class Sheet:
 
 
 def cell_text(value: object) -> str:
+    """Return a stored value as text. A time at midnight is written as a date."""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     return "" if value is None else str(value)
 
 
 def rectangle(source: Source, rows: Rows, also: Iterable[Place] = ()) -> np.ndarray:
-    """The cells up to the last row and column that hold a value, or one of the places in `also`."""
+    """Return the cells up to the last row and column that hold a value, or one of the places in `also`."""
+    places = list(also)
+    height = max((i + 1 for i, _ in places), default=0)
+    width = max((j + 1 for _, j in places), default=0)
     kept: dict[int, Sequence[object]] = {}
-    height, width = (max(side) + 1 for side in zip((-1, -1), *also, strict=True))
     for i, row in enumerate(rows):
         if i == _MOST_ROWS:
             raise TableError(f"{source.name} has a sheet of over {_MOST_ROWS:,} rows, which is Excel's limit")
+        # Empty cells are not kept, but take time to read, so a hundred of them count as one.
         source.check_shape(i, max(1, width, len(row) // 100))
         if row.count(None) + row.count("") < len(row):
-            used = max(j for j, value in enumerate(row) if value is not None and value != "") + 1
-            kept[i], height, width = row[:used], max(height, i + 1), max(width, used)
+            used_width = max(j for j, value in enumerate(row) if value is not None and value != "") + 1
+            kept[i] = row[:used_width]
+            height = max(height, i + 1)
+            width = max(width, used_width)
     source.check_shape(height, width)
     values = np.full((height, width), None, dtype=object)
     for i, row in kept.items():
@@ -107,14 +131,9 @@ def chosen_sheet(
     rows_of: Callable[[str], Rows],
     remarks: Remarks,
 ) -> str:
-    """The sheet that was asked for, or else the first visible one that is not a page of notes."""
+    """Return the sheet that was asked for, or else the first visible one that is not a page of notes."""
     if wanted is not None:
-        found = matching_columns(str(wanted), names)
-        if not found and str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
-            found = [names[int(wanted) - 1]]
-        if not found:
-            raise TableError(f"{file} has no sheet {wanted!r}; its sheets are {name_list(names)}")
-        return found[0]
+        return _requested_sheet(file, names, wanted)
     if not names:
         raise TableError(f"{file} has no sheet of cells")
     if len(names) == 1:
@@ -136,7 +155,18 @@ def chosen_sheet(
     return chosen
 
 
-def _sample(rows: Rows) -> list[dict[int, str]]:
+def _requested_sheet(file: str, names: Sequence[str], wanted: str | int) -> str:
+    """Find a sheet by its name, or else by its position from 1."""
+    matches = matching_columns(str(wanted), names)
+    if matches:
+        return matches[0]
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    raise TableError(f"{file} has no sheet {wanted!r}; its sheets are {name_list(names)}")
+
+
+def _sample(rows: Rows) -> list[_SparseRow]:
+    """Return those of a sheet's first rows that have a value."""
     texts = (
         {j: cell_text(value) for j, value in enumerate(row) if value not in (None, "")}
         for row in itertools.islice(rows, _SAMPLE_ROWS)
@@ -144,24 +174,29 @@ def _sample(rows: Rows) -> list[dict[int, str]]:
     return [row for row in texts if row]
 
 
-def _is_notes(name: str, rows: list[dict[int, str]], later: list[dict[int, str]]) -> bool:
-    """Whether a sheet is no more than a preface to a later one."""
-    header = max(later[:10], key=len, default={})
-    if not rows or len(later) < 2:
-        return not rows
-    described = set(header.values()).intersection(row[min(row)] for row in rows)
-    if _NOTES_NAME.fullmatch(name.strip()) or len(described) > max(1, len(header) / 2):
+def _is_notes(name: str, rows: list[_SparseRow], later: list[_SparseRow]) -> bool:
+    """Return whether a sheet is no more than a preface to a later one."""
+    if not rows:
         return True
-    if _has_numbers(rows):
+    if len(later) < 2:
+        return False
+    later_header = max(later[:_HEADER_ROWS], key=len)
+    first_cells = {row[min(row)] for row in rows}
+    is_codebook = len(first_cells.intersection(later_header.values())) > max(1, len(later_header) / 2)
+    if _NOTES_NAME.fullmatch(name.strip()) or is_codebook:
+        return True
+    if _has_numeric_column(rows):
         return False
     is_prose = 2 * sum(len(row) > 1 for row in rows) <= len(rows)
-    is_slight = len(rows) <= _MOST_NOTES and sum(map(len, rows)) < sum(map(len, later))
-    return len(header) > 1 and (is_prose or (is_slight and _has_numbers(later)))
+    is_small = len(rows) <= _MOST_NOTE_ROWS and sum(map(len, rows)) < sum(map(len, later))
+    return len(later_header) > 1 and (is_prose or (is_small and _has_numeric_column(later)))
 
 
-def _has_numbers(rows: list[dict[int, str]]) -> bool:
+def _has_numeric_column(rows: list[_SparseRow]) -> bool:
+    """Return whether some column has cells in a quarter of the rows, and over two thirds are numbers or formulas."""
     for j in {j for row in rows for j in row}:
         cells = [row[j] for row in rows[1:] if j in row]
-        if 3 * sum(is_number(cell) or cell.startswith("=") for cell in cells) > 2 * len(cells) >= len(rows) / 2:
+        n_numeric = sum(is_number(cell) or cell.startswith("=") for cell in cells)
+        if 4 * len(cells) >= len(rows) and 3 * n_numeric > 2 * len(cells):
             return True
     return False
