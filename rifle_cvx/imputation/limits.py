@@ -5,6 +5,16 @@ So each end of the range is judged against the column's regression on the others
 The tests do not depend on the column's origin, units or sign. Where they are undecided, `_conventional_floor` tests
 the usual ends of a scale, such as 0 and 100: a limit that is named in advance needs less evidence than one that is
 searched for.
+
+`guessed_limits` tries three tests for a floor, in this order, and the same on the negated column for a ceiling:
+
+1. A point mass: the least value has more ties than its neighbours, by a binomial test.
+2. Truncation: the regression expects many observed rows below the least value, and there are none.
+3. A shifted Box-Cox or logit transform: the profile log-likelihood of its origin c,
+
+       ℓ(c) = max over transforms g of  Σ log g′(y − c) − n log(residual standard deviation of g(y − c)),
+
+   is significantly above that of no floor, and above what skew, heteroscedasticity or a nonlinear mean would gain.
 """
 
 from dataclasses import dataclass
@@ -51,12 +61,14 @@ _MOST_ROWS_CLIPPED = 4.0
 _POWERS = (0.0, 1 / 3, 2 / 3)
 # How far candidate limits lie beyond the values, in standard deviations. The farthest is as good as none.
 _DISTANCES = np.concatenate([np.geomspace(1e-3, 0.1, 9)[:-1], np.geomspace(0.1, 4, 18), [8, 20, 1000]])
+# A logit needs a ceiling too, which is tried at these distances above the values.
 _LOGIT_CEILING_DISTANCES = (0.01, 0.07, 0.3)
 # Candidate slopes of the noise's log standard deviation on the standardised prediction.
 _NOISE_SLOPES = np.linspace(-1, 1, 21)
 # More rows or predictors would cost time, and the rest add little to a prediction.
 _MOST_ROWS = 2000
 MOST_PREDICTORS = 20
+# With fewer rows for each predictor, the residuals would understate the errors.
 _ROWS_PER_PREDICTOR = 8
 # Fewer values have no shape to test.
 _FEWEST_ROWS = 5
@@ -78,20 +90,20 @@ class Limit(NamedTuple):
 
 
 def rounding_step(values: Array) -> float:
-    """The least distance between two of the values, which is next to nothing unless they were rounded."""
+    """Return the least distance between two of the values, which is next to nothing unless they were rounded."""
     steps = np.diff(np.unique(values))
     return float(steps[steps > _ROUNDING_ERROR * steps.max()].min())
 
 
 def _tie_p_value(counts: Indices) -> float:
-    """Of a binomial test that the first value is repeated no more often than those after it."""
+    """Return the p-value of a binomial test that the first value is repeated no more often than those after it."""
     repeats = counts - 1
     windows = [repeats[: 1 + count] for count in _NEIGHBOUR_COUNTS]
     return min(float(bdtrc(repeats[0] - 1, int(window.sum()), 1 / len(window))) for window in windows)
 
 
 def _heaps(counts: Indices) -> Indices:
-    """The inner values that are far commoner than the two on each side, as round numbers often are."""
+    """Find the inner values that are far commoner than the two on each side, as round numbers often are."""
     if len(counts) < 5:
         return np.zeros(0, dtype=np.intp)
     totals = np.convolve(counts, np.ones(5, dtype=np.intp), "valid")
@@ -113,7 +125,10 @@ class ColumnFit:
 
     @classmethod
     def of(cls, column: Array, predictors: Array) -> "ColumnFit":
-        """`column` has NaN where it is missing. `predictors` is (rows, terms), standardised, and strongest first."""
+        """Fit the regression by least squares.
+
+        `column` has NaN where it is missing. `predictors` is (rows, terms), standardised, and strongest first.
+        """
         is_missing = np.isnan(column)
         rows = np.flatnonzero(~is_missing)
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(np.intp)]
@@ -126,41 +141,47 @@ class ColumnFit:
         return cls(column[~is_missing], values, left[:, kept], values.mean() + design[is_missing] @ slopes)
 
     def mirrored(self) -> "ColumnFit":
+        """Return the fit of the negated column, whose floor is this column's ceiling."""
         return ColumnFit(-self.observed, -self.values, self.basis, -self.missing_means)
 
     @cached_property
     def least(self) -> float:
+        """The least observed value."""
         return float(self.observed.min())
 
     @cached_property
     def step(self) -> float:
+        """The unit to which the values were rounded."""
         return rounding_step(self.observed)
 
     @cached_property
-    def edge(self) -> float:
+    def unrounded_least(self) -> float:
         """The least value before rounding."""
         return self.least - self.step / 2
 
     @cached_property
     def residuals(self) -> Array:
+        """The residuals of the fitted rows."""
         return self._residuals_of(self.values)
 
     @cached_property
     def means(self) -> Array:
+        """The predictions for the fitted rows."""
         return self.values - self.residuals
 
     @cached_property
-    def spread(self) -> float:
+    def marginal_sd(self) -> float:
+        """The standard deviation of the observed values."""
         return float(np.std(self.observed))
 
     @cached_property
-    def deviation(self) -> float:
-        """Of the residuals. It is above 0 even for an exact relation."""
-        freedom = max(len(self.values) - self.basis.shape[1], 1)
-        return max(float(np.sqrt(self.residuals @ self.residuals / freedom)), _ROUNDING_ERROR * self.spread)
+    def residual_sd(self) -> float:
+        """The residual standard deviation. It is above 0 even for an exact relation."""
+        df = max(len(self.values) - self.basis.shape[1], 1)
+        return max(float(np.sqrt(self.residuals @ self.residuals / df)), _ROUNDING_ERROR * self.marginal_sd)
 
     def pile_up_p_value(self) -> float:
-        """The chance of as many ties at the least value, if neither rounding nor digit preference explains them."""
+        """Test for more ties at the least value than rounding or digit preference explains."""
         values, counts = np.unique(self.observed, return_counts=True)
         heaps = _heaps(counts)
         if len(heaps) > 1:
@@ -171,44 +192,49 @@ class ColumnFit:
             return p_value
         # The neighbours are a harsh standard, since a tail thins out. Of the rows that the regression sends this far,
         # only a share should round to the least value, and the rest should pass it.
-        passing = logsumexp(log_ndtr((self.edge - self.means) / self.deviation))
-        reaching = logsumexp(log_ndtr((self.edge + self.step - self.means) / self.deviation))
+        passing = logsumexp(log_ndtr((self.unrounded_least - self.means) / self.residual_sd))
+        reaching = logsumexp(log_ndtr((self.unrounded_least + self.step - self.means) / self.residual_sd))
         return min(p_value, float((-np.expm1(passing - reaching)) ** (counts[0] - 1)))
 
     def share_below(self) -> float:
-        """The share of the missing rows that are predicted below the observed range."""
-        return float(np.mean(self.missing_means < self.edge))
+        """Return the share of the missing rows that are predicted below the observed range."""
+        return float(np.mean(self.missing_means < self.unrounded_least))
 
     def has_dropout(self) -> bool:
-        """Whether the missing rows are predicted to lie significantly lower than the observed ones."""
+        """Say whether the missing rows are predicted to lie significantly lower than the observed ones."""
         error = self.means.std() * np.sqrt(1 / len(self.means) + 1 / len(self.missing_means))
         return bool(self.means.mean() - self.missing_means.mean() > _CRITICAL_Z * error)
 
     def has_long_tail(self) -> bool:
-        """Whether the lower end is a long tail. Its regression on a noisy effect levels off, though it has no floor."""
+        """Say whether the lower end is a long tail.
+
+        Its regression on a noisy effect then levels off, though it has no floor.
+        """
         median = np.median(self.observed)
         return bool(median - self.least > _LONG_TAIL_RATIO * (self.observed.max() - median))
 
     def rows_below(self, means: Array) -> float:
-        """How many rows with these predictions should fall below the observed range, given noise like the residuals."""
-        margin = _ROUNDING_ERROR * self.spread
-        return float(np.searchsorted(np.sort(self.residuals), self.edge - margin - means).sum() / len(self.values))
+        """Estimate how many rows with these predictions fall below the observed range, with resampled residuals."""
+        margin = _ROUNDING_ERROR * self.marginal_sd
+        return float(
+            np.searchsorted(np.sort(self.residuals), self.unrounded_least - margin - means).sum() / len(self.values)
+        )
 
     def normal_rows_below(self) -> float:
-        """How many of the fitted rows should fall below the observed range, given normal noise."""
-        return float(ndtr((self.edge - self.means) / self.deviation).sum())
+        """Estimate how many of the fitted rows should fall below the observed range, given normal errors."""
+        return float(ndtr((self.unrounded_least - self.means) / self.residual_sd).sum())
 
     @cached_property
     def candidate_floors(self) -> Array:
-        """From the nearest to the farthest."""
-        return self.edge - self.spread * _DISTANCES
+        """The floors to try, from the nearest to the farthest."""
+        return self.unrounded_least - self.marginal_sd * _DISTANCES
 
     def gains(self, floors: Array) -> Array:
-        """For each floor, the log-likelihood that the regression gains from the best transform that stops there."""
+        """Return, for each floor, the log-likelihood gained by the best transform that stops there."""
         gains = [self.box_cox_gains(floors, power) for power in _POWERS]
         for distance in _LOGIT_CEILING_DISTANCES:
-            above = (self.values[:, None] - floors) / self.spread
-            below = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.spread + distance
+            above = (self.values[:, None] - floors) / self.marginal_sd
+            below = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.marginal_sd + distance
             gains.append(self._transform_gains(np.log(above / below), np.log(1 / above + 1 / below)))
         return np.max(gains, axis=0)
 
@@ -219,34 +245,40 @@ class ColumnFit:
 
     @cached_property
     def gain_without_floor(self) -> float:
-        """It is above 0 if the column has a ceiling."""
+        """The gain at the farthest floor, which is above 0 if the column has a ceiling."""
         return float(self.gains(self.candidate_floors[-1:])[0])
 
     @cached_property
-    def rival_gain(self) -> float:
+    def alternative_gain(self) -> float:
         """What skew, heteroscedasticity or a nonlinear mean gains, on the scale of `profile`. Each mimics a floor."""
         count = len(self.values)
-        if self.deviation <= _ROUNDING_ERROR * self.spread:
+        if self.residual_sd <= _ROUNDING_ERROR * self.marginal_sd:
             return np.inf
+        # Skew is measured by the best transform of the residuals alone.
         noise = ColumnFit(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
         skewed = noise.gains(noise.candidate_floors).max()
-        scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.spread)
+        scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.marginal_sd)
         scaled = self.residuals * np.exp(-np.outer(_NOISE_SLOPES, scores))
         heteroscedastic = count / 2 * np.log(np.mean(self.residuals**2) / np.mean(scaled**2, axis=1).min())
+        # Nonlinearity is measured by adding the squared prediction, as in the RESET test.
         squares = self._residuals_of(scores**2)
         explained = (squares @ self.residuals) ** 2 / max(float(squares @ squares), _ROUNDING_ERROR)
         nonlinear = -count / 2 * np.log(max(1 - float(explained / (self.residuals @ self.residuals)), _ROUNDING_ERROR))
         return float(max(skewed, heteroscedastic, nonlinear) - self.gain_without_floor)
 
     def box_cox_gains(self, floors: Array, power: float) -> Array:
-        """For each floor, the log-likelihood that the regression gains from this power of value − floor."""
-        logs = np.log((self.values[:, None] - floors) / self.spread)
-        return self._transform_gains(np.exp(power * logs) / power if power else logs, (power - 1) * logs)
+        """Return, for each floor, the log-likelihood gained by this power of value − floor."""
+        logs = np.log((self.values[:, None] - floors) / self.marginal_sd)
+        transformed = np.exp(power * logs) / power if power else logs
+        return self._transform_gains(transformed, (power - 1) * logs)
 
     def _transform_gains(self, transformed: Array, log_slopes: Array) -> Array:
-        """Both arrays are (rows, transforms), for the values in standard deviations."""
+        """Return each transform's gain in log-likelihood, with its Jacobian.
+
+        Both arrays are (rows, transforms), for the values in standard deviations.
+        """
         deviations = self._residuals_of(transformed).std(axis=0)
-        plain = self.residuals.std() / self.spread
+        plain = self.residuals.std() / self.marginal_sd
         if plain <= _ROUNDING_ERROR:
             return np.zeros(len(deviations))
         ratios = np.maximum(deviations / plain, np.finfo(float).tiny)
@@ -266,7 +298,7 @@ class ColumnFit:
 
 
 def guessed_limits(fit: ColumnFit) -> tuple[Limit, Limit]:
-    """The floor and the ceiling that the data show."""
+    """Return the floor and the ceiling that the data show."""
     if len(fit.values) < _FEWEST_ROWS or np.ptp(fit.values) == 0:
         return Limit(-np.inf), Limit(np.inf)
     mirrored = fit.mirrored()
@@ -287,17 +319,20 @@ class Logarithm(NamedTuple):
 
     @property
     def is_significant(self) -> bool:
+        """Whether a likelihood ratio test prefers it to no transform."""
         return self.gain > _CRITICAL_LOG_RATIO
 
     def distances(self, values: Array) -> Array:
+        """Return the distances from the origin, which are positive within the transform's domain."""
         return self.sign * (values - self.origin)
 
     def logs(self, values: Array) -> Array:
+        """Apply the transform."""
         return np.log(self.distances(values))
 
 
 def best_logarithm(fit: ColumnFit) -> Logarithm:
-    """The likeliest shifted logarithm, from a floor or from a ceiling."""
+    """Return the likeliest shifted logarithm, from a floor or from a ceiling."""
     candidates = []
     for sign, end in ((1.0, fit), (-1.0, fit.mirrored())):
         gains = end.box_cox_gains(end.candidate_floors, 0.0)
@@ -306,7 +341,7 @@ def best_logarithm(fit: ColumnFit) -> Logarithm:
 
 
 def described_limits(name: str, floor: Limit, ceiling: Limit, is_whole: bool) -> list[str]:
-    """Each limit that has evidence, as in "y >= 0 (values pile up there)"."""
+    """Describe each limit that has evidence, as in "y >= 0 (values pile up there)"."""
     low = np.ceil(floor.value) + 0.0 if is_whole else floor.value
     high = np.floor(ceiling.value) if is_whole else ceiling.value
     sides = ((f"{name} >= {low:g}", floor.evidence), (f"{name} <= {high:g}", ceiling.evidence))
@@ -314,7 +349,7 @@ def described_limits(name: str, floor: Limit, ceiling: Limit, is_whole: bool) ->
 
 
 def declared_columns(bounds: Limits | None, names: list[str]) -> Mask:
-    """The columns that `bounds` speaks of, if only to say that they have no limit."""
+    """Mark the columns that `bounds` speaks of, if only to say that they have no limit."""
     if bounds is None:
         return np.zeros(len(names), dtype=bool)
     # The others keep the default, which no declaration gives, since infinite limits face outwards.
@@ -323,7 +358,7 @@ def declared_columns(bounds: Limits | None, names: list[str]) -> Mask:
 
 
 def conventional_scale(values: Array) -> tuple[float, float]:
-    """The narrowest of the usual scales that holds the values, or the whole line."""
+    """Return the narrowest of the usual scales that holds the values, or the whole line."""
     for low, high in _CONVENTIONAL_SCALES:
         if low <= values.min() and values.max() <= high:
             return low, high
@@ -331,6 +366,7 @@ def conventional_scale(values: Array) -> tuple[float, float]:
 
 
 def _floor(fit: ColumnFit) -> Limit:
+    """Test for a point mass, for truncation, and for a transform with a floor, in that order."""
     if fit.pile_up_p_value() < _PILE_UP_P_VALUE:
         return Limit(fit.least, _PILE_UP)
     expected = fit.rows_below(fit.means)
@@ -339,7 +375,7 @@ def _floor(fit: ColumnFit) -> Limit:
     if is_cut_off and fit.rows_below(fit.missing_means) <= _MOST_ROWS_CLIPPED * max(expected, 1.0):
         return Limit(fit.least, _CUT_OFF)
     best = fit.profile.max()
-    if best < _SEARCHED_LOG_RATIO or best < fit.rival_gain or fit.has_long_tail():
+    if best < _SEARCHED_LOG_RATIO or best < fit.alternative_gain or fit.has_long_tail():
         return Limit(-np.inf)
     # The near end of the likelihood interval seldom lies beyond the true floor.
     nearest = np.argmax(fit.profile > best - _CRITICAL_LOG_RATIO)
@@ -347,37 +383,37 @@ def _floor(fit: ColumnFit) -> Limit:
     return Limit(float(fit.least - distance), _LEVELS_OFF)
 
 
-def _conventional_floor(fit: ColumnFit, found: Limit, end: float) -> Limit:
-    """A floor at `end`, which no observed value passes, if the data favour it. Otherwise the one `found`."""
-    if found.value >= end or not (fit.missing_means < end + _OUT_OF_REACH * fit.deviation).any():
-        return found
+def _conventional_floor(fit: ColumnFit, searched: Limit, end: float) -> Limit:
+    """Return a floor at `end`, which no observed value passes, if the data favour it, and otherwise `searched`."""
+    if searched.value >= end or not (fit.missing_means < end + _OUT_OF_REACH * fit.residual_sd).any():
+        return searched
     if fit.least == end:
-        is_exact_hit = fit.step < _PILE_UP_P_VALUE * fit.spread
+        is_exact_hit = fit.step < _PILE_UP_P_VALUE * fit.marginal_sd
         if is_exact_hit or fit.pile_up_p_value() < _CONVENTIONAL_P_VALUE:
             return Limit(end, _PILE_UP)
     if fit.has_long_tail():
-        return found
+        return searched
     # Just inside the end, so that a logarithm or a logit of the column stays finite.
     floor = end + (fit.least - end) / 100
-    if fit.deviation < _NEARLY_EXACT * fit.spread and not fit.has_dropout():
+    if fit.residual_sd < _NEARLY_EXACT * fit.marginal_sd and not fit.has_dropout():
         # The regression, as of a part on its total, has no noise to judge by. The values themselves are a fair sample.
-        expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.spread)
+        expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.marginal_sd)
         if expected > _CRITICAL_ROWS_BEYOND:
             return Limit(floor, _CUT_OFF)
     gain = fit.gains(np.array([min(end - fit.step / 2, fit.candidate_floors[0])]))[0] - fit.gain_without_floor
-    shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, found.value - fit.step / 2)
-    shift /= fit.deviation * np.sqrt(len(fit.missing_means))
+    shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, searched.value - fit.step / 2)
+    shift /= fit.residual_sd * np.sqrt(len(fit.missing_means))
     may_be_count = end == 0 and fit.step == 1
     needed = np.clip(_LOG_RATIO_PER_SHIFT * shift, 0.0, _COUNT_LOG_RATIO if may_be_count else _CRITICAL_LOG_RATIO)
-    is_favoured = gain > needed and gain > fit.rival_gain - _CRITICAL_LOG_RATIO
-    if is_favoured or (found.evidence and shift < _NEGLIGIBLE_SHIFT):
+    is_favoured = gain > needed and gain > fit.alternative_gain - _CRITICAL_LOG_RATIO
+    if is_favoured or (searched.evidence and shift < _NEGLIGIBLE_SHIFT):
         return Limit(floor, _LEVELS_OFF)
-    return found
+    return searched
 
 
 def _clipped_sum(fit: ColumnFit, floor: float) -> float:
-    """How much a floor would add to the sum of the missing values, given normal noise."""
+    """Return how much clipping at a floor would add to the sum of the imputed values, given normal errors."""
     if not np.isfinite(floor):
         return 0.0
-    z = (floor - fit.missing_means) / fit.deviation
-    return float(fit.deviation * np.sum(z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
+    z = (floor - fit.missing_means) / fit.residual_sd
+    return float(fit.residual_sd * np.sum(z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
