@@ -1,7 +1,7 @@
-"""Several completions of one table, which are drawn side by side.
+"""The state of the Markov chains: several completed copies of one table, which are updated side by side.
 
-A cell is a row of a chain, and cells are numbered through all the chains. A question that was not asked is NaN in
-the data's units, and 0 once standardised.
+A position is a row of one chain, numbered through all the chains: chain × number of rows + row. A question that a
+skip pattern leaves out is NaN in the data's units, and 0 once standardised.
 """
 
 from collections.abc import Mapping
@@ -13,73 +13,89 @@ from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx.preprocessing.clusters import Clusters
 from rifle_cvx.preprocessing.scaler import Units
 
-# New values for some terms, in the data's units.
-Changes = Mapping[int, Array]
+# New values by term, in the data's units.
+TermValues = Mapping[int, Array]
 
 
-def standardised(units: Units, term: int, raw: Array) -> Array:
-    found = (raw - units.location[term]) / (units.scale[term] or 1.0)
-    found[np.isnan(found)] = 0.0
-    return found
+def _standardise(scaler: Units, term: int, raw: Array) -> Array:
+    standardised = (raw - scaler.location[term]) / (scaler.scale[term] or 1.0)
+    standardised[np.isnan(standardised)] = 0.0
+    return standardised
 
 
 class Chains:
-    """`values` and `standards` are (terms, chains, rows)."""
+    """The current values of every chain.
 
-    def __init__(self, values: Array, units: Units, clusters: Clusters | None) -> None:
-        self.values, self.units, self.clusters = np.ascontiguousarray(values), units, clusters
-        self.standards = np.array([standardised(units, term, each) for term, each in enumerate(self.values)])
+    `values` is (terms, chains, rows), in the data's units, and `standardised` is a standardised copy of it.
+    """
+
+    def __init__(self, values: Array, scaler: Units, clusters: Clusters | None) -> None:
+        self.values = np.ascontiguousarray(values)
+        self.scaler = scaler
+        self.clusters = clusters
+        self.standardised = np.array([_standardise(scaler, term, raw) for term, raw in enumerate(self.values)])
         self.shape: tuple[int, ...] = values.shape[1:]
-        self._means: dict[int, Array] = {}
+        self.n_chains, self.n_rows = self.shape
+        self._cluster_means: dict[int, Array] = {}
 
     def raw(self, term: int) -> Array:
+        """Return a term's values (chains, rows), in the data's units."""
         return self.values[term]
 
     def standard(self, term: int) -> Array:
-        return self.standards[term]
+        """Return a term's standardised values (chains, rows)."""
+        return self.standardised[term]
 
     def cluster_mean(self, term: int) -> Array:
-        if self.clusters is not None and term not in self._means:
-            self._means[term] = self.clusters.means(self.standards[term])[:, self.clusters.codes]
-        return self._means[term]
+        """Return, for each chain and row, the mean of the standardised term in that row's cluster."""
+        if self.clusters is not None and term not in self._cluster_means:
+            self._cluster_means[term] = self.clusters.means(self.standardised[term])[:, self.clusters.codes]
+        return self._cluster_means[term]
 
-    def cells(self, rows: Indices) -> Indices:
-        """The same rows of every chain."""
-        return (np.arange(self.shape[0])[:, None] * self.shape[1] + rows).ravel()
+    def positions(self, rows: Indices) -> Indices:
+        """Return the positions of these rows in every chain."""
+        return (np.arange(self.n_chains)[:, None] * self.n_rows + rows).ravel()
 
-    def write(self, cells: Indices, changes: Changes) -> None:
+    def write(self, positions: Indices, changes: TermValues) -> None:
+        """Store new values of some terms at some positions."""
         for term, raw in changes.items():
-            self.values[term].put(cells, raw)
-            self.standards[term].put(cells, standardised(self.units, term, raw))
-            self._means.pop(term, None)
+            self.values[term].put(positions, raw)
+            self.standardised[term].put(positions, _standardise(self.scaler, term, raw))
+            self._cluster_means.pop(term, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
-    """Some cells, as they would be after some changes."""
+class ChainRows:
+    """Some positions of the chains, as they would be after some proposed `changes`. The chains are not altered."""
 
     chains: Chains
-    cells: Indices
-    changes: Changes = field(default_factory=dict)
+    positions: Indices
+    changes: TermValues = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.cells.shape
+        """The shape of one term's values."""
+        return self.positions.shape
 
     def raw(self, term: int) -> Array:
-        return self.changes[term] if term in self.changes else self.chains.raw(term).take(self.cells)
+        """Return a term's values, in the data's units."""
+        if term in self.changes:
+            return self.changes[term]
+        return self.chains.raw(term).take(self.positions)
 
     def standard(self, term: int) -> Array:
+        """Return a term's standardised values."""
         if term in self.changes:
-            return standardised(self.chains.units, term, self.changes[term])
-        return self.chains.standard(term).take(self.cells)
+            return _standardise(self.chains.scaler, term, self.changes[term])
+        return self.chains.standard(term).take(self.positions)
 
     def cluster_mean(self, term: int) -> Array:
-        return self.chains.cluster_mean(term).take(self.cells)
+        """Return a term's cluster means, which take no account of the proposed changes."""
+        return self.chains.cluster_mean(term).take(self.positions)
 
     def table(self, terms: Indices) -> Array:
-        """(cells, terms), with only these terms filled in."""
-        found = np.zeros((len(self.chains.values), len(self.cells)))
+        """Return an array (positions, all terms) that has the values of these terms, and 0 for the others."""
+        table = np.zeros((len(self.chains.values), len(self.positions)))
         for term in terms.tolist():
-            found[term] = self.raw(term)
-        return found.T
+            table[term] = self.raw(term)
+        return table.T

@@ -1,7 +1,7 @@
-"""Multiple imputation: each table is the end of its own chain of regressions."""
+"""Multiple imputation by chained equations: the public function, and the stages that it runs."""
 
 import warnings
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,24 +12,42 @@ from rifle_cvx._utils.seeds import Seed, private_stream
 from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.formulas.scope import ScopedFormula, callers_names
-from rifle_cvx.imputation.multiple.chooser import Chooser
-from rifle_cvx.imputation.multiple.fitting.formula import Formula
-from rifle_cvx.imputation.multiple.limits import Crossings, with_guessed_limits
-from rifle_cvx.imputation.multiple.plan import Plan
-from rifle_cvx.imputation.multiple.sample import Declared, Sample
-from rifle_cvx.imputation.multiple.shifts import Shifts
-from rifle_cvx.imputation.multiple.start import Start
+from rifle_cvx.imputation.multiple.chains import Chains
+from rifle_cvx.imputation.multiple.data import ImputationData, ImputationOptions
+from rifle_cvx.imputation.multiple.delta_adjustment import DeltaAdjustment
+from rifle_cvx.imputation.multiple.guessed_limits import ScaleCrossings, with_guessed_limits
+from rifle_cvx.imputation.multiple.initial_values import InitialModel
+from rifle_cvx.imputation.multiple.selection import ModelSelector
+from rifle_cvx.imputation.multiple.smcfcs.formula import AnalysisFormula
+from rifle_cvx.imputation.multiple.specification import specify
 from rifle_cvx.moments.assumptions import unseen_pairs
 from rifle_cvx.preprocessing.bounds import Limits
 from rifle_cvx.preprocessing.frames import ColumnLike, Frame, TableLike, like_input
 from rifle_cvx.preprocessing.inputs import as_table
 
-# Chains run side by side as long as they have no more cells than this together.
-_CELLS_AT_ONCE = 2_000_000
+# Chains run side by side, which is faster, in batches of about this many values, which limits the memory.
+_VALUES_PER_BATCH = 2_000_000
+
+_NOT_CONVERGED = (
+    "The chains had not converged, so the imputed data sets may be biased. Transform any long-tailed column."
+)
 
 
 class Imputations(list["Frame | np.ndarray"]):
-    """The filled tables. `notes` says what was found and decided on the way."""
+    """The list of imputed data sets that `multiple_impute` returns.
+
+    Parameters
+    ----------
+    tables : iterable of DataFrame or ndarray
+        The imputed data sets.
+    notes : iterable of str
+        The notes to keep with them.
+
+    Attributes
+    ----------
+    notes : list of str
+        What was found in the data and decided automatically, such as nonlinear terms and limits.
+    """
 
     def __init__(self, tables: "Iterable[Frame | np.ndarray]" = (), notes: Iterable[str] = ()) -> None:
         super().__init__(tables)
@@ -51,88 +69,161 @@ def multiple_impute(
     random_state: Seed = 0,
     progress: bool = False,
 ) -> Imputations:
-    """`m` filled copies of X, whose differences carry the uncertainty of the gaps. `pool` combines models of them.
+    """Create `m` imputed data sets by chained equations (fully conditional specification).
 
-    Each column is drawn from its regression on the others, with the curves, skew and uneven noise that its rows
-    show. Give every column of the later analysis, the outcome included. It assumes that gaps depend only on what
-    was observed.
+    Their differences carry the uncertainty of the missing values, and `pool` combines analyses of them by Rubin's
+    rules. The values are assumed to be missing at random (MAR), unless `shift` says otherwise.
 
-    model: the analysis formula. The draws then agree with its interactions and transforms.
-    groups, weights: the column of cluster labels, and that of sampling weights; or their values.
-    rules: linear equalities and inequalities, such as "total == rent + food".
-    only_if: the condition under which a column applies, such as {"miles": "owns_car"}. Elsewhere it stays empty.
-    shift: how far a column's missing values lie from their draws; in log odds if it has two values.
-    bounds: limits by column, such as {"age": (0, None)}. A column that it leaves out gets a limit only where the data
-        show one, and `notes` names it. (None, None) removes such a guess.
-    integers: as in `RobustImputer`.
-    progress: whether to show a bar for each stage.
+    Parameters
+    ----------
+    X : DataFrame or array-like of shape (n_rows, n_columns)
+        The incomplete table. Give every column of the later analysis, the outcome included.
+    m : int, default=20
+        The number of imputed data sets.
+    model : str, optional
+        The analysis formula, such as ``"y ~ a * b"``. Its covariates are then imputed by substantive-model-compatible
+        FCS (SMC-FCS), so that they agree with its interactions and transforms.
+    groups : column name or array-like, optional
+        The cluster labels, for two-level imputation with random intercepts.
+    weights : column name or array-like, optional
+        The sampling weights.
+    rules : str or collection of str, optional
+        Linear equalities and inequalities that each row must meet, such as ``"total == rent + food"``.
+    only_if : dict, optional
+        The condition under which a column applies, such as ``{"miles": "owns_car"}``. Elsewhere it stays empty.
+    shift : dict, optional
+        Delta adjustments by column: how far its missing values lie from their imputations under MAR. For a binary
+        column the shift is in log odds.
+    bounds : dict or array-like, optional
+        Limits by column, such as ``{"age": (0, None)}``. A column that it leaves out gets a limit only where the data
+        show one, and `notes` names it. ``(None, None)`` removes such a guess.
+    integers : bool or "auto", default="auto"
+        Whether a column whose observed values are all integers is imputed with integers. "auto" is True for a
+        DataFrame, and False for an array.
+    random_state : int, Generator or None, default=0
+        The seed of the random draws.
+    progress : bool, default=False
+        Whether to show a progress bar for each stage.
+
+    Returns
+    -------
+    Imputations
+        A list of `m` completed copies of `X`. Its attribute `notes` says what was decided automatically.
+
+    Notes
+    -----
+    Each data set is the last state of its own chain. Each column is drawn from its regression on the others, with
+    the nonlinear terms, skew and heteroscedasticity that its observed rows show. Continuous columns get Bayesian
+    linear regression draws, binary ones logistic draws, and discrete or bounded ones predictive mean matching.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import rifle_cvx as rc
+    >>> rng = np.random.default_rng(0)
+    >>> table = pd.DataFrame({"x": rng.normal(size=100)})
+    >>> table["y"] = table["x"] + rng.normal(size=100)
+    >>> table.loc[:19, "x"] = np.nan
+    >>> imputed = rc.multiple_impute(table, 5)
+    >>> len(imputed), int(imputed[0].isna().sum().sum())
+    (5, 0)
     """
     check_count("m", m)
     if model is not None and not isinstance(model, str):
         raise TypeError(f"model must be a formula, such as 'y ~ a * b'; got a {type(model).__name__}")
-    sample = Sample.of(as_table(X), Declared(groups, weights, rules, only_if, bounds, integers))
-    for breach in sample.breaches:
-        warnings.warn(breach, stacklevel=2)
-    rng, shifts = private_stream(random_state, "multiple imputation"), Shifts.parse(shift, sample)
-    tables = Imputations(notes=[*sample.breaches, *sample.notes, *shifts.notes])
+    data = ImputationData.prepare(as_table(X), ImputationOptions(groups, weights, rules, only_if, bounds, integers))
+    for violation in data.violations:
+        warnings.warn(violation, stacklevel=2)
+    rng = private_stream(random_state, "multiple imputation")
+    deltas = DeltaAdjustment.parse(shift, data)
+    imputations = Imputations(notes=[*data.violations, *data.notes, *deltas.notes])
     scope = model.names if isinstance(model, ScopedFormula) else callers_names()
-    with serial_blas(len(sample.known)):
-        for values in _draws(sample, m, model, scope, shifts, rng, tables.notes, progress):
-            tables.append(like_input(X, sample.written(values)))
-    return tables
+    with serial_blas(len(data.known)):
+        for values in _run_chains(data, m, model, scope, deltas, rng, imputations.notes, progress):
+            imputations.append(like_input(X, data.imputed_table(values)))
+    return imputations
 
 
-def _draws(
-    sample: Sample,
+def _run_chains(
+    data: ImputationData,
     m: int,
     model: str | None,
     scope: Mapping[str, object],
-    shifts: Shifts,
+    deltas: DeltaAdjustment,
     rng: np.random.Generator,
     notes: list[str],
     progress: bool,
 ) -> Iterator[Array]:
-    """Each table's (terms, rows). It adds to `notes`."""
-    if not any(variable.gaps.any() for variable in sample.variables):
+    """Yield the final values (terms, rows) of each of m chains, and append to `notes`."""
+    if not any(variable.is_missing.any() for variable in data.variables):
         if model is not None:
-            Formula.parse(model, sample.encoding, sample.as_chains(1), scope)
-        yield from [sample.known] * m
+            # A wrong formula is refused even if there is nothing to impute.
+            AnalysisFormula.parse(model, data.encoding, data.incomplete_chains(1), scope)
+        yield from [data.known] * m
         return
+
+    # Fit the model of the initial values.
     with tqdm(disable=not progress, desc="Starting", unit=" steps") as bar:
-        start = Start.of(sample, bar.update)
+        initial = InitialModel.fit(data, bar.update)
     # The limits have their own random stream, so that the other draws do not depend on them.
-    sample, limit_notes = with_guessed_limits(start, rng.spawn(1)[0])
-    start = replace(start, sample=sample)
-    pilot = start.chains(1, frozenset(), rng)
-    formula = None if model is None else Formula.parse(model, sample.encoding, pilot, scope)
-    if formula is not None and formula.discrete:
-        pilot = start.chains(1, formula.discrete, rng)
-        formula = Formula.parse(str(model), sample.encoding, pilot, scope)
-    first = sample.design | (formula.terms if formula else frozenset())
-    plan = Plan.of(Chooser(sample, pilot, start.strengths, first, shifts.terms, rng), formula, progress=progress)
-    cautions = [*unseen_pairs(start.standard, sample.encoding.active_terms), *plan.cautions]
-    for caution in cautions:
+    data, limit_notes = with_guessed_limits(initial, rng.spawn(1)[0])
+    initial = replace(initial, data=data)
+
+    # Choose the imputation models and methods.
+    pilot, formula = _draw_pilot(initial, model, scope, rng)
+    priority_terms = data.weight_terms | (formula.terms if formula else frozenset())
+    selector = ModelSelector(data, pilot, initial.partial_correlations, priority_terms, rng)
+    specification = specify(selector, formula, deltas.shifted_terms, progress=progress)
+    for caution in [*unseen_pairs(initial.standardised, data.encoding.active_terms), *specification.cautions]:
         warnings.warn(caution, stacklevel=3)
-    notes += [*cautions, *(formula.notes if formula else ()), *plan.notes, *limit_notes]
-    batches = np.array_split(np.arange(m), min(m, 1 + m * sample.known.size // _CELLS_AT_ONCE))
-    strays: list[str] = []
-    crossings = Crossings(sample.variables)
-    with tqdm(total=m * plan.sweeps, disable=not progress, desc="Drawing", unit="sweep") as bar:
-        for batch in batches:
-            chains = start.chains(len(batch), formula.discrete if formula else frozenset(), rng)
-            if not plan.run(chains, shifts.odds, rng, bar):
-                message = "The chains had not settled, so the tables may be biased. Transform any long-tailed column."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            strays += [each.name for each in sample.variables if each.strays(chains.values)]
-            crossings.count(chains)
-            shifts.apply(chains, plan.steps, sample, rng.spawn(1)[0])
-            sample.structure.repair(chains, shifts.terms)
+        notes.append(caution)
+    if formula:
+        notes += formula.notes
+    notes += specification.notes
+    notes += limit_notes
+
+    # Iterate the chains, a batch at a time, and apply the delta adjustments.
+    equations = specification.equations
+    categorical_terms = formula.categorical_terms if formula else frozenset()
+    n_batches = min(m, 1 + m * data.known.size // _VALUES_PER_BATCH)
+    extrapolated: list[str] = []
+    crossings = ScaleCrossings(data.variables)
+    with tqdm(total=m * equations.n_iterations, disable=not progress, desc="Imputing", unit="iteration") as bar:
+        for batch in np.array_split(np.arange(m), n_batches):
+            chains = initial.draw_chains(len(batch), categorical_terms, rng)
+            has_converged = equations.run(chains, deltas.log_odds, rng, bar)
+            if not has_converged:
+                warnings.warn(_NOT_CONVERGED, ConvergenceWarning, stacklevel=3)
+            extrapolated += [variable.name for variable in data.variables if variable.is_extrapolated(chains.values)]
+            crossings.record(chains)
+            deltas.shift_numbers(chains, equations.steps, data, rng.spawn(1)[0])
+            data.constraints.enforce_rules(chains, deltas.shifted_terms)
             yield from chains.values.swapaxes(0, 1)
     notes += crossings.notes()
-    if strays:
-        notes.append(
-            f"Some fills of {name_list(list(dict.fromkeys(strays)))} lie far beyond the observed values, where the "
-            "regression is a guess. If a column does not apply to those rows, say so with only_if. Otherwise give "
-            "bounds, or transform any column with a long tail."
-        )
+    if extrapolated:
+        notes.append(_extrapolation_note(extrapolated))
         warnings.warn(notes[-1], stacklevel=3)
+
+
+def _draw_pilot(
+    initial: InitialModel, model: str | None, scope: Mapping[str, object], rng: np.random.Generator
+) -> tuple[Chains, AnalysisFormula | None]:
+    """Draw the one completed table from which the models are chosen, and read the analysis formula in it."""
+    pilot = initial.draw_chains(1, frozenset(), rng)
+    if model is None:
+        return pilot, None
+    formula = AnalysisFormula.parse(model, initial.data.encoding, pilot, scope)
+    if formula.categorical_terms:
+        # The first pilot gave those numbers values between their levels, which the formula took for more levels.
+        pilot = initial.draw_chains(1, formula.categorical_terms, rng)
+        formula = AnalysisFormula.parse(str(model), initial.data.encoding, pilot, scope)
+    return pilot, formula
+
+
+def _extrapolation_note(names: Sequence[str]) -> str:
+    return (
+        f"Some imputed values of {name_list(list(dict.fromkeys(names)))} lie far beyond the observed values, where "
+        "the regression is a guess. If a column does not apply to those rows, say so with only_if. Otherwise give "
+        "bounds, or transform any column with a long tail."
+    )

@@ -1,7 +1,7 @@
-"""Where a column's random draws may fall.
+"""The range in which a numeric column's imputed values may fall.
 
 A draw that is clipped to the observed range, against what a correlated column says, becomes an outlier of high
-leverage. So an end of the range is firm only where something shows that it is a real one.
+leverage. So an end of the range is a hard limit only if the user declared it or the data show it.
 """
 
 from dataclasses import dataclass
@@ -10,32 +10,49 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array
 
-_BEYOND = np.geomspace(1e-3, 10, 40)
-_TOWARDS_ZERO = np.geomspace(1e-3, 1, 30)
+# A transform is tabulated on a grid, and more knots make it more exact but slower to apply. The grid has even knots
+# in the observed range, knots beyond it at these multiples of its width, and these fractions of the value nearest 0.
+_EVEN_KNOTS = 200
+_WIDTHS_BEYOND = np.geomspace(1e-3, 10, 40)
+_FRACTIONS_TOWARDS_ZERO = np.geomspace(1e-3, 1, 30)
 
 
 @dataclass(frozen=True)
-class Range:
-    """One column's limits, in its own units. `is_declared` says that the user gave them, so that none is guessed."""
+class ValueRange:
+    """One column's limits, each a pair (low, high) in its own units.
 
-    usual: Array
-    firm: Array
-    is_whole: bool
+    No imputed value passes `hard_limits`. One passes `soft_limits`, the range that single imputation keeps to, only
+    if its row's prediction points there. `is_declared` says that the user gave limits, so that none is guessed.
+    """
+
+    soft_limits: Array
+    hard_limits: Array
+    is_integer: bool
     is_declared: bool
 
-    def grid(self, seen: Array) -> Array:
-        """Knots for a transform: the sorted values seen, and more between and beyond them."""
-        steps, ends = (seen[-1] - seen[0]) * _BEYOND, self.firm[np.isfinite(self.firm)]
-        more = np.concatenate([np.linspace(seen[0], seen[-1], 200), seen[0] - steps, seen[-1] + steps, ends])
+    def grid(self, observed: Array) -> Array:
+        """Return knots for a transform: the sorted observed values, and more between and beyond them."""
+        least = observed[0]
+        greatest = observed[-1]
+        between = np.linspace(least, greatest, _EVEN_KNOTS)
+        distances = (greatest - least) * _WIDTHS_BEYOND
+        finite_limits = self.hard_limits[np.isfinite(self.hard_limits)]
         # A formula's logarithm or root is steepest between the values and 0.
-        near_zero = seen[np.abs(seen).argmin()] * _TOWARDS_ZERO
-        return np.union1d(seen, np.append(more, near_zero).clip(*self.firm))
+        near_zero = observed[np.abs(observed).argmin()] * _FRACTIONS_TOWARDS_ZERO
+        knots = np.concatenate([between, least - distances, greatest + distances, finite_limits, near_zero])
+        return np.union1d(observed, knots.clip(*self.hard_limits))
 
-    def kept(self, draws: Array) -> Array:
-        low, high = self.firm
-        return np.round(draws).clip(np.ceil(low), np.floor(high)) + 0.0 if self.is_whole else draws.clip(low, high)
+    def clip_hard(self, draws: Array) -> Array:
+        """Clip draws to the hard limits, and round them if the column holds integers."""
+        low, high = self.hard_limits
+        if not self.is_integer:
+            return draws.clip(low, high)
+        # Adding 0 turns -0.0 into 0.0.
+        return np.round(draws).clip(np.ceil(low), np.floor(high)) + 0.0
 
-    def settled(self, draws: Array, lowest: Array, highest: Array) -> Array:
-        """Draws pass the usual limits only in rows whose likely values, `lowest` to `highest`, reach them."""
-        low, high = self.usual
-        return self.kept(draws.clip(np.where(lowest > low, low, -np.inf), np.where(highest < high, high, np.inf)))
+    def clip_soft(self, draws: Array, likely_low: Array, likely_high: Array) -> Array:
+        """Clip draws to the soft limits too, except in rows whose interval of likely values reaches them."""
+        low, high = self.soft_limits
+        floors = np.where(likely_low > low, low, -np.inf)
+        ceilings = np.where(likely_high < high, high, np.inf)
+        return self.clip_hard(draws.clip(floors, ceilings))

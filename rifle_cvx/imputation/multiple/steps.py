@@ -1,161 +1,90 @@
-"""One step of a sweep: new values for some of a variable's gaps, in every chain."""
+"""One step of an iteration of chained equations: new values for one variable, in every chain."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
-from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx.imputation.multiple.chains import Chains, Changes, Offer
-from rifle_cvx.imputation.multiple.fitting.conditional import Conditional, Fit
-from rifle_cvx.imputation.multiple.fitting.outcome import Likelihood, Outcome
-from rifle_cvx.imputation.multiple.samplers import Tilt, accepted, donors, sliced
-
-# A donor whose prediction is off by more deviations than this lends its residual.
-_POOR_MATCH = 0.5
-
-# What else a step's draws must agree with, given the chains and its cells.
-Guard = Callable[[Chains, Indices], Likelihood]
+from rifle_cvx.imputation.multiple.chains import ChainRows, Chains, TermValues
+from rifle_cvx.imputation.multiple.likelihoods import LikelihoodFactory, ValueLogLikelihood
+from rifle_cvx.imputation.multiple.methods.base import ImputationMethod, ImputationTask
+from rifle_cvx.imputation.multiple.models.conditional import ConditionalModel, ModelDraw
+from rifle_cvx.imputation.multiple.smcfcs.likelihood import OutcomeLikelihood
+from rifle_cvx.preprocessing.clusters import Clusters
 
 
 @dataclass(frozen=True, eq=False)
-class Gaps:
-    """What a sampler works from. `present` is (terms, cells), and NaN where a cell has no value yet."""
+class ImputationStep:
+    """The imputation of a variable in some `rows`. It has several steps if constraints treat its rows differently.
 
-    conditional: Conditional
-    fit: Fit
-    chains: Chains
+    `is_smcfcs` says that the substantive model's likelihood weights the draws, and `constraints` give further
+    likelihoods. `linked_terms` move with the variable, by these multiples of its change, so that equality rules
+    keep holding.
+    """
+
+    model: ConditionalModel
+    method: ImputationMethod
     rows: Indices
-    cells: Indices
-    present: Array
-    tilt: Tilt | None
+    is_smcfcs: bool = False
+    linked_terms: Mapping[int, float] = field(default_factory=dict)
+    constraints: Sequence[LikelihoodFactory] = ()
 
-
-class Sampler(Protocol):
-    def draw(self, gaps: Gaps, rng: np.random.Generator) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Coin:
-    """For two values. `shift` is added to the log odds of the larger."""
-
-    shift: float = 0.0
-
-    def draw(self, gaps: Gaps, rng: np.random.Generator) -> Array:
-        (low, high), count = gaps.conditional.variable.choices[0], len(gaps.cells)
-        odds = gaps.fit.means.take(gaps.cells) + self.shift
-        if gaps.tilt is not None:
-            everyone = np.arange(count)
-            odds += gaps.tilt(np.full((1, count), high), everyone) - gaps.tilt(np.full((1, count), low), everyone)
-        return np.where(rng.random((1, count)) < expit(odds), high, low)
-
-
-@dataclass(frozen=True)
-class Donors:
-    """The values of similar rows. Unless `is_exact`, a poor match is moved by the difference in prediction."""
-
-    is_exact: bool
-
-    def draw(self, gaps: Gaps, rng: np.random.Generator) -> Array:
-        fit, variable, link = gaps.fit, gaps.conditional.variable, gaps.conditional.link
-        found = [
-            chain * len(weights) + donors(means, weights, gaps.rows, gaps.tilt is not None, rng)
-            for chain, (means, weights) in enumerate(zip(fit.means, fit.weights[:, 0], strict=True))
-        ]
-        lenders = np.hstack(found)
-        offers = np.array([gaps.chains.raw(term).take(lenders) for term in variable.terms])
-        if not self.is_exact and link is not None:
-            means, scales = fit.means.take(gaps.cells), _at(fit.scales, gaps.cells)
-            apart = means - fit.means.take(lenders)
-            moved = _settled(gaps, fit.response.take(lenders) + apart, means, scales)
-            offers = np.where(np.abs(apart) > _POOR_MATCH * scales, moved, offers)
-        offers = offers if variable.range is None else variable.range.kept(offers)
-        if gaps.tilt is None:
-            return offers[:, 0]
-        return accepted(offers, np.where(np.isnan(gaps.present), offers[:, 0], gaps.present), gaps.tilt, rng)
-
-
-class Smooth:
-    """The prediction, and noise of the residuals' shape."""
-
-    def draw(self, gaps: Gaps, rng: np.random.Generator) -> Array:
-        fit, link, owner = gaps.fit, gaps.conditional.link, gaps.cells // gaps.chains.shape[1]
-        means, scales = fit.means.take(gaps.cells), _at(fit.scales, gaps.cells)
-
-        def value_at(scores: Array, some: Indices) -> Array:
-            responses = means[some] + scales[some] * fit.noise.at(scores, owner[some])
-            return _settled(gaps, responses, means[some], scales[some])[None]
-
-        present, everyone = gaps.present, np.arange(len(means))
-        if gaps.tilt is None or link is None:
-            return value_at(rng.standard_normal(len(means)), everyone)
-        if np.isnan(present).any():
-            present = np.where(np.isnan(present), value_at(rng.standard_normal(len(means)), everyone), present)
-        scores = fit.noise.scores((link.forward(present[0]) - means) / scales, owner)
-        return sliced(value_at, present, scores, gaps.tilt, rng)
-
-
-def _at(rows: Array, cells: Indices) -> Array:
-    chains, places = np.divmod(cells, rows.shape[-1])
-    return rows[chains, 0, places]
-
-
-def _settled(gaps: Gaps, responses: Array, means: Array, scales: Array) -> Array:
-    """In the data's units and limits. A tilt may point beyond the usual limits where the regression does not."""
-    link, limits = gaps.conditional.link, gaps.conditional.variable.range
-    assert link is not None and limits is not None
-    if gaps.tilt is not None:
-        return limits.kept(link.back(responses))
-    return limits.settled(link.back(responses), link.back(means - scales), link.back(means + scales))
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """`partners` are terms that move with the variable, by these multiples, so that equalities keep holding."""
-
-    conditional: Conditional
-    sampler: Sampler
-    rows: Indices
-    is_tilted: bool = False
-    partners: Mapping[int, float] = field(default_factory=dict)
-    guards: Sequence[Guard] = ()
-
-    def run(self, chains: Chains, fit: Fit, outcome: Outcome | None, rng: np.random.Generator) -> None:
+    def run(self, chains: Chains, fit: ModelDraw, outcome: OutcomeLikelihood | None, rng: np.random.Generator) -> None:
+        """Draw the missing values from the drawn model `fit`, and store them in the chains."""
         if not len(self.rows):
             return
-        cells, terms = chains.cells(self.rows), self.conditional.variable.terms.tolist()
-        likelihoods = [guard(chains, cells) for guard in self.guards]
-        if self.is_tilted and outcome is not None:
-            likelihoods.append(outcome.likelihood(chains, cells, [*terms, *self.partners]))
+        positions = chains.positions(self.rows)
+        log_likelihood = self._log_likelihood(chains, positions, outcome)
+        task = ImputationTask(self.model, fit, chains, self.rows, positions, self.current(chains), log_likelihood)
+        self.write(chains, self.method.draw(task, rng))
 
-        def tilt(values: Array, some: Indices) -> Array:
-            offer = Offer(chains, cells[some], self._changes(chains, cells[some], values))
-            return sum((each(offer, some) for each in likelihoods[1:]), likelihoods[0](offer, some))
-
-        gaps = Gaps(self.conditional, fit, chains, self.rows, cells, self.now(chains), tilt if likelihoods else None)
-        self.write(chains, self.sampler.draw(gaps, rng))
-
-    def now(self, chains: Chains) -> Array:
-        terms = self.conditional.variable.terms
-        return np.array([chains.raw(term)[:, self.rows].ravel() for term in terms])
+    def current(self, chains: Chains) -> Array:
+        """Return the values (terms, positions) that the step's rows now have."""
+        return np.array([chains.raw(term)[:, self.rows].ravel() for term in self.model.variable.terms])
 
     def write(self, chains: Chains, values: Array) -> None:
-        cells, variable = chains.cells(self.rows), self.conditional.variable
-        chains.write(cells, self._changes(chains, cells, values))
-        if variable.is_shared and chains.clusters is not None:
-            rows = np.flatnonzero(variable.gaps)
-            drawn_in = np.zeros(len(chains.clusters.sizes), dtype=np.intp)
-            drawn_in[chains.clusters.codes[self.rows]] = self.rows
-            rows = rows[np.isin(chains.clusters.codes[rows], chains.clusters.codes[self.rows])]
-            sources = chains.cells(drawn_in[chains.clusters.codes[rows]])
-            chains.write(chains.cells(rows), {term: chains.raw(term).take(sources) for term in variable.terms.tolist()})
+        """Store values (terms, positions), and update the linked terms and the rest of each cluster."""
+        positions = chains.positions(self.rows)
+        chains.write(positions, self._changes(chains, positions, values))
+        if self.model.variable.is_cluster_level and chains.clusters is not None:
+            self._copy_within_clusters(chains, chains.clusters)
 
-    def _changes(self, chains: Chains, cells: Indices, values: Array) -> Changes:
-        terms = self.conditional.variable.terms.tolist()
+    def _log_likelihood(
+        self, chains: Chains, positions: Indices, outcome: OutcomeLikelihood | None
+    ) -> ValueLogLikelihood | None:
+        """Combine the constraints' and the outcome's likelihoods, or return None if there are none."""
+        factors = [build_factor(chains, positions) for build_factor in self.constraints]
+        if self.is_smcfcs and outcome is not None:
+            changing_terms = [*self.model.variable.terms.tolist(), *self.linked_terms]
+            factors.append(outcome.as_function_of(changing_terms, chains, positions))
+        if not factors:
+            return None
+
+        def log_likelihood(values: Array, subset: Indices) -> Array:
+            proposal = ChainRows(chains, positions[subset], self._changes(chains, positions[subset], values))
+            total = factors[0](proposal, subset)
+            for factor in factors[1:]:
+                total = total + factor(proposal, subset)
+            return total
+
+        return log_likelihood
+
+    def _changes(self, chains: Chains, positions: Indices, values: Array) -> TermValues:
+        """Return the variable's new values by term, with those that follow for the linked terms."""
+        terms = self.model.variable.terms.tolist()
         changes = dict(zip(terms, values, strict=True))
-        for partner, multiple in self.partners.items():
-            moved = np.nan_to_num(values[0] - chains.raw(terms[0]).take(cells))
-            changes[partner] = chains.raw(partner).take(cells) + multiple * moved
+        for linked_term, multiple in self.linked_terms.items():
+            change = np.nan_to_num(values[0] - chains.raw(terms[0]).take(positions))
+            changes[linked_term] = chains.raw(linked_term).take(positions) + multiple * change
         return changes
+
+    def _copy_within_clusters(self, chains: Chains, clusters: Clusters) -> None:
+        """Copy a cluster-level value from the one row in which it was drawn to the cluster's other rows."""
+        variable = self.model.variable
+        drawn_row_of_cluster = np.zeros(len(clusters.sizes), dtype=np.intp)
+        drawn_row_of_cluster[clusters.codes[self.rows]] = self.rows
+        rows = np.flatnonzero(variable.is_missing)
+        rows = rows[np.isin(clusters.codes[rows], clusters.codes[self.rows])]
+        sources = chains.positions(drawn_row_of_cluster[clusters.codes[rows]])
+        chains.write(chains.positions(rows), {term: chains.raw(term).take(sources) for term in variable.terms.tolist()})

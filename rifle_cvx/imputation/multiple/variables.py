@@ -1,94 +1,149 @@
-"""What is drawn in one step: a column, or a set of 0/1 columns that stands for one category."""
+"""The unit that chained equations impute in one step: a column, or the 0/1 columns that store one category."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.imputation.multiple.ranges import Range
+from rifle_cvx.imputation.multiple.ranges import ValueRange
 
-_FEW_VALUES, _STRAY_SHARE = 10, 0.002
-# A value is a point mass, as zero is beside amounts, if it has this share of the rows and outnumbers the next so.
-_MASS_SHARE, _MASS_RATIO = 0.02, 3
+# A number with no more distinct values than this is taken for a rating scale or a code, if its values repeat.
+_MOST_DISCRETE_VALUES = 10
+# A value is a point mass, as zero is beside amounts, if it has this share of the rows...
+_POINT_MASS_SHARE = 0.02
+# ...and is this many times as common as the next, which the mode of a rounded measurement seldom is.
+_POINT_MASS_RATIO = 3
 # Fewer rows than this can share a value by chance.
-_FEWEST_IN_MASS = 5
+_FEWEST_IN_POINT_MASS = 5
+# A smaller share of far imputed values can come from a long tail, and deserves no warning.
+_MOST_EXTRAPOLATED_SHARE = 0.002
+# It exceeds any distance between a draw and a category, so that agreeing with the observed 0/1 columns comes first.
+_CONTRADICTION_COST = 1e6
+
+
+class _FrequencyTable(NamedTuple):
+    values: Array
+    counts: Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
-    """`known` is (terms, rows), with NaN for gaps. `gaps` leaves out the rows where the question was not asked.
+class ImputationVariable:
+    """One variable's observed data, and the properties that decide its imputation method.
 
-    Only a number has a `range`. `is_shared` says that the rows of a cluster have one value. `is_rounded` says
-    that its few values are those of a rounded measurement, so that others are possible.
+    `known` is (terms, rows), with NaN where there is no value. `is_missing` marks the rows to impute, which leaves
+    out those where a skip pattern rules the question out. Only a number has a `range`. `is_cluster_level` says that
+    the rows of a cluster share one value (a level-2 variable). `is_rounded` says that its few values are those of a
+    rounded measurement, so that others are possible.
     """
 
     name: str
     terms: Indices
     known: Array
-    gaps: Mask
-    range: Range | None
-    is_shared: bool
+    is_missing: Mask
+    range: ValueRange | None
+    is_cluster_level: bool
     is_rounded: bool = False
 
+    @property
+    def first_term(self) -> int:
+        """Its first term, which is the only one unless it is a category with more than two levels."""
+        return int(self.terms[0])
+
     @cached_property
-    def seen(self) -> Mask:
+    def is_observed(self) -> Mask:
+        """The rows in which all its terms are known."""
         return np.asarray(~np.isnan(self.known).any(axis=0))
 
     @cached_property
-    def is_partly_known(self) -> bool:
-        """Whether some row has only some of a set's columns."""
-        return bool((self.gaps & ~np.isnan(self.known).all(axis=0)).any())
+    def is_partly_observed(self) -> bool:
+        """Whether some row has only some of a category's 0/1 columns."""
+        return bool((self.is_missing & ~np.isnan(self.known).all(axis=0)).any())
 
     @cached_property
-    def _tally(self) -> tuple[Array, Indices]:
+    def _frequencies(self) -> _FrequencyTable:
         if len(self.terms) > 1:
-            return np.unique(self.known[:, self.seen], axis=1, return_counts=True)
-        values, counts = np.unique(self.known[0, self.seen], return_counts=True)
-        return values[None], counts
+            values, counts = np.unique(self.known[:, self.is_observed], axis=1, return_counts=True)
+            return _FrequencyTable(values, counts)
+        values, counts = np.unique(self.known[0, self.is_observed], return_counts=True)
+        return _FrequencyTable(values[None], counts)
 
     @property
-    def choices(self) -> Array:
-        """The distinct values, as (terms, values)."""
-        return self._tally[0]
+    def distinct_values(self) -> Array:
+        """The distinct observed values, as (terms, values)."""
+        return self._frequencies.values
 
     @property
-    def is_two_valued(self) -> bool:
-        return self.choices.shape == (1, 2)
+    def sorted_values(self) -> Array:
+        """The distinct observed values of a variable with one term, in ascending order."""
+        return self.distinct_values[0]
+
+    @property
+    def observed_range(self) -> Array:
+        """The least and the greatest observed value of a variable with one term."""
+        return self.sorted_values[[0, -1]]
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether it has one term with two values."""
+        return self.distinct_values.shape == (1, 2)
 
     @cached_property
-    def is_lumpy(self) -> bool:
-        """Whether only the values that were seen make sense as fills."""
+    def is_discrete(self) -> bool:
+        """Whether only observed values may be imputed: it is a category, has few values, or has a point mass."""
         if self.range is None or self.has_point_mass:
             return True
-        count = self.choices.shape[1]
-        return not self.is_rounded and (count < 3 or count <= min(_FEW_VALUES, int(self.seen.sum()) / 2))
+        if self.is_rounded:
+            return False
+        n_values = self.distinct_values.shape[1]
+        return n_values < 3 or n_values <= min(_MOST_DISCRETE_VALUES, int(self.is_observed.sum()) / 2)
 
     @property
     def has_point_mass(self) -> bool:
-        counts = np.sort(self._tally[1])
-        return len(counts) < 2 or bool(
-            counts[-1] >= max(_MASS_SHARE * counts.sum(), _MASS_RATIO * counts[-2], _FEWEST_IN_MASS)
-        )
+        """Whether one value is far commoner than the rest, as in a semicontinuous variable."""
+        counts = np.sort(self._frequencies.counts)
+        if len(counts) < 2:
+            return True
+        needed = max(_POINT_MASS_SHARE * counts.sum(), _POINT_MASS_RATIO * counts[-2], _FEWEST_IN_POINT_MASS)
+        return bool(counts[-1] >= needed)
 
     @property
-    def is_coarse(self) -> bool:
+    def is_count_like(self) -> bool:
         """Whether it has more than two values, but many ties, as a count has."""
-        return not self.is_two_valued and (self.is_lumpy or self.choices.shape[1] ** 2 < self.seen.sum())
+        if self.is_binary:
+            return False
+        return self.is_discrete or self.distinct_values.shape[1] ** 2 < self.is_observed.sum()
 
-    def strays(self, values: Array) -> bool:
-        """Whether more than a few fills in (terms, chains, rows) pass the observed range by more than its width."""
-        low, high = self.choices[0, [0, -1]]
-        far = np.abs(values[self.terms[0]][:, self.gaps] - (low / 2 + high / 2)) > 1.5 * (high - low)
-        return bool(far.sum() > _STRAY_SHARE * far.size)
+    def is_extrapolated(self, values: Array) -> bool:
+        """Say whether more than a few imputed values pass the observed range by more than its width.
 
-    def snapped(self, values: Array, rows: Indices, is_discrete: bool) -> Array:
-        """The nearest valid values to (terms, cells) that agree with what is known of their rows."""
+        `values` is (all terms, chains, rows).
+        """
+        low, high = self.observed_range
+        imputed = values[self.first_term][:, self.is_missing]
+        is_far = np.abs(imputed - (low / 2 + high / 2)) > 1.5 * (high - low)
+        return bool(is_far.sum() > _MOST_EXTRAPOLATED_SHARE * is_far.size)
+
+    def nearest_valid(self, values: Array, rows: Indices, is_categorical: bool) -> Array:
+        """Return the valid values nearest to `values` (terms, draws), which were drawn for `rows`.
+
+        `is_categorical` says that the analysis formula takes this number as a category.
+        """
         if len(self.terms) > 1:
-            known = self.known[:, rows]
-            clashes = (known == 0).T * 1.0 @ self.choices + (known == 1).T * 1.0 @ (1 - self.choices)
-            distances = self.choices.sum(axis=0) - 2 * values.T @ self.choices
-            return self.choices[:, (distances + 1e6 * clashes).argmin(axis=1)]
-        if self.is_lumpy or is_discrete:
-            values = self.choices[0, np.searchsorted((self.choices[0, 1:] + self.choices[0, :-1]) / 2, values)]
-        return values if self.range is None else self.range.kept(values)
+            return self._nearest_categories(values, rows)
+        if self.is_discrete or is_categorical:
+            midpoints = (self.sorted_values[1:] + self.sorted_values[:-1]) / 2
+            values = self.sorted_values[np.searchsorted(midpoints, values)]
+        return values if self.range is None else self.range.clip_hard(values)
+
+    def _nearest_categories(self, values: Array, rows: Indices) -> Array:
+        """Return the nearest observed categories that agree with the 0/1 columns known in each row."""
+        known = self.known[:, rows]
+        categories = self.distinct_values
+        known_zeros = (known == 0).T.astype(np.float64)
+        known_ones = (known == 1).T.astype(np.float64)
+        contradictions = known_zeros @ categories + known_ones @ (1 - categories)
+        # These are the squared distances, but for a constant in each row.
+        distances = categories.sum(axis=0) - 2 * values.T @ categories
+        return categories[:, (distances + _CONTRADICTION_COST * contradictions).argmin(axis=1)]

@@ -127,7 +127,7 @@ def test_a_few_rounded_values_are_matched_unless_bounds_allow_others():
     assert values.mean() == pytest.approx(complete["y"][table["y"].isna()].mean(), abs=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:Some fills")
+@pytest.mark.filterwarnings("ignore:Some imputed values")
 @pytest.mark.parametrize(("factor", "constant"), [(1, 0), (1, -50), (-1, 0)])
 def test_a_skewed_predictor_gets_its_long_tail_at_any_origin(factor, constant):
     rng = np.random.default_rng(1)

@@ -154,7 +154,7 @@ def test_a_table_with_no_gaps_comes_back_as_it_is():
         ({"shift": {"rnt": 1}}, "names 'rnt', which is no column"),
         ({"shift": {"rent": np.nan}}, "finite numbers"),
         ({"shift": {"k": 1}}, "two levels"),
-        ({"shift": {"w": 1}}, "no gaps"),
+        ({"shift": {"w": 1}}, "no missing values"),
         ({"model": "size ~ rnt"}, "rnt.*The columns are"),
         ({"model": "sze ~ rent"}, "names 'sze', which is not a column"),
         ({"model": "~ rent"}, "left of '~'"),

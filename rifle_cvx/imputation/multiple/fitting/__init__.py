@@ -1,1 +1,0 @@
-"""The regressions behind the draws: their predictors, their random parameters, and the outcome's likelihood."""
