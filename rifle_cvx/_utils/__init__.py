@@ -1,1 +1,1 @@
-"""Private helpers that know nothing of RIFLE: argument checks, threads, files, acceleration."""
+"""Private helpers that know nothing of RIFLE: argument checks, linear algebra, threads, files and compilation."""

@@ -1,6 +1,11 @@
-"""Many small positive definite systems side by side, one in each lane of the last axis.
+"""Batched Cholesky factorisation, in the form A = LDL', of many small positive definite matrices.
 
-One system alone is too small for vector instructions. Each kernel works on the leading k×k block and `n` lanes.
+One matrix alone is too small for vector instructions, so the batch is stored along the last axis: a[:, :, c] is
+matrix c, and every innermost loop runs over c. Each kernel works on the leading k×k block of the first n matrices.
+
+L is unit lower triangular and D is diagonal. For j < i,
+
+    L[i, j]·D[j] = A[i, j] − Σ_{m<j} L[i, m]·D[m]·L[j, m],        D[i] = A[i, i] − Σ_{m<i} L[i, m]²·D[m].
 """
 
 import numpy as np
@@ -8,17 +13,22 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 
-# Beyond this order the lanes leave the processor's cache, and one system at a time is as quick.
+# Beyond this order a batch leaves the processor's cache, and one system at a time is as quick.
 MOST_ORDER = 28
+# A logarithm is slow, so it is taken of a product of the pivots' roots. A product of this few stays in range.
+_PIVOTS_PER_LOGARITHM = 8
 
 
 @compiled
 def factor_lanes(a: Array, k: int, n: int) -> Array:
-    """From the upper triangle to LDL', with L below the diagonal and 1/D on it.
+    """Factor each matrix in place, reading only its upper triangle.
 
-    Returns the log determinants, which are not finite where a matrix is not positive definite.
+    Afterwards L is below the diagonal, 1/D is on it, and DL' is above it. Return the log determinants, which are not
+    finite where a matrix is not positive definite.
     """
-    total, product, log_dets = np.empty(n), np.ones(n), np.zeros(n)
+    total = np.empty(n)
+    root_product = np.ones(n)
+    log_dets = np.zeros(n)
     for i in range(k):
         for j in range(i + 1):
             for c in range(n):
@@ -31,20 +41,23 @@ def factor_lanes(a: Array, k: int, n: int) -> Array:
                     a[j, i, c] = total[c]
                 for c in range(n):
                     a[i, j, c] = total[c] * a[j, j, c]
+        # The last pass had j = i, so `total` holds D[i].
         for c in range(n):
             a[i, i, c] = 1 / total[c]
-            product[c] *= np.sqrt(total[c])
-        # A logarithm is slow, and a product of a few roots stays in range.
-        if i % 8 == 7 or i == k - 1:
+            root_product[c] *= np.sqrt(total[c])
+        if (i + 1) % _PIVOTS_PER_LOGARITHM == 0 or i == k - 1:
             for c in range(n):
-                log_dets[c], product[c] = log_dets[c] + 2 * np.log(product[c]), 1.0
+                log_dets[c] += 2 * np.log(root_product[c])
+                root_product[c] = 1.0
     return log_dets
 
 
 @compiled
 def solve_lanes(factor: Array, k: int, n: int, x: Array) -> Array:
-    """Overwrite x with A⁻¹x, and return x'A⁻¹x."""
-    total, forms = np.empty(n), np.zeros(n)
+    """Overwrite each x[:, c] with A⁻¹x, given the result of `factor_lanes`, and return each x'A⁻¹x."""
+    total = np.empty(n)
+    forms = np.zeros(n)
+    # Forward substitution: x becomes D⁻¹L⁻¹x.
     for i in range(k):
         for c in range(n):
             total[c] = x[i, c]
@@ -54,6 +67,7 @@ def solve_lanes(factor: Array, k: int, n: int, x: Array) -> Array:
         for c in range(n):
             x[i, c] = total[c] * factor[i, i, c]
             forms[c] += total[c] * total[c] * factor[i, i, c]
+    # Back substitution with L'.
     for i in range(k - 2, -1, -1):
         for c in range(n):
             total[c] = x[i, c]
@@ -67,15 +81,19 @@ def solve_lanes(factor: Array, k: int, n: int, x: Array) -> Array:
 
 @compiled
 def invert_lanes(factor: Array, k: int, n: int) -> None:
-    """Put A⁻¹ in the upper triangle, by Takahashi's recurrence from the last row up."""
+    """Put Z = A⁻¹ in the upper triangle of each factor.
+
+    This is Takahashi's recurrence, from the last row up: Z[i, j] = δ[i, j]/D[i] − Σ_{m>i} L[m, i]·Z[m, j] for j ≥ i.
+    """
     total = np.empty(n)
     for i in range(k - 1, -1, -1):
         for j in range(k - 1, i - 1, -1):
             for c in range(n):
                 total[c] = factor[i, i, c] if j == i else 0.0
             for m in range(i + 1, k):
-                first, second = min(m, j), max(m, j)
+                row = min(m, j)
+                column = max(m, j)
                 for c in range(n):
-                    total[c] -= factor[m, i, c] * factor[first, second, c]
+                    total[c] -= factor[m, i, c] * factor[row, column, c]
             for c in range(n):
                 factor[i, j, c] = total[c]

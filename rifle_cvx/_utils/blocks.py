@@ -1,6 +1,7 @@
 """A table as blocks of rows, wherever they live: in memory, in a file, or on a cluster.
 
-Every pass over the rows is a map or a sum, so one piece of code serves all three.
+Every pass over the rows is a map or a map-reduce, so one piece of code serves all three. `Blocks` is the interface and
+the case in memory, `Streamed` reads its blocks from a file, and `preprocessing.partitions` has the case of Dask.
 """
 
 import operator
@@ -9,7 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import compress
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -20,88 +21,107 @@ from rifle_cvx._utils.weights import Weights
 
 Block = TypeVar("Block", covariant=True)
 Result = TypeVar("Result")
-_Map = tuple[Callable[..., Any], tuple[Sequence[object], ...]]
+
+
+class _DeferredMap(NamedTuple):
+    """A call of `map` that has not run yet. Each of `arguments` has one value per block."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Sequence[object], ...]
 
 
 def added(left: Result, right: Result) -> Result:
-    """Tuples are added place by place."""
+    """Add two blocks' results. Tuples are added element by element."""
     if isinstance(left, tuple) and isinstance(right, tuple):
         return cast(Result, tuple(map(operator.add, left, right)))
     return operator.add(left, right)
 
 
 class Blocks(Generic[Block]):
-    """Blocks in memory, where a map runs at once. Subclasses put off their maps until a pass needs them."""
+    """Blocks of rows in memory, where a map runs at once. Subclasses defer their maps until a pass needs them."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks = blocks
 
     def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
-        """The function's result on each block, in order. Each of `arguments` has one value per block."""
+        """Return the function's result on each block, in order. Each of `arguments` has one value per block."""
         return map(function, self._blocks, *arguments)
 
     def map(self, function: Callable[..., Result], *arguments: Sequence[object]) -> "Blocks[Result]":
+        """Return new blocks that hold the function's results. Each of `arguments` has one value per block."""
         return Blocks(list(self.each(function, *arguments)))
 
     def kept(self) -> "Blocks[Block]":
-        """The same blocks, ready for many passes."""
+        """Return the same blocks with their deferred maps run and stored, ready for many passes."""
         return self
 
     def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
+        """Apply the function to each block, and reduce the results to one with `combine`."""
         return reduce(combine, self.each(function))
 
     def weighted_total(self, function: Callable[..., Result], weights: Weights) -> Result:
-        """The function is also given its block's weights, if there are any."""
-        return self.total(function) if weights is None else self.map(function, self.split(weights)).total(_itself)
+        """Add up `function(block, its_weights)` over the blocks, or `function(block)` if there are no weights."""
+        if weights is None:
+            return self.total(function)
+        return self.map(function, self.split(weights)).total(_identity)
 
     def along(self, weights: Weights) -> list[list[np.ndarray]]:
-        """The weights as further arguments for `each` or `map`, of which equal weights need none."""
+        """Return the weights as further arguments for `each` or `map`. Equal weights need none."""
         return [] if weights is None else [self.split(weights)]
 
     def where(self, wanted: Sequence[object]) -> "Blocks[Block]":
+        """Keep the blocks whose entry in `wanted` is true."""
         return Blocks(list(compress(self._blocks, wanted)))
 
     def only(self, masks: Sequence[Mask], pick: Callable[..., object] = operator.getitem) -> "Blocks[Block]":
-        """The rows that `pick` takes from each block by its mask, with no block left empty."""
+        """Keep the rows that `pick(block, mask)` takes from each block, and drop the blocks that are left empty."""
         if all(mask.all() for mask in masks):
             return self
-        return cast(Blocks[Block], self.map(pick, masks).where([mask.any() for mask in masks]))
+        has_rows = [mask.any() for mask in masks]
+        return cast(Blocks[Block], self.map(pick, masks).where(has_rows))
 
     @cached_property
     def sizes(self) -> list[int]:
+        """The number of rows in each block."""
         return list(self.each(len))
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in all blocks."""
         return sum(self.sizes)
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
-        """One value for each row, as an argument for `each` or `map`."""
+        """Split an array with one value per row into one array per block, as an argument for `each` or `map`."""
         if len(self.sizes) == 1:
             return [values]
         return np.split(values, np.cumsum(self.sizes[:-1], dtype=np.intp))
 
     def sample(self: "Blocks[Array]", most: int) -> Array:
-        """All rows, or `most` of them. Which ones depends on the number of rows alone."""
+        """Return all rows as one array, or a simple random sample of `most` of them.
+
+        Which rows are sampled depends only on the number of rows, not on how they are split into blocks.
+        """
         if self.n_rows <= most:
-            parts = list(self.each(np.asarray))
-            return parts[0] if len(parts) == 1 else np.concatenate(parts)
-        rows = np.sort(private_stream(0, "sampled rows").choice(self.n_rows, most, replace=False))
+            arrays = list(self.each(np.asarray))
+            return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+        sampled = np.sort(private_stream(0, "sampled rows").choice(self.n_rows, most, replace=False))
         starts = np.cumsum([0, *self.sizes[:-1]])
-        own = map(operator.sub, np.split(rows, np.searchsorted(rows, starts[1:])), starts)
-        return np.concatenate(list(self.each(operator.getitem, list(own))))
+        by_block = np.split(sampled, np.searchsorted(sampled, starts[1:]))
+        rows_within_block = [rows - start for rows, start in zip(by_block, starts, strict=True)]
+        return np.concatenate(list(self.each(operator.getitem, rows_within_block)))
 
 
-def _itself(value: Result) -> Result:
+def _identity(value: Result) -> Result:
     return value
 
 
 def sampled_weights(weights: Weights, most: int) -> Weights:
-    """Those of the rows that `sample` takes."""
+    """Return the weights of the rows that `Blocks.sample` takes."""
     return None if weights is None else Blocks([weights]).sample(most)
 
 
 def as_blocks(table: Array | Blocks[Array]) -> Blocks[Array]:
+    """Wrap an array as a single block. Blocks are returned as they are."""
     return table if isinstance(table, Blocks) else Blocks([table])
 
 
@@ -111,41 +131,46 @@ class Streamed(Blocks[Block]):
     Threads share out the blocks for `map` and `total`. The function of `each` runs in order, on the caller's thread.
     """
 
-    def __init__(self, read: Callable[[], Iterable[Any]], maps: tuple[_Map, ...] = ()) -> None:
-        self._read, self._maps = read, maps
+    def __init__(self, read: Callable[[], Iterable[Any]], maps: tuple[_DeferredMap, ...] = ()) -> None:
+        self._read = read
+        self._deferred_maps = maps
 
-    def _mapped(self) -> Iterable[Block]:
-        return thread_stream(self._through_maps, enumerate(self._read())) if self._maps else self._read()
+    def _read_mapped(self) -> Iterable[Block]:
+        """Read the blocks, and run the deferred maps on them in worker threads."""
+        if not self._deferred_maps:
+            return self._read()
+        return thread_stream(self._apply_maps, enumerate(self._read()))
 
-    def _through_maps(self, numbered: tuple[int, Any]) -> Block:
+    def _apply_maps(self, numbered: tuple[int, Any]) -> Block:
         number, block = numbered
         with serial_blas():
-            for function, arguments in self._maps:
-                block = function(block, *(each[number] for each in arguments))
+            for function, arguments in self._deferred_maps:
+                block = function(block, *(per_block[number] for per_block in arguments))
         return block
 
     def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
-        return map(function, self._mapped(), *arguments)
+        return map(function, self._read_mapped(), *arguments)
 
     def map(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Blocks[Result]:
-        return Streamed(self._read, (*self._maps, (function, arguments)))
+        return Streamed(self._read, (*self._deferred_maps, _DeferredMap(function, arguments)))
 
     def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
-        return reduce(combine, self.map(function).each(_itself))
+        return reduce(combine, self.map(function).each(_identity))
 
     def where(self, wanted: Sequence[object]) -> Blocks[Block]:
-        return Streamed(lambda: compress(self._mapped(), wanted))
+        return Streamed(lambda: compress(self._read_mapped(), wanted))
 
     def kept(self) -> Blocks[Block]:
-        """Spooled to a temporary file that has no name, so only this process's own pickles are ever read."""
-        spool, places = tempfile.TemporaryFile(prefix="rifle-cvx-"), []  # noqa: SIM115  (lives with the blocks)
-        for block in self._mapped():
-            places.append(spool.tell())
+        """Spool the blocks to a temporary file. It has no name, so only this process's own pickles are ever read."""
+        spool = tempfile.TemporaryFile(prefix="rifle-cvx-")  # noqa: SIM115  (lives with the blocks)
+        offsets = []
+        for block in self._read_mapped():
+            offsets.append(spool.tell())
             pickle.dump(block, spool, pickle.HIGHEST_PROTOCOL)
 
         def read() -> Iterator[Block]:
-            for place in places:
-                spool.seek(place)
+            for offset in offsets:
+                spool.seek(offset)
                 yield pickle.load(spool)
 
         return Streamed(read)

@@ -1,6 +1,7 @@
-"""The decorator of every kernel, and small dense kernels for loops in which LAPACK would cost more than its work.
+"""The decorator of every compiled kernel, and a Cholesky factorisation and solve for use inside kernels.
 
-Each of those works on the leading k×k block of a scratch matrix, so one buffer serves every size.
+On small matrices a call to LAPACK would cost more than the arithmetic. The two routines here work on the leading k×k
+block of a scratch matrix, so one buffer serves every size.
 """
 
 import logging
@@ -32,7 +33,7 @@ class Kernel(CPUDispatcher):
         except RuntimeError as error:
             if "no locator available" not in str(error):
                 raise
-            _say_uncached()
+            _log_missing_cache()
 
     def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
         # LLVM calls back into Python as it compiles or loads code. An interrupt there is lost, or leaves it half done.
@@ -48,7 +49,7 @@ def compiled(function: Callable[..., object]) -> Dispatcher:
 
 
 @cache
-def _say_uncached() -> None:
+def _log_missing_cache() -> None:
     # Logged, because a warning would stop the import wherever warnings are errors.
     logging.getLogger("rifle_cvx").warning(
         "No cache folder is writable, so rifle_cvx compiles its loops again in each process. "
@@ -58,21 +59,31 @@ def _say_uncached() -> None:
 
 @compiled
 def cholesky_in_place(a: Array, k: int) -> bool:
-    """Overwrite the lower triangle with its Cholesky factor. False if it is not positive definite."""
+    """Overwrite the lower triangle with L, where A = LL'. Return False if A is not positive definite.
+
+    Row by row, L[i, j] = (A[i, j] − Σ_{m<j} L[i, m]·L[j, m]) / L[j, j], and L[i, i]² is that numerator at j = i.
+    """
     for top in range(0, k, 4):
-        done = top if top + 4 <= k else 0
-        # Four rows at a time share the loads of the finished rows above them.
-        for j in range(done):
-            t0, t1, t2, t3 = a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j]
+        n_shared_columns = top if top + 4 <= k else 0
+        # Left of their diagonal block, four rows at a time share the loads of the finished rows above them.
+        # A last group of fewer than four rows is left wholly to the plain loop below.
+        for j in range(n_shared_columns):
+            t0 = a[top, j]
+            t1 = a[top + 1, j]
+            t2 = a[top + 2, j]
+            t3 = a[top + 3, j]
             for m in range(j):
                 t0 -= a[top, m] * a[j, m]
                 t1 -= a[top + 1, m] * a[j, m]
                 t2 -= a[top + 2, m] * a[j, m]
                 t3 -= a[top + 3, m] * a[j, m]
             scale = 1 / a[j, j]
-            a[top, j], a[top + 1, j], a[top + 2, j], a[top + 3, j] = t0 * scale, t1 * scale, t2 * scale, t3 * scale
+            a[top, j] = t0 * scale
+            a[top + 1, j] = t1 * scale
+            a[top + 2, j] = t2 * scale
+            a[top + 3, j] = t3 * scale
         for i in range(top, min(top + 4, k)):
-            for j in range(done, i + 1):
+            for j in range(n_shared_columns, i + 1):
                 total = a[i, j]
                 for m in range(j):
                     total -= a[i, m] * a[j, m]
@@ -84,7 +95,7 @@ def cholesky_in_place(a: Array, k: int) -> bool:
 
 @compiled
 def cholesky_solve_in_place(factor: Array, k: int, x: Array) -> None:
-    """Overwrite x with (L L')⁻¹ x."""
+    """Overwrite x with (LL')⁻¹x, by forward and then back substitution."""
     for i in range(k):
         row = factor[i]
         total = x[i]

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Atomic writes: the content goes to a scratch file in the same folder, which is then renamed over the target."""
 
 import errno
 import os
@@ -11,10 +11,13 @@ from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 
+# A scratch file's name repeats only this much of its target's, to leave room within the file system's limit.
+_MAX_NAME_CHARACTERS = 80
+
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` only once the block has ended without an error."""
+    """Open a stream whose content replaces `path` only once the block has ended without an error."""
     if _is_device(path):
         with open(path, "wb") as device:
             yield device
@@ -38,7 +41,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def is_out_of_room(error: BaseException) -> bool:
-    """Whether the cause is a full disk, a quota, or a limit on the size of a file."""
+    """Return whether the cause is a full disk, a quota, or a limit on the size of a file."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -51,14 +54,15 @@ def check_writable(path: PathLike) -> None:
 
 
 def _is_device(path: PathLike) -> bool:
-    """Pipes and devices such as /dev/stdout must be written to, never replaced."""
+    """Return whether the path is a pipe or a device such as /dev/stdout, which must never be replaced."""
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 def _open_beside(path: PathLike) -> tuple[Path, Path, BinaryIO]:
+    """Return the real path of the target, the path of a new scratch file beside it, and that file's stream."""
     # A link is followed, so that it still points at the file afterwards.
     target = Path(os.path.realpath(path))
-    scratch = target.parent / f".{target.name[:80]}.{secrets.token_hex(4)}.part"
+    scratch = target.parent / f".{target.name[:_MAX_NAME_CHARACTERS]}.{secrets.token_hex(4)}.part"
     try:
         if target.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder")

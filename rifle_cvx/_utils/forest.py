@@ -1,4 +1,7 @@
-"""Fitted trees as plain arrays. scikit-learn grows them, but predicting and model files do not depend on it."""
+"""Fitted decision trees as plain arrays.
+
+scikit-learn grows the trees, but prediction and model files do not depend on it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,22 +15,23 @@ from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes
 from rifle_cvx._utils.compiled import compiled
 
 Singles = NDArray[np.float32]
-Places = NDArray[np.int32]
+NodeIndices = NDArray[np.int32]
 
-_LARGEST = 1e30
+# Values are clipped to this, which is safely below the largest float32, about 3e38.
+_MAX_MAGNITUDE = 1e30
 
 
 def single(table: Array | Singles) -> Singles:
-    """What trees are grown on and applied to. Far values stay far, and do not overflow."""
-    return np.ascontiguousarray(np.clip(table, -_LARGEST, _LARGEST), dtype=np.float32)
+    """Convert to float32, on which trees are grown and applied. Extreme values stay extreme, and do not overflow."""
+    return np.ascontiguousarray(np.clip(table, -_MAX_MAGNITUDE, _MAX_MAGNITUDE), dtype=np.float32)
 
 
 class Tree(NamedTuple):
-    """One entry for each node, the root first. `feature` is negative at a leaf."""
+    """One decision tree. Each array has an entry for each node, the root first. `feature` is negative at a leaf."""
 
     feature: np.ndarray
     threshold: np.ndarray
-    gaps_left: np.ndarray
+    missing_go_left: np.ndarray
     left: np.ndarray
     right: np.ndarray
     values: np.ndarray
@@ -35,84 +39,121 @@ class Tree(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """The sum of some trees' leaves. A root or a child is a split's number, or −1 less a leaf's.
+    """An additive ensemble of decision trees: it predicts the sum of the leaves that a row reaches.
 
-    A row goes to the first child if its feature is at most the threshold, or is NaN where `gaps_left`.
+    The splits of all trees are numbered together, and so are the leaves. In `roots` and `children`, split s is written
+    as s, and leaf l as −1 − l.
+
+    Attributes
+    ----------
+    width : int
+        The number of columns that the trees take.
+    roots : ndarray of shape (n_trees,)
+        The first node of each tree.
+    features, thresholds : ndarray of shape (n_splits,)
+        A row goes to the left child if its value of the feature is at most the threshold.
+    gaps_left : ndarray of shape (n_splits,)
+        Whether a row goes to the left child if that value is missing.
+    children : ndarray of shape (n_splits, 2)
+        The left and the right child.
+    leaves : ndarray of shape (n_leaves, n_outputs)
+        What each leaf adds to the prediction.
     """
 
     width: int
-    roots: Places
-    features: Places
+    roots: NodeIndices
+    features: NodeIndices
     thresholds: Singles
     gaps_left: Mask
-    children: Places
+    children: NodeIndices
     leaves: Singles
 
     def __post_init__(self) -> None:
-        # The compiled walk checks nothing, so a damaged file must stop here.
+        # The compiled traversal checks nothing, so a damaged file must stop here.
         n = len(self.features)
         check_shapes(self, roots=(len(self.roots),), features=(n,), thresholds=(n,), gaps_left=(n,), children=(n, 2))
-        links = np.append(self.roots, self.children)
-        goes_on = (self.children < 0) | (self.children > np.arange(n)[:, None])
-        is_whole = links.dtype.kind == self.features.dtype.kind == "i" and self.leaves.ndim == 2
-        if not (is_whole and goes_on.all() and ((-len(self.leaves) <= links) & (links < n)).all()):
+        nodes = np.append(self.roots, self.children)
+        is_acyclic = ((self.children < 0) | (self.children > np.arange(n)[:, None])).all()
+        is_well_typed = nodes.dtype.kind == self.features.dtype.kind == "i" and self.leaves.ndim == 2
+        if not (is_well_typed and is_acyclic and ((-len(self.leaves) <= nodes) & (nodes < n)).all()):
             raise ValueError("a tree's nodes do not fit together")
         if ((self.features < 0) | (self.features >= self.width)).any():
             raise ValueError("a tree splits on a column that does not exist")
 
     @classmethod
     def of(cls, trees: Sequence[Tree], width: int) -> Self:
-        feature, threshold, gaps_left, left, right, values = map(np.concatenate, zip(*trees, strict=True))
-        sizes, splits = [len(tree.feature) for tree in trees], feature >= 0
+        """Pack trees that take `width` columns into one forest."""
+        nodes = Tree._make(np.concatenate(field) for field in zip(*trees, strict=True))
+        sizes = [len(tree.feature) for tree in trees]
         starts = np.cumsum(sizes) - sizes
-        places = np.where(splits, np.cumsum(splits) - 1, -np.cumsum(~splits, dtype=np.intp)).astype(np.int32)
-        children = places[(np.column_stack([left, right]) + np.repeat(starts, sizes)[:, None])[splits]]
-        # Rounding down keeps each single-precision value on its own side.
-        near = single(threshold[splits])
-        below = np.where(near > threshold[splits], np.nextafter(near, np.float32(-np.inf)), near)
-        features = feature[splits].astype(np.int32)
-        return cls(width, places[starts], features, below, gaps_left[splits] > 0, children, single(values[~splits]))
+        is_split = nodes.feature >= 0
+        numbers = np.where(is_split, np.cumsum(is_split) - 1, -np.cumsum(~is_split, dtype=np.intp)).astype(np.int32)
+        child_positions = np.column_stack([nodes.left, nodes.right]) + np.repeat(starts, sizes)[:, None]
+        return cls(
+            width=width,
+            roots=numbers[starts],
+            features=nodes.feature[is_split].astype(np.int32),
+            thresholds=_rounded_down(nodes.threshold[is_split]),
+            gaps_left=nodes.missing_go_left[is_split] > 0,
+            children=numbers[child_positions[is_split]],
+            leaves=single(nodes.values[~is_split]),
+        )
 
     @classmethod
     def averaging(cls, forest: BaseEstimator) -> Self:
-        """From a random forest or extra trees: a column for each target, or for each of its classes."""
-        trees = [
-            Tree(
-                *(tree.feature, tree.threshold, tree.missing_go_to_left, tree.children_left, tree.children_right),
-                tree.value.reshape(tree.node_count, -1) / len(forest.estimators_),
+        """Convert scikit-learn's random forest or extra trees, with an output for each target or class."""
+        trees = []
+        for estimator in forest.estimators_:
+            tree = estimator.tree_
+            trees.append(
+                Tree(
+                    feature=tree.feature,
+                    threshold=tree.threshold,
+                    missing_go_left=tree.missing_go_to_left,
+                    left=tree.children_left,
+                    right=tree.children_right,
+                    values=tree.value.reshape(tree.node_count, -1) / len(forest.estimators_),
+                )
             )
-            for tree in (each.tree_ for each in forest.estimators_)
-        ]
         return cls.of(trees, forest.n_features_in_)
 
     def among(self, places: Indices, width: int) -> Self:
-        """For a wider table, which has these trees' columns at some `places`."""
+        """Return the same trees for a wider table, which has their columns at the positions `places`."""
         return replace(self, width=width, features=places[self.features].astype(np.int32))
 
     def predict(self, table: Array | Singles) -> Array:
+        """Return the sum over the trees, with a row for each row of the table and a column for each output."""
         if table.ndim != 2 or table.shape[1] != self.width:
             raise ValueError(f"these trees take {self.width} columns; got the shape {table.shape}")
-        splits = self.features, self.thresholds, self.gaps_left, self.children
-        return _walk(single(table), self.roots, *splits, self.leaves)
+        return _sum_leaves(
+            single(table), self.roots, self.features, self.thresholds, self.gaps_left, self.children, self.leaves
+        )
+
+
+def _rounded_down(thresholds: Array) -> Singles:
+    """Round thresholds down to float32, which keeps every float32 value on the side where it was."""
+    nearest = single(thresholds)
+    return np.where(nearest > thresholds, np.nextafter(nearest, np.float32(-np.inf)), nearest)
 
 
 @compiled
-def _walk(
+def _sum_leaves(
     table: Singles,
-    roots: Places,
-    features: Places,
+    roots: NodeIndices,
+    features: NodeIndices,
     thresholds: Singles,
-    gaps_left: Mask,
-    children: Places,
+    missing_go_left: Mask,
+    children: NodeIndices,
     leaves: Singles,
 ) -> Array:
+    """Send each row down each tree, and add up the leaves that it reaches."""
     total = np.zeros((len(table), leaves.shape[1]))
     for root in roots:
         for i in range(len(table)):
             node = root
             while node >= 0:
                 value = table[i, features[node]]
-                is_left = gaps_left[node] if np.isnan(value) else value <= thresholds[node]
+                is_left = missing_go_left[node] if np.isnan(value) else value <= thresholds[node]
                 node = children[node, 0 if is_left else 1]
             for k in range(leaves.shape[1]):
                 total[i, k] += leaves[-1 - node, k]

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 # A longer wait at exit is explained to the user.
 _SILENT_WAIT_SECONDS = 2.0
+# A library's own signal handler stays in place for at most about this long. A shorter time costs more wake-ups.
+_HANDLER_RESET_SECONDS = 0.002
 # The calls on other threads, with their process, since a forked one has none of its parent's threads.
 _calls: WeakKeyDictionary[Future, int] = WeakKeyDictionary()
 # C's sigaction, which Windows lacks, and more than the size of its structure on any system.
@@ -36,7 +38,7 @@ def interruptibly(call: Callable[[], Result]) -> Result:
     worker, outcome = _started(call)
     while worker.is_alive():
         signal.signal(signal.SIGINT, handler)
-        worker.join(0.002)
+        worker.join(_HANDLER_RESET_SECONDS)
     return outcome.result()
 
 
@@ -106,10 +108,12 @@ def interrupts_watched() -> Iterator[None]:
 
 
 def _takes_signals() -> bool:
+    """Return whether this is the main thread, the only one on which Python handles signals."""
     return threading.current_thread() is threading.main_thread()
 
 
 def _started(call: Callable[[], Result]) -> tuple[threading.Thread, Future[Result]]:
+    """Start the call on a new thread, and return that thread and the future of its result."""
     outcome: Future[Result] = Future()
 
     def work() -> None:
@@ -126,7 +130,10 @@ def _started(call: Callable[[], Result]) -> tuple[threading.Thread, Future[Resul
 
 @atexit.register
 def _wait_for_calls() -> None:
-    """Compiled code that is still running when Python shuts down ends in an abort or a segmentation fault."""
+    """Wait at exit for the calls that were left running.
+
+    Compiled code that is still running when Python shuts down ends in an abort or a segmentation fault.
+    """
     running = [outcome for outcome, process in _calls.copy().items() if process == os.getpid() and not outcome.done()]
     if not running:
         return

@@ -43,6 +43,7 @@ class KernelCache(FunctionCache):
         self._kernel = kernel
 
     def load_overload(self, signature: tuple, context: Any) -> CompileResult | None:
+        """Load the machine code for a signature, or return None if it must be compiled."""
         context.refresh()
         path = self._path(signature, context.codegen())
         try:
@@ -52,6 +53,7 @@ class KernelCache(FunctionCache):
         return self._impl.rebuild(context, payload)
 
     def save_overload(self, signature: tuple, result: CompileResult) -> None:
+        """Write the machine code for a signature, and remove the files that it makes obsolete."""
         if not self._impl.check_cachable(result):
             return
         path = self._path(signature, result.codegen)
@@ -65,6 +67,7 @@ class KernelCache(FunctionCache):
             _remove_outdated(path)
 
     def _path(self, signature: tuple, codegen: Any) -> Path:
+        """Name the file by digests of the libraries' versions, the kernel's code, and its argument types."""
         function = self._kernel.py_func
         name = f"{Path(function.__code__.co_filename).stem}-{function.__name__}"
         settings = [getattr(numba.config, setting, None) for setting in _SETTINGS]
@@ -93,7 +96,10 @@ def _digest(*parts: object) -> str:
 
 
 def _type_parts(kind: numba.types.Type) -> Iterator[object]:
-    """The name of a named tuple's type leaves out its fields, whose order the machine code relies on."""
+    """Yield what identifies a type.
+
+    The name of a named tuple's type leaves out its fields, whose order the machine code relies on.
+    """
     yield str(kind), getattr(kind, "fields", None)
     if isinstance(kind, numba.types.BaseTuple):
         for member in kind:
@@ -101,7 +107,7 @@ def _type_parts(kind: numba.types.Type) -> Iterator[object]:
 
 
 def _ingredients(value: object, seen: set[Dispatcher]) -> Iterator[object]:
-    """All that the compiler reads of a value, in a form that is the same in every process."""
+    """Yield all that the compiler reads of a value, in a form that is the same in every process."""
     if isinstance(value, Dispatcher):
         yield value.py_func.__name__
         if value not in seen:
@@ -125,6 +131,7 @@ def _ingredients(value: object, seen: set[Dispatcher]) -> Iterator[object]:
 
 
 def _kernel_parts(kernel: Dispatcher) -> list[object]:
+    """Return a kernel's code, defaults and options, and the globals and modules' attributes that it uses."""
     function = kernel.py_func
     names = sorted(_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
@@ -135,5 +142,5 @@ def _kernel_parts(kernel: Dispatcher) -> list[object]:
 
 
 def _names(code: CodeType) -> set[str]:
-    """The globals and attributes that the code names, in its inner functions too."""
+    """Return the globals and attributes that the code names, in its inner functions too."""
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))

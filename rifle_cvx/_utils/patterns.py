@@ -1,4 +1,4 @@
-"""Grouping a table's rows by which of their cells are present."""
+"""Grouping a table's rows by their missingness pattern, that is, by which of their values are observed."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,13 +8,18 @@ import numpy as np
 from rifle_cvx._utils.checks import Indices, Mask
 
 # Chunks depend on the table alone, never on the thread count, so that sums are reproducible.
-_CHUNK_WORK = 1e7
-_MOST_CHUNKS = 32
+# A chunk has enough arithmetic operations to repay its handing to a thread.
+_MIN_CHUNK_OPERATIONS = 1e7
+# More chunks would balance the threads' loads better, but each has a partial result to hold and to add.
+_MAX_CHUNKS = 32
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """Pattern g has the columns `seen[g]`, and holds the rows `order[starts[g]:starts[g + 1]]`."""
+    """The distinct missingness patterns of a table, and the rows of each.
+
+    Pattern g has observed values in the columns `seen[g]`, and holds the rows `order[starts[g]:starts[g + 1]]`.
+    """
 
     seen: Mask
     order: Indices
@@ -22,18 +27,22 @@ class Patterns:
 
     @classmethod
     def of(cls, seen: Mask) -> "Patterns":
+        """Group the rows of a mask that is true where a value is observed."""
         packed = np.packbits(seen, axis=1)
         order = np.lexsort(packed.T[::-1])
-        ordered, is_new = packed[order], np.ones(len(order) + 1, dtype=bool)
-        is_new[1:-1] = (ordered[1:] != ordered[:-1]).any(axis=1)
-        starts = np.flatnonzero(is_new)
-        return cls(np.ascontiguousarray(seen[order[starts[:-1]]]), order, starts)
+        ordered = packed[order]
+        is_boundary = np.ones(len(order) + 1, dtype=bool)
+        is_boundary[1:-1] = (ordered[1:] != ordered[:-1]).any(axis=1)
+        starts = np.flatnonzero(is_boundary)
+        first_rows = order[starts[:-1]]
+        return cls(np.ascontiguousarray(seen[first_rows]), order, starts)
 
     def rows(self, pattern: int) -> Indices:
+        """Return the rows that have this pattern."""
         return self.order[self.starts[pattern] : self.starts[pattern + 1]]
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
-        """Ranges of patterns for threads to share, given the total work in arithmetic operations."""
-        count = int(max(1, min(work / _CHUNK_WORK, _MOST_CHUNKS, len(self.seen))))
+        """Return ranges of patterns for threads to share, given the total work in arithmetic operations."""
+        count = int(max(1, min(work / _MIN_CHUNK_OPERATIONS, _MAX_CHUNKS, len(self.seen))))
         edges = np.linspace(0, len(self.seen), count + 1).astype(int).tolist()
         return list(pairwise(edges))

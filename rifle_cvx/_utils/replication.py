@@ -1,4 +1,4 @@
-"""Tasks and seeded replications, in this process, in several, or on a Dask cluster."""
+"""Running tasks and seeded Monte Carlo replications: in this process, in several, or on a Dask cluster."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
@@ -21,21 +21,23 @@ _TASKS_PER_ROUND = 8
 
 
 class Client(Protocol):
-    """What is used of a Dask client."""
+    """The part of a Dask client's interface that is used here."""
 
-    def map(self, function: Callable[..., object], tasks: Iterable[object], /, *, pure: bool) -> list[object]: ...
+    def map(self, function: Callable[..., object], tasks: Iterable[object], /, *, pure: bool) -> list[object]:
+        """Submit the tasks, and return their futures."""
 
-    def cancel(self, futures: list[object], /) -> object: ...
+    def cancel(self, futures: list[object], /) -> object:
+        """Give up the futures' tasks."""
 
 
 class Workers(NamedTuple):
-    """joblib's number of processes, or a Dask client to run on."""
+    """Where tasks run: on joblib's `n_jobs` processes, or on a Dask client if there is one."""
 
     n_jobs: int | None = None
     client: Client | None = None
 
     def finished(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Generator[Result, None, None]:
-        """The results in the order that they finish. Closing the generator gives up the tasks that remain."""
+        """Yield the results in the order that they finish. Closing the generator gives up the other tasks."""
         if not tasks:
             return
         if self.client is not None:
@@ -53,16 +55,34 @@ class Workers(NamedTuple):
 
 
 def _on_joblib(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None) -> Iterator[Result]:
-    """A backend that cannot hand results over as they finish gets rounds of tasks, so that an interrupt loses few."""
+    """Yield the results from joblib's workers.
+
+    A backend that cannot hand results over as they finish gets rounds of tasks, so that an interrupt loses few.
+    """
     if get_active_backend()[0].supports_return_generator:
         yield from Parallel(n_jobs=n_jobs, return_as="generator_unordered")(map(delayed(function), tasks))
         return
     # The "multiprocessing" backend's own pickler refuses lambdas and closures.
     call = delayed(wrap_non_picklable_objects(partial(function), keep_wrapper=False))
-    size = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
+    round_size = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
     with Parallel(n_jobs=n_jobs) as parallel:
-        for start in range(0, len(tasks), size):
-            yield from parallel(map(call, tasks[start : start + size]))
+        for start in range(0, len(tasks), round_size):
+            yield from parallel(map(call, tasks[start : start + round_size]))
+
+
+class _Replication(NamedTuple):
+    """One run of a trial. `seed` holds the user's seed, the position of the setting, and `number`."""
+
+    setting: Row
+    number: int
+    seed: list[int]
+
+
+class _ReplicationResult(NamedTuple):
+    """The rows of one run. Sorting by `seed` restores the order of the tasks."""
+
+    seed: list[int]
+    rows: list[Row]
 
 
 def replicate(
@@ -74,16 +94,23 @@ def replicate(
     client: Client | None,
     progress: bool,
 ) -> pd.DataFrame:
-    """The rows of `trial(rng, **setting)`. Each run has its own seed, so the workers' number changes nothing."""
-    numbers = range(check_count("replications", replications, least=2))
+    """Run `trial(rng, **setting)` repeatedly for each setting, and gather the rows that it returns.
+
+    Each run has its own seed, so the results do not depend on the number of workers.
+    """
+    replications = check_count("replications", replications, least=2)
     seed = check_count("random_state", random_state, least=0)
-    tasks = [(setting, number, [seed, place, number]) for place, setting in enumerate(settings) for number in numbers]
-    finished = Workers(n_jobs, client).finished(partial(_run, trial), tasks)
-    results = sorted(tqdm(finished, total=len(tasks), disable=not progress), key=lambda result: result[0])
-    return pd.DataFrame([row for _, rows in results for row in rows])
+    tasks = [
+        _Replication(setting, number, seed=[seed, position, number])
+        for position, setting in enumerate(settings)
+        for number in range(replications)
+    ]
+    finished = Workers(n_jobs, client).finished(partial(_run_replication, trial), tasks)
+    results = sorted(tqdm(finished, total=len(tasks), disable=not progress), key=lambda result: result.seed)
+    return pd.DataFrame([row for result in results for row in result.rows])
 
 
-def _run(trial: Callable[..., list[Row]], task: tuple[Row, int, list[int]]) -> tuple[list[int], list[Row]]:
-    setting, number, seed = task
-    rows = trial(private_stream(seed, "replication"), **setting)
-    return seed, [setting | row | {"replication": number} for row in rows]
+def _run_replication(trial: Callable[..., list[Row]], task: _Replication) -> _ReplicationResult:
+    """Run the trial once, and label its rows with the setting and the number of the replication."""
+    rows = trial(private_stream(task.seed, "replication"), **task.setting)
+    return _ReplicationResult(task.seed, [task.setting | row | {"replication": task.number} for row in rows])

@@ -1,4 +1,6 @@
-"""Sums with a bound on their rounding error."""
+"""Quadratic forms with a bound on their rounding error, and scalings that add no rounding."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,27 +13,42 @@ NEGLIGIBLE = 1e-10
 LONG_EPSILON = float(np.finfo(np.longdouble).eps)
 
 
-def quadratic_forms(matrices: Array, x: Array, accuracy: float) -> tuple[Array, Array, Array, Array]:
-    """Σx and x'Σx for a stack of PSD matrices, each followed by a bound on its error. Each may have its own x.
+class QuadraticForms(NamedTuple):
+    """Σx and x'Σx for each matrix Σ of a stack, with bounds on their absolute rounding errors."""
 
-    Long doubles take over if cancellation leaves less than the relative `accuracy`.
+    products: Array
+    product_errors: Array
+    forms: Array
+    form_errors: Array
+
+
+def quadratic_forms(matrices: Array, x: Array, accuracy: float) -> QuadraticForms:
+    """Compute Σx and x'Σx for a stack of PSD matrices. Each matrix may have its own x.
+
+    A PSD matrix has |Σᵢⱼ| ≤ σᵢσⱼ, where σᵢ² = Σᵢᵢ. So in d dimensions the forward error of x'Σx is at most about
+    (d + 4)·ε·(σ'|x|)². Long doubles take over if cancellation leaves less than the relative `accuracy`.
     """
-    roots, terms = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2))), x.shape[-1] + 4
-    reach, rounding = np.vecdot(roots, np.abs(x)), terms * EPSILON
+    sigma = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
+    magnitude = np.vecdot(sigma, np.abs(x))
+    n_roundings = x.shape[-1] + 4
+    relative_error = n_roundings * EPSILON
     products = (matrices @ x[..., None])[..., 0]
     forms = np.vecdot(products, x)
-    if (rounding * reach**2 > accuracy * forms).any():
-        long, rounding = (matrices @ x[..., None].astype(np.longdouble))[..., 0], terms * LONG_EPSILON
-        products, forms = long.astype(np.float64), np.vecdot(long, x).astype(np.float64)
-    product_errors = rounding * reach[:, None] * roots + EPSILON * np.abs(products)
-    return products, product_errors, forms, rounding * reach**2 + 4 * EPSILON * np.abs(forms)
+    if (relative_error * magnitude**2 > accuracy * forms).any():
+        relative_error = n_roundings * LONG_EPSILON
+        long_products = (matrices @ x[..., None].astype(np.longdouble))[..., 0]
+        products = long_products.astype(np.float64)
+        forms = np.vecdot(long_products, x).astype(np.float64)
+    product_errors = relative_error * magnitude[:, None] * sigma + EPSILON * np.abs(products)
+    form_errors = relative_error * magnitude**2 + 4 * EPSILON * np.abs(forms)
+    return QuadraticForms(products, product_errors, forms, form_errors)
 
 
 def power_of_two(size: Array) -> Array:
-    """The nearest powers of two, or 1 for 0. Scaling by them adds no rounding."""
+    """Return the nearest powers of two, or 1 for 0. Scaling by them adds no rounding."""
     return np.exp2(np.rint(np.log2(np.where(size > 0, size, 1.0))))
 
 
 def unit_diagonal(diagonal: Array) -> Array:
-    """The column factors that bring a matrix's diagonal close to 1."""
+    """Return the powers of two s for which diag(s)·A·diag(s) has a diagonal close to 1, given A's diagonal."""
     return 1 / power_of_two(np.sqrt(np.abs(diagonal)))

@@ -1,4 +1,4 @@
-"""Random streams that share nothing with the user's own."""
+"""Random number generators that are independent of the user's own, even from the same seed."""
 
 import zlib
 from collections.abc import Sequence
@@ -11,10 +11,10 @@ Seed = int | np.integer | Sequence[int] | NDArray[np.integer] | np.random.SeedSe
 
 
 def private_stream(seed: Seed, purpose: str) -> np.random.Generator:
-    """A generator for one `purpose`. Data made with `default_rng(0)` must not meet the same draws again here.
+    """Return a generator for one `purpose`, whose name is hashed into the seed.
 
-    A generator that the user hands over is drawn from, so it moves on and cannot repeat itself. None draws
-    from NumPy's global one, as in scikit-learn.
+    Data that a user made with `default_rng(0)` must not meet the same draws again here. A generator that the user hands
+    over is drawn from, so it moves on and cannot repeat itself. None draws from NumPy's global one, as in scikit-learn.
     """
     if isinstance(seed, np.random.Generator | np.random.BitGenerator):
         return np.random.default_rng(seed)

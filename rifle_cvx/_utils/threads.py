@@ -1,4 +1,8 @@
-"""How the package uses the machine's cores."""
+"""How the package uses the machine's cores.
+
+Parallel work runs on the package's own pool of threads, with BLAS held to one thread meanwhile, so that the two do not
+compete. The pool is as large as BLAS would have been, so the user's limits on BLAS hold for it too.
+"""
 
 import os
 import threading
@@ -20,10 +24,10 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Below this order, waking BLAS threads costs more than they save.
-_THREADED_ORDER = 600
+_MIN_THREADED_ORDER = 600
 _WORKER_NAME = "rifle_cvx"
-# Each holds a task and its result in memory.
-_MOST_STREAM_WORKERS = 4
+# Each worker of `thread_stream` holds a task and its result in memory.
+_MAX_STREAM_WORKERS = 4
 # joblib sets these in its worker processes.
 _LIMIT_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -34,29 +38,37 @@ _LIMIT_VARIABLES = (
 )
 
 # The BLAS limit is process-wide, so the first user sets it and the last one lifts it. The set is weak, so that a user
-# whose exit Ctrl-C prevented drops out. `_found_counts` has the libraries' own thread counts while the limit is on.
+# whose exit Ctrl-C prevented drops out.
 _users: "WeakSet[_SerialBlas]" = WeakSet()
-_found_counts: list[int] = []
+# The libraries' own thread counts while the limit is on. It is empty otherwise.
+_original_counts: list[int] = []
 _lock = threading.Lock()
 
 
 @cache
 def _blas_libraries() -> list[LibController]:
-    """Those that can use threads. SCS bundles one built without them, whose count of 1 is no limit of the user's."""
+    """Return the loaded BLAS libraries that can use threads.
+
+    SCS bundles one built without them, whose count of 1 is no limit of the user's.
+    """
     libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-    return [each for each in libraries if getattr(each, "threading_layer", None) not in ("disabled", "sequential")]
+    unthreaded = ("disabled", "sequential")
+    return [library for library in libraries if getattr(library, "threading_layer", None) not in unthreaded]
 
 
 class _SerialBlas(AbstractContextManager[None]):
-    """A class, since a generator's context manager would cost a tenth of a small solve."""
+    """A context in which BLAS runs on one thread.
+
+    It is a class, since a generator's context manager would cost a tenth of a small solve.
+    """
 
     def __enter__(self) -> None:
         try:
             with _lock:
                 _users.add(self)
-                if not _found_counts:
-                    _found_counts.extend(_unlimited_counts())
-                    _set_counts(_found_counts, is_serial=True)
+                if not _original_counts:
+                    _original_counts.extend(_unlimited_counts())
+                    _set_counts(_original_counts, is_serial=True)
         except BaseException:
             self._leave()
             raise
@@ -71,35 +83,40 @@ class _SerialBlas(AbstractContextManager[None]):
     def _leave(self) -> None:
         with _lock:
             _users.discard(self)
-            if _found_counts and not _users:
-                _set_counts(_found_counts, is_serial=False)
-                _found_counts.clear()
+            if _original_counts and not _users:
+                _set_counts(_original_counts, is_serial=False)
+                _original_counts.clear()
 
 
 def serial_blas(order: int = 0) -> AbstractContextManager[None]:
     """Run BLAS on one thread, unless the matrices are of a large `order`."""
-    return nullcontext() if order >= _THREADED_ORDER else _SerialBlas()
+    return nullcontext() if order >= _MIN_THREADED_ORDER else _SerialBlas()
 
 
 def _set_counts(counts: list[int], *, is_serial: bool) -> None:
+    """Set each library to one thread, or back to its own count."""
     for library, count in zip(_blas_libraries(), counts, strict=True):
         if count != 1:
             library.set_num_threads(1 if is_serial else count)
 
 
 def _unlimited_counts() -> list[int]:
-    return _found_counts or [library.get_num_threads() for library in _blas_libraries()]
+    """Return the libraries' thread counts as they are without this module's limit."""
+    return _original_counts or [library.get_num_threads() for library in _blas_libraries()]
 
 
 def thread_count() -> int:
-    """As many threads as BLAS may use, so that the usual limits (OMP_NUM_THREADS, joblib) hold here too."""
+    """Return as many threads as BLAS may use, so that the usual limits (OMP_NUM_THREADS, joblib) hold here."""
     with _lock:
         counts = _unlimited_counts()
         return min(counts) if counts else _allowed_threads()
 
 
 def _allowed_threads() -> int:
-    """For a BLAS that cannot be asked, such as Apple's Accelerate: the usable cores, within the usual variables."""
+    """Count the usable cores, within the limits that the usual environment variables set.
+
+    This is for a BLAS that cannot be asked, such as Apple's Accelerate.
+    """
     # OpenMP's variable may list a count for each level of nesting.
     values = [os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES]
     limits = [int(value) for value in values if value.isdecimal() and int(value) > 0]
@@ -113,9 +130,9 @@ def _usable_cores() -> int:
 
 @cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Kept, since a thread can take milliseconds to start, and the allocators hold memory for each.
+    """Return a cached pool, since a thread can take milliseconds to start, and the allocators hold memory for each.
 
-    A forked `process` has none of its parent's threads.
+    `process` is part of the cache's key, because a forked process has none of its parent's threads.
     """
     return ThreadPoolExecutor(workers, _WORKER_NAME)
 
@@ -141,13 +158,14 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
 
 
 def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
-    """A lazy `thread_map` with `ahead` tasks in hand for each thread. Results and errors keep the order of `map`."""
-    workers = min(thread_count(), _MOST_STREAM_WORKERS)
+    """Map lazily, with `ahead` tasks in hand for each thread. Results and errors keep the order of `map`."""
+    workers = min(thread_count(), _MAX_STREAM_WORKERS)
     if workers <= 1 or _is_worker():
         yield from map(function, tasks)
         return
     pool = _pool(os.getpid(), workers)
-    running, source = deque[Future[Result]](), iter(tasks)
+    running: deque[Future[Result]] = deque()
+    source = iter(tasks)
     try:
         while True:
             try:
@@ -155,7 +173,8 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahe
             except StopIteration:
                 break
             except Exception:
-                yield from (each.result() for each in running)
+                # The results of the earlier tasks come before the error in reading this one.
+                yield from (future.result() for future in running)
                 raise
             running.append(pool.submit(keeping_filters(function), task))
             if len(running) >= ahead * workers:
@@ -163,8 +182,8 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahe
         while running:
             yield running.popleft().result()
     finally:
-        for each in running:
-            each.cancel()
+        for future in running:
+            future.cancel()
 
 
 def _is_worker() -> bool:

@@ -46,9 +46,10 @@ _lock = threading.RLock()
 
 @contextmanager
 def kept_filters(*, always: bool = False) -> Iterator[None]:
-    """If such blocks overlap on several threads, the last to end puts back the filters that the first one found.
+    """Protect the warning filters from code that runs on several threads.
 
-    With `always`, they are put back even if there was one thread.
+    If such blocks overlap on several threads, the last to end puts back the filters that the first one found. With
+    `always`, they are put back even if there was one thread.
     """
     global _snapshot
     block = object()
@@ -79,7 +80,7 @@ def keeping_filters(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 
 def _forget_shown() -> None:
-    """Python skips the warnings that it has shown before, without a look at the filters, until it is told this."""
+    """Tell Python that the filters changed. Until then it skips the warnings that it has shown before."""
     warnings._filters_mutated()  # type: ignore[attr-defined]
 
 
@@ -104,6 +105,7 @@ class _ThreadPattern(_Pattern, threading.local):
 
 @contextmanager
 def _filter(action: str, pattern: _Pattern, category: type[Warning], message: str, module: str) -> Iterator[None]:
+    """Put one filter in front of the others for the length of the block."""
     entry = (action, pattern, category, re.compile(module) if module else None, 0)
     filters: Any = warnings.filters
     try:
