@@ -1,4 +1,4 @@
-"""Reading a user's `bounds` argument."""
+"""Reading a user's `bounds` argument into arrays of lower and upper bounds."""
 
 from collections.abc import Hashable, Mapping
 from typing import TypeAlias
@@ -10,28 +10,47 @@ from rifle_cvx._utils.checks import Array, name_list
 
 # (low, high), or such pairs by name. None on a side is no limit.
 _Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
-
-
 Limits: TypeAlias = _Pair | Mapping[Hashable, _Pair]
 
 
 def limits_by_name(bounds: Limits, names: list[str], noun: str, default: Array | None = None) -> Array:
-    """Rows of lower and upper limits, from one (low, high) or a mapping of them by name or position.
+    """Return a row of lower bounds above a row of upper bounds, with a column for each name.
 
-    None is no limit. A side of one pair may list a value for each name.
+    `bounds` is one (low, high), or a mapping of such pairs by name or position. None is no bound. A side of the one
+    pair may list a value for each name. `noun` says in messages what the names are, such as "column".
     """
-    limits = np.tile([[-np.inf], [np.inf]], len(names)) if default is None else default.copy()
-    places: dict[Hashable, int] = {key: j for j, name in reversed(list(enumerate(names))) for key in (name, j)}
-    for key, pair in bounds.items() if isinstance(bounds, Mapping) else [(..., bounds)]:
-        place = slice(None) if key is ... else places.get(str(key), places.get(key))
-        if place is None:
-            raise ValueError(f"bounds names {key!r}, which is no {noun}; they are {name_list(names)}")
-        try:
-            low, high = pair
-            limits[0, place], limits[1, place] = np.array(low, dtype=float), np.array(high, dtype=float)
-        except (TypeError, ValueError):
-            raise ValueError(f"bounds must be (low, high), or map {noun}s to such pairs; got {pair!r}") from None
-    limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-    if (limits[0] > limits[1]).any():
-        raise ValueError(f"the lower bound of {noun} {names[np.argmax(limits[0] > limits[1])]!r} is above its upper")
+    unbounded = np.array([[-np.inf], [np.inf]])
+    limits = np.tile(unbounded, len(names)) if default is None else default.copy()
+    if isinstance(bounds, Mapping):
+        for key, pair in bounds.items():
+            _set_pair(limits, _position_of(key, names, noun), pair, noun)
+    else:
+        _set_pair(limits, slice(None), bounds, noun)
+    # None became NaN.
+    limits = np.where(np.isnan(limits), unbounded, limits)
+    lower, upper = limits
+    if (lower > upper).any():
+        raise ValueError(f"the lower bound of {noun} {names[np.argmax(lower > upper)]!r} is above its upper")
     return limits
+
+
+def _position_of(key: Hashable, names: list[str], noun: str) -> int | slice:
+    """Read a key as a name if there is such a name, and otherwise as a position. An ellipsis means all of them."""
+    if key is ...:
+        return slice(None)
+    for position, name in enumerate(names):
+        if name == str(key):
+            return position
+    positions: dict[Hashable, int] = {position: position for position in range(len(names))}
+    if key in positions:
+        return positions[key]
+    raise ValueError(f"bounds names {key!r}, which is no {noun}; they are {name_list(names)}")
+
+
+def _set_pair(limits: Array, position: int | slice, pair: _Pair, noun: str) -> None:
+    try:
+        low, high = pair
+        limits[0, position] = np.array(low, dtype=float)
+        limits[1, position] = np.array(high, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be (low, high), or map {noun}s to such pairs; got {pair!r}") from None

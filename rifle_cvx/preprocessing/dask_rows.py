@@ -1,4 +1,4 @@
-"""Keeping track of a Dask collection's rows.
+"""Keeping the rows of Dask collections aligned: X with y in a fit, and lazy results with the table they came from.
 
 Each run of a shuffle, as in a merge or `set_index`, leaves a partition's rows in another order. Two collections
 agree on their rows only if both come from one run.
@@ -17,30 +17,43 @@ from rifle_cvx.preprocessing.partitions import DaskCollection, Partitions, is_da
 
 _UNORDERED_SHUFFLE = re.compile(r"(?:diskshuffle|p2pshuffle|hashjoinp2p)-\w+")
 # Steps that give the same rows in the same order each time. The others run without Dask's optimiser.
-_REPEATABLE = {"Elemwise", "Filter", "FromPandas", "ReadParquet"}
-_USERS_OWN = {"Apply", "Map"}
-_ADVICE = "Call persist() on the table after its merge or other shuffle"
+_REPEATABLE_STEPS = {"Elemwise", "Filter", "FromPandas", "ReadParquet"}
+# Steps that call a user's function, which may give another result each time.
+_USER_FUNCTION_STEPS = {"Apply", "Map"}
+_PERSIST_ADVICE = "Call persist() on the table after its merge or other shuffle"
 
 
 def kept_together(X: DaskCollection, y: object) -> tuple[Partitions, Partitions | None]:
-    """The partitions of X, and of y if it is in Dask too, computed in one run and kept."""
+    """Compute and persist, in one run, the partitions of X, and those of y if it is in Dask too."""
     import dask
 
+    collections = [X, y] if is_dask(y) else [X]
     # Dask would optimise each apart, and so give each a shuffle of its own.
-    optimised = y is None or all(_is_repeatable(each) for each in (X, y) if is_dask(each))
-    parts = [Partitions.of(each, optimised=optimised).delayed for each in (X, y) if is_dask(each)]
-    kept = dask.persist(*(block for each in parts for block in each))
-    if y is not None and _shuffles(X) != _shuffles(y) and not (_has_fixed_order(X) and _has_fixed_order(y)):
+    optimised = y is None or all(_is_repeatable(collection) for collection in collections)
+    table_blocks = Partitions.of(X, optimised=optimised).delayed
+    target_blocks = Partitions.of(y, optimised=optimised).delayed if is_dask(y) else []
+    persisted = dask.persist(*table_blocks, *target_blocks)
+    if y is not None and _may_be_misaligned(X, y):
         warnings.warn(
             "X and y do not come from the same run of a Dask shuffle, so their rows may be wrongly paired. "
-            f"{_ADVICE}, and take both from the result",
+            f"{_PERSIST_ADVICE}, and take both from the result",
             stacklevel=2,
         )
-    return Partitions(kept[: len(parts[0])]), Partitions(kept[len(parts[0]) :]) if is_dask(y) else None
+    tables: Partitions = Partitions(persisted[: len(table_blocks)])
+    if not is_dask(y):
+        return tables, None
+    return tables, Partitions(persisted[len(table_blocks) :])
+
+
+def _may_be_misaligned(X: DaskCollection, y: object) -> bool:
+    """Return whether X and y went through different shuffles, which no later sort has undone."""
+    if _shuffle_names(X) == _shuffle_names(y):
+        return False
+    return not (_has_fixed_order(X) and _has_fixed_order(y))
 
 
 def head_of(X: DaskCollection) -> Table:
-    """One row with X's columns, of gaps where the type allows. Nothing is computed."""
+    """Make one row with X's columns, whose values are missing where the type allows. Nothing is computed."""
     if hasattr(X, "columns"):
         return X._meta.reset_index(drop=True).reindex([0])
     if X.ndim != 2 or not hasattr(type(X), "chunks"):
@@ -51,33 +64,38 @@ def head_of(X: DaskCollection) -> Table:
 def lazy_frame(
     function: Callable[[Table], Table], X: DaskCollection, example: pd.DataFrame, columns: Sequence[Column]
 ) -> DaskCollection:
-    """For a function that fills a frame's gaps. `example` is its result on `head_of(X)`."""
+    """Apply a function that imputes a frame to each partition, lazily, so that all results have the same dtypes.
+
+    `example` is the function's result on `head_of(X)`, and `columns` has the levels that it may impute.
+    """
     from dask.dataframe.utils import clear_known_categories
 
     head = pd.DataFrame(head_of(X))
     categorical = list(head.select_dtypes("category"))
-    retyped = {
+    changed_dtypes = {
         name: dtype for name, dtype in example.dtypes.items() if name not in categorical and dtype != head[name].dtype
     }
-    categories = _true_categories(X[categorical], dict(zip(head, columns, strict=True))) if categorical else {}
+    categories = {}
+    if categorical:
+        categories = _categories_after_imputation(X[categorical], dict(zip(head, columns, strict=True)))
 
-    def filled(block: pd.DataFrame) -> Table:
+    def impute(block: pd.DataFrame) -> Table:
         block = block.copy(deep=False)
         for name, declared in categories.items():
             block[name] = block[name].astype("category").cat.set_categories(declared)
-        return function(block) if len(block) else block.astype(retyped)
+        return function(block) if len(block) else block.astype(changed_dtypes)
 
-    meta = clear_known_categories(filled(X._meta), [name for name in categorical if name not in categories], False)
-    return X.map_partitions(filled, meta=meta, enforce_metadata=False)
+    unknown = [name for name in categorical if name not in categories]
+    meta = clear_known_categories(impute(X._meta), unknown, index=False)
+    return X.map_partitions(impute, meta=meta, enforce_metadata=False)
 
 
 def lazy_array(function: Callable[[Table], Table], X: DaskCollection, example: np.ndarray) -> DaskCollection:
-    """The function's results, with a chunk for every partition of X, even an empty one.
+    """Apply the function to each partition, lazily, with a chunk of results even for an empty partition.
 
-    An array would run X's shuffle again, and lose track of the rows. A Series shares it with the table.
+    The result is a Dask array, except for one value per row of a shuffled frame. An array would run the shuffle again,
+    and lose track of the rows, so that result is a Series, which shares the shuffle with the table.
     """
-    import dask.array
-    from dask.highlevelgraph import HighLevelGraph
 
     def apply(block: Table) -> np.ndarray:
         return np.asarray(function(block)) if len(block) else example[:0]
@@ -90,47 +108,74 @@ def lazy_array(function: Callable[[Table], Table], X: DaskCollection, example: n
     if is_frame and not _has_fixed_order(X):
         if example.ndim == 1:
             return X.map_partitions(as_series, meta=as_series(X._meta), enforce_metadata=False)
-        warnings.warn(f"these rows will not be in the order of the table's. {_ADVICE}", stacklevel=2)
-    blocks = Partitions.of(X, optimised=is_frame and X.optimize(fuse=False).npartitions == X.npartitions)
-    results, rest = blocks.map(apply).delayed, example.shape[1:]
-    name = f"rows-{dask.base.tokenize([each.key for each in results])}"
-    layer = {(name, i, *[0] * len(rest)): each.key for i, each in enumerate(results)}
-    chunks = (tuple(blocks.sizes) if is_frame else X.chunks[0], *((size,) for size in rest))
-    return dask.array.Array(HighLevelGraph.from_collections(name, layer, results), name, chunks, meta=example[:0])
+        warnings.warn(f"these rows will not be in the order of the table's. {_PERSIST_ADVICE}", stacklevel=2)
+    can_optimise = is_frame and X.optimize(fuse=False).npartitions == X.npartitions
+    blocks = Partitions.of(X, optimised=can_optimise)
+    results = blocks.map(apply)
+    row_counts = tuple(blocks.sizes) if is_frame else X.chunks[0]
+    return _stack_as_array(results, row_counts, example)
 
 
-def _true_categories(X: DaskCollection, columns: Mapping[Hashable, Column]) -> dict[Hashable, pd.Index]:
-    """Dask's own word on them may be unknown or wrong, so each partition is asked."""
+def _stack_as_array(results: Partitions, row_counts: tuple[int, ...], example: np.ndarray) -> DaskCollection:
+    """Make a Dask array whose chunks of rows are the results. `example` gives its dtype and its other axes."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    keys = [result.key for result in results.delayed]
+    name = f"rows-{dask.base.tokenize(keys)}"
+    # Each of the other axes is one chunk, whose index is 0.
+    other_chunks = tuple((length,) for length in example.shape[1:])
+    other_indices = (0,) * len(other_chunks)
+    layer = {(name, i, *other_indices): key for i, key in enumerate(keys)}
+    graph = HighLevelGraph.from_collections(name, layer, results.delayed)
+    return dask.array.Array(graph, name, (row_counts, *other_chunks), meta=example[:0])
+
+
+def _categories_after_imputation(X: DaskCollection, columns: Mapping[Hashable, Column]) -> dict[Hashable, pd.Index]:
+    """Return each column's categories over all partitions, followed by the other levels that may be imputed in it.
+
+    Dask's own record of the categories may be unknown or wrong, so each partition is asked. An incomplete column that
+    the fit took for numbers is left out, since its imputed values cannot be listed.
+    """
     from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
-    heads, gaps = zip(*Partitions.of(X).each(lambda block: (block[:0].copy(), block.isna().any())), strict=True)
-    found = {}
+    inspected = Partitions.of(X).each(lambda block: (block[:0].copy(), block.isna().any()))
+    heads, incomplete_by_partition = zip(*inspected, strict=True)
+    categories = {}
     for name in X.columns:
-        lists = [head[name].astype("category").cat.categories for head in (X._meta, *heads)]
-        lists = [each for each in lists if len(each) and UNKNOWN_CATEGORIES not in each] or lists[-1:]
-        declared = lists[0].append(lists[1:]).unique()
-        added = columns[name].levels_outside(declared) if any(each[name] for each in gaps) else []
+        reported = [head[name].astype("category").cat.categories for head in (X._meta, *heads)]
+        known = [index for index in reported if len(index) and UNKNOWN_CATEGORIES not in index]
+        first, *others = known or reported[-1:]
+        declared = first.append(others).unique()
+        has_missing = any(is_incomplete[name] for is_incomplete in incomplete_by_partition)
+        added = columns[name].levels_outside(declared) if has_missing else []
         if added is not None:
-            found[name] = declared.append(pd.Index(added)) if added else declared
-    return found
+            categories[name] = declared.append(pd.Index(added)) if added else declared
+    return categories
 
 
 def _is_repeatable(X: DaskCollection) -> bool:
-    steps = X.expr.walk() if hasattr(type(X), "expr") else [None]
-    kinds = [{kind.__name__ for kind in type(step).__mro__} for step in steps]
-    return all(each & _REPEATABLE and not each & _USERS_OWN for each in kinds)
+    """Return whether every step of X is known to give the same rows in the same order each time that it runs."""
+    if not hasattr(type(X), "expr"):
+        return False
+    for step in X.expr.walk():
+        class_names = {base.__name__ for base in type(step).__mro__}
+        if not class_names & _REPEATABLE_STEPS or class_names & _USER_FUNCTION_STEPS:
+            return False
+    return True
 
 
-def _shuffles(X: object) -> set[str]:
+def _shuffle_names(X: object) -> set[str]:
+    """Return the names of the shuffles in X's task graph that leave rows in no fixed order."""
     if not is_dask(X) or _is_repeatable(X):
         return set()
     names = {str(key[0] if isinstance(key, tuple) else key) for key in X.__dask_graph__()}
-    return {found for name in names for found in _UNORDERED_SHUFFLE.findall(name)}
+    return {shuffle for name in names for shuffle in _UNORDERED_SHUFFLE.findall(name)}
 
 
 def _has_fixed_order(X: object) -> bool:
-    """Sorting by an index without ties undoes any shuffle."""
-    if not is_dask(X) or not _shuffles(X):
+    """Return whether X has no shuffle, or is sorted by an index without ties, which undoes any shuffle."""
+    if not is_dask(X) or not _shuffle_names(X):
         return True
     if not getattr(X, "known_divisions", False):
         return False

@@ -1,10 +1,18 @@
-"""From a user's table to standardised terms, with a note for each decision on the way."""
+"""From a user's table to a standardised design matrix, with a note for each decision on the way.
+
+1. Each column becomes its *plain terms*: itself if it is numeric, or dummy variables if it is categorical.
+2. If asked, terms with heavy tails get an asinh transform.
+3. If asked, the products of pairs of terms are appended.
+4. The terms that vary, called *active*, are standardised by their observed values. The others are dropped.
+
+Missing values stay NaN throughout.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,18 +22,42 @@ from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes, name_lis
 from rifle_cvx.preprocessing.clusters import LABELS
 from rifle_cvx.preprocessing.expansion import Squash, check_size, multiplied_out, product_factors, with_products
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.inputs import Training
+from rifle_cvx.preprocessing.inputs import Pair, Training
 from rifle_cvx.preprocessing.kinds import Column, Tally, describe_column
 from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
 
+# Duplicate columns are sought among all pairs on about this many rows, and each suspect pair is checked on more.
 _SCREENED_ROWS = 1000
+_CONFIRMED_ROWS = 10 * _SCREENED_ROWS
+# Two terms are duplicates if their squared correlation is this close to 1, which allows for rounding alone.
+_DUPLICATE_TOLERANCE = 1e-10
+# A standardised term with less variance than this, on the rows that a pair shares, counts as constant there.
+_MIN_SHARED_VARIANCE = 1e-6
+# A note lists at most this many names, to stay readable on a wide table.
+_MAX_NAMES_IN_NOTE = 60
+
+
+class _EncodedBlock(NamedTuple):
+    """The plain terms of a block of rows, and a column to append to them once they are standardised, if any."""
+
+    values: Array
+    last: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """How each column becomes terms, and the units of those terms.
+    """How the columns of a table become standardised terms.
 
-    `squash` tames the heavy tails of some. `factors` lists the pairs whose products follow the plain terms.
+    Attributes
+    ----------
+    columns : tuple
+        The type and the levels of each input column.
+    units : object
+        The mean and the standard deviation of every term, products included.
+    squash : object or None
+        The asinh transform of the terms with heavy tails.
+    factors : ndarray of shape (n_products, 2), or None
+        The pairs of plain terms whose products follow the plain terms.
     """
 
     columns: tuple[Column, ...]
@@ -38,10 +70,13 @@ class Encoding:
 
     @cached_property
     def terms(self) -> list[str]:
+        """The names of all terms: the plain ones, and then the products."""
         names = [term for column in self.columns for term in column.terms]
-        names = names if self.squash is None else self.squash.names(names)
-        pairs = [] if self.factors is None else self.factors.tolist()
-        return names + [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in pairs]
+        if self.squash is not None:
+            names = self.squash.names(names)
+        if self.factors is None:
+            return names
+        return names + [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in self.factors.tolist()]
 
     @cached_property
     def active(self) -> Mask:
@@ -50,21 +85,25 @@ class Encoding:
 
     @cached_property
     def active_terms(self) -> list[str]:
+        """The names of the active terms."""
         return [term for term, active in zip(self.terms, self.active, strict=True) if active]
 
     @cached_property
     def owners(self) -> Indices:
-        """The column behind each plain term."""
-        return _owners(self.columns)
+        """The position of the input column behind each plain term."""
+        return _source_columns(self.columns)
 
     @cached_property
     def sources(self) -> Indices:
-        """The two columns behind each active term. A plain term's are the same."""
-        products = () if self.factors is None else self.owners[self.factors]
-        return np.vstack([np.column_stack([self.owners, self.owners]), *products])[self.active]
+        """The two input columns behind each active term. For a plain term, the two are the same."""
+        sources = np.column_stack([self.owners, self.owners])
+        if self.factors is not None:
+            sources = np.vstack([sources, self.owners[self.factors]])
+        return sources[self.active]
 
     @cached_property
     def active_owners(self) -> Indices:
+        """The position of the input column behind each active plain term."""
         return self.owners[self.active[: len(self.owners)]]
 
     @cached_property
@@ -73,31 +112,35 @@ class Encoding:
         return np.isin(np.arange(len(self.columns)), self.active_owners)
 
     def transform(self, table: Table, last: Array | None = None) -> Array:
-        """The standardised active terms, and after them the column `last`, if there is one."""
-        return self._standardised((encode(self.columns, table, self.used), last))
+        """Return the standardised active terms of a table, followed by the column `last` if it is given."""
+        return self._standardise_block(_EncodedBlock(encode(self.columns, table, self.used), last))
 
     def gaps(self, terms: Array) -> Mask:
-        """From rows of active terms, which of the `used` columns each lacks."""
-        return np.isnan(terms[:, np.unique(self.active_owners, return_index=True)[1]])
+        """Return which of the `used` input columns are missing in each row, given the rows' active terms."""
+        _, first_terms = np.unique(self.active_owners, return_index=True)
+        return np.isnan(terms[:, first_terms])
 
     def standardised(self, values: Array) -> Array:
-        """The standardised active terms, from the plain terms in the data's units."""
-        return self._standardised((values, None))
+        """Return the standardised active terms, given the plain terms in the data's units."""
+        return self._standardise_block(_EncodedBlock(values, None))
 
-    def _standardised(self, pair: tuple[Array, Array | None]) -> Array:
-        table = self.units.standardised_columns(
-            pair[0], np.flatnonzero(self.active), pair[1] is not None, self._expanded
-        )
-        if pair[1] is not None:
-            table[:, -1] = pair[1]
+    def _standardise_block(self, block: _EncodedBlock) -> Array:
+        n_appended = 0 if block.last is None else 1
+        table = self.units.standardised_columns(block.values, np.flatnonzero(self.active), n_appended, self._expand)
+        if block.last is not None:
+            table[:, -1] = block.last
         return table
 
-    def _expanded(self, values: Array) -> Array:
-        values = values if self.squash is None else self.squash.apply(values)
-        return values if self.factors is None else with_products(values, self.units, self.factors)
+    def _expand(self, values: Array) -> Array:
+        """Apply the asinh transform to the plain terms, and append their products."""
+        if self.squash is not None:
+            values = self.squash.apply(values)
+        if self.factors is not None:
+            values = with_products(values, self.units, self.factors)
+        return values
 
     def in_own_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
-        """Coefficients and intercepts for the raw terms, from those for the standardised active ones."""
+        """Convert slopes and intercepts on the standardised active terms to those on all the raw terms."""
         coefficients = np.zeros((*slopes.shape[:-1], len(self.terms)))
         coefficients[..., self.active] = slopes / self.units.scale[self.active]
         offsets = offsets - coefficients @ self.units.location
@@ -106,38 +149,46 @@ class Encoding:
         return multiplied_out(coefficients, offsets, self.units, self.factors)
 
     def notes(self, counts: Array) -> list[str]:
-        """What became of each column, given the cells that each term has."""
-        idle = {self.terms[j]: counts[j] == 0 for j in np.flatnonzero(~self.active)}
-        few = {column.name: not column.levels for column in self.columns if _is_one_level(column)}
+        """Say which columns were one-hot encoded or left out, given each term's number of observed values."""
+        # For each term or column that does not vary, whether that is because it has no observed values.
+        is_empty = {self.terms[j]: counts[j] == 0 for j in np.flatnonzero(~self.active)}
+        for column in self.columns:
+            if column.kind == "levels" and len(column.levels) < 2:
+                is_empty[column.name] = not column.levels
+        one_hot = [column.name for column in self.columns if len(column.levels) > 1]
         groups = {
-            "One-hot encoded, against the most frequent level": [
-                column.name for column in self.columns if len(column.levels) > 1
-            ],
-            "Left out because they are empty": [name for name, empty in (idle | few).items() if empty],
-            "Left out because they are constant": [name for name, empty in (idle | few).items() if not empty],
+            "One-hot encoded, against the most frequent level": one_hot,
+            "Left out because they are empty": [name for name, empty in is_empty.items() if empty],
+            "Left out because they are constant": [name for name, empty in is_empty.items() if not empty],
         }
         for column in self.columns:
             if column.kind not in ("number", "levels"):
                 groups.setdefault(f"Left out because they hold {column.kind}", []).append(column.name)
-        return [f"{label}: {name_list(names, most=60)}." for label, names in groups.items() if names]
+        return [f"{label}: {name_list(names, most=_MAX_NAMES_IN_NOTE)}." for label, names in groups.items() if names]
 
     def redundancy_notes(self, standard: Array) -> list[str]:
-        notes, names = [], self.active_terms
-        if pairs := [f"{names[j]!r} of {names[i]!r}" for i, j in _duplicates(standard)]:
-            sharing = "Copies with the same gaps share their weight"
-            notes.append(f"Duplicate columns, up to units: {', '.join(pairs)}. {sharing}.")
+        """Say whether the standardised terms include duplicates, or outnumber the rows."""
+        notes = []
+        names = self.active_terms
+        duplicates = [f"{names[j]!r} of {names[i]!r}" for i, j in _duplicate_pairs(standard)]
+        if duplicates:
+            notes.append(
+                f"Duplicate columns, up to units: {', '.join(duplicates)}. "
+                "Copies that are missing in the same rows share their weight."
+            )
         if standard.shape[1] > len(standard):
             notes.append(
                 f"There are more columns ({standard.shape[1]}) than rows ({len(standard)}), "
-                "so the answer leans on the ridge and the radius."
+                "so the answer depends strongly on the ridge and the radius."
             )
         return notes
 
 
 class PlainTerms:
-    """A table encoded once, and kept. `last` turns each block's target into a column to follow the terms.
+    """The plain terms of the training data, computed once and stored, from which encodings are fitted.
 
-    `labels` is the position of a column of cluster labels, which gets no terms.
+    `last` turns each block's target into a column to follow the terms. `labels` is the position of a column of cluster
+    labels, which gets no terms.
     """
 
     def __init__(
@@ -147,101 +198,136 @@ class PlainTerms:
         labels: int | None = None,
     ) -> None:
         self._weights = training.weights
-        self.columns = columns = described(training.tables, labels)
+        columns = described(training.tables, labels)
+        self.columns = columns
         check_size(0, sum(len(column.terms) for column in columns), "encoding")
-        self._pairs = training.pairs.map(lambda pair: (encode(columns, pair[0]), last(pair[1]))).kept()
+
+        def encode_block(pair: Pair) -> _EncodedBlock:
+            table, target = pair
+            return _EncodedBlock(encode(columns, table), last(target))
+
+        self._blocks = training.pairs.map(encode_block).kept()
 
     @property
     def values(self) -> Blocks[Array]:
-        return self._pairs.map(itemgetter(0))
+        """The plain terms, in the data's units."""
+        return self._blocks.map(lambda block: block.values)
 
     def changed(self, change: Callable[..., Array], *arguments: Sequence[object]) -> "PlainTerms":
-        """With each block's values changed. Each of `arguments` has one value per block."""
+        """Return a copy with `change` applied to each block's values. Each of `arguments` has one value per block."""
+
+        def change_block(block: _EncodedBlock, *block_arguments: object) -> _EncodedBlock:
+            return _EncodedBlock(change(block.values, *block_arguments), block.last)
+
         other = copy.copy(self)
-        other._pairs = self._pairs.map(lambda pair, *own: (change(pair[0], *own), pair[1]), *arguments)
+        other._blocks = self._blocks.map(change_block, *arguments)
         return other
 
     def standardised(self, encoding: Encoding) -> Blocks[Array]:
-        """A file or a cluster keeps only the plain terms, and standardises them as each pass reads them."""
-        return self._pairs.map(encoding._standardised)
+        """Return the standardised active terms, followed by the target's column if there is one.
+
+        A file or a Dask cluster stores only the plain terms, and standardises them as each pass reads them.
+        """
+        return self._blocks.map(encoding._standardise_block)
 
     def encoding(self, degree: int = 1, *, squash: bool = False) -> tuple[Encoding, list[str]]:
-        """An encoding of the table, and the notes on it."""
+        """Fit an encoding, and return it with its notes. `degree=2` adds products, and `squash` the asinh transform."""
         values = self.values
-        squashing = Squash.of(values) if squash else None
-        values = values if squashing is None else values.map(squashing.apply)
-        summary, factors = ColumnSummary.of(values), None
-        units = summary.units.weighted(values, self._weights)
+        transform = Squash.of(values) if squash else None
+        if transform is not None:
+            values = values.map(transform.apply)
+        summary = ColumnSummary.of(values)
+        scaler = summary.units.weighted(values, self._weights)
+        factors = None
         if degree == 2:
-            factors = product_factors(values, summary, _owners(self.columns))
-            values = values.map(partial(with_products, units=units, factors=factors))
+            factors = product_factors(values, summary, _source_columns(self.columns))
+            values = values.map(partial(with_products, scaler=scaler, factors=factors))
             summary = ColumnSummary.of(values)
-            units = summary.units.weighted(values, self._weights)
-        encoding = Encoding(self.columns, units, squashing, factors)
+            scaler = summary.units.weighted(values, self._weights)
+        encoding = Encoding(self.columns, scaler, transform, factors)
         return encoding, encoding.notes(summary.count)
 
 
 def encode_table(table: Table) -> tuple[Encoding, Array]:
-    """The encoding and the standardised terms of a table in memory."""
+    """Fit an encoding to a table in memory, and return it with the table's standardised terms."""
     plain = PlainTerms(Training.of(table, None, needs_target=False))
-    encoding = plain.encoding()[0]
+    encoding, _ = plain.encoding()
     return encoding, plain.standardised(encoding).sample(len(table))
 
 
+class _NamedTally(NamedTuple):
+    """A column's name, with the tally of its values."""
+
+    name: str
+    tally: Tally
+
+
 def described(tables: Blocks[Table], labels: int | None = None) -> tuple[Column, ...]:
-    tallies = tables.total(
-        _tallies, lambda ours, theirs: [(name, a.merged(b)) for (name, a), (_, b) in zip(ours, theirs, strict=True)]
+    """Infer each column's type and levels, in one pass. `labels` is the position of a column of cluster labels."""
+    tallies = tables.total(_tally_columns, _merge_tallies)
+    return tuple(
+        Column(name, LABELS) if j == labels else describe_column(name, tally) for j, (name, tally) in enumerate(tallies)
     )
-    return tuple(Column(each[0], LABELS) if j == labels else describe_column(*each) for j, each in enumerate(tallies))
 
 
-def _tallies(table: Table) -> list[tuple[str, Tally]]:
+def _tally_columns(table: Table) -> list[_NamedTally]:
     if isinstance(table, np.ndarray):
-        return [(f"x{j}", Tally(frozenset(), {}, 0)) for j in range(table.shape[1])]
-    return [(str(name), Tally.of(str(name), values)) for name, values in table.items()]
+        # An empty tally is read as a numeric column.
+        return [_NamedTally(f"x{j}", Tally(frozenset(), {}, 0)) for j in range(table.shape[1])]
+    return [_NamedTally(str(name), Tally.of(str(name), values)) for name, values in table.items()]
 
 
-def _is_one_level(column: Column) -> bool:
-    return column.kind == "levels" and len(column.levels) < 2
+def _merge_tallies(left: list[_NamedTally], right: list[_NamedTally]) -> list[_NamedTally]:
+    return [_NamedTally(a.name, a.tally.merged(b.tally)) for a, b in zip(left, right, strict=True)]
 
 
-def _owners(columns: tuple[Column, ...]) -> Indices:
+def _source_columns(columns: tuple[Column, ...]) -> Indices:
     return np.repeat(np.arange(len(columns)), [len(column.terms) for column in columns])
 
 
 def encode(columns: tuple[Column, ...], table: Table, used: Mask | None = None) -> Array:
-    is_plain = isinstance(table, np.ndarray) or (table.dtypes == np.float64).all()
-    if is_plain and all(column.kind == "number" for column in columns):
+    """Return a table's plain terms, in the data's units. Columns that are not `used` may be left unread, as NaN."""
+    holds_floats = isinstance(table, np.ndarray) or (table.dtypes == np.float64).all()
+    if holds_floats and all(column.kind == "number" for column in columns):
         values = np.asarray(table)
     else:
-        cells = (values for _, values in pd.DataFrame(table).items())
-        values = np.hstack(
-            [
-                column.encode(each) if used is None or used[j] else np.full((len(each), len(column.terms)), np.nan)
-                for j, (column, each) in enumerate(zip(columns, cells, strict=True))
-            ]
-        )
+        encoded = []
+        for j, (column, (_, cells)) in enumerate(zip(columns, pd.DataFrame(table).items(), strict=True)):
+            if used is None or used[j]:
+                encoded.append(column.encode(cells))
+            else:
+                encoded.append(np.full((len(cells), len(column.terms)), np.nan))
+        values = np.hstack(encoded)
     refuse_infinite(values, [term for column in columns for term in column.terms])
     return values
 
 
-def _duplicates(standard: Array) -> list[tuple[int, int]]:
-    """Pairs (i, j) where column j repeats the earlier i wherever both are present."""
-    least = max(3, min(10, len(standard) // 2))
-    candidates = _collinear(standard[:: 1 + len(standard) // _SCREENED_ROWS], least)
-    return [
-        (int(i), j)
-        for j in range(standard.shape[1])
-        for i in np.flatnonzero(candidates[:j, j])[:1]
-        if _collinear(standard[:: 1 + len(standard) // (10 * _SCREENED_ROWS), [i, j]], least)[0, 1]
-    ]
+def _duplicate_pairs(standard: Array) -> list[tuple[int, int]]:
+    """Return the pairs (i, j) where term j is an affine function of the earlier i wherever both are observed."""
+    # Any two points lie on a line, so a pair must share at least three rows, and ten unless the table is small.
+    min_shared_rows = max(3, min(10, len(standard) // 2))
+    screened = standard[:: 1 + len(standard) // _SCREENED_ROWS]
+    confirming = standard[:: 1 + len(standard) // _CONFIRMED_ROWS]
+    is_suspect = _perfectly_correlated(screened, min_shared_rows)
+    pairs = []
+    for j in range(standard.shape[1]):
+        suspects = np.flatnonzero(is_suspect[:j, j])
+        if len(suspects):
+            i = int(suspects[0])
+            if _perfectly_correlated(confirming[:, [i, j]], min_shared_rows)[0, 1]:
+                pairs.append((i, j))
+    return pairs
 
 
-def _collinear(table: Array, least: int) -> Mask:
-    seen, values = (~np.isnan(table)).astype(np.float64), np.nan_to_num(table)
-    counts = np.maximum(seen.T @ seen, 1)
-    sums = values.T @ seen
-    spread = (values**2).T @ seen - sums**2 / counts
-    cross = values.T @ values - sums * sums.T / counts
-    varies = np.minimum(spread, spread.T) > 1e-6 * counts
-    return (counts >= least) & varies & (cross**2 >= (1 - 1e-10) * spread * spread.T)
+def _perfectly_correlated(table: Array, min_shared_rows: int) -> Mask:
+    """Return, for each pair of columns, whether their correlation is ±1 on the rows where both are observed."""
+    observed = (~np.isnan(table)).astype(np.float64)
+    values = np.nan_to_num(table)
+    # Entry (i, j) of each matrix is a sum over the rows where both i and j are observed.
+    counts = np.maximum(observed.T @ observed, 1)
+    sums = values.T @ observed
+    centred_squares = (values**2).T @ observed - sums**2 / counts
+    centred_products = values.T @ values - sums * sums.T / counts
+    both_vary = np.minimum(centred_squares, centred_squares.T) > _MIN_SHARED_VARIANCE * counts
+    is_perfect = centred_products**2 >= (1 - _DUPLICATE_TOLERANCE) * centred_squares * centred_squares.T
+    return (counts >= min_shared_rows) & both_vary & is_perfect

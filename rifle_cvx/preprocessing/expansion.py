@@ -1,4 +1,4 @@
-"""Terms that bend a linear model: products of columns (QRIFLE), and a monotone squash of heavy tails."""
+"""Nonlinear terms for a linear model: products of pairs of terms (QRIFLE), and an asinh transform of heavy tails."""
 
 from dataclasses import dataclass
 
@@ -8,21 +8,27 @@ from rifle_cvx._utils.blocks import Blocks, as_blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
 
+# These two limit memory. One moment matrix of this order takes 200 MB, and a block of this many cells takes 2 GB.
 MAX_TERMS = 5000
 MAX_EXPANDED_CELLS = 250_000_000
-# A normal column has kurtosis 3.
-_HEAVY_KURTOSIS, _TAME_KURTOSIS = 6.0, 3.5
+# A normal column has kurtosis 3. One with twice that is transformed, until its kurtosis is nearly normal.
+_HEAVY_KURTOSIS = 6.0
+_TARGET_KURTOSIS = 3.5
+# The widths to try, in standard deviations, from the mildest transform to the strongest.
 _WIDTHS = (2.0, 1.0, 0.5, 0.25, 0.1)
+# The transform is chosen on a sample of this many rows, which bounds its cost on a long table.
 _SAMPLED_ROWS = 5000
 
 
 def check_degree(degree: int) -> int:
+    """Return the degree of the polynomial expansion, which must be 1 or 2."""
     if isinstance(degree, bool) or degree not in (1, 2):
         raise ValueError(f"degree must be 1 or 2; got {degree!r}")
     return int(degree)
 
 
 def check_size(n_rows: int, n_terms: int, step: str) -> None:
+    """Refuse a design matrix that is too large. `step` says in the message what made it so."""
     if n_terms > MAX_TERMS:
         raise ValueError(f"the table has {n_terms} columns after {step}, and the limit is {MAX_TERMS}")
     if n_rows * n_terms > MAX_EXPANDED_CELLS:
@@ -33,43 +39,61 @@ def check_size(n_rows: int, n_terms: int, step: str) -> None:
 
 
 def _has_a_third_value(values: Array | Blocks, summary: ColumnSummary) -> Mask:
-    return as_blocks(values).total(lambda rows: ((rows > summary.least) & (rows < summary.most)).sum(axis=0)) > 0
+    """Return which terms take a value strictly between their minimum and their maximum."""
+
+    def count_between(rows: Array) -> Indices:
+        return ((rows > summary.least) & (rows < summary.most)).sum(axis=0)
+
+    return as_blocks(values).total(count_between) > 0
 
 
-def product_factors(values: Blocks, summary: ColumnSummary, owners: Indices) -> Indices:
-    """The pairs to multiply. Left out are products that are linear already: within one categorical column,
-    and the square of a term with two values.
+def product_factors(values: Blocks, summary: ColumnSummary, source_columns: Indices) -> Indices:
+    """Return the pairs of terms to multiply, one pair in each row, given the input column behind each term.
+
+    Products that are linear in the terms already are left out: those of two dummy variables of one categorical
+    column, and the square of a term with two values.
     """
     varies = summary.units.scale > 0
-    first, second = (np.flatnonzero(varies)[side] for side in np.triu_indices(int(varies.sum())))
-    kept = np.where(first == second, _has_a_third_value(values, summary)[first], owners[first] != owners[second])
+    varying = np.flatnonzero(varies)
+    first, second = varying[np.array(np.triu_indices(len(varying)))]
+    square_is_nonlinear = _has_a_third_value(values, summary)[first]
+    columns_differ = source_columns[first] != source_columns[second]
+    kept = np.where(first == second, square_is_nonlinear, columns_differ)
     check_size(max(values.sizes), len(varies) + int(kept.sum()), "the expansion to degree=2")
     return np.column_stack([first[kept], second[kept]])
 
 
-def with_products(values: Array, units: Units, factors: Indices) -> Array:
-    """Products are of standardised terms, so they do not depend on units. A gap in a factor is a gap in them."""
-    d = values.shape[1]
-    standard = Units(units.location[:d], units.scale[:d]).standardise(values)
-    return np.hstack([values, standard[:, factors[:, 0]] * standard[:, factors[:, 1]]])
+def with_products(values: Array, scaler: Units, factors: Indices) -> Array:
+    """Append the products to the plain terms. A product is missing wherever one of its factors is.
+
+    The products are of standardised terms, so they do not depend on the data's units.
+    """
+    n_plain = values.shape[1]
+    standard = Units(scaler.location[:n_plain], scaler.scale[:n_plain]).standardise(values)
+    first, second = factors.T
+    return np.hstack([values, standard[:, first] * standard[:, second]])
 
 
-def multiplied_out(coefficients: Array, offsets: Array, units: Units, factors: Indices) -> tuple[Array, Array]:
-    """Coefficients on raw products, from those on products of standardised terms."""
-    raw, d = coefficients.copy(), coefficients.shape[-1] - len(factors)
-    for place, (i, j) in enumerate(factors, start=d):
-        raw[..., place] /= units.scale[i] * units.scale[j]
-        raw[..., i] -= raw[..., place] * units.location[j]
-        raw[..., j] -= raw[..., place] * units.location[i]
-        offsets = offsets + raw[..., place] * units.location[i] * units.location[j]
-    return raw, offsets
+def multiplied_out(coefficients: Array, intercepts: Array, scaler: Units, factors: Indices) -> tuple[Array, Array]:
+    """Convert coefficients on products of standardised terms to coefficients and intercepts on raw products.
+
+    Each c·(xᵢ − μᵢ)(xⱼ − μⱼ)/(σᵢσⱼ) expands to c/(σᵢσⱼ)·(xᵢxⱼ − μⱼxᵢ − μᵢxⱼ + μᵢμⱼ).
+    """
+    raw = coefficients.copy()
+    n_plain = coefficients.shape[-1] - len(factors)
+    for product, (i, j) in enumerate(factors, start=n_plain):
+        raw[..., product] /= scaler.scale[i] * scaler.scale[j]
+        raw[..., i] -= raw[..., product] * scaler.location[j]
+        raw[..., j] -= raw[..., product] * scaler.location[i]
+        intercepts = intercepts + raw[..., product] * scaler.location[i] * scaler.location[j]
+    return raw, intercepts
 
 
 @dataclass(frozen=True, eq=False)
 class Squash:
-    """x becomes asinh((x − middle)/width), which is linear near the median and logarithmic far from it.
+    """The inverse hyperbolic sine transform of each term: x becomes asinh((x − `middle`)/`width`).
 
-    A width of 0 leaves the column alone.
+    It is linear near the median and logarithmic far from it. A width of 0 leaves the term alone.
     """
 
     middle: Array
@@ -77,35 +101,52 @@ class Squash:
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Squash | None":
-        """The gentlest squash that tames each heavy tail, or None if there is none to tame."""
+        """Fit the mildest transform that removes each heavy tail, or return None if no term has one."""
         values = blocks.sample(_SAMPLED_ROWS)
         summary = ColumnSummary.of(values)
-        units = summary.units
-        middle, width = np.zeros((2, values.shape[1]))
-        for j in np.flatnonzero((units.scale > 0) & _has_a_third_value(values, summary)):
-            column = values[~np.isnan(values[:, j]), j]
-            shifted = (column - np.median(column)) / units.scale[j]
-            if _kurtosis(shifted) > _HEAVY_KURTOSIS:
-                tame = (each for each in _WIDTHS if _kurtosis(np.arcsinh(shifted / each)) < _TAME_KURTOSIS)
-                # Rounded, so that the term's name states it exactly.
-                width[j] = float(f"{next(tame, _WIDTHS[-1]) * units.scale[j]:.2g}")
-                middle[j] = round(float(np.median(column)), 2 - int(np.floor(np.log10(width[j]))))
-        return cls(middle, width) if width.any() else None
+        scale = summary.units.scale
+        centers = np.zeros(values.shape[1])
+        widths = np.zeros(values.shape[1])
+        for j in np.flatnonzero((scale > 0) & _has_a_third_value(values, summary)):
+            observed = values[~np.isnan(values[:, j]), j]
+            median = float(np.median(observed))
+            standard = (observed - median) / scale[j]
+            if _kurtosis(standard) > _HEAVY_KURTOSIS:
+                # Both are rounded, so that the term's name states them exactly.
+                widths[j] = float(f"{_mildest_width(standard) * scale[j]:.2g}")
+                decimals = 2 - int(np.floor(np.log10(widths[j])))
+                centers[j] = round(median, decimals)
+        return cls(centers, widths) if widths.any() else None
 
     def apply(self, values: Array) -> Array:
-        squashed, chosen = values.copy(), self.width > 0
-        squashed[:, chosen] = np.arcsinh((values[:, chosen] - self.middle[chosen]) / self.width[chosen])
-        return squashed
+        """Return a transformed copy of the plain terms."""
+        transformed = values.copy()
+        chosen = self.width > 0
+        transformed[:, chosen] = np.arcsinh((values[:, chosen] - self.middle[chosen]) / self.width[chosen])
+        return transformed
 
     def names(self, names: list[str]) -> list[str]:
+        """Return the names of the transformed terms, such as "asinh((income-310)/25)"."""
         return [
-            name
-            if width == 0
-            else f"asinh(({name}{-middle:+.15g})/{width:g})"
-            if middle
-            else f"asinh({name}/{width:g})"
-            for name, middle, width in zip(names, self.middle, self.width, strict=True)
+            _transformed_name(name, center, width)
+            for name, center, width in zip(names, self.middle, self.width, strict=True)
         ]
+
+
+def _transformed_name(name: str, center: float, width: float) -> str:
+    if width == 0:
+        return name
+    if center == 0:
+        return f"asinh({name}/{width:g})"
+    return f"asinh(({name}{-center:+.15g})/{width:g})"
+
+
+def _mildest_width(standard: Array) -> float:
+    """Return the largest width that brings the kurtosis below its target, or the smallest if none does."""
+    for width in _WIDTHS:
+        if _kurtosis(np.arcsinh(standard / width)) < _TARGET_KURTOSIS:
+            return width
+    return _WIDTHS[-1]
 
 
 def _kurtosis(column: Array) -> float:

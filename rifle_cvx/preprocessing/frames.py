@@ -1,4 +1,4 @@
-"""Users' frames of pandas, polars or Arrow as what the package works on, and back in their own kind."""
+"""Converting users' frames of pandas, polars or Arrow to plain pandas or NumPy, and results back to their own type."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
@@ -27,12 +27,12 @@ Table: TypeAlias = pd.DataFrame | np.ndarray
 
 
 def is_frame(X: object) -> bool:
-    """Whether X is a table in memory with named columns."""
+    """Return whether X is a table in memory with named columns."""
     return isinstance(X, pd.DataFrame) or is_polars_dataframe(X) or _is_arrow(X, "Table", "RecordBatch")
 
 
 def as_pandas(X: ColumnLike) -> "pd.DataFrame | pd.Series | ArrayLike":
-    """A frame or a series of any library as plain pandas. Arrays and lists are returned as they are.
+    """Convert a frame or a series of any library to plain pandas. Arrays and lists are returned as they are.
 
     No value is rounded, declared categories keep their order, and `isna` finds both NaN and null.
     """
@@ -43,9 +43,7 @@ def as_pandas(X: ColumnLike) -> "pd.DataFrame | pd.Series | ArrayLike":
     if isinstance(X, pd.Series) or is_polars_series(X) or _is_arrow(X, "ChunkedArray"):
         return plain_series(X)
     if isinstance(X, pd.DataFrame):
-        odd = {j: X.iloc[:, j] for j, dtype in enumerate(X.dtypes) if not isinstance(dtype, np.dtype)}
-        changed = {j: plain for j, column in odd.items() if (plain := plain_series(column)) is not column}
-        return _with_columns(X, changed) if changed else X
+        return _with_plain_columns(X)
     if is_frame(X):
         columns = {j: plain_series(column) for j, column in enumerate(_columns(X))}
         return pd.DataFrame(columns).set_axis(_names(X), axis=1)
@@ -55,8 +53,21 @@ def as_pandas(X: ColumnLike) -> "pd.DataFrame | pd.Series | ArrayLike":
     return as_pandas(other.to_pandas()) if isinstance(other, nw.DataFrame) else X
 
 
+def _with_plain_columns(X: pd.DataFrame) -> pd.DataFrame:
+    """Convert the columns whose extension types pandas does not handle fully. If there are none, return X itself."""
+    changed = {}
+    for j, dtype in enumerate(X.dtypes):
+        if isinstance(dtype, np.dtype):
+            continue
+        column = X.iloc[:, j]
+        plain = plain_series(column)
+        if plain is not column:
+            changed[j] = plain
+    return _with_columns(X, changed) if changed else X
+
+
 def like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
-    """X in its own kind, given a filled copy of `as_pandas(X)`. Only the gaps are taken from that."""
+    """Return X, in its own type, with its missing values taken from `filled`, an imputed copy of `as_pandas(X)`."""
     if not is_frame(X):
         is_numeric = isinstance(filled, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
         if is_numeric:
@@ -64,24 +75,34 @@ def like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
         return filled if hasattr(X, "columns") else np.asarray(filled)
     if isinstance(filled, pd.DataFrame) and isinstance(X, pd.DataFrame) and as_pandas(X) is X:
         return filled
-    changed, cells = {}, pd.DataFrame(filled)
+    imputed_frame = pd.DataFrame(filled)
+    changed = {}
     for j, (name, column) in enumerate(zip(_names(X), _columns(X), strict=True)):
-        plain, values = plain_series(column), cells.iloc[:, j]
-        if (gaps := plain.isna().to_numpy() & values.notna().to_numpy()).any():
-            changed[j] = values if plain is column else with_fills(column, gaps, values[gaps].tolist(), str(name))
+        plain = plain_series(column)
+        values = imputed_frame.iloc[:, j]
+        is_imputed = plain.isna().to_numpy() & values.notna().to_numpy()
+        if not is_imputed.any():
+            continue
+        if plain is column:
+            changed[j] = values
+        else:
+            changed[j] = with_fills(column, is_imputed, values[is_imputed].tolist(), str(name))
     return _with_columns(X, changed)
 
 
 def with_gaps(X: TableLike, hidden: Mask) -> "Frame | np.ndarray":
-    """A copy of X, in its own kind, in which the `hidden` cells are gaps."""
+    """Return a copy of X, in its own type, in which the `hidden` cells are missing."""
     if not is_frame(X):
         return np.where(hidden, np.nan, np.asarray(X))
-    columns = enumerate(zip(_columns(X), hidden.T, strict=True))
-    return _with_columns(X, {j: with_nulls(column, rows) for j, (column, rows) in columns if rows.any()})
+    changed = {}
+    for j, (column, hidden_rows) in enumerate(zip(_columns(X), hidden.T, strict=True)):
+        if hidden_rows.any():
+            changed[j] = with_nulls(column, hidden_rows)
+    return _with_columns(X, changed)
 
 
 def numeric_table(name: str, value: TableLike) -> tuple[Array, tuple[str, ...]]:
-    """A frame or 2-D array as floats with NaN for gaps, and its columns' names."""
+    """Convert a frame or a 2-D array to floats, with NaN for missing values, and name its columns."""
     value = as_pandas(value)
     if np.ndim(value) != 2 or 0 in np.shape(value):
         raise ValueError(f"{name} must be a table with rows and columns; got shape {np.shape(value)}")
@@ -104,26 +125,33 @@ def numeric_table(name: str, value: TableLike) -> tuple[Array, tuple[str, ...]]:
 
 
 def numeric_blocks(name: str, table: TableLike) -> tuple[Blocks, tuple[str, ...]]:
-    """`numeric_table` as blocks, for a table in memory or in Dask."""
+    """Return what `numeric_table` does, but as blocks of rows, for a table in memory or in Dask."""
     if not is_dask(table):
         values, names = numeric_table(name, table)
         return Blocks([values]), names
     blocks = Partitions.of(table).kept()
-    filled = blocks.where(blocks.sizes)
-    if not filled.delayed:
+    nonempty = blocks.where(blocks.sizes)
+    if not nonempty.delayed:
         raise ValueError(f"{name} must be a table with rows and columns; this Dask collection has no rows")
-    names = numeric_table(name, filled.delayed[0][:1].compute())[1]
-    return filled.map(lambda block: numeric_table(name, block)[0]).kept(), names
+    first_row = nonempty.delayed[0][:1].compute()
+    _, names = numeric_table(name, first_row)
+
+    def as_floats(block: TableLike) -> Array:
+        values, _ = numeric_table(name, block)
+        return values
+
+    return nonempty.map(as_floats).kept(), names
 
 
 def arrow_table(X: Frame) -> "pa.Table":
-    """A frame of polars or Arrow as Arrow's table, with every type kept."""
+    """Convert a frame of polars or Arrow to Arrow's table, with every type kept."""
     if is_polars_dataframe(X):
         return X.to_arrow()
     return get_pyarrow().Table.from_batches([X]) if _is_arrow(X, "RecordBatch") else X
 
 
 def _is_arrow(X: object, *kinds: str) -> bool:
+    """Return whether X belongs to one of the named classes of pyarrow, without importing it."""
     arrow = get_pyarrow()
     return arrow is not None and isinstance(X, tuple(getattr(arrow, kind) for kind in kinds))
 
@@ -139,7 +167,7 @@ def _columns(X: Frame) -> list[NativeSeries]:
 
 
 def _with_columns(X: Frame, changed: Mapping[int, NativeSeries]) -> Frame:
-    """A copy with the columns at some positions replaced."""
+    """Return a copy with the columns at some positions replaced."""
     if is_polars_dataframe(X):
         return X.with_columns(list(changed.values()))
     if not isinstance(X, pd.DataFrame):
@@ -151,8 +179,9 @@ def _with_columns(X: Frame, changed: Mapping[int, NativeSeries]) -> Frame:
 
 
 def _with_arrow_columns(X: "pa.Table", changed: "Mapping[int, pa.ChunkedArray]") -> "pa.Table":
-    """narwhals would drop the fields' metadata."""
-    arrow, schema = get_pyarrow(), X.schema
+    """Replace columns of Arrow's table or record batch directly, since narwhals drops fields' metadata."""
+    arrow = get_pyarrow()
+    schema = X.schema
     columns = [changed.get(j, column) for j, column in enumerate(_columns(X))]
     for j, column in changed.items():
         field = schema.field(j)

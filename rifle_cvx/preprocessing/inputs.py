@@ -1,4 +1,4 @@
-"""What a user hands to `fit` or `predict`, in memory or in Dask, as blocks of rows."""
+"""Checking what a user hands to `fit` or `predict`, in memory or in Dask, and turning it into blocks of rows."""
 
 import copy
 import operator
@@ -23,20 +23,24 @@ from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike, as_pand
 from rifle_cvx.preprocessing.kinds import Column
 from rifle_cvx.preprocessing.partitions import DaskCollection, is_dask
 
+# A block's table, and its target if there is one.
 Pair: TypeAlias = tuple[Table, pd.Series | None]
 Method = TypeVar("Method", bound=Callable[..., object])
 
 # Tuning, and what else needs rows and not sums, works on a sample of at most this many cells.
 _SAMPLE_CELLS = 4_000_000
+# The fewest and the most rows of that sample, whatever the width. More rows would be more precise, and slower.
 _SAMPLE_ROWS = (5_000, 100_000)
 
 
 def sample_size(columns: int) -> int:
-    return int(np.clip(_SAMPLE_CELLS // max(columns, 1), *_SAMPLE_ROWS))
+    """Return how many rows to sample from a table with this many columns."""
+    min_rows, max_rows = _SAMPLE_ROWS
+    return int(np.clip(_SAMPLE_CELLS // max(columns, 1), min_rows, max_rows))
 
 
 def as_table(X: TableLike) -> Table:
-    """A DataFrame or a float array, with at least one row and one column."""
+    """Convert X to a DataFrame or a float array, with at least one row and one column."""
     X = as_pandas(X)
     if not isinstance(X, pd.DataFrame):
         if isinstance(X, np.ma.MaskedArray):
@@ -53,7 +57,7 @@ def as_table(X: TableLike) -> Table:
 
 
 def as_target(y: "ColumnLike | None", n_rows: int, *, may_be_empty: bool = False) -> pd.Series:
-    """The target as a named Series. Rows are matched by position."""
+    """Convert the target to a named Series. Rows are matched by position."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     target: pd.Series = as_pandas(y)
@@ -72,14 +76,26 @@ def as_target(y: "ColumnLike | None", n_rows: int, *, may_be_empty: bool = False
 
 
 def empty_target(name: str) -> ValueError:
+    """Make the error for a target that is missing in every row."""
     return ValueError(f"the target {name!r} has no values: every row is missing")
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Blocks of (table, target or None), none of them empty. `head` has the table's columns.
+    """The training data of a fit.
 
-    `weights` has one for each row. The rows that had a weight of 0 are gone, and `n_left_out` counts them.
+    Attributes
+    ----------
+    pairs : Blocks
+        Blocks of (table, target or None), none of them empty.
+    head : DataFrame or ndarray
+        A table with the same columns, from which to read their number and names.
+    target_name : str
+        The name of the target.
+    weights : ndarray or None
+        The survey weight of each row, or None if they are equal.
+    n_left_out : int
+        The number of rows that were dropped because their weight was 0.
     """
 
     pairs: Blocks[Pair]
@@ -90,115 +106,148 @@ class Training:
 
     @classmethod
     def of(cls, X: "TableLike | Training", y: "ColumnLike | None", *, needs_target: bool) -> "Training":
+        """Check a user's X and y, and gather them. Training data is returned as it is."""
         if isinstance(X, Training):
             return X
         if is_dask(X):
-            return _partitioned(X, y, needs_target)
+            return _training_from_dask(X, y, needs_target)
         table = as_table(X)
         target = as_target(y, len(table)) if needs_target else None
         head = table if hasattr(X, "columns") else np.asarray(table)
         return cls(Blocks([(table, target)]), head, "y" if target is None else str(target.name))
 
     def weighted(self, given: ArrayLike | None, name: str = "sample_weight") -> "Training":
-        """With a user's weights, which are matched to the rows by position."""
+        """Return a copy with a user's weights, matched to the rows by position. Rows of weight 0 go."""
         if given is None:
             return self
         tables = self.tables
         kept, weights = kept_rows(given, tables.n_rows, name)
-        pairs = self.pairs.only(tables.split(kept), _rows_of)
+        pairs = self.pairs.only(tables.split(kept), _select_rows)
         return replace(self, pairs=pairs, weights=weights, n_left_out=int(np.count_nonzero(~kept)))
 
     @property
     def effective_rows(self) -> float | None:
+        """Kish's effective sample size, or None if the rows have equal weights."""
         return None if self.weights is None else effective_rows(self.weights, len(self.weights))
 
     @property
     def notes(self) -> list[str]:
-        left_out = f"{self.n_left_out} rows have a weight of 0, and were left out; row numbers count the others."
-        notes = [left_out] * bool(self.n_left_out)
+        """What to tell the user about the weights."""
+        notes = []
+        if self.n_left_out:
+            notes.append(f"{self.n_left_out} rows have a weight of 0, and were left out; row numbers count the others.")
         if self.weights is not None:
             notes.append(f"The {len(self.weights)} weighted rows are worth about {self.effective_rows:.0f} equal ones.")
         return notes
 
     @property
     def tables(self) -> Blocks[Table]:
+        """The blocks of X."""
         return self.pairs.map(operator.itemgetter(0))
 
     @property
     def targets(self) -> Blocks[pd.Series]:
+        """The blocks of y."""
         return self.pairs.map(operator.itemgetter(1))
 
 
-def _rows_of(pair: Pair, rows: Mask) -> Pair:
-    return pair[0][rows], None if pair[1] is None else pair[1][rows]
+def _select_rows(pair: Pair, rows: Mask) -> Pair:
+    table, target = pair
+    return table[rows], None if target is None else target[rows]
 
 
 def in_memory(X: TableLike, y: ColumnLike) -> tuple[TableLike, ColumnLike]:
-    """X and y computed together if X is in Dask, so that their rows stay paired. Otherwise they are left alone."""
+    """Compute X and y together if X is in Dask, so that their rows stay paired. Otherwise leave them alone."""
     if not is_dask(X):
         return X, y
-    tables, targets = zip(*Training.of(X, y, needs_target=True).pairs.each(tuple), strict=True)
-    return _joined(tables), pd.concat(targets)
+    pairs = Training.of(X, y, needs_target=True).pairs
+    tables, targets = zip(*pairs.each(tuple), strict=True)
+    return _concatenate(tables), pd.concat(targets)
 
 
 def predictions_and_target(
     predict: Callable[[TableLike], np.ndarray], X: TableLike, y: ColumnLike
 ) -> tuple[np.ndarray, pd.Series]:
-    """For a score. In Dask the rows stay paired, and X stays on the cluster."""
+    """Return the predictions and the target, for a score.
+
+    In Dask their rows stay paired, and X stays on the cluster.
+    """
     if not is_dask(X):
         predictions = np.asarray(predict(X))
         return predictions, as_target(y, len(predictions))
+
+    def predict_block(pair: Pair) -> tuple[np.ndarray, pd.Series | None]:
+        table, target = pair
+        return predict(table), target
+
     pairs = Training.of(X, y, needs_target=True).pairs
-    parts, targets = zip(*pairs.each(lambda pair: (predict(pair[0]), pair[1])), strict=True)
-    return np.concatenate(parts), as_target(pd.concat(targets), sum(map(len, parts)))
+    block_predictions, targets = zip(*pairs.each(predict_block), strict=True)
+    predictions = np.concatenate(block_predictions)
+    return predictions, as_target(pd.concat(targets), len(predictions))
 
 
-def _partitioned(X: DaskCollection, y: "ColumnLike | None", needs_target: bool) -> Training:
+def _training_from_dask(X: DaskCollection, y: "ColumnLike | None", needs_target: bool) -> Training:
+    """Pair each partition of a Dask collection with its rows of the target."""
     head = head_of(X)
-    tables, parts = kept_together(X, y if needs_target else None)
-    sizes, name = tables.sizes, "y"
+    tables, target_partitions = kept_together(X, y if needs_target else None)
+    sizes = tables.sizes
     if not sum(sizes):
         raise ValueError("the table must have at least one row; this Dask collection has none")
     targets: Sequence[object] = [None] * len(sizes)
-    if parts is not None and parts.sizes == sizes:
-        targets = parts.delayed
-        name = str(as_target(parts.where(sizes).delayed[0][:1].compute(), 1, may_be_empty=True).name)
+    target_name = "y"
+    if target_partitions is not None and target_partitions.sizes == sizes:
+        # The target is partitioned as X is, so it can stay on the cluster.
+        targets = target_partitions.delayed
+        first_row = target_partitions.where(sizes).delayed[0][:1].compute()
+        target_name = str(as_target(first_row, 1, may_be_empty=True).name)
     elif needs_target:
-        whole = as_target(y if parts is None else _joined(list(parts.each(as_pandas))), sum(sizes))
-        targets = [whole.iloc[end - size : end] for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
-        name = str(whole.name)
-    pairs = tables.where(sizes).map(_pair, list(compress(targets, sizes)))
-    return Training(pairs.kept(), head, name)
+        # The target is brought into memory, and cut to match X.
+        if target_partitions is not None:
+            y = _concatenate(list(target_partitions.each(as_pandas)))
+        target = as_target(y, sum(sizes))
+        targets = [target.iloc[end - size : end] for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
+        target_name = str(target.name)
+    pairs = tables.where(sizes).map(_checked_pair, list(compress(targets, sizes)))
+    return Training(pairs.kept(), head, target_name)
 
 
-def _joined(blocks: Sequence[Table]) -> Table:
-    return np.concatenate(blocks) if all(isinstance(each, np.ndarray) for each in blocks) else pd.concat(blocks)
+def _concatenate(blocks: Sequence[Table]) -> Table:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate(blocks)
+    return pd.concat(blocks)
 
 
-def _pair(table: TableLike, target: "ColumnLike | None") -> Pair:
+def _checked_pair(table: TableLike, target: "ColumnLike | None") -> Pair:
+    """Check and convert one partition's table and target. Its target alone may be wholly missing."""
     rows = as_table(table)
     return rows, None if target is None else as_target(target, len(rows), may_be_empty=True)
 
 
 def partitionwise(method: Method) -> Method:
-    """Make a fitted estimator's method of the rows give lazy results for a Dask collection."""
+    """Decorate a fitted estimator's row-wise method, such as `predict`, to give lazy results for a Dask collection."""
 
     @wraps(method)
-    def apply(self: object, X: TableLike, *more: object, **named: object) -> object:
+    def apply(self: object, X: TableLike, *arguments: object, **keywords: object) -> object:
         if not is_dask(X):
-            return method(self, X, *more, **named)
+            return method(self, X, *arguments, **keywords)
         # A later fit must not reach these results.
-        return by_partition(partial(_called, getattr(copy.copy(self), method.__name__), more, named), X)
+        method_of_copy = getattr(copy.copy(self), method.__name__)
+        return by_partition(partial(_call_on_table, method_of_copy, arguments, keywords), X)
 
     return cast(Method, apply)
 
 
-def _called(method: Callable[..., Table], more: Sequence[object], named: dict[str, object], X: Table) -> Table:
-    return method(X, *more, **named)
+def _call_on_table(
+    method: Callable[..., Table], arguments: Sequence[object], keywords: dict[str, object], X: Table
+) -> Table:
+    return method(X, *arguments, **keywords)
 
 
 def by_partition(method: Callable[[Table], Table], X: DaskCollection, columns: Sequence[Column] = ()) -> DaskCollection:
-    """The lazy results of a fitted estimator's method. If it fills gaps, `columns` has the levels that it may use."""
+    """Apply a fitted estimator's method to each partition, lazily.
+
+    If the method imputes, `columns` has the levels that it may use.
+    """
     if isinstance(method, MethodType):
         # A later fit must not reach these results.
         method = MethodType(method.__func__, copy.copy(method.__self__))

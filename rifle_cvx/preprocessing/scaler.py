@@ -1,4 +1,12 @@
-"""Standardising columns by the cells that are present."""
+"""Standardising columns by the mean and the standard deviation of their observed values.
+
+Each chunk of rows is summarised by the corrected two-pass algorithm. Chunks are merged by the pairwise update: if a
+share s of the values lies in the second chunk, and δ is the second mean less the first, then
+
+    mean = mean₁ + s·δ,        variance = (1 − s)·variance₁ + s·variance₂ + s·(1 − s)·δ².
+
+Variances divide by n, not by n − 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,12 +17,13 @@ import numpy as np
 from rifle_cvx._utils.blocks import Blocks, as_blocks
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.compiled import compiled
-from rifle_cvx._utils.psd import EPSILON
-from rifle_cvx._utils.rounding import power_of_two
+from rifle_cvx._utils.rounding import EPSILON, power_of_two
 from rifle_cvx._utils.threads import thread_map
 from rifle_cvx._utils.weights import Weights
 
+# A chunk is small enough to stay in the processor's cache, and large enough to repay its handing to a thread.
 _CHUNK_CELLS = 200_000
+_MIN_CHUNK_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,25 +35,30 @@ class Units:
 
     @classmethod
     def of(cls, table: Array | Blocks[Array], weights: Weights = None) -> "Units":
+        """Fit the scaler to the observed values of a table."""
         return ColumnSummary.of(table).units.weighted(table, weights)
 
     def weighted(self, table: Array | Blocks[Array], weights: Weights) -> "Units":
-        """From a table's plain units, those of the population that its weighted rows stand for."""
+        """Return the scaler with weighted means and standard deviations, given this unweighted one of the table."""
         if weights is None:
             return self
 
-        def sums(middle: Array | float, rows: Array, own: Array) -> Array:
-            apart = self.standardise(rows) * (self.scale > 0) - middle
-            seen = ~np.isnan(apart)
-            apart[~seen] = 0.0
-            return np.array([own @ seen, own @ apart, own @ apart**2])
+        def power_sums(center: Array | float, rows: Array, row_weights: Array) -> Array:
+            """Return Σw, Σwz and Σwz² over the observed values, where z is the standardised value less `center`."""
+            z = self.standardise(rows) * (self.scale > 0) - center
+            observed = ~np.isnan(z)
+            z[~observed] = 0.0
+            return np.array([row_weights @ observed, row_weights @ z, row_weights @ z**2])
 
-        mass, total, _ = as_blocks(table).weighted_total(partial(sums, 0.0), weights)
-        mass = np.where(mass > 0, mass, 1.0)
-        squares = as_blocks(table).weighted_total(partial(sums, total / mass), weights)[2]
-        return Units(self.location + self.scale * (total / mass), self.scale * np.sqrt(squares / mass))
+        blocks = as_blocks(table)
+        total_weight, total, _ = blocks.weighted_total(partial(power_sums, 0.0), weights)
+        total_weight = np.where(total_weight > 0, total_weight, 1.0)
+        mean = total / total_weight
+        _, _, squares = blocks.weighted_total(partial(power_sums, mean), weights)
+        return Units(self.location + self.scale * mean, self.scale * np.sqrt(squares / total_weight))
 
     def standardise(self, table: Array) -> Array:
+        """Return (table − location)/scale. A column with a scale of 0 is only centred."""
         standard = table - self.location
         standard /= np.where(self.scale > 0, self.scale, 1.0)
         return standard
@@ -52,22 +66,28 @@ class Units:
     def standardised_columns(
         self, table: Array, columns: Indices, spare: int = 0, expand: Callable[[Array], Array] = np.asarray
     ) -> Array:
-        """Some columns of `expand(table)` that vary, standardised a chunk at a time, with room for `spare` more."""
-        found = np.empty((len(table), len(columns) + spare))
-        location, scale = self.location[columns], self.scale[columns]
+        """Standardise some columns of `expand(table)`, a chunk of rows at a time. None of them may be constant.
 
-        def fill(rows: slice) -> None:
-            _standardise(np.require(expand(table[rows]), np.float64, ["C", "W"]), columns, location, scale, found[rows])
+        The result ends in `spare` more columns, which the caller must write.
+        """
+        standard = np.empty((len(table), len(columns) + spare))
+        location = self.location[columns]
+        scale = self.scale[columns]
 
-        thread_map(fill, _chunks(table))
-        return found
+        def standardise_chunk(rows: slice) -> None:
+            chunk = np.require(expand(table[rows]), np.float64, ["C", "W"])
+            _standardise(chunk, columns, location, scale, standard[rows])
+
+        thread_map(standardise_chunk, _chunks(table))
+        return standard
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnSummary:
-    """Each column's count, range, mean and deviation, in a form that merges without losing digits.
+    """Each column's count, range, mean and standard deviation, in a form that merges without losing digits.
 
-    The mean is `anchor` + `offset`, because one number would round away the spread of a column far from 0.
+    All are of the observed values. The mean is `anchor` + `offset`, a first estimate and its correction, because one
+    number would round away the spread of a column far from 0.
     """
 
     count: Array
@@ -79,6 +99,7 @@ class ColumnSummary:
 
     @classmethod
     def of(cls, table: Array | Blocks[Array]) -> "ColumnSummary":
+        """Summarise a table, in one pass over its blocks."""
         return as_blocks(table).total(cls._of_array, cls.merged)
 
     @classmethod
@@ -88,24 +109,32 @@ class ColumnSummary:
     @classmethod
     def _of_chunk(cls, table: Array) -> "ColumnSummary":
         table = np.require(table, np.float64, ["C", "W"])
-        count, least, most = _ranges(table)
+        count, minimum, maximum = _counts_and_ranges(table)
         # Dividing by a power of two is exact, and keeps the squares within range.
-        unit = power_of_two(np.where(count > 0, np.maximum(most, -least), 1.0) / 2)
-        anchor, offset, deviation = _spreads(table, np.maximum(count, 1.0), unit) * unit
-        return cls(count, least, most, anchor, offset, deviation)
+        unit = power_of_two(np.where(count > 0, np.maximum(maximum, -minimum), 1.0) / 2)
+        rough_mean, correction, std = _two_pass_moments(table, np.maximum(count, 1.0), unit) * unit
+        return cls(count, minimum, maximum, rough_mean, correction, std)
 
     def merged(self, other: "ColumnSummary") -> "ColumnSummary":
+        """Return the summary of both sets of rows together, by the pairwise update."""
         count = self.count + other.count
         share = other.count / np.maximum(count, 1.0)
-        anchor = np.where(self.count > 0, self.anchor, other.anchor)
-        apart = (other.anchor - anchor) + (other.offset - self.offset)
+        rough_mean = np.where(self.count > 0, self.anchor, other.anchor)
+        delta = (other.anchor - rough_mean) + (other.offset - self.offset)
         within = np.hypot(np.sqrt(1 - share) * self.deviation, np.sqrt(share) * other.deviation)
-        least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
-        deviation = np.hypot(within, np.sqrt(share * (1 - share)) * apart)
-        return ColumnSummary(count, least, most, anchor, self.offset + share * apart, deviation)
+        between = np.sqrt(share * (1 - share)) * delta
+        return ColumnSummary(
+            count=count,
+            least=np.minimum(self.least, other.least),
+            most=np.maximum(self.most, other.most),
+            anchor=rough_mean,
+            offset=self.offset + share * delta,
+            deviation=np.hypot(within, between),
+        )
 
     @property
     def units(self) -> Units:
+        """The scaler of these columns. One that varies only by rounding counts as constant."""
         size = np.where(self.count > 0, np.maximum(self.most, -self.least), 0.0)
         varies = (self.most > self.least) & (self.deviation > 4 * EPSILON * size)
         location = np.where(self.most == self.least, self.most, self.anchor + self.offset)
@@ -113,7 +142,7 @@ class ColumnSummary:
 
 
 def _chunks(table: Array) -> list[slice]:
-    rows = max(256, _CHUNK_CELLS // max(table.shape[1], 1))
+    rows = max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // max(table.shape[1], 1))
     return [slice(start, start + rows) for start in range(0, max(len(table), 1), rows)]
 
 
@@ -125,37 +154,47 @@ def _standardise(table: Array, columns: Indices, location: Array, scale: Array, 
 
 
 @compiled
-def _ranges(table: Array) -> tuple[Array, Array, Array]:
+def _counts_and_ranges(table: Array) -> tuple[Array, Array, Array]:
+    """Return each column's number of observed values, its minimum and its maximum."""
     d = table.shape[1]
-    count, least, most = np.zeros(d), np.full(d, np.inf), np.full(d, -np.inf)
+    count = np.zeros(d)
+    minimum = np.full(d, np.inf)
+    maximum = np.full(d, -np.inf)
     for i in range(len(table)):
         for j in range(d):
+            # Every comparison with NaN is false, even with itself, so missing values drop out without a branch.
             value = table[i, j]
             count[j] += value == value
-            least[j] = value if value < least[j] else least[j]
-            most[j] = value if value > most[j] else most[j]
-    return count, least, most
+            minimum[j] = value if value < minimum[j] else minimum[j]
+            maximum[j] = value if value > maximum[j] else maximum[j]
+    return count, minimum, maximum
 
 
 @compiled
-def _spreads(table: Array, count: Array, unit: Array) -> Array:
-    """Rows of anchor, offset and deviation, in `unit`s. The second pass finds the first one's rounding."""
+def _two_pass_moments(table: Array, count: Array, unit: Array) -> Array:
+    """Return three rows, in multiples of `unit`: a rough mean, its correction, and the standard deviation.
+
+    The correction is the rounding error of the first pass, which the second pass finds.
+    """
     d = table.shape[1]
-    found = np.zeros((3, d))
-    anchor, offset, squares = found[0], found[1], found[2]
+    moments = np.zeros((3, d))
+    rough_mean = moments[0]
+    correction = moments[1]
+    squares = moments[2]
     for i in range(len(table)):
         for j in range(d):
             value = table[i, j] / unit[j]
-            anchor[j] += value if value == value else 0.0
+            rough_mean[j] += value if value == value else 0.0
     for j in range(d):
-        anchor[j] /= count[j]
+        rough_mean[j] /= count[j]
     for i in range(len(table)):
         for j in range(d):
-            value = table[i, j] / unit[j] - anchor[j]
+            value = table[i, j] / unit[j] - rough_mean[j]
             value = value if value == value else 0.0
-            offset[j] += value
+            correction[j] += value
             squares[j] += value * value
     for j in range(d):
-        offset[j] /= count[j]
-        squares[j] = np.sqrt(max(squares[j] / count[j] - offset[j] ** 2, 0.0))
-    return found
+        correction[j] /= count[j]
+        # The sum of squares gives way to the standard deviation, in place.
+        squares[j] = np.sqrt(max(squares[j] / count[j] - correction[j] ** 2, 0.0))
+    return moments

@@ -1,6 +1,7 @@
 """One column of pandas, polars or Arrow: read into plain pandas, and written back in its own type.
 
-Observed cells never make that trip. They are copied inside their own library, so no conversion can alter them.
+Only imputed values are converted on the way back. Observed values are copied inside their own library, so no
+conversion can alter them: the imputed values are appended to the column, and its rows are then gathered by position.
 """
 
 from decimal import Context, Decimal
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
 NativeSeries: TypeAlias = "pd.Series | pl.Series | pa.ChunkedArray"
 
 # Arrow's widest decimal has 76 digits, and Python's default arithmetic keeps 28.
-_DIGITS = Context(prec=400)
+_DECIMAL_CONTEXT = Context(prec=400)
+# The precision of a polars decimal that declares none.
+_POLARS_DECIMAL_DIGITS = 38
 
 
 def plain_series(column: NativeSeries) -> pd.Series:
-    """The same values in types that pandas handles fully, where `isna` finds both NaN and null.
+    """Convert a column to a type that pandas handles fully, where `isna` finds both NaN and null.
 
     A pandas column that is like that already is returned itself.
     """
@@ -43,58 +46,78 @@ def plain_series(column: NativeSeries) -> pd.Series:
 
 
 def is_opaque(values: pd.Series) -> bool:
-    """Whether the type is one of Arrow's nested or extension types, whose cells are neither numbers nor levels."""
+    """Return whether the type is one of Arrow's nested or extension types, which hold neither numbers nor levels."""
     if not isinstance(values.dtype, pd.ArrowDtype):
         return False
-    kind, types = values.dtype.pyarrow_dtype, get_pyarrow().types
-    return types.is_nested(kind) or types.is_interval(kind) or hasattr(kind, "storage_type")
+    arrow_type = values.dtype.pyarrow_dtype
+    types = get_pyarrow().types
+    return types.is_nested(arrow_type) or types.is_interval(arrow_type) or hasattr(arrow_type, "storage_type")
 
 
-def with_fills(column: NativeSeries, gaps: Mask, fills: list[object], name: str) -> NativeSeries:
-    """The type is kept, and categories that it lacks follow its own. A column of gaps alone may change type."""
+def with_fills(column: NativeSeries, missing: Mask, imputed: list[object], name: str) -> NativeSeries:
+    """Return a copy of the column with the imputed values, in order, in its `missing` rows.
+
+    The type is kept, and categories that it lacks follow its own. A column that is wholly missing may change type.
+    """
     if isinstance(column, pd.Series) and not isinstance(column.dtype, pd.ArrowDtype):
-        return _filled_pandas(column, gaps, fills)
+        return _impute_pandas(column, missing, imputed)
     if isinstance(column, pd.Series):
-        return _arrow_backed(with_fills(column.array.__arrow_array__(), gaps, fills, name), column)
-    places = np.where(gaps, len(gaps) + np.cumsum(gaps) - 1, np.arange(len(gaps)))
+        return _arrow_backed(with_fills(column.array.__arrow_array__(), missing, imputed, name), column)
+    # Where each row's value is, once the imputed values are appended to the column.
+    positions = np.where(missing, len(missing) + np.cumsum(missing) - 1, np.arange(len(missing)))
     try:
         if is_polars_series(column):
-            return _filled_polars(column, places, fills)
+            return _impute_polars(column, positions, imputed)
         if get_pyarrow().types.is_dictionary(column.type):
-            return _filled_dictionary(column, places, fills)
-        return _taken([*column.chunks, _arrow_array(fills, column.type)], column.type, places)
+            return _impute_dictionary(column, positions, imputed)
+        return _take_rows([*column.chunks, _arrow_array(imputed, column.type)], column.type, positions)
     except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
-        if not gaps.all():
-            shown = name_list(list(dict.fromkeys(fills)), most=3)
+        if not missing.all():
+            shown = name_list(list(dict.fromkeys(imputed)), most=3)
             advice = "give it the type that it had in the fit"
-            raise ValueError(f"column {name!r} cannot hold the fills {shown}; {advice}") from error
+            raise ValueError(f"column {name!r} cannot hold the imputed values {shown}; {advice}") from error
+    # No observed value holds the column to its type, so the library infers one from the imputed values.
     if is_polars_series(column):
-        return get_polars().Series(column.name, fills, strict=False)
-    return get_pyarrow().chunked_array([fills])
+        return get_polars().Series(column.name, imputed, strict=False)
+    return get_pyarrow().chunked_array([imputed])
 
 
 def with_nulls(column: NativeSeries, hidden: Mask) -> NativeSeries:
+    """Return a copy of the column, in its own library, in which the `hidden` rows are missing."""
+    # In polars and Arrow, gathering at a null position gives a null, whatever the type.
     if is_polars_series(column):
-        return column.gather(get_polars().Series(np.arange(len(hidden))).scatter(np.flatnonzero(hidden), None))
+        positions = get_polars().Series(np.arange(len(hidden))).scatter(np.flatnonzero(hidden), None)
+        return column.gather(positions)
     if not isinstance(column, pd.Series):
-        return _taken(column.chunks, column.type, get_pyarrow().array(np.arange(len(hidden)), mask=hidden))
+        positions = get_pyarrow().array(np.arange(len(hidden)), mask=hidden)
+        return _take_rows(column.chunks, column.type, positions)
     if isinstance(column.dtype, pd.ArrowDtype):
         return _arrow_backed(with_nulls(column.array.__arrow_array__(), hidden), column)
-    return (column.convert_dtypes() if has_long_integers(column) else column).mask(hidden)
+    if has_long_integers(column):
+        column = column.convert_dtypes()
+    return column.mask(hidden)
 
 
 def has_long_integers(column: pd.Series) -> bool:
-    """Whether floats would merge some of its values, so that NaN must not stand for its gaps."""
-    present = column.dropna().to_numpy() if column.dtype.kind in "iu" else np.empty(0)
-    return len(present) > 0 and max(int(present.max()), -int(present.min())) > 2**53
+    """Return whether floats would merge some of its integers, so that NaN must not stand for its missing values."""
+    if column.dtype.kind not in "iu":
+        return False
+    observed = column.dropna().to_numpy()
+    return len(observed) > 0 and max(int(observed.max()), -int(observed.min())) > 2**53
 
 
 def rounded_decimal(number: float | Decimal, places: int, rounding: str | None = None) -> Decimal:
-    return _DIGITS.plus(Decimal(str(number)).quantize(Decimal(1).scaleb(-places), rounding, _DIGITS))
+    """Round to a decimal with this many places, in one of the `decimal` module's rounding modes."""
+    quantum = Decimal(1).scaleb(-places)
+    rounded = Decimal(str(number)).quantize(quantum, rounding, _DECIMAL_CONTEXT)
+    return _DECIMAL_CONTEXT.plus(rounded)  # This turns −0 into 0.
 
 
 def _through_narwhals(column: nw.Series) -> pd.Series:
-    """narwhals' own `to_pandas` needs pyarrow, and rounds integers that have a null among them."""
+    """Convert a column of polars or Arrow to pandas, type by type.
+
+    narwhals' own `to_pandas` needs pyarrow, and rounds integers that have a null among them.
+    """
     dtype = column.dtype
     if dtype == nw.Enum or dtype == nw.Categorical:
         words = column.cast(nw.String).to_numpy()
@@ -121,11 +144,14 @@ def _through_narwhals(column: nw.Series) -> pd.Series:
 
 
 def _from_arrow(column: "pa.ChunkedArray") -> pd.Series:
+    """Convert Arrow's column to pandas. A dictionary becomes a categorical, and an opaque type stays in Arrow."""
     arrow = get_pyarrow()
     if arrow.types.is_dictionary(column.type):
         codes, dictionary = _codes_and_dictionary(column)
-        places, categories = pd.factorize(_from_arrow(dictionary))
-        return pd.Series(pd.Categorical.from_codes(np.append(places, -1)[codes], categories, column.type.ordered))
+        # The joined dictionaries may repeat a value. A null's code of −1 picks the −1 that is appended.
+        entry_codes, categories = pd.factorize(_from_arrow(dictionary))
+        row_codes = np.append(entry_codes, -1)[codes]
+        return pd.Series(pd.Categorical.from_codes(row_codes, categories, column.type.ordered))
     column = _unpacked(column)
     whole = pd.Series(pd.arrays.ArrowExtensionArray(column))
     if is_opaque(whole):
@@ -136,103 +162,125 @@ def _from_arrow(column: "pa.ChunkedArray") -> pd.Series:
 
 
 def _codes_and_dictionary(column: "pa.ChunkedArray") -> tuple[Indices, "pa.ChunkedArray"]:
-    """Each chunk has a dictionary of its own. These are put end to end, and a null has the code −1."""
-    codes, start = [np.empty(0, np.intp)], 0
+    """Join the chunks' dictionaries end to end, and return each row's position in that, or −1."""
+    codes = [np.empty(0, np.intp)]
+    start = 0
     dictionaries: list[pa.Array] = []
     for chunk in column.chunks:
         if not dictionaries or not chunk.dictionary.equals(dictionaries[-1]):
             start += len(dictionaries[-1]) if dictionaries else 0
             dictionaries.append(chunk.dictionary)
-        own = chunk.indices.cast("int64").fill_null(-1).to_numpy()
-        codes.append(np.where(own < 0, -1, own + start))
+        chunk_codes = chunk.indices.cast("int64").fill_null(-1).to_numpy()
+        codes.append(np.where(chunk_codes < 0, -1, chunk_codes + start))
     return np.concatenate(codes), get_pyarrow().chunked_array(dictionaries, column.type.value_type)
 
 
 def _unpacked(column: "pa.ChunkedArray") -> "pa.ChunkedArray":
-    """Few of Arrow's functions take its view types, or runs of values."""
+    """Convert Arrow's view types and run-end encoding, which few of its functions take, to ordinary types."""
     if get_pyarrow().types.is_run_end_encoded(column.type):
         return get_pyarrow().chunked_array([column.to_pylist()], column.type.value_type)
     plain = {"string_view": "large_string", "binary_view": "large_binary"}.get(str(column.type))
     return column.cast(plain) if plain else column
 
 
-def _taken(chunks: "list[pa.Array]", kind: "pa.DataType", places: "Indices | pa.Array") -> "pa.ChunkedArray":
+def _take_rows(
+    chunks: "list[pa.Array]", arrow_type: "pa.DataType", positions: "Indices | pa.Array"
+) -> "pa.ChunkedArray":
+    """Join the chunks, and gather the values at the positions into a column of the same type."""
     arrow = get_pyarrow()
     # Arrow cannot join an empty slice that came through its C interface.
-    taken = _unpacked(arrow.chunked_array([chunk for chunk in chunks if len(chunk)], kind)).take(places)
-    return taken if taken.type == kind else arrow.chunked_array([arrow.array(taken.to_pylist(), kind)])
+    nonempty = [chunk for chunk in chunks if len(chunk)]
+    taken = _unpacked(arrow.chunked_array(nonempty, arrow_type)).take(positions)
+    if taken.type == arrow_type:
+        return taken
+    return arrow.chunked_array([arrow.array(taken.to_pylist(), arrow_type)])
 
 
 def _arrow_backed(column: "pa.ChunkedArray", like: pd.Series) -> pd.Series:
+    """Wrap Arrow's column as a pandas Series, with the index and the name of `like`."""
     return pd.Series(pd.arrays.ArrowExtensionArray(column), like.index, name=like.name)
 
 
-def _are_words(fills: list[object]) -> bool:
-    return any(isinstance(fill, str | bool) for fill in fills)
+def _has_text_or_booleans(imputed: list[object]) -> bool:
+    return any(isinstance(value, str | bool) for value in imputed)
 
 
-def _decimals(fills: list[object], precision: int, scale: int) -> list[object]:
-    most = Decimal(10**precision - 1).scaleb(-scale, _DIGITS)
-    numbers = (fill if isinstance(fill, Decimal) else float(fill) for fill in fills)  # type: ignore[arg-type]
-    return [max(most.copy_negate(), min(most, rounded_decimal(number, scale))) for number in numbers]
+def _as_decimals(imputed: list[object], precision: int, scale: int) -> list[object]:
+    """Round numbers to a decimal type's places, and clip them to its range."""
+    largest = Decimal(10**precision - 1).scaleb(-scale, _DECIMAL_CONTEXT)
+    numbers = (value if isinstance(value, Decimal) else float(value) for value in imputed)  # type: ignore[arg-type]
+    return [max(largest.copy_negate(), min(largest, rounded_decimal(number, scale))) for number in numbers]
 
 
-def _filled_polars(column: "pl.Series", places: Indices, fills: list[object]) -> "pl.Series":
-    polars, dtype = get_polars(), column.dtype
+def _impute_polars(column: "pl.Series", positions: Indices, imputed: list[object]) -> "pl.Series":
+    """Carry out `with_fills` for polars. Raise TypeError if the type cannot hold the imputed values."""
+    polars = get_polars()
+    dtype = column.dtype
     if dtype in (polars.String, polars.Categorical, polars.Enum):
-        fills = [str(fill) for fill in fills]
+        imputed = [str(value) for value in imputed]
     if isinstance(dtype, polars.Enum):
-        dtype = polars.Enum(list(dict.fromkeys([*dtype.categories, *fills])))
-        column = column if dtype == column.dtype else column.cast(polars.String).cast(dtype)
+        dtype = polars.Enum(list(dict.fromkeys([*dtype.categories, *imputed])))
+        if dtype != column.dtype:
+            column = column.cast(polars.String).cast(dtype)
     elif isinstance(dtype, polars.Decimal):
-        fills = _decimals(fills, dtype.precision or 38, dtype.scale)
-    elif dtype == polars.Null or dtype.is_temporal() or dtype.is_nested() or (dtype.is_numeric() and _are_words(fills)):
-        raise TypeError(f"its type is {dtype}")
-    return polars.concat([column, polars.Series(column.name, fills, dtype)]).gather(places)
+        imputed = _as_decimals(imputed, dtype.precision or _POLARS_DECIMAL_DIGITS, dtype.scale)
+    else:
+        is_unsupported = dtype == polars.Null or dtype.is_temporal() or dtype.is_nested()
+        if is_unsupported or (dtype.is_numeric() and _has_text_or_booleans(imputed)):
+            raise TypeError(f"its type is {dtype}")
+    return polars.concat([column, polars.Series(column.name, imputed, dtype)]).gather(positions)
 
 
-def _arrow_array(fills: list[object], kind: "pa.DataType") -> "pa.Array":
+def _arrow_array(imputed: list[object], arrow_type: "pa.DataType") -> "pa.Array":
+    """Convert imputed values to an array of this type. Raise TypeError if it cannot hold them."""
     arrow = get_pyarrow()
-    if str(kind) in ("string", "large_string", "string_view"):
-        fills = [str(fill) for fill in fills]
-    elif arrow.types.is_temporal(kind) or (
-        arrow.types.is_primitive(kind) and kind != arrow.bool_() and _are_words(fills)
-    ):
-        raise TypeError(f"its type is {kind}")
-    elif arrow.types.is_decimal(kind):
-        fills = _decimals(fills, kind.precision, kind.scale)
-    elif arrow.types.is_float16(kind):
-        return arrow.array(np.array(fills, np.float16))
-    return arrow.array(fills, kind)
+    is_numeric = arrow.types.is_primitive(arrow_type) and arrow_type != arrow.bool_()
+    if str(arrow_type) in ("string", "large_string", "string_view"):
+        imputed = [str(value) for value in imputed]
+    elif arrow.types.is_temporal(arrow_type) or (is_numeric and _has_text_or_booleans(imputed)):
+        raise TypeError(f"its type is {arrow_type}")
+    elif arrow.types.is_decimal(arrow_type):
+        imputed = _as_decimals(imputed, arrow_type.precision, arrow_type.scale)
+    elif arrow.types.is_float16(arrow_type):
+        return arrow.array(np.array(imputed, np.float16))
+    return arrow.array(imputed, arrow_type)
 
 
-def _filled_dictionary(column: "pa.ChunkedArray", places: Indices, fills: list[object]) -> "pa.ChunkedArray":
-    arrow, kind = get_pyarrow(), column.type
+def _impute_dictionary(column: "pa.ChunkedArray", positions: Indices, imputed: list[object]) -> "pa.ChunkedArray":
+    """Carry out `with_fills` for Arrow's dictionary type, whose dictionary gains the values that it lacks."""
+    arrow = get_pyarrow()
+    value_type = column.type.value_type
     codes, dictionary = _codes_and_dictionary(column)
-    is_temporal = arrow.types.is_temporal(kind.value_type)
-    added = arrow.array(fills, kind.value_type) if is_temporal else _arrow_array(fills, kind.value_type)
-    entries = arrow.chunked_array([*dictionary.chunks, added], kind.value_type)
+    is_temporal = arrow.types.is_temporal(value_type)
+    added = arrow.array(imputed, value_type) if is_temporal else _arrow_array(imputed, value_type)
+    entries = arrow.chunked_array([*dictionary.chunks, added], value_type)
+    # Encoding the entries themselves merges those that repeat.
     merged = _unpacked(entries).combine_chunks().dictionary_encode()
-    codes = np.append(codes, len(dictionary) + np.arange(len(fills)))[places]
-    indices = merged.indices.take(arrow.array(codes, mask=codes < 0)).cast(kind.index_type)
-    values = merged.dictionary.cast(kind.value_type)
-    return arrow.chunked_array([arrow.DictionaryArray.from_arrays(indices, values, ordered=kind.ordered)])
+    codes = np.append(codes, len(dictionary) + np.arange(len(imputed)))[positions]
+    indices = merged.indices.take(arrow.array(codes, mask=codes < 0)).cast(column.type.index_type)
+    values = merged.dictionary.cast(value_type)
+    return arrow.chunked_array([arrow.DictionaryArray.from_arrays(indices, values, ordered=column.type.ordered)])
 
 
-def _filled_pandas(column: pd.Series, gaps: Mask, fills: list[object]) -> pd.Series:
+def _impute_pandas(column: pd.Series, missing: Mask, imputed: list[object]) -> pd.Series:
+    """Carry out `with_fills` for pandas. A dtype that cannot hold the imputed values becomes object."""
     if isinstance(column.dtype, pd.SparseDtype):
-        dense = _filled_pandas(column.sparse.to_dense(), gaps, fills)
+        dense = _impute_pandas(column.sparse.to_dense(), missing, imputed)
         return dense.astype(pd.SparseDtype(dense.dtype, column.dtype.fill_value))
+    # Text and booleans are never cast to floats, nor to the integers of a column that has no observed value.
+    numeric_kinds = "iuf" if missing.all() else "f"
     if isinstance(column.dtype, pd.CategoricalDtype):
-        if new := [each for each in dict.fromkeys(fills) if each not in column.cat.categories]:
-            column = column.cat.add_categories(new)
-    elif column.dtype.kind in "mM" or (_are_words(fills) and column.dtype.kind in ("iuf" if gaps.all() else "f")):
+        new_categories = [value for value in dict.fromkeys(imputed) if value not in column.cat.categories]
+        if new_categories:
+            column = column.cat.add_categories(new_categories)
+    elif column.dtype.kind in "mM" or (_has_text_or_booleans(imputed) and column.dtype.kind in numeric_kinds):
         column = column.astype(object)
-    cells = np.fromiter(fills, object, len(fills))
-    try:
-        cells = cells if column.dtype == object else pd.array(cells, dtype=column.dtype)
-    except (TypeError, ValueError, OverflowError):
-        column = column.astype(object)
-    filled = column.array.copy()
-    filled[gaps] = cells
-    return pd.Series(filled, column.index, column.dtype, column.name)
+    cells = np.fromiter(imputed, object, len(imputed))
+    if column.dtype != object:
+        try:
+            cells = pd.array(cells, dtype=column.dtype)
+        except (TypeError, ValueError, OverflowError):
+            column = column.astype(object)
+    completed = column.array.copy()
+    completed[missing] = cells
+    return pd.Series(completed, column.index, column.dtype, column.name)

@@ -28,7 +28,7 @@ class NanosecondTime(datetime.time):
 
 
 def time_of_day(nanoseconds: int) -> datetime.time:
-    """The time at this many nanoseconds after midnight. It is Python's own type wherever that holds it."""
+    """Return the time at this many nanoseconds after midnight, in Python's own type wherever that holds it."""
     microseconds, nanosecond = divmod(nanoseconds, 1000)
     time = (datetime.datetime.min + datetime.timedelta(microseconds=microseconds)).time()
     if not nanosecond:
@@ -39,6 +39,6 @@ def time_of_day(nanoseconds: int) -> datetime.time:
 
 
 def nanoseconds_since_midnight(time: datetime.time) -> int:
-    """The inverse of `time_of_day`."""
+    """Return the nanoseconds from midnight to this time. This is the inverse of `time_of_day`."""
     seconds = 3600 * time.hour + 60 * time.minute + time.second
     return 10**9 * seconds + 1000 * time.microsecond + getattr(time, "nanosecond", 0)

@@ -238,7 +238,10 @@ def test_fills_fit_a_decimals_digits_and_bounds(fitted):
 
 def test_a_type_that_cannot_hold_the_fills_is_named(fitted):
     rows = pl.DataFrame({"x": [2.0, 28.0], "twice": [4.5, 56.5], "size": [1, None], "far": [False, True]})
-    with pytest.raises(ValueError, match="column 'size' cannot hold the fills 'big'"), pytest.warns(match="new levels"):
+    with (
+        pytest.raises(ValueError, match="column 'size' cannot hold the imputed values 'big'"),
+        pytest.warns(match="new levels"),
+    ):
         fitted.transform(rows)
 
 
