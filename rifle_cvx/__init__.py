@@ -1,4 +1,4 @@
-"""Robust learning from tables with missing values, with a certificate of optimality."""
+"""Distributionally robust learning from tables with missing values, with a certificate of optimality."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rifle_cvx.formulations.margin.problem import MarginProblem as MarginProblem
     from rifle_cvx.formulations.moment.problem import MomentProblem as MomentProblem
     from rifle_cvx.formulations.ridge.problem import RidgeProblem as RidgeProblem
+    from rifle_cvx.formulations.scenario.problem import TablesProblem as TablesProblem
     from rifle_cvx.formulations.solve import solve as solve
     from rifle_cvx.imputation.multiple.impute import multiple_impute as multiple_impute
     from rifle_cvx.inference.pooling import pool as pool
@@ -44,7 +45,8 @@ if TYPE_CHECKING:
     from rifle_cvx.verification.suite import solver_suite as solver_suite
     from rifle_cvx.verification.verify import verify as verify
 
-# Names load on first use, so that importing the package, and the command's --help, stay quick.
+# The module of each public name. Names load on first use, so that importing the package, and the command's --help,
+# stay quick.
 _HOMES = {
     "Ball": "sets.balls",
     "Box": "sets.box",
@@ -66,6 +68,7 @@ _HOMES = {
     "RobustGLM": "estimators.glm.estimator",
     "RobustImputer": "estimators.imputer",
     "RobustRegressor": "estimators.regression.regressor",
+    "TablesProblem": "formulations.scenario.problem",
     "Solution": "core.solution",
     "TableError": "io.tables.options",
     "TableWarning": "io.tables.options",
@@ -90,8 +93,11 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return globals()[name]
+    module = import_module(f"{__name__}.{_HOMES[name]}")
+    value = getattr(module, name)
+    # Later uses then find the name without calling this function.
+    globals()[name] = value
+    return value
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,7 @@
 """`solver_suite`: seeded problems of any formulation, each built to expose one kind of mistake."""
 
+from typing import cast
+
 import numpy as np
 
 from rifle_cvx._utils.checks import check_count
@@ -18,27 +20,79 @@ from rifle_cvx.formulations.ridge.suite import (
     _zero_optimal,
     paper_example,
 )
+from rifle_cvx.formulations.scenario.problem import TablesProblem, as_score_loss, is_score_loss
+from rifle_cvx.formulations.scenario.suite import scenario_suite
 from rifle_cvx.losses.expectation import ConvexLoss
+from rifle_cvx.losses.row_loss import RowLoss
 from rifle_cvx.sets.box import Box
+
+# These names are losses of a score and a target alone. "logistic", "huber" and "quantile" are margin losses too.
+_SCENARIO_ONLY_LOSSES = ("poisson", "gamma")
 
 
 def solver_suite(
-    *, seed: int = 0, loss: ConvexLoss | str | None = None, residual: bool = False, moments: SetMaker | None = None
-) -> dict[str, RidgeProblem] | dict[str, MarginProblem] | dict[str, MomentProblem]:
-    """The problems of `check_solver`, by name. Each has its named property whatever the seed.
+    *,
+    seed: int = 0,
+    loss: ConvexLoss | RowLoss | str | None = None,
+    residual: bool = False,
+    moments: SetMaker | None = None,
+    scenarios: bool = False,
+) -> dict[str, RidgeProblem] | dict[str, MarginProblem] | dict[str, MomentProblem] | dict[str, TablesProblem]:
+    """Return hard problems for `check_solver`, each built to expose one kind of mistake.
 
-    They are ridge problems; or margin problems under `loss`, which is of the residual if `residual`; or moment
-    problems over the sets that `moments(center, radius)` makes, such as `rc.Ball`.
+    They are ridge problems, unless an argument asks for another formulation.
+
+    Parameters
+    ----------
+    seed : int, default 0
+        The seed of the problems' data. Each problem has its named property whatever the seed.
+    loss : str, Loss or the result of `Loss.of_score`, optional
+        The loss of margin problems, or with `scenarios` that of scenario problems.
+    residual : bool, default False
+        Whether the loss of the margin problems is of the residual, as in regression.
+    moments : callable, optional
+        A function from a moment estimate and a radius to an uncertainty set, such as `Ball`. It asks for moment
+        problems over such sets, and takes no `loss`.
+    scenarios : bool, default False
+        Whether to return scenario problems, which `RobustGLM` solves. A `Loss.of_score` implies this, as do the names
+        "poisson" and "gamma". The other built-in losses of a score are "logistic", "huber" and "quantile".
+
+    Returns
+    -------
+    dict
+        The problems by name.
+
+    Examples
+    --------
+    >>> import rifle_cvx as rc
+    >>> rc.solver_suite()["one column"].dim
+    1
+    >>> rc.solver_suite(loss="poisson")["several scenarios bind"].tables.shape
+    (3, 120, 3)
     """
-    if moments is not None and (loss is not None or not callable(moments)):
-        raise ValueError("moments must be a function from a centre and a radius to a set, and takes no loss")
+    if moments is not None and (loss is not None or scenarios or not callable(moments)):
+        raise ValueError(
+            "moments must be a function from a moment estimate and a radius to a set, and takes no loss or scenarios"
+        )
     rng = private_stream(check_count("seed", seed, least=0), "solver suite")
     if moments is not None:
         return moment_suite(rng, moments)
+    if scenarios or is_score_loss(loss) or loss in _SCENARIO_ONLY_LOSSES:
+        if loss is None:
+            raise ValueError("scenarios=True needs a loss, such as 'poisson' or a Loss.of_score")
+        if residual:
+            raise ValueError("residual applies only to margin problems, and not to scenario problems")
+        return scenario_suite(rng, as_score_loss(loss))
     if loss is not None:
-        from rifle_cvx.losses.loss import Loss  # CVXPY is slow to load
+        from rifle_cvx.losses.loss import Loss  # CVXPY is slow to load.
 
-        return margin_suite(rng, Loss.named(loss) if isinstance(loss, str) else loss, residual)
+        margin_loss = Loss.named(loss) if isinstance(loss, str) else cast(ConvexLoss, loss)
+        return margin_suite(rng, margin_loss, residual)
+    return _ridge_suite(rng)
+
+
+def _ridge_suite(rng: np.random.Generator) -> dict[str, RidgeProblem]:
+    """Return the ridge problems by name."""
     return {
         "the paper's 3x3 example": paper_example(ridge=0.1),
         "one column": RidgeProblem(Box([[rng.uniform(1, 2)]], 0.3), Box([-rng.uniform(1, 2)], 0.2), 0.1),

@@ -29,12 +29,12 @@ def panics_on(monkeypatch, is_fatal):
 
 def test_a_panic_in_clarabel_is_tried_again_with_shorter_steps(monkeypatch):
     panics_on(monkeypatch, lambda settings: settings.max_step_fraction > 0.9)
-    found = rc.solve(PROBLEM)
-    assert found.status == "optimal" and found.value == pytest.approx(OPTIMUM)
+    solution = rc.solve(PROBLEM)
+    assert solution.status == "optimal" and solution.value == pytest.approx(OPTIMUM)
 
 
 def test_a_second_panic_leaves_the_bracket_true(monkeypatch):
     panics_on(monkeypatch, lambda settings: True)
     with warnings.catch_warnings(action="ignore", category=rc.ConvergenceWarning):
-        found = rc.solve(PROBLEM)
-    assert found.status != "optimal" and found.lower <= OPTIMUM <= found.upper
+        solution = rc.solve(PROBLEM)
+    assert solution.status != "optimal" and solution.lower <= OPTIMUM <= solution.upper

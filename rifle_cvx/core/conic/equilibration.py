@@ -1,4 +1,12 @@
-"""Scaling a conic program whose rows and helper variables are in a user's units, however far those are from 1."""
+"""Equilibration of a conic program whose rows and auxiliary variables are in a user's units, however far from 1.
+
+The scaling is logarithmic: the base-2 exponents r of the rows and s of the columns minimise, approximately::
+
+    Σ |log₂|a_ij| + r_i + s_j|   over the nonzero entries of A, b and c
+
+Logarithms make the user's units drop out. Absolute deviations, fitted by iteratively reweighted least squares, keep
+entries that are only noise from counting. The rows of one cone are tied together, so that scaling preserves the cone.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,15 +16,20 @@ from scipy.sparse.linalg import lsqr
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
 
-# In powers of two. The solvers' own scaling reaches this far.
-_LEFT_TO_THE_SOLVER = 8
+# The solvers' own scaling reaches this many powers of two, so smaller imbalances are left to them.
+_SOLVER_SCALING_EXPONENT = 8
 # With this few scales to fit, dense algebra is the quicker.
 _DENSE_UP_TO = 120
+# A slight damping keeps a scale that nothing determines at 1.
 _DAMPING = 1e-3
+# An entry of b or c can be small by right, so its weight is low enough that it only breaks ties.
+_VECTOR_ENTRY_WEIGHT = 0.3
+# The exponents are rounded to whole numbers, so a few reweightings are accurate enough.
+_REWEIGHTINGS = 6
 
 
 class _RowFactors(NamedTuple):
-    """Each row is scaled by the geometric mean of two factors, in a way that keeps every cone itself.
+    """The numbers of the two factors whose geometric mean scales each row, in a way that preserves every cone.
 
     Entry (i, j) of a semidefinite cone takes factors i and j, which is a congruence. All the rows of any other cone
     take one factor twice.
@@ -26,95 +39,127 @@ class _RowFactors(NamedTuple):
     second: Indices
 
     @classmethod
-    def of(cls, dims: Any, n_rows: int, solver: str) -> "_RowFactors":
-        sizes = np.array([1] * (dims.zero + dims.nonneg) + dims.soc, dtype=int)
-        first = [np.repeat(np.arange(len(sizes)), sizes)]
-        second = list(first)
-        count = len(sizes)
+    def from_cones(cls, dims: Any, n_rows: int, solver: str) -> "_RowFactors":
+        """Assign the factors, for CVXPY's list of cones in the order of the program's rows."""
+        cone_sizes = np.concatenate([np.ones(dims.zero + dims.nonneg), dims.soc]).astype(int)
+        n_factors = len(cone_sizes)
+        leading = np.repeat(np.arange(n_factors), cone_sizes)
+        first = [leading]
+        second = [leading]
         for side in dims.psd:
             rows, columns = np.triu_indices(side) if solver == "scs" else np.tril_indices(side)
-            first.append(count + rows)
-            second.append(count + columns)
-            count += side
-        triples = [3] * (dims.exp + len(dims.p3d))
-        n_others = n_rows - sum(map(len, first)) - sum(triples)
-        last = count + np.repeat(np.arange(len(triples) + 1), [*triples, n_others])
-        return cls(np.concatenate([*first, last]), np.concatenate([*second, last]))
+            first.append(n_factors + rows)
+            second.append(n_factors + columns)
+            n_factors += side
+        # Exponential and power cones have three rows each. Any rows after them share one factor.
+        triples = np.full(dims.exp + len(dims.p3d), 3)
+        n_other_rows = n_rows - sum(map(len, first)) - triples.sum()
+        trailing = n_factors + np.repeat(np.arange(len(triples) + 1), np.append(triples, n_other_rows))
+        first.append(trailing)
+        second.append(trailing)
+        return cls(np.concatenate(first), np.concatenate(second))
 
-    def of_rows(self, shifts: Array) -> Array:
-        """The rows' scales, from the factors' logarithms."""
-        return np.exp2((shifts[self.first] + shifts[self.second]) / 2)
+    def row_scales(self, exponents: Array) -> Array:
+        """Return the rows' scales, from the factors' exponents."""
+        return np.exp2((exponents[self.first] + exponents[self.second]) / 2)
+
+
+class _LargestEntries(NamedTuple):
+    """For each pair of row factors and each column that they meet in, log₂ of the largest entry there."""
+
+    first_factor: Indices
+    second_factor: Indices
+    column: Indices
+    log_size: Array
 
 
 def balance(data: dict[str, Any], standard: Mask, solver: str = "clarabel") -> tuple[Array, Array]:
-    """Scales for the rows and the columns, where the `standard` columns and the objective keep theirs.
+    """Return scales for the rows and for the columns. The `standard` columns and the objective are not scaled.
 
-    They are powers of two. The `solver` tells the order of a semidefinite cone's entries.
+    The scales are powers of two. The `solver` tells the order of a semidefinite cone's entries.
     """
-    factors = _RowFactors.of(data["dims"], len(data["b"]), solver)
-    row_shifts, column_shifts = _fitted_shifts(data, standard, factors)
+    factors = _RowFactors.from_cones(data["dims"], len(data["b"]), solver)
+    factor_exponents, column_exponents = _fitted_exponents(data, standard, factors)
 
-    # A helper with a huge cost is a multiplier of a loose limit, and stays tiny.
-    costs = _log_size(data["c"]) + column_shifts
-    column_shifts -= np.where(~standard & (costs > _LEFT_TO_THE_SOLVER), np.rint(costs), 0.0)
-    columns = np.exp2(column_shifts)
+    # An auxiliary variable with a huge cost is the multiplier of a loose limit, and stays tiny.
+    log_costs = _log_size(data["c"]) + column_exponents
+    column_exponents -= np.where(~standard & (log_costs > _SOLVER_SCALING_EXPONENT), np.rint(log_costs), 0.0)
+    column_scales = np.exp2(column_exponents)
 
     # The fit goes by a cone's typical entry, but a solver's tolerance goes by the largest, such as a loose limit.
-    entries = abs(scipy.sparse.csr_array(data["A"]) @ scipy.sparse.diags_array(columns))
-    largest = np.maximum(entries.max(axis=1).toarray().ravel(), data["b"]) * factors.of_rows(row_shifts)
+    entries = abs(scipy.sparse.csr_array(data["A"]) @ scipy.sparse.diags_array(column_scales))
+    row_sizes = np.maximum(entries.max(axis=1).toarray().ravel(), data["b"]) * factors.row_scales(factor_exponents)
     is_diagonal = factors.first == factors.second
-    sizes = np.zeros(len(row_shifts))
-    np.maximum.at(sizes, factors.first[is_diagonal], largest[is_diagonal])
-    excess = np.where(sizes > 0, _log_size(sizes), 0.0)
-    row_shifts -= np.where(np.abs(excess) > _LEFT_TO_THE_SOLVER, 2 * np.rint(excess / 2), 0.0)
-    return factors.of_rows(row_shifts), columns
+    factor_sizes = np.zeros(len(factor_exponents))
+    np.maximum.at(factor_sizes, factors.first[is_diagonal], row_sizes[is_diagonal])
+    excess = np.where(factor_sizes > 0, _log_size(factor_sizes), 0.0)
+    factor_exponents -= np.where(np.abs(excess) > _SOLVER_SCALING_EXPONENT, _nearest_even(excess), 0.0)
+    return factors.row_scales(factor_exponents), column_scales
 
 
-def _fitted_shifts(data: dict[str, Any], standard: Mask, factors: _RowFactors) -> tuple[Array, Array]:
-    """The logarithms that bring the largest entry of each cone in each column, b and c included, close to 1.
-
-    The fit is of logarithms, so the user's units drop out, and by absolute deviations, so that entries that are only
-    noise do not count.
-    """
+def _fitted_exponents(data: dict[str, Any], standard: Mask, factors: _RowFactors) -> tuple[Array, Array]:
+    """Return the exponents of the row factors and of the columns that bring each largest entry close to 1."""
     # The objective is one more row, and b one more column. Neither is scaled.
-    objective, constants = factors.first.max(initial=-1) + 1, len(standard)
-    entries = scipy.sparse.bmat([[data["A"], data["b"][:, None]], [data["c"][None], None]], format="coo")
-    entries.eliminate_zeros()
-    shape = (objective + 1, objective + 1, constants + 1)
-    rows = [np.append(part, objective)[entries.row] for part in factors]
-    keys, places = np.unique(np.ravel_multi_index((*rows, entries.col), shape), return_inverse=True)
-    first, second, column = np.unravel_index(keys, shape)
-    logs = np.full(len(keys), -np.inf)
-    np.maximum.at(logs, places, _log_size(entries.data))
+    objective_factor = factors.first.max(initial=-1) + 1
+    b_column = len(standard)
+    entries = _largest_entries(data, factors, objective_factor)
+    n_entries = len(entries.log_size)
 
-    is_free = np.concatenate([np.ones(objective, dtype=bool), [False], ~standard, [False]])
-    unknowns = np.concatenate([first, second, objective + 1 + column])
-    shares = np.repeat([0.5, 0.5, 1.0], len(keys)) * is_free[unknowns]
-    equations = np.tile(np.arange(len(keys)), 3)
-    design = scipy.sparse.csr_array((shares, (equations, unknowns)), shape=(len(keys), len(is_free)))
+    # The unknowns are the factors' exponents, and then the columns'. Each entry gives one equation in three of them.
+    first_column = objective_factor + 1
+    is_free = np.concatenate([np.ones(objective_factor, dtype=bool), [False], ~standard, [False]])
+    unknowns = np.concatenate([entries.first_factor, entries.second_factor, first_column + entries.column])
+    coefficients = np.repeat([0.5, 0.5, 1.0], n_entries) * is_free[unknowns]
+    equations = np.tile(np.arange(n_entries), 3)
+    design = scipy.sparse.csr_array((coefficients, (equations, unknowns)), shape=(n_entries, len(is_free)))
     if len(is_free) <= _DENSE_UP_TO:
         design = design.toarray()
-    shifts = np.zeros(len(is_free))
-    if np.abs(logs).max(initial=0.0) > _LEFT_TO_THE_SOLVER / 2:
-        # An entry of b or c can be small by right, so it only breaks ties.
-        trust = np.where((first == objective) | (column == constants), 0.3, 1.0)
-        weights = trust
-        for _ in range(6):
-            shifts = _least_squares(design, -logs, weights)
-            weights = trust / np.sqrt(1 + np.abs(design @ shifts + logs))
-    shifts *= np.abs(shifts).max() > _LEFT_TO_THE_SOLVER
-    # Even powers keep the mean of two factors a whole power.
-    return 2 * np.rint(shifts[:objective] / 2), np.rint(shifts[objective + 1 : -1])
+
+    exponents = np.zeros(len(is_free))
+    if np.abs(entries.log_size).max(initial=0.0) > _SOLVER_SCALING_EXPONENT / 2:
+        is_in_vector = (entries.first_factor == objective_factor) | (entries.column == b_column)
+        prior_weights = np.where(is_in_vector, _VECTOR_ENTRY_WEIGHT, 1.0)
+        fitted = _least_absolute_deviations(design, -entries.log_size, prior_weights)
+        if np.abs(fitted).max() > _SOLVER_SCALING_EXPONENT:
+            exponents = fitted
+    return _nearest_even(exponents[:objective_factor]), np.rint(exponents[first_column:-1])
 
 
-def _least_squares(design: Any, targets: Array, weights: Array) -> Array:
-    """Slightly damped, so that a scale which nothing determines stays 1."""
+def _largest_entries(data: dict[str, Any], factors: _RowFactors, objective_factor: int) -> _LargestEntries:
+    """Return the largest entries of the matrix [[A, b], [c', 0]], whose last row has the factor `objective_factor`."""
+    entries = scipy.sparse.bmat([[data["A"], data["b"][:, None]], [data["c"][None], None]], format="coo")
+    entries.eliminate_zeros()
+    first = np.append(factors.first, objective_factor)[entries.row]
+    second = np.append(factors.second, objective_factor)[entries.row]
+    shape = (objective_factor + 1, objective_factor + 1, entries.shape[1])
+    keys, group_of_entry = np.unique(np.ravel_multi_index((first, second, entries.col), shape), return_inverse=True)
+    log_sizes = np.full(len(keys), -np.inf)
+    np.maximum.at(log_sizes, group_of_entry, _log_size(entries.data))
+    first_factor, second_factor, column = np.unravel_index(keys, shape)
+    return _LargestEntries(first_factor, second_factor, column, log_sizes)
+
+
+def _least_absolute_deviations(design: Any, targets: Array, prior_weights: Array) -> Array:
+    """Fit by iteratively reweighted least squares. Residuals well below 1 count by their squares."""
+    weights = prior_weights
+    for _ in range(_REWEIGHTINGS):
+        coefficients = _damped_least_squares(design, targets, weights)
+        weights = prior_weights / np.sqrt(1 + np.abs(design @ coefficients - targets))
+    return coefficients
+
+
+def _damped_least_squares(design: Any, targets: Array, weights: Array) -> Array:
     if scipy.sparse.issparse(design):
         weighted = scipy.sparse.diags_array(weights) @ design
         return lsqr(weighted, weights * targets, damp=_DAMPING, atol=1e-5, btol=1e-5)[0]
     weighted = weights[:, None] * design
     normal_matrix = weighted.T @ weighted + _DAMPING**2 * np.eye(design.shape[1])
     return np.linalg.solve(normal_matrix, (weights * targets) @ weighted)
+
+
+def _nearest_even(exponents: Array) -> Array:
+    """Round to even numbers, so that the mean of two factors' exponents is a whole number."""
+    return 2 * np.rint(exponents / 2)
 
 
 def _log_size(values: Array) -> Array:

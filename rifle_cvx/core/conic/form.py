@@ -1,4 +1,7 @@
-"""Running a CVXPY problem on Clarabel or SCS, and reading a proof from the multipliers that come back."""
+"""A CVXPY problem in the standard form of a conic solver, equilibrated and run on Clarabel or SCS.
+
+CVXPY's own `solve` would hide the scaling and the raw multipliers, both of which the certificates need.
+"""
 
 import signal
 from collections.abc import Sequence
@@ -14,20 +17,30 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.interrupts import interruptibly
-from rifle_cvx._utils.rounding import EPSILON
 from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.core.conic.equilibration import balance
 
+# SCS is a first-order method, and may need this many iterations. The limit trades accuracy for the time of a failure.
 SCS_MAX_ITER = 50_000
+# This is SCS's status after Ctrl-C.
 _SCS_INTERRUPTED = -5
 # Clarabel can stall short of the answer, even where no constraint binds. Other settings then take another path.
-_STALLED = ("InsufficientProgress", "AlmostSolved", "NumericalError")
-_STALLED_GAP = 1e-8
-_OTHER_SETTINGS = ({"max_step_fraction": 0.8}, {"max_step_fraction": 0.9, "equilibrate_enable": False})
+_STALLED_STATUSES = ("InsufficientProgress", "AlmostSolved", "NumericalError")
+_RETRY_SETTINGS = ({"max_step_fraction": 0.8}, {"max_step_fraction": 0.9, "equilibrate_enable": False})
+# A stall within this relative duality gap, which is the default tolerance of `solve`, is not worth another run.
+_ACCEPTABLE_STALL_GAP = 1e-8
+
+
+class EquilibratedProgram(NamedTuple):
+    """A conic program's data after its rows and its columns were multiplied by these scales."""
+
+    data: dict[str, Any]
+    row_scales: Array
+    column_scales: Array
 
 
 class ConicForm:
-    """minimise c'x + x'Px/2 subject to b − Ax in a cone, as CVXPY hands a problem to the solver `name`.
+    """The program: minimise c'x + x'Px/2 subject to b − Ax in a cone, as CVXPY hands it to the solver `name`.
 
     If the problem holds a user's declarations, list the variables that are in `standard` units, and the rest
     is scaled to match. After `run`, `x` and the multipliers `y` are the solver's answer, and `status` its word.
@@ -36,146 +49,126 @@ class ConicForm:
     x: Array
     y: Array
     status: str
+    # The last answer, unscaled, in the shape that CVXPY expects of this solver.
+    _raw_result: object
 
     def __init__(self, problem: cp.Problem, name: str, standard: Sequence[cp.Variable] = ()) -> None:
-        self.problem, self.name, self._standard = problem, name, standard
-        self.data, self._chain, self._inverse = problem.get_problem_data(name.upper(), solver_opts={})
-        self._start: dict[str, Array] = {}
+        self.problem = problem
+        self.name = name
+        self.data, self._chain, self._inverse_data = problem.get_problem_data(name.upper(), solver_opts={})
+        self._standard_variables = standard
+        self._warm_start: dict[str, Array] = {}
         self._replace_infinite_limits()
 
     def columns(self, variable: cp.Variable) -> slice:
+        """Return the entries of x that hold a variable."""
         first = self.data["param_prob"].var_id_to_col[variable.id]
         return slice(first, first + variable.size)
 
-    @property
-    def column_scales(self) -> Array:
-        return self.balanced[2]
+    @cached_property
+    def balanced(self) -> EquilibratedProgram:
+        """The equilibrated data. Nothing is scaled unless some variable is in standard units."""
+        data = self.data
+        if not self._standard_variables:
+            return EquilibratedProgram(data, np.ones(len(data["b"])), np.ones(len(data["c"])))
+        is_standard = np.zeros(len(data["c"]), dtype=bool)
+        for variable in self._standard_variables:
+            is_standard[self.columns(variable)] = True
+        row_scales, column_scales = balance(data, is_standard, self.name)
+        left = scipy.sparse.diags(row_scales)
+        right = scipy.sparse.diags(column_scales)
+        scaled = {"A": (left @ data["A"] @ right).tocsc(), "b": row_scales * data["b"], "c": column_scales * data["c"]}
+        if "P" in data:
+            scaled["P"] = (right @ data["P"] @ right).tocsc()
+        return EquilibratedProgram(data | scaled, row_scales, column_scales)
 
     def run(self, eps: float, max_iter: int) -> None:
-        data, rows, columns = self.balanced
+        """Solve to the tolerance `eps`, and set `x`, `y` and `status`. SCS starts from its last answer."""
         if self.name == "scs":
-            found = self._run_scs(data, max_iters=max_iter, eps_abs=eps, eps_rel=eps)
-            self.x, self.y, self.status = columns * found["x"], rows * found["y"], found["info"]["status"].split()[0]
-            self._found: object = found | {"x": self.x, "y": self.y}
-            return
-        options = {"max_iter": max_iter, "tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
-        answer = self._run_clarabel(data, **options)
-        for settings in _OTHER_SETTINGS:
-            if str(answer.status) not in _STALLED or _gap(answer) <= max(_STALLED_GAP, eps):
-                break
-            other = self._run_clarabel(data, **options, **settings)
-            if str(other.status) in ("Solved", *_STALLED) and _gap(other) < _gap(answer):
-                answer = other
-        self.x, self.y, word = columns * answer.x, rows * answer.z, str(answer.status)
-        self.status = "infeasible" if "PrimalInf" in word else "unbounded" if "DualInf" in word else word.lower()
-        kept = {name: getattr(answer, name) for name in ("status", "obj_val", "iterations", "solve_time")}
-        self._found = SimpleNamespace(x=self.x, z=self.y, **kept)
-
-    def _replace_infinite_limits(self) -> None:
-        """A row with an infinite limit becomes 0 <= 1, or 0 <= -1 if nothing meets it."""
-        is_finite = np.isfinite(self.data["b"])
-        if not is_finite.all():
-            self.data["A"] = (scipy.sparse.diags(is_finite.astype(float)) @ self.data["A"]).tocsc()
-            self.data["b"] = np.where(is_finite, self.data["b"], np.sign(self.data["b"]))
-
-    @cached_property
-    def balanced(self) -> tuple[dict[str, Any], Array, Array]:
-        """The scaled data, and the scales of its rows and columns."""
-        data, is_standard = self.data, np.zeros(len(self.data["c"]), dtype=bool)
-        if not self._standard:
-            return data, np.ones(len(data["b"])), np.ones(len(data["c"]))
-        for variable in self._standard:
-            is_standard[self.columns(variable)] = True
-        rows, columns = balance(data, is_standard, self.name)
-        left, right = scipy.sparse.diags(rows), scipy.sparse.diags(columns)
-        scaled = {"A": (left @ data["A"] @ right).tocsc(), "b": rows * data["b"], "c": columns * data["c"]}
-        return data | scaled | ({"P": (right @ data["P"] @ right).tocsc()} if "P" in data else {}), rows, columns
+            self._run_scs(eps, max_iter)
+        else:
+            self._run_clarabel(eps, max_iter)
 
     def unpack(self) -> bool:
-        """Give the problem's variables their values, if there are any.
+        """Give the problem's variables their values, and return whether there are any.
 
         The solver's own status is not trusted, so its warnings about accuracy are dropped.
         """
         try:
             with ignored_warnings(message="Solution may be inaccurate"), ignored_warnings(RuntimeWarning):
-                self.problem.unpack_results(self._found, self._chain, self._inverse)
+                self.problem.unpack_results(self._raw_result, self._chain, self._inverse_data)
         except cp.SolverError:
             return False
         return all(variable.value is not None for variable in self.problem.variables())
 
-    def _run_clarabel(self, data: dict[str, Any], **options: float) -> Any:
-        """It panics if an iterate overflows, with an exception that cannot be imported. That counts as a stall."""
+    def _replace_infinite_limits(self) -> None:
+        """Turn a row with an infinite limit into 0 <= 1, or into 0 <= -1 if nothing meets it."""
+        is_finite = np.isfinite(self.data["b"])
+        if not is_finite.all():
+            self.data["A"] = (scipy.sparse.diags(is_finite.astype(float)) @ self.data["A"]).tocsc()
+            self.data["b"] = np.where(is_finite, self.data["b"], np.sign(self.data["b"]))
+
+    def _run_scs(self, eps: float, max_iter: int) -> None:
+        program = self.balanced
+        matrices = {name: program.data[name] for name in ("P", "A", "b", "c") if name in program.data}
+        cones = dims_to_solver_dict(self.data["dims"])
+        # SCS takes Ctrl-C for itself. It forgets it while it sets up, and turns it into a status while it iterates.
+        set_up = partial(scs.SCS, matrices, cones, verbose=False, max_iters=max_iter, eps_abs=eps, eps_rel=eps)
+        result = interruptibly(set_up).solve(**self._warm_start)
+        self._warm_start = {name: result[name] for name in ("x", "y", "s")}
+        if result["info"]["status_val"] == _SCS_INTERRUPTED:
+            signal.raise_signal(signal.SIGINT)
+        self.x = program.column_scales * result["x"]
+        self.y = program.row_scales * result["y"]
+        self.status = result["info"]["status"].split()[0]
+        self._raw_result = result | {"x": self.x, "y": self.y}
+
+    def _run_clarabel(self, eps: float, max_iter: int) -> None:
+        """Run Clarabel, and after a stall keep the best of its runs under other settings."""
+        program = self.balanced
+        options = {"max_iter": max_iter, "tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
+        best = self._call_clarabel(program.data, **options)
+        for settings in _RETRY_SETTINGS:
+            if str(best.status) not in _STALLED_STATUSES or _relative_gap(best) <= max(_ACCEPTABLE_STALL_GAP, eps):
+                break
+            retry = self._call_clarabel(program.data, **options, **settings)
+            has_answer = str(retry.status) == "Solved" or str(retry.status) in _STALLED_STATUSES
+            if has_answer and _relative_gap(retry) < _relative_gap(best):
+                best = retry
+        self.x = program.column_scales * best.x
+        self.y = program.row_scales * best.z
+        self.status = _status_word(str(best.status))
+        statistics = {name: getattr(best, name) for name in ("status", "obj_val", "iterations", "solve_time")}
+        self._raw_result = SimpleNamespace(x=self.x, z=self.y, **statistics)
+
+    def _call_clarabel(self, data: dict[str, Any], **options: float) -> Any:
         try:
             return interruptibly(partial(self._chain.solve_via_data, self.problem, data, solver_opts=options))
         except BaseException as error:
+            # It panics if an iterate overflows, with an exception that cannot be imported. That counts as a stall.
             if type(error).__name__ != "PanicException":
                 raise
-        x, z = np.full(len(data["c"]), np.nan), np.full(len(data["b"]), np.nan)
-        values = {"obj_val": np.inf, "obj_val_dual": -np.inf, "iterations": 0, "solve_time": 0.0}
-        return SimpleNamespace(x=x, z=z, status="InsufficientProgress", **values)
-
-    def _run_scs(self, data: dict[str, Any], **options: float) -> dict[str, Any]:
-        """SCS takes Ctrl-C for itself. It forgets it while it sets up, and turns it into a status while it iterates."""
-        matrices = {name: data[name] for name in ("P", "A", "b", "c") if name in data}
-        cones = dims_to_solver_dict(self.data["dims"])
-        solver = interruptibly(partial(scs.SCS, matrices, cones, verbose=False, **options))
-        found = solver.solve(**self._start)
-        self._start = {name: found[name] for name in "xys"}
-        if found["info"]["status_val"] == _SCS_INTERRUPTED:
-            signal.raise_signal(signal.SIGINT)
-        return found
+        return SimpleNamespace(
+            x=np.full(len(data["c"]), np.nan),
+            z=np.full(len(data["b"]), np.nan),
+            status="InsufficientProgress",
+            obj_val=np.inf,
+            obj_val_dual=-np.inf,
+            iterations=0,
+            solve_time=0.0,
+        )
 
 
-def _gap(answer: Any) -> float:
-    """The relative duality gap that a run of Clarabel left."""
-    gap = abs(answer.obj_val - answer.obj_val_dual)
-    return gap / max(1.0, abs(answer.obj_val)) if np.isfinite(gap) else np.inf
+def _status_word(clarabel_status: str) -> str:
+    """Return Clarabel's status in lower case, with SCS's words for a program that has no optimum."""
+    if "PrimalInf" in clarabel_status:
+        return "infeasible"
+    if "DualInf" in clarabel_status:
+        return "unbounded"
+    return clarabel_status.lower()
 
 
-class Minorant(NamedTuple):
-    """The function is at least constant + slope'x wherever the constraints hold. `point` is where they touch.
-
-    `status` is the solver's word in lower case, such as "infeasible" or "unbounded"; the bound is then −∞.
-    """
-
-    constant: float
-    slope: Array
-    point: Array
-    status: str
-
-
-def minorant(
-    value: cp.Expression | float,
-    constraints: list[cp.Constraint],
-    x: cp.Variable,
-    tilt: Array,
-    curvature: Array | None = None,
-    name: str = "clarabel",
-) -> Minorant:
-    """The plane below `value` at the minimum of value + tilt'x + x'·curvature·x.
-
-    Any y of the dual cone has y'(b − Ax) ≥ 0, so c'x ≥ (c + A'y)'x − b'y, however good y is. What is left on
-    the helper variables is charged as if they were up to twice as far from the solver's as those are long.
-    """
-    height = cp.Variable()
-    problem = cp.Problem(cp.Minimize(height + 0 * cp.sum(x)), [*constraints, value <= height])
-    form = ConicForm(problem, name, [x, height])
-    own = form.columns(x)
-    c = form.data["c"].copy()
-    form.data["c"][own] += tilt
-    if curvature is not None:
-        blocks = [scipy.sparse.csc_matrix((size, size)) for size in (own.start, len(c) - own.stop)]
-        form.data["P"] = scipy.sparse.block_diag([blocks[0], np.triu(2 * curvature), blocks[1]], format="csc")
-    form.run(*((1e-12, 200) if name == "clarabel" else (1e-10, SCS_MAX_ITER)))
-    A, b = form.data["A"], form.data["b"]
-    point, y, status = form.x, form.y, form.status
-    if status in ("infeasible", "unbounded") or not np.isfinite(point).all() or not np.isfinite(y).all():
-        return Minorant(-np.inf, np.zeros(x.size), np.zeros(x.size), status)
-    form.unpack()
-    slopes = c + A.T @ y
-    rounding = 16 * EPSILON * (np.abs(b) @ np.abs(y) + (np.abs(c) + abs(A).T @ np.abs(y)) @ np.abs(point))
-    units = np.delete(form.column_scales, own)
-    left, helpers = np.delete(slopes, own) * units, np.delete(point, own) / units
-    charge = float(2 * np.linalg.norm(left) * np.linalg.norm(helpers))
-    constant = left @ helpers - b @ y - charge - rounding
-    return Minorant(float(constant), slopes[own], point[own], status)
+def _relative_gap(result: Any) -> float:
+    """Return the relative duality gap that a run of Clarabel left."""
+    gap = abs(result.obj_val - result.obj_val_dual)
+    return gap / max(1.0, abs(result.obj_val)) if np.isfinite(gap) else np.inf

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.wraps import symmetric_wrap
 
+# Which class CVXPY gives a power is its own affair, so the class is taken from an example.
 Power = type(cp.square(cp.Variable()))
 # CVXPY's cones round an exponent to a fraction. With this denominator the error is usually about 1e-12.
 _EXPONENT_DENOMINATOR = 2**20
@@ -26,16 +27,17 @@ class Substitution:
         self._replacements: dict[int, cp.Expression] = {}
 
     def apply(self, node: Any) -> Any:
-        """The expression or constraint after the replacements. Parts that need none are not copied."""
+        """Return the expression or constraint after the replacements. Parts that need none are not copied."""
         if isinstance(node, cp.Variable):
             return self._variable(node)
         args = [self.apply(arg) for arg in node.args]
-        if isinstance(node, Power) and isinstance(node.p, cp.Constant) and node.p.value % 1:
+        if _is_fractional_power(node):
             return cp.power(args[0], float(node.p.value), max(node.max_denom, _EXPONENT_DENOMINATOR))
         is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_unchanged else node.copy(args)
 
     def _variable(self, variable: cp.Variable) -> cp.Expression:
+        """Return a variable's replacement, which is the same wherever the variable occurs."""
         if variable.id not in self._replacements:
             replacement = _from_free_entries(variable)
             self._replacements[variable.id] = replacement
@@ -44,25 +46,32 @@ class Substitution:
         return self._replacements[variable.id]
 
 
+def _is_fractional_power(node: Any) -> bool:
+    return isinstance(node, Power) and isinstance(node.p, cp.Constant) and bool(node.p.value % 1)
+
+
 def _from_free_entries(variable: cp.Variable) -> cp.Expression:
+    """Restate a diagonal, sparse or symmetric variable by a plain vector of its free entries. Keep any other."""
     attributes = variable.attributes
     if attributes["diag"]:
-        return _scattered(np.diag(np.arange(1, variable.shape[0] + 1)))
+        return _array_of_unknowns(np.diag(np.arange(1, variable.shape[0] + 1)))
     if variable.sparse_idx is not None and len(variable.sparse_idx):
         numbers = np.zeros(variable.shape, dtype=int)
         numbers[tuple(variable.sparse_idx)] = np.arange(1, len(variable.sparse_idx[0]) + 1)
-        return _scattered(numbers)
+        return _array_of_unknowns(numbers)
     if variable.ndim == 2 and (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]):
         numbers = np.zeros(variable.shape, dtype=int)
         upper = np.triu_indices(len(numbers))
         numbers[upper] = np.arange(1, len(upper[0]) + 1)
-        return symmetric_wrap(_scattered(np.maximum(numbers, numbers.T)))
+        return symmetric_wrap(_array_of_unknowns(np.maximum(numbers, numbers.T)))
     return variable
 
 
-def _scattered(numbers: np.ndarray) -> cp.Expression:
-    """An array whose entries are the new unknowns with these numbers, counted from 1. The number 0 stands for 0."""
+def _array_of_unknowns(numbers: np.ndarray) -> cp.Expression:
+    """Return an array whose entries are new unknowns with these numbers, counted from 1. The number 0 stands for 0."""
     flat = numbers.ravel(order="F")
     places = np.flatnonzero(flat)
-    picks = scipy.sparse.csc_array((np.ones(len(places)), (places, flat[places] - 1)), shape=(len(flat), flat.max()))
-    return cp.reshape(picks @ cp.Variable(int(flat.max())), numbers.shape, order="F")
+    n_unknowns = int(flat.max())
+    unknowns = flat[places] - 1
+    selection = scipy.sparse.csc_array((np.ones(len(places)), (places, unknowns)), shape=(len(flat), n_unknowns))
+    return cp.reshape(selection @ cp.Variable(n_unknowns), numbers.shape, order="F")

@@ -16,10 +16,10 @@ from cvxpy.constraints import Equality, Inequality
 from rifle_cvx._utils.checks import Array
 
 # The relative step that measures an atom's sensitivity. It is far above rounding, yet sees only the atom's local slope.
-_STEP = 2.0**-44
+_SENSITIVITY_STEP = 2.0**-44
 
 
-class Sized(NamedTuple):
+class SizedValues(NamedTuple):
     """Values, with the size of each. A residual above 0 breaks its constraint."""
 
     value: Array
@@ -34,61 +34,79 @@ class Sized(NamedTuple):
 
 
 def dense(value: Any) -> Array:
+    """Return a CVXPY value, which may be sparse or a scalar, as an array of floats."""
     return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=np.float64)
 
 
 def is_equality(constraint: cp.Constraint) -> bool:
+    """Return whether this is either of CVXPY's kinds of equality."""
     return isinstance(constraint, Equality | cp.Zero)
 
 
-def residuals(constraint: cp.Constraint, variables: Mapping[int, Sized]) -> Sized:
-    """One residual for each scalar constraint or cone, in column-major order. `variables` is keyed by id."""
+def residuals(constraint: cp.Constraint, variables: Mapping[int, SizedValues]) -> SizedValues:
+    """Return a residual for each scalar constraint or cone, in column-major order. `variables` is keyed by id."""
     with np.errstate(all="ignore"):
-        if isinstance(constraint, Inequality) or is_equality(constraint):
-            value, size = _evaluated(constraint.expr, variables)
-            value = np.abs(value) if is_equality(constraint) else value
-        elif isinstance(constraint, cp.PSD):
-            value, size = _of_semidefinite(_evaluated(constraint.expr, variables))
-        elif isinstance(constraint, cp.PowCone3D):
-            x, y, z = (_evaluated(arg, variables) for arg in constraint.args)
-            alpha = constraint.alpha.value
-            value = np.abs(z.value) - x.value**alpha * y.value ** (1 - alpha)
-            size = z.size + x.size**alpha * y.size ** (1 - alpha)
-        else:
-            value = dense(constraint.violation())
-            size = np.full(value.shape, max(_evaluated(arg, variables).size.max() for arg in constraint.args))
-    return Sized(np.ravel(value, order="F"), np.ravel(size, order="F"))
+        residual = _residual(constraint, variables)
+    return SizedValues(np.ravel(residual.value, order="F"), np.ravel(residual.size, order="F"))
 
 
-def _of_semidefinite(matrix: Sized) -> Sized:
-    """The most negative eigenvalue, once the diagonal has size 1. That does not depend on the units of the rows."""
+def _residual(constraint: cp.Constraint, variables: Mapping[int, SizedValues]) -> SizedValues:
+    """Return the residuals in the constraint's own shape."""
+    if isinstance(constraint, Inequality):
+        return _evaluated(constraint.expr, variables)
+    if is_equality(constraint):
+        difference = _evaluated(constraint.expr, variables)
+        return SizedValues(np.abs(difference.value), difference.size)
+    if isinstance(constraint, cp.PSD):
+        return _semidefinite_residual(_evaluated(constraint.expr, variables))
+    if isinstance(constraint, cp.PowCone3D):
+        x, y, z = (_evaluated(arg, variables) for arg in constraint.args)
+        alpha = constraint.alpha.value
+        return SizedValues(
+            value=np.abs(z.value) - x.value**alpha * y.value ** (1 - alpha),
+            size=z.size + x.size**alpha * y.size ** (1 - alpha),
+        )
+    # Any other cone is judged by CVXPY, on the scale of its largest argument.
+    violation = dense(constraint.violation())
+    largest = max(_evaluated(arg, variables).size.max() for arg in constraint.args)
+    return SizedValues(violation, np.full(violation.shape, largest))
+
+
+def _semidefinite_residual(matrix: SizedValues) -> SizedValues:
+    """Return minus the least eigenvalue once the diagonal has size 1, which does not depend on the rows' units."""
     if not np.isfinite(matrix.value).all():
-        return Sized(np.array(np.inf), np.array(1.0))
+        return SizedValues(np.array(np.inf), np.array(1.0))
     roots = np.sqrt(np.maximum(np.diagonal(matrix.size, axis1=-2, axis2=-1), 1e-150))
     scaled = matrix.value / (roots[..., :, None] * roots[..., None, :])
     least = np.linalg.eigvalsh((scaled + np.swapaxes(scaled, -1, -2)) / 2)[..., 0]
-    return Sized(-least, np.ones(least.shape))
+    return SizedValues(-least, np.ones(least.shape))
 
 
-def _evaluated(expression: Any, variables: Mapping[int, Sized]) -> Sized:
+def _evaluated(expression: Any, variables: Mapping[int, SizedValues]) -> SizedValues:
+    """Evaluate an expression from its leaves up, with the size of each result.
+
+    An affine atom is applied to its arguments' sizes. Any other has the size of its value, plus its sensitivity to a
+    relative change in its arguments, by a finite difference.
+    """
     if isinstance(expression, cp.Variable):
         return variables[expression.id]
     if expression.is_constant():
         value = expression.value
-        return Sized(value, abs(value))
+        return SizedValues(value, abs(value))
     args = [_evaluated(arg, variables) for arg in expression.args]
     value = _applied(expression, [arg.value for arg in args])
     if isinstance(expression, AffAtom):
-        return Sized(value, np.abs(_applied(expression, [arg.size for arg in args])))
-    moved = [
-        arg.value if part.is_constant() else arg.value + np.copysign(_STEP * arg.size, arg.value)
+        return SizedValues(value, np.abs(_applied(expression, [arg.size for arg in args])))
+    perturbed = [
+        arg.value if part.is_constant() else arg.value + np.copysign(_SENSITIVITY_STEP * arg.size, arg.value)
         for part, arg in zip(expression.args, args, strict=True)
     ]
-    sensitivity = np.abs(_applied(expression, moved) - value) / _STEP
-    return Sized(value, np.abs(value) + np.where(np.isfinite(sensitivity), sensitivity, 0.0))
+    sensitivity = np.abs(_applied(expression, perturbed) - value) / _SENSITIVITY_STEP
+    return SizedValues(value, np.abs(value) + np.where(np.isfinite(sensitivity), sensitivity, 0.0))
 
 
 def _applied(atom: Any, values: list[Array]) -> Array:
+    """Return an atom's value at these arguments, in the atom's shape. It is NaN outside the atom's domain."""
     try:
         result = dense(atom.numeric(values))
     except (np.linalg.LinAlgError, ValueError):

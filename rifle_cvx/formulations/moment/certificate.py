@@ -1,4 +1,10 @@
-"""Bounds on the optimum of a `MomentProblem`."""
+"""Bounds on the optimum of a `MomentProblem`, by weak duality.
+
+Any feasible θ gives an upper bound. Any matrix M of the set, with an affine minorant c + g'θ of the penalty, gives the
+lower bound::
+
+    M_yy + c + min over θ of  θ'(C + λI)θ − 2(b − g/2)'θ
+"""
 
 import math
 from typing import NamedTuple
@@ -31,41 +37,54 @@ class MomentWorstCase(NamedTuple):
 
 
 class MomentCertificate(Certificate[MomentAnswer, MomentWorstCase]):
-    """It finishes each bound. The set, and any penalty, must first vouch for their own parts."""
+    """The best θ and the worst-case moments so far, with their bounds.
+
+    It takes on trust what the offered records say of the set and of the penalty, which must have proved it themselves.
+    """
 
     problem: MomentProblem
 
     def __init__(self, problem: MomentProblem, tol: float) -> None:
         super().__init__(problem, tol)
-        self.theta, self.M = np.zeros(problem.dim), problem.moments.center
+        self.theta = np.zeros(problem.dim)
+        self.M = problem.moments.center
         self.lower = 0.0 if problem.penalty is None else -math.inf
 
     def offer_answer(self, answer: MomentAnswer) -> None:
-        theta, worst, penalty = answer
-        value = with_penalties(self.problem, theta, worst, penalty, 1)
+        """Lower the upper bound, if this θ has a smaller objective."""
+        value = rounded_objective(self.problem, answer.theta, answer.worst_loss, answer.penalty, up=True)
         if value < self.upper:
-            self.theta, self.upper = theta, value
+            self.theta = answer.theta
+            self.upper = value
 
     def offer_worst_case(self, worst_case: MomentWorstCase) -> None:
-        M, constant, slope = worst_case
-        C, b = M[:-1, :-1], M[-1, :-1] - slope / 2
-        # A width above 0 has the bound allow for rounding in M's own entries.
-        inner = RidgeProblem(Box(C, 1.0), Box(b, 0.0), self.problem.ridge)
-        unexplained = self.upper / M[-1, -1] if 0 < self.upper < M[-1, -1] else 1.0
-        saved = lower_bound(inner, C, b, self.accuracy * unexplained)
-        value = M[-1, -1] + saved + constant - 4 * EPSILON * (abs(M[-1, -1]) + abs(saved) + abs(constant))
+        """Raise the lower bound, if ridge regression under these moments has a larger least loss."""
+        M = worst_case.M
+        C = M[:-1, :-1]
+        b = M[-1, :-1] - worst_case.slope / 2
+        M_yy = M[-1, -1]
+        # A half-width above 0 makes the bound allow for rounding in M's own entries.
+        regression = RidgeProblem(Box(C, 1.0), Box(b, 0.0), self.problem.ridge)
+        # The better the fit, the more of M_yy cancels, and the more accurate the minimum must be.
+        unexplained_share = self.upper / M_yy if 0 < self.upper < M_yy else 1.0
+        minimum = lower_bound(regression, C, b, self.accuracy * unexplained_share)
+        rounding = 4 * EPSILON * (abs(M_yy) + abs(minimum) + abs(worst_case.constant))
+        value = M_yy + minimum + worst_case.constant - rounding
         if value > self.lower:
-            self.M, self.lower = M, float(value)
+            self.M = M
+            self.lower = float(value)
 
     def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> MomentSolution:
-        return MomentSolution(
-            theta=self.theta, M=self.M, **self.solution_fields(solver, route, out_of_iterations=out_of_iterations)
-        )
+        """Return the best θ, with its bounds and the worst-case moments."""
+        fields = self.solution_fields(solver, route, out_of_iterations=out_of_iterations)
+        return MomentSolution(theta=self.theta, M=self.M, **fields)
 
 
-def with_penalties(problem: MomentProblem, theta: Array, loss: float, penalty: float, side: int) -> float:
-    """The objective, rounded up (side 1) or down (side −1)."""
+def rounded_objective(problem: MomentProblem, theta: Array, loss: float, penalty: float, *, up: bool) -> float:
+    """Return loss + ridge·‖θ‖² + penalty, rounded up or down."""
     ridge = problem.ridge * float(theta @ theta)
-    if not math.isfinite(total := loss + ridge + penalty):
+    total = loss + ridge + penalty
+    if not math.isfinite(total):
         return total
-    return total + side * (problem.dim + 4) * EPSILON * (abs(loss) + ridge + abs(penalty))
+    rounding = (problem.dim + 4) * EPSILON * (abs(loss) + ridge + abs(penalty))
+    return total + rounding if up else total - rounding

@@ -7,7 +7,7 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx.core.formulation import Formulation, Repair, WorstCaseLoss
 from rifle_cvx.core.solver import Settings
-from rifle_cvx.formulations.moment.certificate import MomentCertificate, with_penalties
+from rifle_cvx.formulations.moment.certificate import MomentCertificate, rounded_objective
 from rifle_cvx.formulations.moment.problem import MomentProblem, MomentSolution
 
 if TYPE_CHECKING:
@@ -27,14 +27,14 @@ class MomentFormulation(Formulation[MomentProblem, MomentSolution]):
         self, problem: MomentProblem, theta: Array, optimum: MomentSolution, tol: float
     ) -> WorstCaseLoss:
         """Bound the largest v'Mv over the set, and add the penalties."""
-        from rifle_cvx.formulations.moment.reference.solver import SetProofs  # CVXPY is slow to load.
+        from rifle_cvx.formulations.moment.reference.set_bounds import SetBounds  # CVXPY is slow to load.
 
         penalty = _penalty_of(problem)
-        lower, upper = SetProofs(problem.moments).bracket(np.append(theta, -1.0), tol / 50)
+        lower, upper = SetBounds(problem.moments).bracket(np.append(theta, -1.0), tol / 50)
         penalty_value = penalty.upper(theta)
         return WorstCaseLoss(
-            lower=with_penalties(problem, theta, lower, penalty_value, -1),
-            upper=with_penalties(problem, theta, upper, penalty_value, 1),
+            lower=rounded_objective(problem, theta, lower, penalty_value, up=False),
+            upper=rounded_objective(problem, theta, upper, penalty_value, up=True),
         )
 
     def has_constraints(self, problem: MomentProblem) -> bool:

@@ -4,17 +4,17 @@ With x_ki the row i of scenario k, and a loss that is convex in the score, the p
 
     minimise over (w, w₀):   max over k of  mean_i loss(x_ki'w + w₀, y_i)  +  λ‖w‖² + penalty(w)
 
-This is the paper's finite set of covariances, with tables in their place, so it needs no normal distribution. The
-maximum over k is also a maximum over weights p on the scenarios. Any such p, with slopes of the rows' losses that
-cancel, proves a lower bound. `RobustGLM` solves this problem.
+This is the paper's finite set of covariances, with data sets in their place, so it needs no normal distribution. The
+maximum over k is also a maximum over probabilities p on the scenarios. Any such p, together with subgradients of the
+rows' losses that meet the first-order condition, proves a lower bound. `RobustGLM` solves this problem.
 """
 
 SOLVERS = {
     "auto": [
-        "solvers.newton.TablesNewton",
-        "reference.solver.ProximalNewton",
-        "reference.solver.TablesReferenceSolver",
+        "solvers.newton.ScenarioNewton",
+        "reference.solver.ScenarioProximalNewton",
+        "reference.solver.ScenarioReferenceSolver",
     ],
-    "newton": ["solvers.newton.TablesNewton"],
-    "cvxpy": ["reference.solver.TablesReferenceSolver"],
+    "newton": ["solvers.newton.ScenarioNewton"],
+    "cvxpy": ["reference.solver.ScenarioReferenceSolver"],
 }

@@ -7,7 +7,7 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx.core.formulation import Formulation, Repair, WorstCaseLoss
 from rifle_cvx.core.solver import Settings
-from rifle_cvx.formulations.scenario.certificate import TablesCertificate
+from rifle_cvx.formulations.scenario.certificate import ScenarioCertificate
 from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
 
 
@@ -16,16 +16,16 @@ class ScenarioFormulation(Formulation[TablesProblem, TablesSolution]):
 
     problem_class = TablesProblem
 
-    def certificate(self, problem: TablesProblem, tol: float, settings: Settings) -> TablesCertificate:
+    def certificate(self, problem: TablesProblem, tol: float, settings: Settings) -> ScenarioCertificate:
         """Return a new certificate for the problem."""
-        return TablesCertificate(problem, tol)
+        return ScenarioCertificate(problem, tol)
 
     def worst_case_loss(
         self, problem: TablesProblem, theta: Array, optimum: TablesSolution, tol: float
     ) -> WorstCaseLoss:
         """Evaluate the loss in every scenario, with its rounding error."""
-        lower, upper = problem.bracket(theta)
-        return WorstCaseLoss(lower, upper)
+        bounds = problem.bracket(theta)
+        return WorstCaseLoss(bounds.lower, bounds.upper)
 
     def has_constraints(self, problem: TablesProblem) -> bool:
         """Return whether a penalty or constraints were declared."""
@@ -43,13 +43,13 @@ class ScenarioFormulation(Formulation[TablesProblem, TablesSolution]):
         overshoot = problem.penalty.overshoot(w)
         moved = problem.penalty.repaired(w)
         deviations = problem.tables.std(axis=(0, 1))
-        units = problem.baseline.spread / np.where(deviations > 0, deviations, 1.0)
-        return Repair(np.append(moved, theta[-1]), np.max(np.abs(moved - w) / units), overshoot)
+        units = problem.baseline.score_spread / np.where(deviations > 0, deviations, 1.0)
+        distance = np.max(np.abs(moved - w) / units)
+        return Repair(np.append(moved, theta[-1]), distance, overshoot)
 
     def unconstrained_loss(self, problem: TablesProblem, theta: Array, optimum: TablesSolution) -> float:
         """Return the objective without the constraints and the declared penalty."""
-        _, upper = replace(problem, penalty=None).bracket(theta)
-        return upper
+        return replace(problem, penalty=None).bracket(theta).upper
 
 
 FORMULATION = ScenarioFormulation()

@@ -1,9 +1,10 @@
-"""The largest mean loss over several imputed copies of one table."""
+"""The largest mean loss over finitely many scenarios, as plain data, and its solution."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from importlib import import_module
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,196 +13,286 @@ from rifle_cvx._utils.rounding import EPSILON, LONG_EPSILON
 from rifle_cvx._utils.weights import Weights
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.losses.row_loss import LARGEST_SCORE, Jet, RowLoss, RowLosses, resolution, usual
+from rifle_cvx.formulations.scenario.baseline import InterceptOnlyModel, fit_intercept_only
+from rifle_cvx.losses.row_loss import Jet, RowLoss, RowLosses
 from rifle_cvx.penalties.protocol import WeightPenalty
 
 # A model that fits almost exactly is judged against this share of what the columns had to explain.
-_LEAST_SHARE = 1e-3
-# Outliers may raise the scale to this many times the median row's loss. Heavy-tailed noise seldom needs more.
-_MOST_MEDIAN_HEIGHTS = 10.0
+_LEAST_SCALE_SHARE = 1e-3
+# Outliers may raise the scale to this many times the median row's excess loss. Heavy-tailed noise seldom needs more.
+_MOST_SCALE_IN_MEDIANS = 10.0
+# A penalty's value comes rounded up. A lower bound takes off this share of it, which is far more than was added.
+_PENALTY_ROUNDING = 1e-9
 
 
 class WeightedLosses(NamedTuple):
     """Each row's loss times its weight, which is a convex loss of that row like any other."""
 
-    plain: RowLosses
+    unweighted: RowLosses
     weights: Array
 
     def rounded(self, scores: Array) -> tuple[Array, Array]:
-        values, errors = self.plain.rounded(scores)
+        """Return the weighted losses, and bounds on their rounding errors."""
+        values, errors = self.unweighted.rounded(scores)
         with np.errstate(over="ignore"):
             values = values * self.weights
             return values, (1 + 4 * EPSILON) * self.weights * errors + EPSILON * np.abs(values)
 
     def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
-        jet = self.plain.smoothed(start)
-        return lambda scores, smoothing: Jet(*(part * self.weights for part in jet(scores, smoothing)))
+        """Return the function that gives the smoothed, weighted losses and their first two derivatives."""
+        unweighted_at = self.unweighted.smoothed(start)
+
+        def weighted_at(scores: Array, smoothing: float) -> Jet:
+            plain = unweighted_at(scores, smoothing)
+            return Jet(plain.value * self.weights, plain.slope * self.weights, plain.curvature * self.weights)
+
+        return weighted_at
+
+
+class ObjectiveBounds(NamedTuple):
+    """Bounds on the objective at one θ, which differ by rounding."""
+
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TablesSolution(Solution):
-    """`theta` ends with the intercept. `weights` are the worst-case weights on the tables."""
+    """The solution of a `TablesProblem`. It has every attribute of a `Solution`.
+
+    Attributes
+    ----------
+    theta : ndarray of shape (d + 1,)
+        The coefficients, with the intercept last.
+    weights : ndarray of shape (m,)
+        The worst-case probabilities of the scenarios, which prove `lower`.
+    """
 
     weights: Array = field(repr=False)
 
 
-class Baseline(NamedTuple):
-    """The best score for all rows alike, and how the rows' own best scores and losses differ from it.
-
-    `least` is the mean of the rows' least losses, and `height` is the baseline's mean loss above that.
-    `spread` and `usual_height` are medians, which an outlier does not move. `untied_height` is the median height
-    without the rows that share the median target, such as the zeros of a target that is mostly zero.
-    """
-
-    score: float
-    least: float
-    height: float
-    spread: float
-    usual_height: float
-    untied_height: float
-
-
 @dataclass(frozen=True, eq=False)
 class TablesProblem(Problem[TablesSolution]):
-    """minimise over θ = (w, w₀):  max over k of mean_i loss(tables[k, i]'w + w₀, y[i]) + ridge·‖w‖² + penalty(w)
+    """A generalised linear model under the worst of finitely many scenarios, such as imputed data sets.
 
-    Each row's loss is multiplied by its entry of `row_weights`, if there are any.
+    With θ = (w, w₀), the problem is::
+
+        minimise over θ:   max over k of  mean_i loss(tables[k, i]'w + w₀, y[i])  +  ridge·‖w‖² + penalty(w)
+
+    Parameters
+    ----------
+    tables : array_like of shape (m, n, d)
+        The m scenarios. Each is a complete table of the same n rows and d columns.
+    y : array_like of shape (n,)
+        The target, which all scenarios share.
+    loss : str or the result of `Loss.of_score`
+        A loss that is convex in the score. The built-in ones are "poisson", "gamma" (both with the log link),
+        "logistic" (for targets from 0 to 1), "huber" and "quantile". "huber:2" sets the threshold, and "quantile:0.3"
+        the level. The attribute `loss` holds the loss itself, and not its name.
+    ridge : float, default 0
+        The weight of ‖w‖². The intercept is not penalised.
+    penalty : Penalty, optional
+        A declared penalty with its constraints, as `RobustGLM` builds it from its `penalty` and `constraints`.
+    row_weights : array_like of shape (n,), optional
+        Positive numbers that multiply the rows' losses. They are not rescaled.
+
+    Attributes
+    ----------
+    dim : int
+        The length of θ, which is d + 1.
+
+    See Also
+    --------
+    RobustGLM : Builds this problem from an incomplete table, and keeps it as `problem_`.
+
+    Examples
+    --------
+    The last value of the column is 2 in one scenario and 4 in the other.
+
+    >>> import rifle_cvx as rc
+    >>> tables = [[[0.0], [1.0], [2.0]], [[0.0], [1.0], [4.0]]]
+    >>> solution = rc.solve(rc.TablesProblem(tables, [1.0, 2.0, 4.0], "poisson", ridge=0.1))
+    >>> print(solution.status, solution.theta.shape, solution.weights.shape)
+    optimal (2,) (2,)
     """
 
     has_intercept = True
 
     tables: Array = field(repr=False)
     y: Array = field(repr=False)
-    loss: RowLoss
+    loss: RowLoss | str
     _: KW_ONLY
     ridge: float = 0.0
     penalty: WeightPenalty | None = None
     row_weights: Weights = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        tables, y = finite_array("tables", self.tables), finite_array("y", self.y)
+        tables = finite_array("tables", self.tables)
+        y = finite_array("y", self.y)
         if tables.ndim != 3 or y.shape != tables.shape[1:2] or 0 in tables.shape[:2]:
-            raise ValueError(f"tables must have shape (m, n, d), and y shape (n,); got {tables.shape} and {y.shape}")
-        for name, value in (("tables", tables), ("y", y), ("ridge", check_number("ridge", self.ridge))):
-            object.__setattr__(self, name, value)
-        if self.row_weights is not None:
-            weights = finite_array("row_weights", self.row_weights)
-            if weights.shape != y.shape or weights.min() <= 0:
-                raise ValueError(f"row_weights must be {len(y)} numbers above 0")
-            object.__setattr__(self, "row_weights", weights)
+            raise ValueError(
+                "tables must have shape (m, n, d), for m ≥ 1 scenarios of n ≥ 1 rows, and y shape (n,); "
+                f"got {tables.shape} and {y.shape}"
+            )
+        object.__setattr__(self, "tables", tables)
+        object.__setattr__(self, "y", y)
+        object.__setattr__(self, "ridge", check_number("ridge", self.ridge))
+        object.__setattr__(self, "loss", as_score_loss(self.loss))
+        object.__setattr__(self, "row_weights", _checked_row_weights(self.row_weights, len(y)))
+        _check_penalty(self.penalty, tables.shape[2])
         _ = self.baseline  # It refuses a target outside the loss's domain.
 
     @property
     def dim(self) -> int:
+        """The length of θ, with the intercept."""
         return self.tables.shape[2] + 1
 
     @cached_property
     def losses(self) -> RowLosses:
-        plain = self.loss.of(self.y)
-        return plain if self.row_weights is None else WeightedLosses(plain, self.row_weights)
+        """Each row's loss as a function of its score, times the row's weight."""
+        unweighted = cast(RowLoss, self.loss).of(self.y)
+        return unweighted if self.row_weights is None else WeightedLosses(unweighted, self.row_weights)
 
     @cached_property
     def design(self) -> Array:
         """The tables, each with a last column of ones."""
-        return np.concatenate([self.tables, np.ones((*self.tables.shape[:2], 1))], axis=2)
+        m, n, _ = self.tables.shape
+        return np.concatenate([self.tables, np.ones((m, n, 1))], axis=2)
 
     @cached_property
     def basis(self) -> Array:
-        """Directions of θ whose scores are uncorrelated and of size 1, with the ridge counted as further rows.
+        """Directions of θ that whiten the design: their scores are uncorrelated and of size 1.
 
-        Without a ridge or a penalty, those along which the columns cancel up to rounding are left out.
+        The ridge counts as further rows. Without a ridge or a penalty, the directions along which the columns cancel
+        up to rounding are left out.
         """
         rows = self.design.reshape(-1, self.dim)
-        ridge = np.sqrt(self.ridge / self.baseline.usual_height) * self.baseline.spread * np.eye(self.dim)
-        ridge[-1] = 0.0
-        root = np.linalg.qr(np.vstack([rows / np.sqrt(len(rows)), ridge]), mode="r")
-        sizes = np.abs(root).max(axis=0)
-        sizes[sizes == 0] = 1.0
-        _, values, vectors = np.linalg.svd(root / sizes)
-        kept = values > 16 * np.sqrt(self.dim) * EPSILON * values[0]
-        directions = vectors.T / np.where(kept, values, 1.0) / sizes[:, None]
-        return directions if self.ridge or self.penalty else directions[:, kept]
+        baseline = self.baseline
+        ridge_rows = np.sqrt(self.ridge / baseline.median_excess) * baseline.score_spread * np.eye(self.dim)
+        ridge_rows[-1] = 0.0
+        root = np.linalg.qr(np.vstack([rows / np.sqrt(len(rows)), ridge_rows]), mode="r")
+        column_sizes = np.abs(root).max(axis=0)
+        column_sizes[column_sizes == 0] = 1.0
+        _, singular_values, right_vectors = np.linalg.svd(root / column_sizes)
+        is_resolved = singular_values > 16 * np.sqrt(self.dim) * EPSILON * singular_values[0]
+        directions = right_vectors.T / np.where(is_resolved, singular_values, 1.0) / column_sizes[:, None]
+        return directions if self.ridge or self.penalty else directions[:, is_resolved]
 
     @cached_property
-    def baseline(self) -> Baseline:
-        n = len(self.y)
-        jet = self.losses.smoothed(np.zeros(n))
-        own = _where_least(lambda scores: jet(scores, 0.0).slope, n)
-        score = _where_least(lambda one: jet(np.repeat(one, n), 0.0).slope.sum(keepdims=True), 1)
-        least, error = self.losses.rounded(own)
-        is_endless = ~np.isfinite(least) | (np.abs(own) > LARGEST_SCORE / 2) & (least + error < self._lowest(own / 1e9))
-        if is_endless.any():
-            raise ValueError(
-                f"the target {self.y[is_endless][0]:g} is outside the domain of the loss {self.loss.name!r}, "
-                "which has no least value there"
-            )
-        heights = np.maximum(self._lowest(np.repeat(score, n)) - least - error, 0.0)
-        # A row whose loss falls for ever towards a limit has no best score.
-        apart, has_best = np.abs(own - score), self._lowest(own + (own - score)) > least + error
-        differs = apart > resolution(score)
-        is_untied = self.y != np.median(self.y)
-        found = (
-            score[0],
-            np.mean(least + error),
-            heights.mean(),
-            usual(apart[differs & has_best]),
-            usual(heights[differs]),
-            usual(heights[differs & is_untied]),
-        )
-        return Baseline(*map(float, found))
-
-    def scale(self, lower: float, upper: float) -> float:
-        """The lower bound's height above the least loss of every row, or a share of the baseline's if that is more.
-
-        For a likelihood the two heights are half the mean deviance and half the mean null deviance. An outlier adds
-        the same large loss to every sensible θ, so the scale is capped by a multiple of the median row's height.
-        """
-        height = max(lower - self.baseline.least, _LEAST_SHARE * self.baseline.height)
-        return min(height, self.greatest_scale)
+    def baseline(self) -> InterceptOnlyModel:
+        """The intercept-only model, which gives the units of the scores and of the losses."""
+        return fit_intercept_only(self.losses, self.y, cast(RowLoss, self.loss).name)
 
     @property
     def greatest_scale(self) -> float:
-        return _MOST_MEDIAN_HEIGHTS * self.baseline.untied_height
+        """The cap on `scale`."""
+        return _MOST_SCALE_IN_MEDIANS * self.baseline.untied_median_excess
+
+    def scale(self, lower: float, upper: float) -> float:
+        """Return the size that a duality gap is measured against.
+
+        Parameters
+        ----------
+        lower, upper : float
+            Proved bounds on the optimum.
+
+        Returns
+        -------
+        float
+            The lower bound's excess over the least loss of every row, or a share of the intercept-only model's excess
+            if that is more.
+
+        Notes
+        -----
+        For a likelihood the two excesses are half the mean deviance and half the mean null deviance. An outlier adds
+        the same large loss to every sensible θ, so the scale is capped by a multiple of the median row's excess.
+        """
+        excess = max(lower - self.baseline.least_loss, _LEAST_SCALE_SHARE * self.baseline.height)
+        return min(excess, self.greatest_scale)
 
     def scores(self, theta: Array) -> tuple[Array, Array]:
-        """Each table's scores, and bounds on their rounding errors."""
+        """Return the score of each row in each scenario.
+
+        Parameters
+        ----------
+        theta : ndarray of shape (dim,)
+            The coefficients, with the intercept last.
+
+        Returns
+        -------
+        scores, errors : ndarray of shape (m, n)
+            The scores, and bounds on their rounding errors.
+        """
         scores = np.array([table @ theta.astype(np.longdouble) for table in self.design], dtype=np.float64)
-        return scores, 2 * EPSILON * np.abs(scores) + (self.dim + 2) * LONG_EPSILON * np.abs(self.design) @ np.abs(
-            theta
-        )
+        summation_errors = (self.dim + 2) * LONG_EPSILON * np.abs(self.design) @ np.abs(theta)
+        return scores, 2 * EPSILON * np.abs(scores) + summation_errors
 
-    def bracket(self, theta: Array) -> tuple[float, float]:
-        """Bounds on the objective at θ. The loss is convex, so over a score's error it is greatest at an end."""
-        w, (scores, errors) = theta[:-1], self.scores(theta)
-        price = self.penalty.upper(w) if self.penalty else 0.0
+    def bracket(self, theta: Array) -> ObjectiveBounds:
+        """Bound the objective at θ, allowing for rounding.
+
+        Parameters
+        ----------
+        theta : ndarray of shape (dim,)
+            The coefficients, with the intercept last.
+
+        Returns
+        -------
+        lower, upper : float
+            The bounds. Both are +∞ if θ breaks a constraint, and they are −∞ and +∞ if the loss overflows.
+        """
+        w = theta[:-1]
+        penalty_value = self.penalty.upper(w) if self.penalty else 0.0
+        if penalty_value == np.inf:
+            return ObjectiveBounds(np.inf, np.inf)
+
+        # The loss is convex. So over a score's interval it is greatest at an end, and it can fall from the middle by
+        # no more than it rises.
+        scores, errors = self.scores(theta)
         values, rounding = self.losses.rounded(np.array([scores - errors, scores, scores + errors]))
-        high = (values + rounding).max(axis=0)
-        if price == np.inf or not np.isfinite(high).all():
-            return np.inf if price == np.inf else -np.inf, np.inf
-        low, penalties = 2 * (values - rounding)[1] - high, self.ridge * w @ w + price
-        size = np.abs(high).mean(axis=1).max() + self.ridge * w @ w + abs(price)
+        highest = (values + rounding).max(axis=0)
+        if not np.isfinite(highest).all():
+            return ObjectiveBounds(-np.inf, np.inf)
+        lowest = 2 * (values[1] - rounding[1]) - highest
+
+        ridge_value = self.ridge * w @ w
+        penalties = ridge_value + penalty_value
+        size = np.abs(highest).mean(axis=1).max() + ridge_value + abs(penalty_value)
         slack = (4 * EPSILON + len(self.y) * LONG_EPSILON) * size + self.dim * EPSILON * self.ridge * w @ w
-        lower, upper = (each.mean(axis=1, dtype=np.longdouble).max() + penalties for each in (low, high))
-        return float(lower - slack - 1e-9 * abs(price)), float(upper + slack)
-
-    def _lowest(self, scores: Array) -> Array:
-        values, errors = self.losses.rounded(scores)
-        return np.subtract(values, errors, out=values.copy(), where=np.isfinite(errors))
+        lower = lowest.mean(axis=1, dtype=np.longdouble).max() + penalties
+        upper = highest.mean(axis=1, dtype=np.longdouble).max() + penalties
+        return ObjectiveBounds(float(lower - slack - _PENALTY_ROUNDING * abs(penalty_value)), float(upper + slack))
 
 
-def _where_least(slope: Callable[[Array], Array], count: int) -> Array:
-    """Where each slope turns positive. Bisecting the bits of a float finds that in any units."""
+def is_score_loss(loss: object) -> bool:
+    """Return whether this is a loss of a score and a target, as `Loss.of_score` makes."""
+    return hasattr(loss, "of") and hasattr(loss, "name")
 
-    def numbers(bits: np.ndarray) -> Array:
-        return np.copysign(np.abs(bits).view(np.float64), bits)
 
-    high = np.full(count, LARGEST_SCORE).view(np.int64)
-    low = -high
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        with np.errstate(all="ignore"):
-            found = slope(numbers(middle))
-        # On a flat stretch, and where the loss overflows, the way to go is towards 0.
-        rises = np.where(np.isnan(found) | (found == 0), middle > 0, found > 0)
-        low, high = np.where(rises, low, middle), np.where(rises, middle, high)
-    return numbers(np.where(np.abs(low) > np.abs(high), low, high))
+def as_score_loss(loss: object) -> RowLoss:
+    """Return the built-in loss of this name, or the loss itself. Anything else raises `TypeError`."""
+    if isinstance(loss, str):
+        # A loss is a CVXPY expression, and the hand-written solvers, which import this module, must not depend on
+        # CVXPY. So a name is looked up at run time, as the registry looks up a solver.
+        return import_module(f"{__package__}.named_losses").score_loss_named(loss)
+    if not is_score_loss(loss):
+        raise TypeError(f"loss must be a name such as 'poisson', or come from Loss.of_score; got {loss!r}")
+    return cast(RowLoss, loss)
+
+
+def _checked_row_weights(row_weights: Weights, n_rows: int) -> Weights:
+    if row_weights is None:
+        return None
+    weights = finite_array("row_weights", row_weights)
+    if weights.shape != (n_rows,) or weights.min() <= 0:
+        raise ValueError(f"row_weights must be {n_rows} numbers above 0")
+    return weights
+
+
+def _check_penalty(penalty: object, n_columns: int) -> None:
+    if penalty is None:
+        return
+    if not hasattr(penalty, "minorant"):
+        raise TypeError(f"penalty must be None, or the one that RobustGLM builds for its problem_; got {penalty!r}")
+    n_weights = getattr(penalty, "dim", n_columns)
+    if n_weights != n_columns:
+        raise ValueError(f"the penalty is of {n_weights} weights, but the tables have {n_columns} columns")

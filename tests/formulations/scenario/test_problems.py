@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import rifle_cvx as rc
-from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioWorstCase, TablesCertificate
+from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioCertificate, ScenarioWorstCase
 from rifle_cvx.formulations.scenario.problem import TablesProblem
 from rifle_cvx.losses.score import builtin_score_loss
 from rifle_cvx.penalties.penalty import Penalty
@@ -58,10 +58,10 @@ def test_a_quantiles_verdict_is_the_same_in_any_units(unit):
     tables, y = tables_and_target("quantile")
     usual = rc.solve(TablesProblem(tables, y, LOSSES["quantile"]))
     problem = TablesProblem(tables * [1e-8, 1, 1e8], y * unit, LOSSES["quantile"])
-    found = rc.solve(problem)
-    assert found.lower <= unit * usual.upper and unit * usual.lower <= found.upper
-    assert found.gap <= 1e-8 * found.value
-    assert rc.verify(problem, found.theta * 1.01).verdict == "suboptimal"
+    solution = rc.solve(problem)
+    assert solution.lower <= unit * usual.upper and unit * usual.lower <= solution.upper
+    assert solution.gap <= 1e-8 * solution.value
+    assert rc.verify(problem, solution.theta * 1.01).verdict == "suboptimal"
 
 
 def test_a_constant_in_the_loss_does_not_widen_the_tolerance():
@@ -80,10 +80,10 @@ def test_near_duplicates_never_move_a_bound_past_the_optimum(name, apart):
     tables[..., 2] = tables[..., 0] * (1 + apart * tables[..., 2])
     unmixed = np.dstack([tables[..., :2], (tables[..., 2] - tables[..., 0]) / apart])
     truth, problem = rc.solve(TablesProblem(unmixed, y, LOSSES[name])), TablesProblem(tables, y, LOSSES[name])
-    found = rc.solve(problem)
+    solution = rc.solve(problem)
     assert truth.status == "optimal"
-    assert found.lower <= truth.upper and truth.lower <= found.upper
-    assert found.status == "optimal" or apart < 1e-6
+    assert solution.lower <= truth.upper and truth.lower <= solution.upper
+    assert solution.status == "optimal" or apart < 1e-6
     without = rc.solve(TablesProblem(tables[..., :2], y, LOSSES[name])).theta
     assert not rc.verify(problem, np.insert(without, 2, 0.0)).ok
 
@@ -95,7 +95,7 @@ def test_no_offer_lifts_the_lower_bound_past_the_optimum(name, ridge):
     problem, rng = TablesProblem(tables, y, LOSSES[name], ridge=ridge), np.random.default_rng(1)
     best, proved = rc.solve(problem, "cvxpy", tol=1e-6), 0
     for size in np.logspace(-7, 1, 17):
-        certificate = TablesCertificate(problem, max(size**2, 1e-8) * rng.choice([1, 100]))
+        certificate = ScenarioCertificate(problem, max(size**2, 1e-8) * rng.choice([1, 100]))
         point = ScenarioWorstCase(best.theta + size * rng.normal(size=4), best.weights + size * rng.random(4))
         certificate.offer_answer(ScenarioAnswer(point.theta))
         certificate.offer_worst_case(point)
@@ -117,9 +117,9 @@ def test_the_bracket_holds_in_high_precision():
 
 def test_a_median_that_is_not_unique_is_proved():
     groups, y = np.eye(4)[np.arange(40) % 4], np.random.default_rng(0).normal(size=40)
-    found = rc.solve(TablesProblem(groups[None, :, 1:], y, builtin_score_loss("quantile", 0.5)))
+    solution = rc.solve(TablesProblem(groups[None, :, 1:], y, builtin_score_loss("quantile", 0.5)))
     dual = linprog(-y / 40, A_eq=groups.T, b_eq=np.zeros(4), bounds=(-0.5, 0.5))
-    assert found.lower <= -dual.fun <= found.upper and found.status == "optimal"
+    assert solution.lower <= -dual.fun <= solution.upper and solution.status == "optimal"
 
 
 def test_an_infimum_that_is_not_reached_is_not_called_optimal():
@@ -151,13 +151,13 @@ def test_an_answer_that_breaks_a_constraint_is_infeasible():
 def test_a_lasso_with_more_columns_than_rows_is_proved(name):
     rng = np.random.default_rng(0)
     tables, y = rng.normal(size=(1, 12, 16)), tables_and_target(name, n=12)[1]
-    found = rc.solve(
+    solution = rc.solve(
         TablesProblem(tables, y, LOSSES[name], penalty=Penalty(16, lambda w: 0.05 * cp.norm1(w))), tol=1e-6
     )
     w, w0 = cp.Variable(16), cp.Variable()
     objective = cp.mean(LOSSES[name].expression(tables[0] @ w + w0, y)) + 0.05 * cp.norm1(w)
-    assert found.status == "optimal"
-    assert found.lower <= cp.Problem(cp.Minimize(objective)).solve("CLARABEL") <= found.upper + 1e-7
+    assert solution.status == "optimal"
+    assert solution.lower <= cp.Problem(cp.Minimize(objective)).solve("CLARABEL") <= solution.upper + 1e-7
 
 
 def test_no_slope_of_a_penalty_lifts_the_lower_bound_past_the_optimum():
@@ -167,7 +167,7 @@ def test_no_slope_of_a_penalty_lifts_the_lower_bound_past_the_optimum():
     best = rc.solve(problem, "cvxpy", tol=1e-6)
     slope = 0.1 * best.theta[:-1] / np.linalg.norm(best.theta[:-1])
     for size in (1e-4, 1e-3, 1e-2, 1):
-        certificate = TablesCertificate(problem, 10 * size)
+        certificate = ScenarioCertificate(problem, 10 * size)
         point = ScenarioWorstCase(best.theta + size * rng.random(5), best.weights, slope + size * rng.normal(size=4))
         certificate.offer_answer(ScenarioAnswer(point.theta))
         certificate.offer_worst_case(point)

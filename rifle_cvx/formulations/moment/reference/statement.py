@@ -20,7 +20,17 @@ from rifle_cvx.sets.support_function import support
 
 @dataclass(frozen=True, eq=False)
 class MomentDual:
-    """A `cvxpy.Problem` whose value is the optimum. Read `theta` and `G` by `.value` after solving."""
+    """The dual of a moment problem in CVXPY. Read the expressions by `.value` after solving.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        Its value is the optimum.
+    theta : cvxpy.Expression
+        The coefficients.
+    G : cvxpy.Expression
+        The matrix G ⪰ vv' at which the set's support function is taken.
+    """
 
     problem: cp.Problem
     theta: cp.Expression
@@ -29,7 +39,19 @@ class MomentDual:
 
 @dataclass(frozen=True, eq=False)
 class MomentPrimal:
-    """A `cvxpy.Problem` whose value is the optimum. Read `M` by `.value`, and `answer()`, after solving."""
+    """The primal of a moment problem in CVXPY. Read `M` by `.value`, and θ by `answer()`, after solving.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        Its value is the optimum.
+    M : cvxpy.Expression
+        The worst-case second moments.
+    moments : StatedSet
+        The set's variables and constraints, in standard units.
+    psd : cvxpy.Constraint
+        The semidefinite constraint, whose multiplier gives θ.
+    """
 
     problem: cp.Problem
     M: cp.Expression
@@ -37,76 +59,121 @@ class MomentPrimal:
     psd: cp.Constraint
 
     def answer(self) -> Array:
-        """The multiplier of the bordered matrix is vv'."""
-        return -weight_units(self.moments.columns) * self.psd.dual_value[:-1, -1] / self.psd.dual_value[-1, -1]
+        """Return θ after solving. The multiplier of the semidefinite constraint is vv', in standard units."""
+        multiplier = self.psd.dual_value
+        return -weight_units(self.moments.columns) * multiplier[:-1, -1] / multiplier[-1, -1]
 
 
 def weight_units(columns: Array) -> Array:
-    """θ = units ∘ φ."""
+    """Return the units with θ = units ∘ φ, from the factors that standardise the columns and the target."""
     return columns[:-1] / columns[-1]
 
 
 def penalty_of(problem: MomentProblem) -> Penalty:
+    """Return the problem's penalty and constraints, with the standard units of its weights."""
     units = weight_units(standard_columns(problem.moments))
     return Penalty(problem.dim, problem.penalty, problem.constraints, units)
 
 
 def moment_dual(problem: MomentProblem) -> MomentDual:
-    """minimise    σ(G) + λ‖θ‖² + penalty(θ)
-    subject to  [[G, v], [v', 1]] ⪰ 0,  v = (θ, −1),  the constraints on θ
+    """State the dual of a moment problem, a semidefinite program in θ.
 
-    σ is the set's support function, which is derived from its constraints.
+    ::
+
+        minimise    σ(G) + λ‖θ‖² + penalty(θ)
+        subject to  [[G, v], [v', 1]] ⪰ 0,  v = (θ, −1),  the constraints on θ
+
+    σ is the set's support function, which conic duality derives from the set's constraints.
+
+    Parameters
+    ----------
+    problem : MomentProblem
+        The problem to state.
+
+    Returns
+    -------
+    MomentDual
+        Its `problem` is the unsolved `cvxpy.Problem`. Read `theta` and `G` by `.value` after solving.
     """
     moments = stated(problem.moments)
-    units, size = weight_units(moments.columns), moments.columns[-1] ** -2
-    phi, G = cp.Variable(problem.dim, name="phi"), cp.Variable(moments.X.shape, symmetric=True, name="G")
-    theta, v = cp.multiply(units, phi), cp.hstack([phi, -np.ones(1)])
-    worst, duality = support(moments.x, moments.constraints, moments.spread.T @ cp.vec(G, order="C"))
+    units = weight_units(moments.columns)
+    loss_unit = moments.columns[-1] ** -2
+    phi = cp.Variable(problem.dim, name="phi")
+    G = cp.Variable(moments.X.shape, symmetric=True, name="G")
+    theta = cp.multiply(units, phi)
+    v = cp.hstack([phi, -np.ones(1)])
+
+    worst_loss, dual_constraints = support(moments.x, moments.constraints, moments.spread.T @ cp.vec(G, order="C"))
     penalty, constraints = penalty_of(problem).state(theta)
     psd = cp.bmat([[G, v[:, None]], [v[None, :], np.ones((1, 1))]]) >> 0
-    standard = worst + problem.ridge * units**2 / size @ cp.square(phi) + penalty / size
-    whole = np.append(units, 1.0)
-    statement = cp.Problem(cp.Minimize(size * standard), [psd, *constraints, *duality])
-    return MomentDual(statement, theta, cp.multiply(np.outer(whole, whole), G))
+    objective = worst_loss + problem.ridge * units**2 / loss_unit @ cp.square(phi) + penalty / loss_unit
+    statement = cp.Problem(cp.Minimize(loss_unit * objective), [psd, *constraints, *dual_constraints])
+    v_units = np.append(units, 1.0)
+    return MomentDual(statement, theta, cp.multiply(np.outer(v_units, v_units), G))
 
 
 def moment_primal(problem: MomentProblem) -> MomentPrimal:
-    """maximise    t − penalty*(g)
-    subject to  [[C + λI, b − g/2], [·, M_yy − t]] ⪰ 0,  M = [[C, b], [b', M_yy]] in the set
+    """State the primal of a moment problem, a semidefinite program in the worst-case moments.
 
-    The first constraint says that t ≤ M_yy − matrix_frac(b − g/2, C + λI). The conjugate of the penalty, with the
-    constraints on θ, is the support function of its epigraph at (g, −1). Without either, g = 0.
+    ::
+
+        maximise    t − penalty*(g)
+        subject to  [[C + λI, b − g/2], [·, M_yy − t]] ⪰ 0,  M = [[C, b], [b', M_yy]] in the set
+
+    By the Schur complement, the first constraint says that t ≤ M_yy − matrix_frac(b − g/2, C + λI). The conjugate of
+    the penalty, with the constraints on θ, is the support function of its epigraph at (g, −1). Without either, g = 0.
+
+    Parameters
+    ----------
+    problem : MomentProblem
+        The problem to state.
+
+    Returns
+    -------
+    MomentPrimal
+        Its `problem` is the unsolved `cvxpy.Problem`. After solving, read `M` by `.value`, and θ by `answer()`.
     """
     moments = stated(problem.moments)
-    units, size = weight_units(moments.columns), moments.columns[-1] ** -2
-    t, g, conjugate = cp.Variable((1, 1), name="t"), np.zeros(problem.dim), 0.0
-    duality: list[cp.Constraint] = []
-    if not problem.is_plain:
-        g, point = cp.Variable(problem.dim, name="g"), cp.Variable(problem.dim + 1)
+    units = weight_units(moments.columns)
+    loss_unit = moments.columns[-1] ** -2
+    t = cp.Variable((1, 1), name="t")
+    dual_constraints: list[cp.Constraint] = []
+    if problem.is_plain:
+        g = np.zeros(problem.dim)
+        conjugate = 0.0
+    else:
+        g = cp.Variable(problem.dim, name="g")
+        point = cp.Variable(problem.dim + 1)
         penalty, constraints = penalty_of(problem).state(cp.multiply(units, point[:-1]))
-        conjugate, duality = support(point, [penalty / size <= point[-1], *constraints], cp.hstack([g, -np.ones(1)]))
-    ridge = np.diag(problem.ridge * units**2 / size)
+        epigraph = [penalty / loss_unit <= point[-1], *constraints]
+        conjugate, dual_constraints = support(point, epigraph, cp.hstack([g, -np.ones(1)]))
+
+    ridge = np.diag(problem.ridge * units**2 / loss_unit)
     psd = moments.X + cp.bmat([[ridge, -g[:, None] / 2], [-g[None, :] / 2, -t]]) >> 0
     M = cp.multiply(1 / np.outer(moments.columns, moments.columns), moments.X)
-    return MomentPrimal(
-        cp.Problem(cp.Maximize(size * (t[0, 0] - conjugate)), [psd, *moments.constraints, *duality]), M, moments, psd
-    )
+    objective = cp.Maximize(loss_unit * (t[0, 0] - conjugate))
+    statement = cp.Problem(objective, [psd, *moments.constraints, *dual_constraints])
+    return MomentPrimal(statement, M, moments, psd)
 
 
 def ball_statement(problem: MomentProblem, declared: Penalty, stretch: float) -> tuple[cp.Problem, cp.Expression]:
-    """The problem and its θ, with the worst case in closed form: ‖L'v‖² + r‖v‖², or (‖L'v‖ + r‖v‖)² for Wasserstein.
+    """Return the problem over a ball as a second-order cone program, and its θ.
 
+    With M₀ = LL', the worst case is ‖L'v‖² + r‖v‖² for a Frobenius ball, and (‖L'v‖ + r‖v‖)² for a Wasserstein one.
     The weights are stated in `stretch` times their standard units, and the objective is over `stretch` squared.
     """
-    ball, columns = cast(RoundSet, problem.moments), standard_columns(problem.moments)
-    units, phi = weight_units(columns), cp.Variable(problem.dim, name="phi")
+    ball = cast(RoundSet, problem.moments)
+    columns = standard_columns(ball)
+    units = weight_units(columns)
+    phi = cp.Variable(problem.dim, name="phi")
     theta = cp.multiply(stretch * units, phi)
     v = cp.hstack([phi, -np.ones(1) / stretch])
-    deviation, length = (
-        cp.norm(root_of(ball.center * np.outer(columns, columns)).T @ v),
-        cp.norm(cp.multiply(ball.radius ** (0.5 if isinstance(ball, Ball) else 1) * columns, v)),
-    )
-    worst = cp.square(deviation) + cp.square(length) if isinstance(ball, Ball) else cp.square(deviation + length)
+
+    deviation = cp.norm(root_of(ball.center * np.outer(columns, columns)).T @ v)
+    if isinstance(ball, Ball):
+        worst_loss = cp.square(deviation) + cp.square(cp.norm(cp.multiply(ball.radius**0.5 * columns, v)))
+    else:
+        worst_loss = cp.square(deviation + cp.norm(cp.multiply(ball.radius * columns, v)))
     penalty, constraints = declared.state(theta)
-    total = worst / columns[-1] ** 2 + problem.ridge * units**2 @ cp.square(phi) + penalty / stretch**2
-    return cp.Problem(cp.Minimize(total), constraints), theta
+    objective = worst_loss / columns[-1] ** 2 + problem.ridge * units**2 @ cp.square(phi) + penalty / stretch**2
+    return cp.Problem(cp.Minimize(objective), constraints), theta

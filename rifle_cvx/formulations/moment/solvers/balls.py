@@ -1,4 +1,15 @@
-"""Robust least squares over a Frobenius or a Wasserstein ball. Each is ridge regression at the right ridge."""
+"""Distributionally robust least squares over a Frobenius or a Wasserstein ball, by ridge regression.
+
+With v = (θ, −1), a ball of radius r about M₀, and the ridge λ, the objectives are::
+
+    Frobenius:     v'M₀v + r‖v‖² + λ‖θ‖²
+    Wasserstein:   (s + r‖v‖)² + λ‖θ‖²,   where s = √(v'M₀v)
+
+The first is ridge regression with the ridge λ + r. The second has the first-order condition of ridge regression with
+the ridge μ = rs/‖v‖ + λs/(s + r‖v‖), which depends on the answer. Brent's method finds that fixed point in log μ.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,70 +24,112 @@ from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.sets.balls import Ball, RoundSet, Wasserstein
 from rifle_cvx.sets.box import Box
 
+# Where the fit is exact, the fixed point is μ = 0. Any small μ comes close, until rounding takes over, so these shares
+# of the least diagonal entry are tried in turn.
+_SMALL_RIDGE_SHARES = np.logspace(-4, -12, 9)
 
-def ridge_answer(M: Array, ridge: float) -> Array:
-    C, b = M[:-1, :-1], M[-1, :-1]
-    return best_response(RidgeProblem(Box(C, 0.0), Box(b, 0.0), ridge), C, b)[0]
+
+class _RidgeFit(NamedTuple):
+    """v = (θ, −1) for one ridge, with √(v'M₀v) and ‖v‖."""
+
+    v: Array
+    residual_deviation: float
+    norm: float
+
+
+def ridge_regression(M: Array, ridge: float) -> Array:
+    """Return the coefficients of ridge regression from the second moments of the columns and the target."""
+    C = M[:-1, :-1]
+    b = M[-1, :-1]
+    theta, _ = best_response(RidgeProblem(Box(C, 0.0), Box(b, 0.0), ridge), C, b)
+    return theta
 
 
 class BallSolver(Solver[MomentProblem, MomentCertificate]):
     """A Frobenius ball of radius r adds r to the ridge."""
 
-    shape: type[RoundSet] = Ball
+    set_class: type[RoundSet] = Ball
 
     def unsupported_feature(self, problem: MomentProblem) -> str | None:
-        if not isinstance(problem.moments, self.shape):
-            return f"a set that is not a {self.shape.__name__}"
+        """Refuse whatever the closed form does not cover."""
+        if not isinstance(problem.moments, self.set_class):
+            return f"a set that is not a {self.set_class.__name__}"
         if not problem.is_plain:
             return "a penalty or constraints"
-        return None if problem.moments.has_psd_center else "a centre that is not positive semidefinite"
+        return None if problem.moments.has_psd_center else "a moment estimate that is not positive semidefinite"
 
     def run(self, certificate: MomentCertificate, settings: Settings) -> str:
+        """Offer the ridge estimate and its worst-case moments, and return the route."""
         ball = certificate.problem.moments
         assert isinstance(ball, Ball)
-        v = np.append(ridge_answer(ball.center, certificate.problem.ridge + ball.radius), -1.0)
+        theta = ridge_regression(ball.center, certificate.problem.ridge + ball.radius)
+        v = np.append(theta, -1.0)
         certificate.n_iter = 1
-        certificate.offer_answer(MomentAnswer(v[:-1], ball.upper(v, certificate.accuracy)))
+        certificate.offer_answer(MomentAnswer(theta, ball.upper(v, certificate.accuracy)))
         certificate.offer_worst_case(MomentWorstCase(ball.worst_moments(v)))
         return "ridge regression"
 
 
 class WassersteinSolver(BallSolver):
-    """With s = √(v'M₀v), the answer is that of the ridge μ = rs/‖v‖ + λs/(s + r‖v‖). Search log μ for it."""
+    """A search for the ridge whose answer is that of the Wasserstein ball. Each regression is one iteration."""
 
-    shape, max_iter = Wasserstein, 200
+    set_class = Wasserstein
+    max_iter = 200
 
     def run(self, certificate: MomentCertificate, settings: Settings) -> str:
-        ball, ridge = certificate.problem.moments, certificate.problem.ridge
+        """Offer the fit at each candidate ridge until the certificate closes, and return the route."""
+        ball = certificate.problem.moments
         assert isinstance(ball, Wasserstein)
-        M, r = ball.center, ball.radius
-        C, b = M[:-1, :-1], M[-1, :-1]
-
-        def answer(mu: float) -> tuple[Array, float, float]:
-            certificate.n_iter += 1
-            v = np.append(ridge_answer(M, mu), -1.0)
-            return v, float(np.sqrt(max(quadratic_forms(M[None], v, 1e-10)[2][0], 0.0))), float(np.linalg.norm(v))
-
-        def excess(log_mu: float) -> float:
-            _, s, length = answer(mu := np.exp(log_mu))
-            return s * (r / length + ridge / (s + r * length)) / mu - 1
-
-        # The deviation is never above the target's own, and the length never below 1.
-        most = r * np.sqrt(M[-1, -1]) + ridge
-        candidates = [most]
-        if r and b.any():
-            # Where the fit is exact the root is 0. Any small μ comes close, until rounding takes over.
-            candidates = list(min(C.diagonal()[C.diagonal() > 0].min(), most) * np.logspace(-4, -12, 9))
-            if least := next((mu for mu in candidates if excess(np.log(mu)) > 0), None):
-                ends = np.log(least), np.log(2 * most)
-                candidates.insert(0, np.exp(brentq(excess, *ends, xtol=1e-11, maxiter=settings.max_iter, disp=False)))
-        for mu in candidates:
-            v, _, length = answer(mu)
-            certificate.offer_answer(MomentAnswer(v[:-1], ball.upper(v, certificate.accuracy)))
-            deviation = mu * r * length / (r * r + ridge) if r else 0.0
-            # A singular centre can have a singular worst case, which proves nothing without a trace of noise.
-            for noise in (0.0, certificate.accuracy):
-                certificate.offer_worst_case(MomentWorstCase(ball.worst_moments(v, deviation * (1 + noise))))
-                if certificate.closed:
-                    return "a search over the ridge"
+        for mu in _candidate_ridges(certificate, ball, settings.max_iter):
+            _offer_fit(certificate, ball, mu)
+            if certificate.closed:
+                break
         return "a search over the ridge"
+
+
+def _fit(certificate: MomentCertificate, ball: Wasserstein, mu: float) -> _RidgeFit:
+    """Fit ridge regression to the ball's moment estimate, and count the iteration."""
+    certificate.n_iter += 1
+    v = np.append(ridge_regression(ball.center, mu), -1.0)
+    _, _, mean_square, _ = quadratic_forms(ball.center[None], v, 1e-10)
+    return _RidgeFit(v, float(np.sqrt(max(mean_square[0], 0.0))), float(np.linalg.norm(v)))
+
+
+def _candidate_ridges(certificate: MomentCertificate, ball: Wasserstein, max_iter: int) -> list[float]:
+    """Return the fixed point μ, if one is bracketed, and then the small ridges that serve an exact fit."""
+    M = ball.center
+    r = ball.radius
+    ridge = certificate.problem.ridge
+
+    def fixed_point_residual(log_mu: float) -> float:
+        mu = np.exp(log_mu)
+        fit = _fit(certificate, ball, mu)
+        s = fit.residual_deviation
+        return s * (r / fit.norm + ridge / (s + r * fit.norm)) / mu - 1
+
+    # The residual's deviation is never above the target's own, and ‖v‖ is never below 1.
+    largest = r * np.sqrt(M[-1, -1]) + ridge
+    if not r or not M[-1, :-1].any():
+        return [largest]
+    diagonal = M.diagonal()[:-1]
+    small_ridges = list(min(diagonal[diagonal > 0].min(), largest) * _SMALL_RIDGE_SHARES)
+    for mu in small_ridges:
+        if fixed_point_residual(np.log(mu)) > 0:
+            root = brentq(
+                fixed_point_residual, np.log(mu), np.log(2 * largest), xtol=1e-11, maxiter=max_iter, disp=False
+            )
+            return [np.exp(root), *small_ridges]
+    return small_ridges
+
+
+def _offer_fit(certificate: MomentCertificate, ball: Wasserstein, mu: float) -> None:
+    """Offer the fit at the ridge μ, and its worst-case moments."""
+    fit = _fit(certificate, ball, mu)
+    certificate.offer_answer(MomentAnswer(fit.v[:-1], ball.upper(fit.v, certificate.accuracy)))
+    r = ball.radius
+    least_deviation = mu * r * fit.norm / (r * r + certificate.problem.ridge) if r else 0.0
+    # A singular moment estimate can have a singular worst case, which proves nothing without a trace of noise.
+    for noise in (0.0, certificate.accuracy):
+        certificate.offer_worst_case(MomentWorstCase(ball.worst_moments(fit.v, least_deviation * (1 + noise))))
+        if certificate.closed:
+            return

@@ -1,4 +1,10 @@
-"""The largest mean loss over several tables."""
+"""The scenario problem in CVXPY, in its epigraph form.
+
+::
+
+    minimise    t + λ‖w‖² + penalty(w)
+    subject to  mean_i loss(x_ki'w + w₀, y_i) ≤ t  for each scenario k,  and the constraints on w
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -13,44 +19,57 @@ from rifle_cvx.penalties.penalty import Penalty
 
 
 @dataclass(frozen=True, eq=False)
-class TablesReference:
-    """A `cvxpy.Problem`, whose objective is in units of `size`, with θ and the constraints that give the proof."""
+class ScenarioStatement:
+    """A `cvxpy.Problem` whose objective is in units of `loss_unit`, and the constraints whose multipliers prove it.
+
+    `epigraph` bounds each scenario's loss. `consensus` ties the weights to the copy of them that the penalty sees.
+    """
 
     problem: cp.Problem
     theta: cp.Expression
-    size: float
-    worst: cp.Constraint
-    copy: cp.Constraint | None
-    standard: list[cp.Variable]
+    loss_unit: float
+    epigraph: cp.Constraint
+    consensus: cp.Constraint | None
+    standard_variables: list[cp.Variable]
 
-    def answer(self) -> tuple[Array, Array, Array | None]:
-        """θ, the weights on the tables, and a subgradient of the penalty."""
-        slope = None if self.copy is None else self.size * self.copy.dual_value
-        return self.theta.value, np.atleast_1d(self.worst.dual_value), slope
+    def scenario_weights(self) -> Array:
+        """Return the worst-case weights on the scenarios, after solving."""
+        return np.atleast_1d(self.epigraph.dual_value)
+
+    def penalty_slope(self) -> Array | None:
+        """Return a subgradient of the penalty at the answer, after solving, or None if there is no penalty."""
+        return None if self.consensus is None else self.loss_unit * self.consensus.dual_value
 
 
-def tables_reference(problem: TablesProblem) -> TablesReference:
-    """minimise    t + λ‖w‖² + penalty(w)
-    subject to  mean_i loss(x_ki'w + w₀, y_i) ≤ t  for each table k,  and the constraints on w
+def scenario_statement(problem: TablesProblem) -> ScenarioStatement:
+    """State the problem in whitened coordinates φ. A row that all the scenarios share is stated once."""
+    baseline = problem.baseline
+    loss_unit = baseline.median_excess
+    m, n, dim = problem.design.shape
+    phi = cp.Variable(problem.basis.shape[1])
+    t = cp.Variable()
+    theta = baseline.score_spread * problem.basis @ phi + baseline.score * np.eye(dim)[-1]
 
-    θ is stated in a basis of uncorrelated scores, and a row that several tables share is stated once.
-    """
-    baseline, (m, n, d) = problem.baseline, problem.design.shape
-    phi, t, size = cp.Variable(problem.basis.shape[1]), cp.Variable(), baseline.usual_height
-    theta = baseline.spread * problem.basis @ phi + baseline.score * np.eye(d)[-1]
     is_shared = (problem.design == problem.design[0]).all(axis=(0, 2))
-    copies, rows = np.nonzero(~is_shared | (np.arange(m) == 0)[:, None])
-    scores = baseline.spread * problem.design[copies, rows] @ problem.basis @ phi + baseline.score
-    losses = cast(ScoreLoss, problem.loss).expression(scores, problem.y[rows]) / (n * size)
+    is_first_scenario = np.arange(m) == 0
+    scenarios, rows = np.nonzero(~is_shared | is_first_scenario[:, None])
+    scores = baseline.score_spread * problem.design[scenarios, rows] @ problem.basis @ phi + baseline.score
+    losses = cast(ScoreLoss, problem.loss).expression(scores, problem.y[rows]) / (n * loss_unit)
     if problem.row_weights is not None:
         losses = cp.multiply(problem.row_weights[rows], losses)
-    own = cp.hstack([(~is_shared[rows] & (copies == k)) @ losses for k in range(m)])
-    objective, worst, copy, limits = is_shared[rows] @ losses + t, own <= t, None, list[cp.Constraint]()
-    if problem.ridge and d > 1:
-        objective += cp.sum_squares(np.sqrt(problem.ridge / size) * theta[:-1])
+    unshared_losses = cp.hstack([(~is_shared[rows] & (scenarios == k)) @ losses for k in range(m)])
+
+    objective = is_shared[rows] @ losses + t
+    epigraph = unshared_losses <= t
+    constraints = [epigraph]
+    consensus = None
+    if problem.ridge and dim > 1:
+        objective += cp.sum_squares(np.sqrt(problem.ridge / loss_unit) * theta[:-1])
     if problem.penalty is not None:
-        w = baseline.spread * cp.Variable(d - 1)
-        price, limits = cast(Penalty, problem.penalty).state(w)
-        objective, copy = objective + price / size, theta[:-1] == w
-        limits = [*limits, copy]
-    return TablesReference(cp.Problem(cp.Minimize(objective), [worst, *limits]), theta, size, worst, copy, [phi, t])
+        w = baseline.score_spread * cp.Variable(dim - 1)
+        penalty_value, declared_constraints = cast(Penalty, problem.penalty).state(w)
+        objective += penalty_value / loss_unit
+        consensus = theta[:-1] == w
+        constraints += [*declared_constraints, consensus]
+    statement = cp.Problem(cp.Minimize(objective), constraints)
+    return ScenarioStatement(statement, theta, loss_unit, epigraph, consensus, [phi, t])

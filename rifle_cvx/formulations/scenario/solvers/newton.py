@@ -1,4 +1,12 @@
-"""Newton's method for a `TablesProblem`, along a path on which the kinks and the maximum grow sharper."""
+"""A path-following Newton method for a `TablesProblem`.
+
+With L_k the mean loss of scenario k, the maximum over the m scenarios is smoothed by a logarithmic barrier::
+
+    max_k L_k  ≈  min over t of  t − (μ/m) Σ_k log(t − L_k)
+
+The kinks of the loss are rounded off in proportion to the same smoothing μ. Each stage minimises the smoothed objective
+by damped Newton steps, and then reduces μ. The barrier's multipliers are the worst-case weights on the scenarios.
+"""
 
 from typing import NamedTuple
 
@@ -7,162 +15,236 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
 from rifle_cvx.core.solver import Settings, Solver
-from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioWorstCase, TablesCertificate
+from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioCertificate, ScenarioWorstCase
 from rifle_cvx.formulations.scenario.problem import TablesProblem
 
-_SHRINK, _STAGES, _STEPS_PER_STAGE = 0.1, 15, 50
+# The smoothing falls by this factor at each stage. A smaller factor means fewer stages, but more steps in each.
+_SMOOTHING_FACTOR = 0.1
+# By then the smoothing is at the level of rounding.
+_MAX_STAGES = 15
+# A stage that needs more has stalled, and the next one goes on from where it is.
+_MAX_STEPS_PER_STAGE = 50
+# This many halvings reduce a step to rounding.
+_MAX_HALVINGS = 50
+# Armijo's condition asks for this share of the decrease that the slope predicts.
+_SUFFICIENT_DECREASE = 0.1
+# The barrier's level converges quadratically, so this limit is only a guard.
+_MAX_LEVEL_STEPS = 50
 
 
-class Point(NamedTuple):
-    """The smoothed loss and the penalty's price at φ. `gradients` has each table's, and `curvatures` each row's."""
+class ScenarioIterate(NamedTuple):
+    """The smoothed objective at the coordinates `phi`. `smooth_value` and `gradient` leave out a declared penalty."""
 
     phi: Array
-    value: float
-    price: float
+    smooth_value: float
+    penalty_value: float
     gradient: Array
-    weights: Array
-    gradients: Array
-    curvatures: Array
+    scenario_weights: Array
+    scenario_gradients: Array
+    row_curvatures: Array
+
+    @property
+    def value(self) -> float:
+        """The whole objective."""
+        return self.smooth_value + self.penalty_value
 
 
-class Smoothed:
-    """The problem in coordinates φ of uncorrelated scores, where the baseline is φ = 0 and the usual loss is 1.
+class _StageResult(NamedTuple):
+    """The minimiser at one smoothing, with the scenarios' weights and the smooth part's gradient there."""
 
-    It has no declared penalty. A subclass with one gives its `price`, and a `start` and a `step` that heed it.
+    phi: Array
+    scenario_weights: Array
+    gradient: Array
+
+
+class SmoothedScenarios:
+    """The smoothed problem in whitened coordinates φ, where the intercept-only model is φ = 0 and a typical loss is 1.
+
+    It has no declared penalty. A subclass with one gives its `penalty_value`, and a `start` and a `step` that heed it.
     """
 
-    # The least gain that a step can resolve.
-    finest = 0.0
+    # The least decrease of the objective that a step can resolve.
+    least_decrease = 0.0
 
     def __init__(self, problem: TablesProblem) -> None:
-        self.problem, self.baseline = problem, problem.baseline
-        self.basis = problem.basis * self.baseline.spread
+        self.problem = problem
+        self.baseline = problem.baseline
+        self.basis = problem.basis * self.baseline.score_spread
         self.design = problem.design @ self.basis
-        self.ridge = 2 * problem.ridge / self.baseline.usual_height * self.basis[:-1].T @ self.basis[:-1]
-        self.jet = problem.losses.smoothed(np.full(len(problem.y), self.baseline.score))
+        self.ridge_hessian = 2 * problem.ridge / self.baseline.median_excess * self.basis[:-1].T @ self.basis[:-1]
+        self.smoothed_losses = problem.losses.smoothed(np.full(len(problem.y), self.baseline.score))
 
     def theta(self, phi: Array) -> Array:
+        """Return the θ that has these coordinates."""
         theta = self.basis @ phi
         theta[-1] += self.baseline.score
         return theta
 
     def start(self) -> Array:
+        """Return a feasible φ."""
         return np.zeros(self.basis.shape[1])
 
-    def price(self, phi: Array) -> float:
+    def penalty_value(self, phi: Array) -> float:
+        """Return the declared penalty, which is infinite where a constraint is broken."""
         return 0.0
 
-    def step(self, point: Point, root: Array) -> Array:
-        """To the minimum of the quadratic model, whose inverse Hessian is root·root'."""
-        return -root @ (point.gradient @ root)
+    def step(self, iterate: ScenarioIterate, root: Array) -> Array:
+        """Return the step to the minimum of the quadratic model, whose inverse Hessian is root·root'."""
+        return -root @ (iterate.gradient @ root)
 
     def penalty_slope(self, gradient: Array) -> Array | None:
+        """Return the subgradient of the penalty, in the problem's units, that balances the smooth part's gradient."""
         return None
 
-    def at(self, phi: Array, smoothing: float) -> Point | None:
-        """None where the loss overflows, or a constraint is broken."""
-        jet, size = self.jet(self.design @ phi + self.baseline.score, smoothing), self.baseline.usual_height
-        losses, share = jet.value.mean(axis=1) / size, 1 / (size * len(self.problem.y))
-        gradients = share * (jet.slope[:, None, :] @ self.design)[:, 0]
-        if not np.isfinite(losses).all() or not np.isfinite(gradients).all() or (price := self.price(phi)) == np.inf:
+    def evaluate(self, phi: Array, smoothing: float) -> ScenarioIterate | None:
+        """Return the objective and its derivatives, or None where the loss overflows or a constraint is broken."""
+        unit = self.baseline.median_excess
+        rows = self.smoothed_losses(self.design @ phi + self.baseline.score, smoothing)
+        losses = rows.value.mean(axis=1) / unit
+        row_share = 1 / (unit * len(self.problem.y))
+        gradients = row_share * (rows.slope[:, None, :] @ self.design)[:, 0]
+        if not np.isfinite(losses).all() or not np.isfinite(gradients).all():
             return None
-        value, weights = _soft_maximum(losses, smoothing / len(losses))
-        pull = self.ridge @ phi
-        curvatures = share * np.fmax(jet.curvature, 0.0)
-        return Point(
-            phi, value + float(phi @ pull) / 2, price, weights @ gradients + pull, weights, gradients, curvatures
+        penalty_value = self.penalty_value(phi)
+        if penalty_value == np.inf:
+            return None
+        worst_loss, weights = _barrier_maximum(losses, smoothing / len(losses))
+        ridge_gradient = self.ridge_hessian @ phi
+        return ScenarioIterate(
+            phi=phi,
+            smooth_value=worst_loss + float(phi @ ridge_gradient) / 2,
+            penalty_value=penalty_value,
+            gradient=weights @ gradients + ridge_gradient,
+            scenario_weights=weights,
+            scenario_gradients=gradients,
+            row_curvatures=row_share * np.fmax(rows.curvature, 0.0),
         )
 
-    def hessian(self, point: Point, smoothing: float) -> tuple[Array, Array]:
-        """The Hessian, and the derivative of the tables' weights in φ."""
-        rows = (self.design * np.sqrt(point.weights[:, None] * point.curvatures)[..., None]).reshape(-1, len(point.phi))
-        stiffness = point.weights**2 * len(point.weights) / smoothing
-        apart = point.gradients - stiffness @ point.gradients / stiffness.sum()
-        response = stiffness[:, None] * apart
-        return rows.T @ rows + apart.T @ response + self.ridge, response
+    def hessian(self, iterate: ScenarioIterate, smoothing: float) -> tuple[Array, Array]:
+        """Return the Hessian, and the Jacobian of the scenarios' weights in φ."""
+        weights = iterate.scenario_weights
+        row_scales = np.sqrt(weights[:, None] * iterate.row_curvatures)
+        rows = (self.design * row_scales[..., None]).reshape(-1, len(iterate.phi))
+        barrier_curvatures = weights**2 * len(weights) / smoothing
+        mean_gradient = barrier_curvatures @ iterate.scenario_gradients / barrier_curvatures.sum()
+        centred_gradients = iterate.scenario_gradients - mean_gradient
+        weight_jacobian = barrier_curvatures[:, None] * centred_gradients
+        return rows.T @ rows + centred_gradients.T @ weight_jacobian + self.ridge_hessian, weight_jacobian
 
 
-class TablesNewton(Solver[TablesProblem, TablesCertificate]):
+class ScenarioNewton(Solver[TablesProblem, ScenarioCertificate]):
+    """The path-following Newton method, for a problem with no declared penalty."""
+
     max_iter = 1000
 
     def unsupported_feature(self, problem: TablesProblem) -> str | None:
+        """Refuse a declared penalty, whose steps need CVXPY."""
         return "a declared penalty or constraints" if problem.penalty else None
 
-    def run(self, certificate: TablesCertificate, settings: Settings) -> str:
-        follow_path(Smoothed(certificate.problem), certificate, settings.max_iter)
+    def run(self, certificate: ScenarioCertificate, settings: Settings) -> str:
+        """Follow the path, and return the route."""
+        follow_path(SmoothedScenarios(certificate.problem), certificate, settings.max_iter)
         return "smoothed Newton"
 
 
-def follow_path(smoothed: Smoothed, certificate: TablesCertificate, max_iter: int) -> None:
-    phi = guess = smoothed.start()
-    for stage in range(1, _STAGES + 1):
-        smoothing, before = _SHRINK**stage, phi
+def follow_path(smoothed: SmoothedScenarios, certificate: ScenarioCertificate, max_iter: int) -> None:
+    """Minimise at ever less smoothing, and offer each minimiser once the smoothing is well within the tolerance."""
+    phi = smoothed.start()
+    predicted = phi
+    offer_below = max(certificate.tol / 20, 2 * _SMOOTHING_FACTOR**_MAX_STAGES)
+    for stage in range(1, _MAX_STAGES + 1):
+        smoothing = _SMOOTHING_FACTOR**stage
         with np.errstate(all="ignore"):
-            starts = [each for start in (guess, phi) if (each := smoothed.at(start, smoothing))]
+            candidates = [smoothed.evaluate(predicted, smoothing), smoothed.evaluate(phi, smoothing)]
+            starts = [iterate for iterate in candidates if iterate is not None]
             if not starts:
                 return
-            phi, weights, slope = _centre(smoothed, min(starts, key=_value), smoothing, certificate, max_iter)
+            best_start = min(starts, key=lambda iterate: iterate.value)
+            result = _minimise(smoothed, best_start, smoothing, certificate, max_iter)
         # The path is about linear in the smoothing.
-        guess, is_spent = phi + _SHRINK * (phi - before), certificate.n_iter >= max_iter
-        if is_spent or smoothing < max(certificate.tol / 20, 2 * _SHRINK**_STAGES):
+        predicted = result.phi + _SMOOTHING_FACTOR * (result.phi - phi)
+        phi = result.phi
+        is_out_of_iterations = certificate.n_iter >= max_iter
+        if is_out_of_iterations or smoothing < offer_below:
             theta = smoothed.theta(phi)
             certificate.offer_answer(ScenarioAnswer(theta))
-            certificate.offer_worst_case(ScenarioWorstCase(theta, weights, smoothed.penalty_slope(slope)))
+            penalty_slope = smoothed.penalty_slope(result.gradient)
+            certificate.offer_worst_case(ScenarioWorstCase(theta, result.scenario_weights, penalty_slope))
             certificate.record()
-            if is_spent or certificate.closed:
+            if is_out_of_iterations or certificate.closed:
                 return
 
 
-def _value(point: Point) -> float:
-    return point.value + point.price
+def _minimise(
+    smoothed: SmoothedScenarios,
+    iterate: ScenarioIterate,
+    smoothing: float,
+    certificate: ScenarioCertificate,
+    max_iter: int,
+) -> _StageResult:
+    """Take damped Newton steps at one smoothing.
 
-
-def _centre(
-    smoothed: Smoothed, point: Point, smoothing: float, certificate: TablesCertificate, max_iter: int
-) -> tuple[Array, Array, Array]:
-    """The minimum at one smoothing, with the tables' weights and the gradient there.
-
-    Those two follow the last step, which is too fine for the losses to show.
+    The weights and the gradient are extrapolated along the last step, which is too fine for the losses to show.
     """
-    enough = max(0.01 * smoothing / len(smoothed.problem.y), smoothed.finest)
-    weights, gradient = point.weights, point.gradient
-    for _ in range(_STEPS_PER_STAGE):
-        hessian, response = smoothed.hessian(point, smoothing)
+    least_decrease = max(0.01 * smoothing / len(smoothed.problem.y), smoothed.least_decrease)
+    weights = iterate.scenario_weights
+    gradient = iterate.gradient
+    for _ in range(_MAX_STEPS_PER_STAGE):
+        hessian, weight_jacobian = smoothed.hessian(iterate, smoothing)
         if not np.isfinite(hessian).all():
             break
-        values, vectors = np.linalg.eigh(hessian)
-        # The floor keeps a step finite where the loss is straight.
-        floor = max(8 * EPSILON * values[-1], 1e-3 * float(np.linalg.norm(point.gradient)), 1e-6 * smoothing)
-        step = smoothed.step(point, vectors / np.sqrt(np.maximum(values, floor)))
-        weights, gradient = point.weights + response @ step, point.gradient + hessian @ step
-        rise = smoothed.price(point.phi + step) - point.price
-        if certificate.n_iter >= max_iter or not -point.gradient @ step - rise > enough:
+        step = smoothed.step(iterate, _inverse_root(hessian, iterate.gradient, smoothing))
+        weights = iterate.scenario_weights + weight_jacobian @ step
+        gradient = iterate.gradient + hessian @ step
+        penalty_change = smoothed.penalty_value(iterate.phi + step) - iterate.penalty_value
+        predicted_decrease = -iterate.gradient @ step - penalty_change
+        if certificate.n_iter >= max_iter or not predicted_decrease > least_decrease:
             break
         certificate.n_iter += 1
-        if (better := _search(smoothed, point, step, rise, smoothing)) is None:
+        better = _backtrack(smoothed, iterate, step, penalty_change, smoothing)
+        if better is None:
             break
-        point = better
-    return point.phi, weights, gradient
+        iterate = better
+    return _StageResult(iterate.phi, weights, gradient)
 
 
-def _search(smoothed: Smoothed, point: Point, step: Array, rise: float, smoothing: float) -> Point | None:
-    """Halve the step until the value falls enough, or the slope shows a fall that rounding hides."""
-    for _ in range(50):
-        if np.array_equal(point.phi + step, point.phi):
+def _inverse_root(hessian: Array, gradient: Array, smoothing: float) -> Array:
+    """Return R with RR' the inverse Hessian. An eigenvalue floor keeps a step finite where the loss is linear."""
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    floor = max(8 * EPSILON * eigenvalues[-1], 1e-3 * float(np.linalg.norm(gradient)), 1e-6 * smoothing)
+    return eigenvectors / np.sqrt(np.maximum(eigenvalues, floor))
+
+
+def _backtrack(
+    smoothed: SmoothedScenarios, iterate: ScenarioIterate, step: Array, penalty_change: float, smoothing: float
+) -> ScenarioIterate | None:
+    """Halve the step until Armijo's condition holds, or the slope shows a decrease that rounding hides."""
+    for _ in range(_MAX_HALVINGS):
+        if np.array_equal(iterate.phi + step, iterate.phi):
             break
-        trial, aim = smoothed.at(point.phi + step, smoothing), _value(point) + 0.1 * (point.gradient @ step + rise)
-        if trial and (trial.gradient @ step + rise <= 0 or _value(trial) < aim):
-            return trial
-        step, rise = step / 2, rise / 2
+        trial = smoothed.evaluate(iterate.phi + step, smoothing)
+        if trial is not None:
+            is_still_descending = trial.gradient @ step + penalty_change <= 0
+            target = iterate.value + _SUFFICIENT_DECREASE * (iterate.gradient @ step + penalty_change)
+            if is_still_descending or trial.value < target:
+                return trial
+        step = step / 2
+        penalty_change = penalty_change / 2
     return None
 
 
-def _soft_maximum(losses: Array, smoothing: float) -> tuple[float, Array]:
-    """The least of t − smoothing·Σ log(t − loss) over t, and its gradient, which is a weight on each loss."""
-    below, level = (losses.max() - losses) / smoothing, 1.0
-    for _ in range(50):
-        weights = 1 / (level + below)
-        if weights.sum() <= 1 + 4 * EPSILON:
+def _barrier_maximum(losses: Array, smoothing: float) -> tuple[float, Array]:
+    """Return the least of t − smoothing·Σ log(t − loss) over t, and its gradient, which is a weight on each loss.
+
+    With t = max loss + smoothing·level, the best level is that at which the weights sum to 1. Newton's method on the
+    reciprocal of their sum finds it.
+    """
+    shortfalls = (losses.max() - losses) / smoothing
+    level = 1.0
+    for _ in range(_MAX_LEVEL_STEPS):
+        weights = 1 / (level + shortfalls)
+        total = weights.sum()
+        if total <= 1 + 4 * EPSILON:
             break
-        level += weights.sum() * (weights.sum() - 1) / (weights @ weights)
-    return float(losses.max() + smoothing * (level + np.log(weights).sum())), weights / weights.sum()
+        level += total * (total - 1) / (weights @ weights)
+    return float(losses.max() + smoothing * (level + np.log(weights).sum())), weights / total
