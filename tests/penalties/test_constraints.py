@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import rifle_cvx as rc
-from rifle_cvx.formulations import feasibility
+from rifle_cvx.formulations.selection import formulation_of
 from rifle_cvx.penalties.penalty import Penalty
 
 ROOT = np.random.default_rng(3).normal(size=(4, 9))
@@ -89,7 +89,7 @@ def test_a_loss_below_the_lower_bound_never_passes(monkeypatch):
     problem = rc.MomentProblem(rc.Ball(SEPARABLE, 0.0), constraints=lambda w: [w[0] >= 0])
     allows = Penalty.allows
     monkeypatch.setattr(Penalty, "allows", lambda self, w: w[0] == -1 or allows(self, w))
-    assert feasibility.is_feasible(problem, np.array([-1.0, 1.0]))
+    assert formulation_of(problem).is_feasible(problem, np.array([-1.0, 1.0]))
     assert rc.verify(problem, [-1.0, 1.0], reference="auto").verdict == "infeasible"
     assert not rc.check_solver(lambda _: [-1.0, 1.0], problems={"one": problem}).ok
 
