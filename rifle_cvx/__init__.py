@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from rifle_cvx.formulations.margin.problem import MarginProblem as MarginProblem
     from rifle_cvx.formulations.moment.problem import MomentProblem as MomentProblem
     from rifle_cvx.formulations.ridge.problem import RidgeProblem as RidgeProblem
-    from rifle_cvx.formulations.scenario.problem import TablesProblem as TablesProblem
+    from rifle_cvx.formulations.scenario.problem import ScenarioProblem as ScenarioProblem
     from rifle_cvx.formulations.solve import solve as solve
     from rifle_cvx.imputation.multiple.impute import multiple_impute as multiple_impute
     from rifle_cvx.inference.pooling import pool as pool
@@ -68,7 +68,7 @@ _HOMES = {
     "RobustGLM": "estimators.glm.estimator",
     "RobustImputer": "estimators.imputer",
     "RobustRegressor": "estimators.regression.regressor",
-    "TablesProblem": "formulations.scenario.problem",
+    "ScenarioProblem": "formulations.scenario.problem",
     "Solution": "core.solution",
     "TableError": "io.tables.options",
     "TableWarning": "io.tables.options",

@@ -14,13 +14,13 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 
 # Beyond this order a batch leaves the processor's cache, and one system at a time is as quick.
-MOST_ORDER = 28
+MAX_BATCHED_ORDER = 28
 # A logarithm is slow, so it is taken of a product of the pivots' roots. A product of this few stays in range.
 _PIVOTS_PER_LOGARITHM = 8
 
 
 @compiled
-def factor_lanes(a: Array, k: int, n: int) -> Array:
+def factor_batch(a: Array, k: int, n: int) -> Array:
     """Factor each matrix in place, reading only its upper triangle.
 
     Afterwards L is below the diagonal, 1/D is on it, and DL' is above it. Return the log determinants, which are not
@@ -53,8 +53,8 @@ def factor_lanes(a: Array, k: int, n: int) -> Array:
 
 
 @compiled
-def solve_lanes(factor: Array, k: int, n: int, x: Array) -> Array:
-    """Overwrite each x[:, c] with A⁻¹x, given the result of `factor_lanes`, and return each x'A⁻¹x."""
+def solve_batch(factor: Array, k: int, n: int, x: Array) -> Array:
+    """Overwrite each x[:, c] with A⁻¹x, given the result of `factor_batch`, and return each x'A⁻¹x."""
     total = np.empty(n)
     forms = np.zeros(n)
     # Forward substitution: x becomes D⁻¹L⁻¹x.
@@ -80,7 +80,7 @@ def solve_lanes(factor: Array, k: int, n: int, x: Array) -> Array:
 
 
 @compiled
-def invert_lanes(factor: Array, k: int, n: int) -> None:
+def invert_batch(factor: Array, k: int, n: int) -> None:
     """Put Z = A⁻¹ in the upper triangle of each factor.
 
     This is Takahashi's recurrence, from the last row up: Z[i, j] = δ[i, j]/D[i] − Σ_{m>i} L[m, i]·Z[m, j] for j ≥ i.

@@ -1,7 +1,7 @@
 """A table as blocks of rows, wherever they live: in memory, in a file, or on a cluster.
 
 Every pass over the rows is a map or a map-reduce, so one piece of code serves all three. `Blocks` is the interface and
-the case in memory, `Streamed` reads its blocks from a file, and `preprocessing.partitions` has the case of Dask.
+the case in memory, `StreamedBlocks` reads its blocks from a file, and `preprocessing.partitions` has the case of Dask.
 """
 
 import operator
@@ -30,7 +30,7 @@ class _DeferredMap(NamedTuple):
     arguments: tuple[Sequence[object], ...]
 
 
-def added(left: Result, right: Result) -> Result:
+def add_results(left: Result, right: Result) -> Result:
     """Add two blocks' results. Tuples are added element by element."""
     if isinstance(left, tuple) and isinstance(right, tuple):
         return cast(Result, tuple(map(operator.add, left, right)))
@@ -43,47 +43,49 @@ class Blocks(Generic[Block]):
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks = blocks
 
-    def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
+    def results(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
         """Return the function's result on each block, in order. Each of `arguments` has one value per block."""
         return map(function, self._blocks, *arguments)
 
     def map(self, function: Callable[..., Result], *arguments: Sequence[object]) -> "Blocks[Result]":
         """Return new blocks that hold the function's results. Each of `arguments` has one value per block."""
-        return Blocks(list(self.each(function, *arguments)))
+        return Blocks(list(self.results(function, *arguments)))
 
-    def kept(self) -> "Blocks[Block]":
+    def persist(self) -> "Blocks[Block]":
         """Return the same blocks with their deferred maps run and stored, ready for many passes."""
         return self
 
-    def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
+    def map_reduce(
+        self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = add_results
+    ) -> Result:
         """Apply the function to each block, and reduce the results to one with `combine`."""
-        return reduce(combine, self.each(function))
+        return reduce(combine, self.results(function))
 
-    def weighted_total(self, function: Callable[..., Result], weights: Weights) -> Result:
+    def weighted_map_reduce(self, function: Callable[..., Result], weights: Weights) -> Result:
         """Add up `function(block, its_weights)` over the blocks, or `function(block)` if there are no weights."""
         if weights is None:
-            return self.total(function)
-        return self.map(function, self.split(weights)).total(_identity)
+            return self.map_reduce(function)
+        return self.map(function, self.split(weights)).map_reduce(_identity)
 
-    def along(self, weights: Weights) -> list[list[np.ndarray]]:
-        """Return the weights as further arguments for `each` or `map`. Equal weights need none."""
+    def weight_arguments(self, weights: Weights) -> list[list[np.ndarray]]:
+        """Return the weights as further arguments for `results` or `map`. Equal weights need none."""
         return [] if weights is None else [self.split(weights)]
 
-    def where(self, wanted: Sequence[object]) -> "Blocks[Block]":
+    def select_blocks(self, wanted: Sequence[object]) -> "Blocks[Block]":
         """Keep the blocks whose entry in `wanted` is true."""
         return Blocks(list(compress(self._blocks, wanted)))
 
-    def only(self, masks: Sequence[Mask], pick: Callable[..., object] = operator.getitem) -> "Blocks[Block]":
+    def select_rows(self, masks: Sequence[Mask], pick: Callable[..., object] = operator.getitem) -> "Blocks[Block]":
         """Keep the rows that `pick(block, mask)` takes from each block, and drop the blocks that are left empty."""
         if all(mask.all() for mask in masks):
             return self
         has_rows = [mask.any() for mask in masks]
-        return cast(Blocks[Block], self.map(pick, masks).where(has_rows))
+        return cast(Blocks[Block], self.map(pick, masks).select_blocks(has_rows))
 
     @cached_property
     def sizes(self) -> list[int]:
         """The number of rows in each block."""
-        return list(self.each(len))
+        return list(self.results(len))
 
     @property
     def n_rows(self) -> int:
@@ -91,7 +93,7 @@ class Blocks(Generic[Block]):
         return sum(self.sizes)
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
-        """Split an array with one value per row into one array per block, as an argument for `each` or `map`."""
+        """Split an array with one value per row into one array per block, as an argument for `results` or `map`."""
         if len(self.sizes) == 1:
             return [values]
         return np.split(values, np.cumsum(self.sizes[:-1], dtype=np.intp))
@@ -102,13 +104,13 @@ class Blocks(Generic[Block]):
         Which rows are sampled depends only on the number of rows, not on how they are split into blocks.
         """
         if self.n_rows <= most:
-            arrays = list(self.each(np.asarray))
+            arrays = list(self.results(np.asarray))
             return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         sampled = np.sort(private_stream(0, "sampled rows").choice(self.n_rows, most, replace=False))
         starts = np.cumsum([0, *self.sizes[:-1]])
         by_block = np.split(sampled, np.searchsorted(sampled, starts[1:]))
         rows_within_block = [rows - start for rows, start in zip(by_block, starts, strict=True)]
-        return np.concatenate(list(self.each(operator.getitem, rows_within_block)))
+        return np.concatenate(list(self.results(operator.getitem, rows_within_block)))
 
 
 def _identity(value: Result) -> Result:
@@ -125,10 +127,10 @@ def as_blocks(table: Array | Blocks[Array]) -> Blocks[Array]:
     return table if isinstance(table, Blocks) else Blocks([table])
 
 
-class Streamed(Blocks[Block]):
+class StreamedBlocks(Blocks[Block]):
     """Blocks that `read` makes afresh for each pass, so that only a few are in memory.
 
-    Threads share out the blocks for `map` and `total`. The function of `each` runs in order, on the caller's thread.
+    Threads share out the blocks for `map` and `map_reduce`. The function of `results` runs in order, on the caller's thread.
     """
 
     def __init__(self, read: Callable[[], Iterable[Any]], maps: tuple[_DeferredMap, ...] = ()) -> None:
@@ -148,19 +150,21 @@ class Streamed(Blocks[Block]):
                 block = function(block, *(per_block[number] for per_block in arguments))
         return block
 
-    def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
+    def results(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
         return map(function, self._read_mapped(), *arguments)
 
     def map(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Blocks[Result]:
-        return Streamed(self._read, (*self._deferred_maps, _DeferredMap(function, arguments)))
+        return StreamedBlocks(self._read, (*self._deferred_maps, _DeferredMap(function, arguments)))
 
-    def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
-        return reduce(combine, self.map(function).each(_identity))
+    def map_reduce(
+        self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = add_results
+    ) -> Result:
+        return reduce(combine, self.map(function).results(_identity))
 
-    def where(self, wanted: Sequence[object]) -> Blocks[Block]:
-        return Streamed(lambda: compress(self._read_mapped(), wanted))
+    def select_blocks(self, wanted: Sequence[object]) -> Blocks[Block]:
+        return StreamedBlocks(lambda: compress(self._read_mapped(), wanted))
 
-    def kept(self) -> Blocks[Block]:
+    def persist(self) -> Blocks[Block]:
         """Spool the blocks to a temporary file. It has no name, so only this process's own pickles are ever read."""
         spool = tempfile.TemporaryFile(prefix="rifle-cvx-")  # noqa: SIM115  (lives with the blocks)
         offsets = []
@@ -173,4 +177,4 @@ class Streamed(Blocks[Block]):
                 spool.seek(offset)
                 yield pickle.load(spool)
 
-        return Streamed(read)
+        return StreamedBlocks(read)

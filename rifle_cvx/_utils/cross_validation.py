@@ -10,12 +10,12 @@ from rifle_cvx._utils.seeds import Seed, private_stream
 from rifle_cvx._utils.weights import Weights
 
 # The fewest rows on which to cross-validate. With fewer, some fold would hold out a single row.
-LEAST_ROWS = 10
+MIN_CV_ROWS = 10
 # Each fit sees four fifths of the rows. More folds would lessen that bias, at the cost of more fits.
-FOLDS = 5
+N_FOLDS = 5
 
 
-def candidates(name: str, value: object, grid: Sequence[float]) -> Sequence[float]:
+def candidate_values(name: str, value: object, grid: Sequence[float]) -> Sequence[float]:
     """Return the values to try for a hyperparameter: the grid if it is "auto", or else the user's number."""
     if isinstance(value, str):
         if value != "auto":
@@ -24,7 +24,7 @@ def candidates(name: str, value: object, grid: Sequence[float]) -> Sequence[floa
     return [check_number(name, value)]
 
 
-def nearest(values: Sequence[float], usual: float) -> float:
+def nearest_candidate(values: Sequence[float], usual: float) -> float:
     """Return the value that is closest to the default, `usual`."""
     return min(values, key=lambda value: abs(value - usual))
 
@@ -37,12 +37,12 @@ def held_out_folds(rows: Indices, most: int, random_state: Seed, strata: Indices
     order = private_stream(random_state, "folds").permutation(len(rows))
     if strata is not None:
         order = order[np.argsort(strata[order], kind="stable")]
-    n_parts = max(FOLDS, math.ceil(len(rows) / most))
-    n_folds = min(FOLDS, round(most * n_parts / len(rows)))
+    n_parts = max(N_FOLDS, math.ceil(len(rows) / most))
+    n_folds = min(N_FOLDS, round(most * n_parts / len(rows)))
     return [rows[order[k::n_parts]] for k in range(n_folds)]
 
 
-def labelled_first(has_target: Mask, most: int) -> Mask:
+def sample_labelled_first(has_target: Mask, most: int) -> Mask:
     """Choose at most `most` rows at random, taking those with a missing target only once the others run out."""
     order = private_stream(0, "labelled rows").permutation(len(has_target))
     order = order[np.argsort(~has_target[order], kind="stable")]
@@ -51,7 +51,7 @@ def labelled_first(has_target: Mask, most: int) -> Mask:
     return chosen
 
 
-def clear_winner(losses: Array, usual: int, weights: Weights = None) -> int:
+def select_by_standard_error(losses: Array, usual: int, weights: Weights = None) -> int:
     """Select a candidate by a one-standard-error rule on its paired differences from the default, `usual`.
 
     `losses` has a row for each candidate, and a column for each held-out observation. With d = loss − default's loss,

@@ -14,19 +14,19 @@ from sklearn.base import BaseEstimator
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes
 from rifle_cvx._utils.compiled import compiled
 
-Singles = NDArray[np.float32]
+Float32Array = NDArray[np.float32]
 NodeIndices = NDArray[np.int32]
 
 # Values are clipped to this, which is safely below the largest float32, about 3e38.
 _MAX_MAGNITUDE = 1e30
 
 
-def single(table: Array | Singles) -> Singles:
+def as_float32(table: Array | Float32Array) -> Float32Array:
     """Convert to float32, on which trees are grown and applied. Extreme values stay extreme, and do not overflow."""
     return np.ascontiguousarray(np.clip(table, -_MAX_MAGNITUDE, _MAX_MAGNITUDE), dtype=np.float32)
 
 
-class Tree(NamedTuple):
+class TreeNodes(NamedTuple):
     """One decision tree. Each array has an entry for each node, the root first. `feature` is negative at a leaf."""
 
     feature: np.ndarray
@@ -52,7 +52,7 @@ class Forest:
         The first node of each tree.
     features, thresholds : ndarray of shape (n_splits,)
         A row goes to the left child if its value of the feature is at most the threshold.
-    gaps_left : ndarray of shape (n_splits,)
+    missing_go_left : ndarray of shape (n_splits,)
         Whether a row goes to the left child if that value is missing.
     children : ndarray of shape (n_splits, 2)
         The left and the right child.
@@ -63,15 +63,17 @@ class Forest:
     width: int
     roots: NodeIndices
     features: NodeIndices
-    thresholds: Singles
-    gaps_left: Mask
+    thresholds: Float32Array
+    missing_go_left: Mask
     children: NodeIndices
-    leaves: Singles
+    leaves: Float32Array
 
     def __post_init__(self) -> None:
         # The compiled traversal checks nothing, so a damaged file must stop here.
         n = len(self.features)
-        check_shapes(self, roots=(len(self.roots),), features=(n,), thresholds=(n,), gaps_left=(n,), children=(n, 2))
+        check_shapes(
+            self, roots=(len(self.roots),), features=(n,), thresholds=(n,), missing_go_left=(n,), children=(n, 2)
+        )
         nodes = np.append(self.roots, self.children)
         is_acyclic = ((self.children < 0) | (self.children > np.arange(n)[:, None])).all()
         is_well_typed = nodes.dtype.kind == self.features.dtype.kind == "i" and self.leaves.ndim == 2
@@ -81,9 +83,9 @@ class Forest:
             raise ValueError("a tree splits on a column that does not exist")
 
     @classmethod
-    def of(cls, trees: Sequence[Tree], width: int) -> Self:
+    def of(cls, trees: Sequence[TreeNodes], width: int) -> Self:
         """Pack trees that take `width` columns into one forest."""
-        nodes = Tree._make(np.concatenate(field) for field in zip(*trees, strict=True))
+        nodes = TreeNodes._make(np.concatenate(field) for field in zip(*trees, strict=True))
         sizes = [len(tree.feature) for tree in trees]
         starts = np.cumsum(sizes) - sizes
         is_split = nodes.feature >= 0
@@ -94,19 +96,19 @@ class Forest:
             roots=numbers[starts],
             features=nodes.feature[is_split].astype(np.int32),
             thresholds=_rounded_down(nodes.threshold[is_split]),
-            gaps_left=nodes.missing_go_left[is_split] > 0,
+            missing_go_left=nodes.missing_go_left[is_split] > 0,
             children=numbers[child_positions[is_split]],
-            leaves=single(nodes.values[~is_split]),
+            leaves=as_float32(nodes.values[~is_split]),
         )
 
     @classmethod
-    def averaging(cls, forest: BaseEstimator) -> Self:
+    def from_sklearn(cls, forest: BaseEstimator) -> Self:
         """Convert scikit-learn's random forest or extra trees, with an output for each target or class."""
         trees = []
         for estimator in forest.estimators_:
             tree = estimator.tree_
             trees.append(
-                Tree(
+                TreeNodes(
                     feature=tree.feature,
                     threshold=tree.threshold,
                     missing_go_left=tree.missing_go_to_left,
@@ -117,34 +119,40 @@ class Forest:
             )
         return cls.of(trees, forest.n_features_in_)
 
-    def among(self, places: Indices, width: int) -> Self:
+    def for_wider_table(self, places: Indices, width: int) -> Self:
         """Return the same trees for a wider table, which has their columns at the positions `places`."""
         return replace(self, width=width, features=places[self.features].astype(np.int32))
 
-    def predict(self, table: Array | Singles) -> Array:
+    def predict(self, table: Array | Float32Array) -> Array:
         """Return the sum over the trees, with a row for each row of the table and a column for each output."""
         if table.ndim != 2 or table.shape[1] != self.width:
             raise ValueError(f"these trees take {self.width} columns; got the shape {table.shape}")
         return _sum_leaves(
-            single(table), self.roots, self.features, self.thresholds, self.gaps_left, self.children, self.leaves
+            as_float32(table),
+            self.roots,
+            self.features,
+            self.thresholds,
+            self.missing_go_left,
+            self.children,
+            self.leaves,
         )
 
 
-def _rounded_down(thresholds: Array) -> Singles:
+def _rounded_down(thresholds: Array) -> Float32Array:
     """Round thresholds down to float32, which keeps every float32 value on the side where it was."""
-    nearest = single(thresholds)
+    nearest = as_float32(thresholds)
     return np.where(nearest > thresholds, np.nextafter(nearest, np.float32(-np.inf)), nearest)
 
 
 @compiled
 def _sum_leaves(
-    table: Singles,
+    table: Float32Array,
     roots: NodeIndices,
     features: NodeIndices,
-    thresholds: Singles,
+    thresholds: Float32Array,
     missing_go_left: Mask,
     children: NodeIndices,
-    leaves: Singles,
+    leaves: Float32Array,
 ) -> Array:
     """Send each row down each tree, and add up the leaves that it reaches."""
     total = np.zeros((len(table), leaves.shape[1]))

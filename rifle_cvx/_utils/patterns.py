@@ -15,18 +15,18 @@ _MAX_CHUNKS = 32
 
 
 @dataclass(frozen=True)
-class Patterns:
+class MissingnessPatterns:
     """The distinct missingness patterns of a table, and the rows of each.
 
     Pattern g has observed values in the columns `seen[g]`, and holds the rows `order[starts[g]:starts[g + 1]]`.
     """
 
-    seen: Mask
+    observed: Mask
     order: Indices
     starts: Indices
 
     @classmethod
-    def of(cls, seen: Mask) -> "Patterns":
+    def of(cls, seen: Mask) -> "MissingnessPatterns":
         """Group the rows of a mask that is true where a value is observed."""
         packed = np.packbits(seen, axis=1)
         order = np.lexsort(packed.T[::-1])
@@ -43,6 +43,6 @@ class Patterns:
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
         """Return ranges of patterns for threads to share, given the total work in arithmetic operations."""
-        count = int(max(1, min(work / _MIN_CHUNK_OPERATIONS, _MAX_CHUNKS, len(self.seen))))
-        edges = np.linspace(0, len(self.seen), count + 1).astype(int).tolist()
+        count = int(max(1, min(work / _MIN_CHUNK_OPERATIONS, _MAX_CHUNKS, len(self.observed))))
+        edges = np.linspace(0, len(self.observed), count + 1).astype(int).tolist()
         return list(pairwise(edges))

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from rifle_cvx._utils.checks import check_count
 from rifle_cvx._utils.seeds import private_stream
 
-Row = dict[str, Any]
+ResultRow = dict[str, Any]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _TASKS_PER_ROUND = 8
 
 
-class Client(Protocol):
+class DaskClient(Protocol):
     """The part of a Dask client's interface that is used here."""
 
     def map(self, function: Callable[..., object], tasks: Iterable[object], /, *, pure: bool) -> list[object]:
@@ -34,9 +34,9 @@ class Workers(NamedTuple):
     """Where tasks run: on joblib's `n_jobs` processes, or on a Dask client if there is one."""
 
     n_jobs: int | None = None
-    client: Client | None = None
+    client: DaskClient | None = None
 
-    def finished(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Generator[Result, None, None]:
+    def map_unordered(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Generator[Result, None, None]:
         """Yield the results in the order that they finish. Closing the generator gives up the other tasks."""
         if not tasks:
             return
@@ -73,7 +73,7 @@ def _on_joblib(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs
 class _Replication(NamedTuple):
     """One run of a trial. `seed` holds the user's seed, the position of the setting, and `number`."""
 
-    setting: Row
+    setting: ResultRow
     number: int
     seed: list[int]
 
@@ -82,16 +82,16 @@ class _ReplicationResult(NamedTuple):
     """The rows of one run. Sorting by `seed` restores the order of the tasks."""
 
     seed: list[int]
-    rows: list[Row]
+    rows: list[ResultRow]
 
 
 def replicate(
-    trial: Callable[..., list[Row]],
-    settings: Sequence[Row],
+    trial: Callable[..., list[ResultRow]],
+    settings: Sequence[ResultRow],
     replications: int,
     random_state: int,
     n_jobs: int | None,
-    client: Client | None,
+    client: DaskClient | None,
     progress: bool,
 ) -> pd.DataFrame:
     """Run `trial(rng, **setting)` repeatedly for each setting, and gather the rows that it returns.
@@ -105,12 +105,12 @@ def replicate(
         for position, setting in enumerate(settings)
         for number in range(replications)
     ]
-    finished = Workers(n_jobs, client).finished(partial(_run_replication, trial), tasks)
+    finished = Workers(n_jobs, client).map_unordered(partial(_run_replication, trial), tasks)
     results = sorted(tqdm(finished, total=len(tasks), disable=not progress), key=lambda result: result.seed)
     return pd.DataFrame([row for result in results for row in result.rows])
 
 
-def _run_replication(trial: Callable[..., list[Row]], task: _Replication) -> _ReplicationResult:
+def _run_replication(trial: Callable[..., list[ResultRow]], task: _Replication) -> _ReplicationResult:
     """Run the trial once, and label its rows with the setting and the number of the replication."""
     rows = trial(private_stream(task.seed, "replication"), **task.setting)
     return _ReplicationResult(task.seed, [task.setting | row | {"replication": task.number} for row in rows])

@@ -8,7 +8,7 @@ from rifle_cvx._utils.checks import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Rounding this small, relative to the value, is not worth a second pass.
-NEGLIGIBLE = 1e-10
+NEGLIGIBLE_ROUNDING = 1e-10
 # Where a long double is only a double, the second pass gains nothing and the bound is as true.
 LONG_EPSILON = float(np.finfo(np.longdouble).eps)
 
@@ -49,6 +49,6 @@ def power_of_two(size: Array) -> Array:
     return np.exp2(np.rint(np.log2(np.where(size > 0, size, 1.0))))
 
 
-def unit_diagonal(diagonal: Array) -> Array:
+def unit_diagonal_scaling(diagonal: Array) -> Array:
     """Return the powers of two s for which diag(s)·A·diag(s) has a diagonal close to 1, given A's diagonal."""
     return 1 / power_of_two(np.sqrt(np.abs(diagonal)))

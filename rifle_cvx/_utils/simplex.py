@@ -16,7 +16,7 @@ def project_onto_simplex(point: Array) -> Array:
     return np.maximum(shifted - thresholds.max(), 0.0)
 
 
-def weights_by_sorting(losses: Array, smoothing: float) -> Array:
+def worst_case_simplex_weights(losses: Array, smoothing: float) -> Array:
     """Return the p in the simplex that maximises p'losses − smoothing·‖p‖²."""
     if smoothing == 0:
         return np.eye(len(losses))[np.argmax(losses)]

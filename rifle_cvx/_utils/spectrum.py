@@ -34,7 +34,7 @@ _GOLDEN_FRACTION = 0.6180339887
 
 def eigen_below(matrix: Array, level: float) -> tuple[Array, Array]:
     """Return the eigenvalues below `level`, ascending, and their vectors as rows. It is quickest when they are few."""
-    eigenpairs = few_lowest(matrix, level)
+    eigenpairs = eigen_below_by_bisection(matrix, level)
     if eigenpairs is not None:
         return eigenpairs
     values, vectors = np.linalg.eigh(matrix, "U")
@@ -42,7 +42,7 @@ def eigen_below(matrix: Array, level: float) -> tuple[Array, Array]:
     return values[:count], np.ascontiguousarray(vectors.T[:count])
 
 
-def few_lowest(matrix: Array, level: float) -> tuple[Array, Array] | None:
+def eigen_below_by_bisection(matrix: Array, level: float) -> tuple[Array, Array] | None:
     """Return what `eigen_below` does, by bisection, or None where a full eigendecomposition is the better way."""
     n = len(matrix)
     if not 2 < n < _FULL_DECOMPOSITION_ORDER:

@@ -16,7 +16,7 @@ Weights: TypeAlias = Array | None
 _MIN_RELATIVE_WEIGHT = 1e-16
 
 
-def kept_rows(given: ArrayLike, n: int, name: str) -> tuple[Mask, Weights]:
+def positive_weight_rows(given: ArrayLike, n: int, name: str) -> tuple[Mask, Weights]:
     """Check a user's weights, and return a mask of the rows whose weight is not negligible, and their weights."""
     if hasattr(given, "__dask_graph__"):
         raise ValueError(
@@ -24,10 +24,10 @@ def kept_rows(given: ArrayLike, n: int, name: str) -> tuple[Mask, Weights]:
         )
     weights = check_weights(given, n, name)
     kept = weights > _MIN_RELATIVE_WEIGHT * weights.max()
-    return kept, as_rows(weights[kept])
+    return kept, scale_to_effective_size(weights[kept])
 
 
-def as_rows(weights: Weights) -> Weights:
+def scale_to_effective_size(weights: Weights) -> Weights:
     """Rescale weights to add up to the effective sample size, or return None if they are all equal.
 
     A prior that is worth a few rows then weighs what it should beside them.
@@ -37,7 +37,7 @@ def as_rows(weights: Weights) -> Weights:
     return weights * (weights.sum() / (weights @ weights))
 
 
-def effective_rows(weights: Weights, n: int) -> float:
+def kish_effective_size(weights: Weights, n: int) -> float:
     """Return Kish's effective sample size, (Σw)²/Σw².
 
     That many equally weighted rows would estimate a mean as well as these n.
@@ -47,28 +47,28 @@ def effective_rows(weights: Weights, n: int) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def among(weights: Weights, rows: Mask | Indices | slice) -> Weights:
+def weights_of_rows(weights: Weights, rows: Mask | Indices | slice) -> Weights:
     """Return the weights of some rows."""
     return None if weights is None else weights[rows]
 
 
-def without(weights: Weights, rows: Indices) -> Weights:
+def weights_without_rows(weights: Weights, rows: Indices) -> Weights:
     """Return the weights of all but some rows."""
     return None if weights is None else np.delete(weights, rows)
 
 
-def summed(values: Array, weights: Weights) -> Array:
+def weighted_sum(values: Array, weights: Weights) -> Array:
     """Return the weighted sum over the last axis."""
     return values.sum(axis=-1) if weights is None else values @ weights
 
 
-def quantiles(values: Array, levels: Array, weights: Weights) -> Array:
+def weighted_quantiles(values: Array, levels: Array, weights: Weights) -> Array:
     """Return weighted quantiles of all the values together. The weights run along their last axis."""
     if weights is None:
         return np.quantile(values, levels)
     return np.quantile(values, levels, weights=np.broadcast_to(weights, values.shape), method="inverted_cdf")
 
 
-def median(values: Array, weights: Weights) -> float:
+def weighted_median(values: Array, weights: Weights) -> float:
     """Return the weighted median."""
-    return float(np.median(values) if weights is None else quantiles(values, np.array([0.5]), weights)[0])
+    return float(np.median(values) if weights is None else weighted_quantiles(values, np.array([0.5]), weights)[0])

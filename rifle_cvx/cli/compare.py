@@ -103,27 +103,27 @@ def _sample(table: "Table", target: str | None, task: str, most: int, seed: int)
     from rifle_cvx._utils.seeds import private_stream
     from rifle_cvx.cli import inputs
     from rifle_cvx.cli.models import guessed_task
-    from rifle_cvx.preprocessing.kinds import MAX_LEVELS, numbers_of
+    from rifle_cvx.preprocessing.column_types import MAX_LEVELS, column_as_floats
     from rifle_cvx.simulation.comparison import LEAST_ROWS, as_levels, comparable
 
     training, rng = inputs.training_data(table, target), private_stream(seed, "comparison")
     blocks = training.pairs.map(lambda pair: pair[0] if target is None else pd.concat(pair, axis=1)[pair[1].notna()])
-    count = sum(blocks.each(len))
+    count = sum(blocks.results(len))
     if count < LEAST_ROWS:
         raise ValueError(f"a comparison needs {LEAST_ROWS} rows{' with a target' if target else ''}; there are {count}")
     frame = table.for_models(
-        pd.concat(blocks.each(lambda block: block[rng.random(len(block)) < 2 * most / count]), ignore_index=True)
+        pd.concat(blocks.results(lambda block: block[rng.random(len(block)) < 2 * most / count]), ignore_index=True)
     )
     y = None if target is None else frame.pop(frame.columns[-1])
     frame, notes = comparable(frame.sort_index(axis=1))  # So that the order of the columns changes nothing.
-    table.remarks.notes += notes
+    table.messages.notes += notes
     if y is None:
         return frame, None
     values = y.drop_duplicates().head(MAX_LEVELS + 1)
     if len(values) < 2:
         raise ValueError(f"the target {y.name!r} has only one value")
-    if (guessed_task(values, count, table.remarks.notes) if task == "auto" else task) == "regression":
-        frame[y.name] = numbers_of(y.name, y)
+    if (guessed_task(values, count, table.messages.notes) if task == "auto" else task) == "regression":
+        frame[y.name] = column_as_floats(y.name, y)
         refuse_infinite(frame[[y.name]].to_numpy(), [y.name])
     elif len(values) > MAX_LEVELS:
         raise ValueError(f"the target {y.name!r} has over {MAX_LEVELS} values, too many for classes")

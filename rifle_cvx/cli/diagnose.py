@@ -34,7 +34,7 @@ def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, 
     training = inputs.training_data(table, target)
     model = None if target is None else fitted_to(training, table, {"task": task, "loss": None})
     step = 1 + (table.n_rows - 1) // sample_size(len(table.names))
-    frame = table.for_models(pd.concat(training.pairs.each(lambda pair: pd.concat(pair, axis=1)[::step])))
+    frame = table.for_models(pd.concat(training.pairs.results(lambda pair: pd.concat(pair, axis=1)[::step])))
     notes = [f"The pictures and tests use one row in {step}."] * (step > 1) + (model.notes_ if model else [])
     title = ", ".join(os.path.basename(file.name) for file in table.files)
     try:
@@ -44,7 +44,7 @@ def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, 
             linearity = linearity_of_target(frame.iloc[:, :-1], frame.iloc[:, -1], hasattr(model, "classes_"))
     except ValueError as error:
         linearity, notes = None, [*notes, f"Linearity was not checked: {error}"]
-    page = report_page(title, frame, model, linearity, [*table.remarks.warnings, *table.remarks.notes, *notes])
+    page = report_page(title, frame, model, linearity, [*table.messages.warnings, *table.messages.notes, *notes])
     with atomic_write(output) as stream:
         stream.write(page.encode("utf-8", "replace"))
     inputs.report(table, [*notes, *([str(linearity)] if linearity and linearity.is_far else []), f"Wrote {output}."])

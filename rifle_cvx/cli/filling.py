@@ -11,12 +11,12 @@ from rifle_cvx._utils.warning_filters import recorded_warnings
 from rifle_cvx.cli import inputs
 from rifle_cvx.estimators.imputer import RobustImputer
 from rifle_cvx.io.tables.options import find_column, matching_columns
-from rifle_cvx.io.tables.refill import Filler
 from rifle_cvx.io.tables.table import Table
-from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.io.tables.write_imputed import ImputeFunction
+from rifle_cvx.preprocessing.bounds import BoundsLike
 
 
-def bounds_of(flags: Sequence[str], table: Table) -> Limits | None:
+def bounds_of(flags: Sequence[str], table: Table) -> BoundsLike | None:
     bounds: dict[Hashable, tuple[float | None, float | None]] = {}
     for flag in flags:
         name, _, sides = flag.rpartition("=")
@@ -99,11 +99,11 @@ def drawn_tables(
     with recorded_warnings(UserWarning) as caught:
         drawn = multiple_impute(X, m, model=model, progress=sys.stderr.isatty(), **settings)
     warned = list(dict.fromkeys(str(each.message) for each in caught))
-    table.remarks.warnings += warned
+    table.messages.warnings += warned
     return drawn, [note for note in drawn.notes if note not in warned]
 
 
-def filler(model: RobustImputer, table: Table) -> Filler:
+def filler(model: RobustImputer, table: Table) -> ImputeFunction:
     matches = inputs.matched_columns(table, model._encoding.columns)
     # As floats, their fills would be rounded one by one afterwards, and miss a total by a cent.
     has_rules = model.rules is not None

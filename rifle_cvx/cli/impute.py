@@ -42,7 +42,7 @@ def impute(
     from rifle_cvx._utils.files import check_writable
     from rifle_cvx.cli import filling, inputs, stacked
     from rifle_cvx.io.tables.formats.registry import output_suffix
-    from rifle_cvx.io.tables.refill import Refill
+    from rifle_cvx.io.tables.write_imputed import ImputedTableWriter
 
     reading, save, m = flags.take_reading(options), options.pop("save"), options.pop("m")
     if m and (given := _given(*_SINGLE_FLAGS, "model_file")):
@@ -56,7 +56,7 @@ def impute(
     if m:
         table = inputs.open_table(data, **reading)
         stacked.check_stackable(table, output, replaces_input=flags.is_an_input(output, data))
-        frame = table.whole()
+        frame = table.to_frame()
         drawn, notes = filling.drawn_tables(table, frame, m, options)
         inputs.report(table, [*notes, *stacked.write_stacked(table, frame, drawn, output, **writing)])
         return
@@ -73,8 +73,8 @@ def impute(
         model = inputs.loaded_model(model_file, "transform")
         reading["expected"] = inputs.expected_kinds(model)
     table = inputs.open_table(data, **reading)
-    refill = Refill(table, output, **writing)
-    if refill.losses() and flags.is_an_input(output, data) and any(file.sheet for file in table.texts):
+    refill = ImputedTableWriter(table, output, **writing)
+    if refill.losses() and flags.is_an_input(output, data) and any(file.sheet for file in table.text_files):
         raise ValueError(f"replacing {output} would lose its other sheets, formulas and formats; name another file")
     tell(refill.losses(), "warning")
     if model is None:

@@ -14,8 +14,8 @@ from rifle_cvx.estimators.ensemble.estimators import EnsembleClassifier, Ensembl
 from rifle_cvx.estimators.glm.estimator import RobustGLM
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.io.tables.table import Table
-from rifle_cvx.preprocessing.inputs import Training
-from rifle_cvx.preprocessing.kinds import MAX_LEVELS
+from rifle_cvx.preprocessing.column_types import MAX_LEVELS
+from rifle_cvx.preprocessing.inputs import TrainingData
 
 _MARGIN_LOSSES = ("logistic", "hinge", "squared-hinge", "squared_hinge")
 _GLM_LOSSES = ("poisson", "gamma")
@@ -32,17 +32,17 @@ def fitted_model(data: tuple[str, ...], target: str, options: dict[str, Any]) ->
     return fitted_to(training, table, options), table
 
 
-def fitted_to(training: Training, table: Table, options: dict[str, Any]) -> Any:
+def fitted_to(training: TrainingData, table: Table, options: dict[str, Any]) -> Any:
     task, loss, is_ensemble = options.pop("task"), options.pop("loss"), options.pop("ensemble", False)
     if is_ensemble and (task == "glm" or loss is not None):
         raise ValueError(f"{'--loss' if loss else '--task glm'} does not apply to an ensemble")
     if task == "glm" or (task == "auto" and loss in _GLM_LOSSES):
         return _estimator(RobustGLM, options, loss).fit(training, None)
-    values = training.targets.total(_some_values, lambda ours, theirs: _some_values(pd.concat([ours, theirs])))
+    values = training.targets.map_reduce(_some_values, lambda ours, theirs: _some_values(pd.concat([ours, theirs])))
     if task == "auto" and loss is not None:
         task = "classification" if loss in _MARGIN_LOSSES else "regression"
     elif task == "auto":
-        task = guessed_task(values, table.n_rows, table.remarks.notes)
+        task = guessed_task(values, table.n_rows, table.messages.notes)
     if task == "classification":
         kind = "Int64" if values.dtype.kind == "f" and (values % 1 == 0).all() else "category"
         training = replace(training, pairs=training.pairs.map(lambda pair: (pair[0], pair[1].astype(kind))))

@@ -52,7 +52,7 @@ def pool(
     from rifle_cvx.io.tables.options import find_column
 
     table = inputs.open_table(data, **flags.take_reading(options))
-    tables = unstacked(table.for_models(table.whole()).drop(columns=table.ignored), options["imputation"])
+    tables = unstacked(table.for_models(table.to_frame()).drop(columns=table.ignored), options["imputation"])
     names = list(tables[0].columns)
     design: dict[str, Any] = {
         name: options[name] and find_column(options[name], names, f"--{name}") for name in ("weights", "groups")

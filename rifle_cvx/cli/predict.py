@@ -59,7 +59,7 @@ def predict(
             found[["lower", "upper"]] = model.predict_interval(X, level=interval)
         return Rows(frame[table.ids].join(found, lsuffix=" (id)"))
 
-    blocks = (rows for _, _, rows in table.results(predicted))
+    blocks = (rows for _, _, rows in table.map_parts(predicted))
     dialect = Dialect(named_separator(output) or ",")
     written = Output(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
     inputs.report(table, write_output(written, output))

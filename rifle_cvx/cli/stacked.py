@@ -13,9 +13,9 @@ from rifle_cvx.io.tables.formats.registry import output_format
 from rifle_cvx.io.tables.formats.text import TEXT
 from rifle_cvx.io.tables.options import find_column, matching_columns
 from rifle_cvx.io.tables.table import Table
-from rifle_cvx.io.tables.typed import TypedFile
+from rifle_cvx.io.tables.typed_file import TypedFile
 from rifle_cvx.io.tables.write import named_separator, write_output
-from rifle_cvx.preprocessing.series import rounded_decimal, with_fills
+from rifle_cvx.preprocessing.series import rounded_decimal, with_imputed_values
 
 IMPUTATION, ROW = ".imp", ".id"
 
@@ -29,7 +29,7 @@ def check_stackable(table: Table, path: str, *, replaces_input: bool) -> None:
         )
     if taken := [name for name in (IMPUTATION, ROW) if matching_columns(name, table.names)]:
         raise ValueError(f"the table already has {name_list(taken)}; to impute a stacked file again, keep only .imp 0")
-    if replaces_input and (table.description.has_labels or any(file.sheet for file in table.texts)):
+    if replaces_input and (table.description.has_labels or any(file.sheet for file in table.text_files)):
         raise ValueError(f"replacing {path} would lose its labels, or its other sheets and formats; name another file")
 
 
@@ -78,7 +78,7 @@ def _row_labels(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
 def _declared(table: Table) -> dict[str, Mask]:
     found: dict[str, Mask] = {}
     for file, start in zip(table.files, np.cumsum([0, *(file.n_rows for file in table.files)]), strict=False):
-        for name, codes in file.declared.items() if isinstance(file, TypedFile) else ():
+        for name, codes in file.declared_missing.items() if isinstance(file, TypedFile) else ():
             found.setdefault(name, np.zeros(table.n_rows, dtype=bool))[start + codes.index] = True
     return found
 
@@ -88,7 +88,7 @@ def _filled(table: Table, original: pd.Series, drawn: pd.Series, kept: Mask | No
     values, digits = drawn[new].tolist(), table.description[original.name].decimal
     if digits:
         values = [rounded_decimal(value, places=digits[1]) for value in values]
-    return with_fills(original, new, values, original.name) if values else original
+    return with_imputed_values(original, new, values, original.name) if values else original
 
 
 def _whole(column: pd.Series) -> pd.Series:

@@ -25,7 +25,7 @@ from rifle_cvx.io.model_files.saved_code import SavedFunction
 from rifle_cvx.io.model_files.writer import Record, save
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike
-from rifle_cvx.preprocessing.inputs import Training, as_table
+from rifle_cvx.preprocessing.inputs import TrainingData, as_table
 
 
 def _guarded(method: Callable[..., object]) -> Callable[..., object]:
@@ -81,21 +81,21 @@ class RobustEstimator(BaseEstimator):
         fitted_state = {name: getattr(self, attribute) for name, attribute in attributes.items()}
         return Record(tag, options, fitted_state)
 
-    def _training(
+    def _start_fit(
         self,
-        X: "TableLike | Training",
+        X: "TableLike | TrainingData",
         y: "ColumnLike | None" = None,
         weights: ArrayLike | None = None,
         *,
         needs_target: bool = True,
-    ) -> Training:
+    ) -> TrainingData:
         """Start a fit: mark the model as unfitted, read the training data, and record the names of its columns."""
         for option in vars(self).values():
             if isinstance(option, SavedFunction):
                 option()  # A file holds no code, so this raises, while the loaded model is still usable.
         if self.__sklearn_is_fitted__():
             delattr(self, "notes_")  # A fit that fails must not leave halves of two models looking fitted.
-        training = Training.of(X, y, needs_target=needs_target).weighted(weights)
+        training = TrainingData.of(X, y, needs_target=needs_target).weighted(weights)
         self.effective_rows_ = training.effective_rows
         validate_data(self, training.head, reset=True, skip_check_array=True)
         return training
@@ -150,8 +150,8 @@ class LinearModel(RobustEstimator):
         # No tag or hook changes that, so the one function through which they read is told apart by its name.
         if sys._getframe(1).f_code.co_name == "_get_feature_importances":
             encoding = self._encoding
-            has_products = encoding.factors is not None
-            if has_products or not np.array_equal(encoding.owners, range(len(encoding.columns))):
+            has_products = encoding.product_pairs is not None
+            if has_products or not np.array_equal(encoding.term_columns, range(len(encoding.columns))):
                 return self.feature_importances_
         return self.__dict__["coef_"]
 

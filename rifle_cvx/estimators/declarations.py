@@ -21,7 +21,7 @@ ConstraintsLike: TypeAlias = "Callable[[Expression], Sequence[Constraint]] | Non
 ResultT = TypeVar("ResultT")
 
 
-def standard_penalty(
+def standardised_penalty(
     penalty: PenaltyLike, constraints: ConstraintsLike, encoding: Encoding, unit: float = 1.0
 ) -> "Penalty | None":
     """Check the user's penalty and constraints, and restate them as functions of the standardised slopes.
@@ -48,7 +48,7 @@ def standard_penalty(
 
     to_all_terms = np.eye(n_terms)[:, encoding.active]
     n_slopes = to_all_terms.shape[1]
-    coefficients_of_unit_slopes, _ = encoding.in_own_units(np.eye(n_slopes), np.zeros(n_slopes))
+    coefficients_of_unit_slopes, _ = encoding.to_original_units(np.eye(n_slopes), np.zeros(n_slopes))
     to_data_units = unit * coefficients_of_unit_slopes.T
     restated = Penalty(n_slopes, _composed(penalty, to_all_terms), _composed(constraints, to_data_units))
 

@@ -27,19 +27,19 @@ from rifle_cvx._utils.seeds import Seed
 from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx.estimators.base import RobustEstimator
 from rifle_cvx.imputation.constraints.fitted import Structure
-from rifle_cvx.imputation.single.blend import Team, fitted_team, related_terms
-from rifle_cvx.imputation.single.cells import Cells, raw_terms
-from rifle_cvx.imputation.single.groups import Groups, column_of_labels
-from rifle_cvx.imputation.single.panel import recipes_for
-from rifle_cvx.imputation.single.trees import Trees
-from rifle_cvx.imputation.single.widening import widened
-from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx.imputation.single.candidates import imputer_candidates
+from rifle_cvx.imputation.single.cluster_effects import ClusterEffects, column_of_labels
+from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
+from rifle_cvx.imputation.single.stacking import ImputerStack, fit_stack, related_terms
+from rifle_cvx.imputation.single.trees import ForestImputer
+from rifle_cvx.imputation.single.widening import relax_limits
+from rifle_cvx.moments.conditional import IncompleteRows
 from rifle_cvx.moments.estimate import METHODS
-from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.encoding import Encoding, PlainTerms
 from rifle_cvx.preprocessing.expansion import check_degree
-from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike, like_input
-from rifle_cvx.preprocessing.inputs import Training, by_partition, sample_size
+from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike, imputed_like_input
+from rifle_cvx.preprocessing.inputs import TrainingData, by_partition, sample_size
 from rifle_cvx.preprocessing.partitions import is_dask
 
 # Rows are imputed in blocks of about this many cells, so that memory does not grow with the table.
@@ -58,7 +58,7 @@ class ImputerParameters:
     n_mixtures: int = 8
     trees: bool = True
     scheme: str = "pattern"
-    bounds: Limits | None = None
+    bounds: BoundsLike | None = None
     integers: bool | str = "auto"
     groups: str | int | None = None
     rules: str | Collection[str] | None = None
@@ -98,9 +98,9 @@ class _ImputerPreprocessing(NamedTuple):
     """
 
     encoding: Encoding
-    cells: Cells
+    cells: ColumnDomains
     structure: Structure
-    clusters: Groups | None
+    clusters: ClusterEffects | None
 
 
 class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, RobustEstimator):
@@ -190,7 +190,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
             This imputer, fitted.
         """
         self._check_parameters()
-        training = self._training(X, None, sample_weight, needs_target=False)
+        training = self._start_fit(X, None, sample_weight, needs_target=False)
         raw_values, preprocessing = self._preprocess(training)
         encoding = preprocessing.encoding
         cells = preprocessing.cells
@@ -206,14 +206,14 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         blocks = raw_values.standardised(encoding)
         del raw_values  # The base imputers need the memory.
         n_terms = len(encoding.active_terms)
-        stack = Team([], [], np.zeros((0, 0)))
+        stack = ImputerStack([], [], np.zeros((0, 0)))
         if n_terms:
             sample = blocks.sample(sample_size(n_terms))
-            candidates = recipes_for(
+            candidates = imputer_candidates(
                 sample, self.moments, self.radius, self.ridge, self._candidate_components, self.n_mixtures, notes
             )
             with serial_blas(n_terms):
-                stack = fitted_team(
+                stack = fit_stack(
                     candidates,
                     blocks,
                     training.weights,
@@ -224,7 +224,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
                     with_trees=self._tries_trees,
                 )
 
-        self._experts, self._names, self._weights, self.cv_results_ = stack
+        self._base_imputers, self._base_imputer_names, self._weights, self.cv_results_ = stack
         self._structure = structure if structure or clusters else None
         self._groups = clusters
         self._encoding = encoding
@@ -233,7 +233,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         self.notes_ = notes
         if n_terms and clusters is None:
             # Whether an end of the observed range should give way depends on the fitted stack's predictions.
-            self._cells = widened(cells, encoding, sample, self._predict_terms, self.bounds, notes)
+            self._cells = relax_limits(cells, encoding, sample, self._predict_terms, self.bounds, notes)
         return self
 
     def transform(self, X: TableLike) -> TableLike:
@@ -264,38 +264,40 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         # It would also make objects of another library's columns, where `set_output` asks for pandas.
         if output_library != "default" and len(names) and not type(X).__module__.startswith(output_library):
             return imputed
-        return like_input(X, imputed)
+        return imputed_like_input(X, imputed)
 
     @property
     def weights_(self) -> pd.DataFrame:
         """The stacking weights, with a row for each base imputer and a column for each imputed term."""
-        return pd.DataFrame(self._weights, self._names, self._encoding.active_terms[: self._n_imputed_terms])
+        return pd.DataFrame(
+            self._weights, self._base_imputer_names, self._encoding.active_terms[: self._n_imputed_terms]
+        )
 
     @property
     def _n_imputed_terms(self) -> int:
         """How many of the terms are imputed. They come first, and the products of degree 2 follow."""
         return self._weights.shape[1]
 
-    def _preprocess(self, training: Training) -> tuple[PlainTerms, _ImputerPreprocessing]:
+    def _preprocess(self, training: TrainingData) -> tuple[PlainTerms, _ImputerPreprocessing]:
         """Return the values that the base imputers learn from, and all that shapes their predictions afterwards."""
         tables = training.tables
         cluster_column = column_of_labels(self.groups, training.head)
         raw_values = PlainTerms(training, labels=cluster_column)
-        encoding, _ = raw_values.encoding(check_degree(self.degree))
-        cells = Cells.fit(tables, encoding.columns, self.bounds, self.integers)
+        encoding, _ = raw_values.fit_encoding(check_degree(self.degree))
+        cells = ColumnDomains.fit(tables, encoding.columns, self.bounds, self.integers)
         structure = Structure.declared(encoding, self.rules, self.only_if, self.bounds)
         structure = structure.fitted(tables, raw_values.values, find_sets=self.integers is not False)
         cells = structure.with_whole_gates(cells, raw_values.values)
         if structure.skips:
             # Answers that do not apply, such as a 0 for "no car", would distort the relations among those that do.
-            raw_values = raw_values.changed(structure.skips.blanked)
+            raw_values = raw_values.map_values(structure.skips.blanked)
         clusters = None
         if cluster_column is not None:
-            clusters = Groups.fit(tables, cluster_column, structure, cells)
-            raw_values = raw_values.changed(clusters.within, list(tables.each(clusters.codes)))
+            clusters = ClusterEffects.fit(tables, cluster_column, structure, cells)
+            raw_values = raw_values.map_values(clusters.without_intercepts, list(tables.results(clusters.codes)))
         if structure.skips or clusters:
             # The values have changed, and so have their means and scales.
-            encoding, _ = raw_values.encoding(self.degree)
+            encoding, _ = raw_values.fit_encoding(self.degree)
         return raw_values, _ImputerPreprocessing(encoding, cells, structure, clusters)
 
     def _impute(self, table: Table) -> Table:
@@ -305,7 +307,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         structure = self._structure
         clusters = self._groups
         if structure is None:
-            return cells.filled(table, encoding, self._predict_terms(encoding.transform(table)))
+            return cells.impute(table, encoding, self._predict_terms(encoding.transform(table)))
 
         # Values that the rules or a row's cluster imply count as known, and inform the other predictions.
         values, answered = structure.read(table)
@@ -314,12 +316,12 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
             predicted = self._predict_in_data_units(structure.skips.blanked(known))
         else:
             cluster_codes = clusters.codes(table)
-            clusters.warn_of_new(table, values, cluster_codes)
-            known = structure.known(clusters.with_shared(values, cluster_codes), answered)
+            clusters.warn_of_new_clusters(table, values, cluster_codes)
+            known = structure.known(clusters.with_cluster_values(values, cluster_codes), answered)
             predicted = clusters.predicted(self._predict_in_data_units, structure.skips.blanked(known), cluster_codes)
 
-        completed = structure.completed(known, predicted, answered, cells, cells.grid(table))
-        imputed = cells.written(table, encoding, completed, structure.skips.skipped(completed))
+        completed = structure.completed(known, predicted, answered, cells, cells.steps_per_unit(table))
+        imputed = cells.write_imputed(table, encoding, completed, structure.skips.skipped(completed))
         for message in structure.cautions(imputed):
             # The frames above this one are `transform`, its guard, and scikit-learn's wrapper for `set_output`.
             warnings.warn(message, stacklevel=5)
@@ -343,12 +345,12 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
 
     def _predict_block(self, terms: Array) -> Array:
         """Return the weighted sum of the base imputers' predictions."""
-        rows = GappyRows(terms)
+        rows = IncompleteRows(terms)
         is_missing = np.isnan(terms[:, : self._n_imputed_terms])
         total = np.zeros(is_missing.shape)
-        for base_imputer, weights in zip(self._experts, self._weights, strict=True):
+        for base_imputer, weights in zip(self._base_imputers, self._weights, strict=True):
             is_needed = is_missing & (weights > 0)
-            if isinstance(base_imputer, Trees):
+            if isinstance(base_imputer, ForestImputer):
                 predictions = base_imputer.predict(terms, is_needed)
             elif self._is_shortcut:
                 predictions = base_imputer.predict_from_one_worst_case(terms, is_needed, related_terms(self._encoding))
@@ -360,15 +362,17 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
     def _check_loaded(self) -> None:
         encoding = self._encoding
         n_active = int(encoding.active.sum())
-        check_shapes(self, _weights=(len(self._experts), len(encoding.active_owners)))
+        check_shapes(self, _weights=(len(self._base_imputers), len(encoding.active_term_columns)))
         check_shapes(self._cells, fillable=(len(encoding.columns),))
         for part in (self._structure, self._groups):
             if part is not None and part.encoding.columns != encoding.columns:
                 raise ValueError("the rules or the clusters are for other columns")
-        for base_imputer in self._experts:
-            linear_imputer = base_imputer.inputs.guide if isinstance(base_imputer, Trees) else base_imputer
+        for base_imputer in self._base_imputers:
+            linear_imputer = base_imputer.inputs.guide if isinstance(base_imputer, ForestImputer) else base_imputer
             check_shapes(linear_imputer, unseen=(n_active, n_active))
-            if isinstance(base_imputer, Trees) and not np.array_equal(base_imputer.owners, encoding.active_owners):
+            if isinstance(base_imputer, ForestImputer) and not np.array_equal(
+                base_imputer.owners, encoding.active_term_columns
+            ):
                 raise ValueError("the trees are for other columns")
 
     def __sklearn_tags__(self) -> Tags:

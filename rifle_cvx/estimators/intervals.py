@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 
 from rifle_cvx._utils.checks import Array, Mask, check_probability, check_shapes
 from rifle_cvx._utils.weights import Weights
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # The prior value of a variance component counts for this many rows: it decides only for rarely missing columns.
 _PRIOR_ROWS = 10
@@ -45,47 +45,47 @@ _COLUMNS = slice(2, None)
 _ALL_BUT_BASELINE = slice(1, None)
 
 
-class Lacking(NamedTuple):
+class MissingnessFeatures(NamedTuple):
     """What some rows are missing.
 
-    `gaps` marks each row's missing columns, and `lost` is the variance of the linear prediction that they hide.
+    `is_missing` marks each row's missing columns, and `lost_variance` is the variance of the linear prediction that they hide.
     """
 
-    gaps: Mask
-    lost: Array
+    is_missing: Mask
+    lost_variance: Array
 
     @property
     def design(self) -> Array:
         """The design matrix of the variance model, with a column for each component."""
-        return np.column_stack([np.ones(len(self.lost)), self.lost, self.gaps])
+        return np.column_stack([np.ones(len(self.lost_variance)), self.lost_variance, self.is_missing])
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class ConformalCalibration:
     """The variance model and the nonconformity scores, with the target in its standard deviations.
 
-    `costs` holds the variance components c. `scores` are in rising order, and `shares` has their rows' weights.
+    `variance_components` holds the variance components c. `scores` are in rising order, and `row_weights` has their rows' weights.
     """
 
-    costs: Array
+    variance_components: Array
     scores: Array
-    shares: Array
+    row_weights: Array
 
     def __post_init__(self) -> None:
-        n_components = len(self.costs)
-        check_shapes(self, costs=(n_components,))
-        check_shapes(self, scores=(len(self.shares),))
-        check_shapes(self, shares=(len(self.scores),))
+        n_components = len(self.variance_components)
+        check_shapes(self, variance_components=(n_components,))
+        check_shapes(self, scores=(len(self.row_weights),))
+        check_shapes(self, row_weights=(len(self.scores),))
         is_non_negative = all((values >= 0).all() for values in vars(self).values())
         if (np.diff(self.scores) < 0).any() or not is_non_negative:
             raise ValueError("a calibration holds values that are negative or out of order")
 
     @classmethod
-    def of(cls, errors: Array, rows: Lacking, weights: Weights, expected: Array | None = None) -> Self:
+    def of(cls, errors: Array, rows: MissingnessFeatures, weights: Weights, expected: Array | None = None) -> Self:
         """Calibrate on held-out errors. `expected` has the prior values of the columns' components, by default 0."""
         design = rows.design
         row_weights = np.ones(len(errors)) if weights is None else weights / weights.mean()
-        column_priors = np.zeros(rows.gaps.shape[1]) if expected is None else expected
+        column_priors = np.zeros(rows.is_missing.shape[1]) if expected is None else expected
         # For a linear model, the variance that the missing values hide adds to the error's one for one.
         prior = np.append(1.0, column_priors)
 
@@ -101,11 +101,11 @@ class Calibration:
         order = np.argsort(scores)
         return cls(_fit_components(errors, design, row_weights, prior), scores[order], row_weights[order])
 
-    def half_widths(self, rows: Lacking, level: float) -> Array:
+    def half_widths(self, rows: MissingnessFeatures, level: float) -> Array:
         """Return each new row's σ times the weighted conformal quantile of the scores at `level`."""
         # The new row counts too, with the expected weight of a row drawn from the population.
-        new_row_weight = self.shares @ self.shares / self.shares.sum()
-        coverages = np.cumsum(self.shares) / (self.shares.sum() + new_row_weight)
+        new_row_weight = self.row_weights @ self.row_weights / self.row_weights.sum()
+        coverages = np.cumsum(self.row_weights) / (self.row_weights.sum() + new_row_weight)
         rank = np.searchsorted(coverages, check_probability("level", level) - _LEVEL_ROUNDING)
         if rank == len(coverages):
             highest_level = np.floor(1e4 * coverages[-1]) / 1e4
@@ -113,10 +113,10 @@ class Calibration:
                 f"{len(coverages)} held-out rows support a level of at most {highest_level:g}; "
                 f"got {level:g}. Lower it, or fit to more rows"
             )
-        return self.scores[rank] * _standard_deviations(rows.design, self.costs)
+        return self.scores[rank] * _standard_deviations(rows.design, self.variance_components)
 
 
-def limits(predictions: Array, half_widths: Array, units: Units) -> Array:
+def interval_ends(predictions: Array, half_widths: Array, units: ColumnScaler) -> Array:
     """Return the lower and the upper end of each row's interval, in the target's own units."""
     standardised_ends = np.column_stack([predictions - half_widths, predictions + half_widths])
     return units.location + units.scale * standardised_ends

@@ -7,13 +7,13 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, name_list
 from rifle_cvx.core.problem import Problem, SolutionT_co
-from rifle_cvx.estimators.uncertainty import LEAST_RIDGE
+from rifle_cvx.estimators.uncertainty import MIN_RIDGE
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.selection import formulation_of
 from rifle_cvx.formulations.solve import UserSolver, solve
 from rifle_cvx.io.model_files.saved_code import SavedFunction
 from rifle_cvx.losses.expectation import ConvexLoss, Logistic
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 from rifle_cvx.preprocessing.encoding import Encoding
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def as_loss(loss: LossLike, *, of_margin: bool) -> ConvexLoss:
         loss = Loss(getattr(loss, "__name__", "custom").strip("<>"), loss)
     resolved = loss if isinstance(loss, Loss) else Loss.named(loss)
 
-    suitable_names = builtin.OF_MARGIN if of_margin else builtin.OF_RESIDUAL
+    suitable_names = builtin.MARGIN_LOSSES if of_margin else builtin.RESIDUAL_LOSSES
     family_name = resolved.name.partition(":")[0]
     if isinstance(resolved, BuiltinLoss) and family_name not in (*suitable_names, "squared"):
         other_task = "a regressor" if of_margin else "a classifier"
@@ -55,31 +55,31 @@ def as_loss(loss: LossLike, *, of_margin: bool) -> ConvexLoss:
 
 def usable_ridge(ridge: float, notes: list[str]) -> float:
     """Return the ridge, raised with a note if it is below the least that a `MarginProblem` needs."""
-    if ridge < LEAST_RIDGE:
-        notes.append(f"The ridge was raised to {LEAST_RIDGE:g}: the certificate needs one, and it keeps θ finite.")
-    return max(ridge, LEAST_RIDGE)
+    if ridge < MIN_RIDGE:
+        notes.append(f"The ridge was raised to {MIN_RIDGE:g}: the certificate needs one, and it keeps θ finite.")
+    return max(ridge, MIN_RIDGE)
 
 
-def standard_bounds(bounds: Limits | None, encoding: Encoding, unit: float = 1.0) -> dict[str, Array]:
+def standardised_bounds(bounds: BoundsLike | None, encoding: Encoding, unit: float = 1.0) -> dict[str, Array]:
     """Restate bounds on `coef_` as the arguments `lower` and `upper` on the active terms' standardised slopes.
 
     `unit` is the target's standard deviation. The result is empty if there are no bounds.
     """
     if bounds is None:
         return {}
-    if encoding.factors is not None:
+    if encoding.product_pairs is not None:
         raise ValueError("bounds on the coefficients need degree=1")
     active = encoding.active
-    lower, upper = limits_by_name(bounds, encoding.terms, "term")
+    lower, upper = read_bounds(bounds, encoding.terms, "term")
     is_unattainable = ~active & ((lower > 0) | (upper < 0))
     if is_unattainable.any():
         term = encoding.terms[np.argmax(is_unattainable)]
         raise ValueError(f"term {term!r} never varies, so its bounds must allow a coefficient of 0")
-    term_scales = encoding.units.scale[active]
+    term_scales = encoding.scaler.scale[active]
     return {"lower": lower[active] * term_scales / unit, "upper": upper[active] * term_scales / unit}
 
 
-def solve_noting(
+def solve_with_notes(
     problem: Problem[SolutionT_co], notes: list[str], solver: str | UserSolver, tol: float, max_iter: int | None
 ) -> SolutionT_co:
     """Solve an estimator's problem, and add a note if a `MarginProblem` fell back on the CVXPY reference."""

@@ -5,12 +5,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
+from rifle_cvx.preprocessing.column_types import column_as_floats
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
 from rifle_cvx.preprocessing.inputs import predictions_and_target
-from rifle_cvx.preprocessing.kinds import numbers_of
 
 
-class GappyRegressorMixin(RegressorMixin):
+class MissingTargetRegressorMixin(RegressorMixin):
     """A regressor whose `score` skips the rows with a missing target."""
 
     def score(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> float:
@@ -31,13 +31,13 @@ class GappyRegressorMixin(RegressorMixin):
             The coefficient of determination.
         """
         predictions, target = predictions_and_target(self.predict, X, y)
-        truth = numbers_of(self.target_name_, target)
+        truth = column_as_floats(self.target_name_, target)
         observed = ~np.isnan(truth)
         weights = None if sample_weight is None else np.asarray(sample_weight)[observed]
         return float(r2_score(truth[observed], predictions[observed], sample_weight=weights))
 
 
-class GappyClassifierMixin(ClassifierMixin):
+class MissingLabelClassifierMixin(ClassifierMixin):
     """A classifier whose `score` skips the rows with a missing label."""
 
     def score(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> float:

@@ -20,7 +20,7 @@ class Summary(str):
         return str(self)
 
 
-def layout(title: str, facts: Mapping[str, str], table: pd.DataFrame, *footnotes: str) -> Summary:
+def format_summary(title: str, facts: Mapping[str, str], table: pd.DataFrame, *footnotes: str) -> Summary:
     """Lay out a title, a list of labelled facts, a table, and any footnotes that are not empty."""
     label_width = max(map(len, facts))
     fact_lines = [f"{label:<{label_width}}  {printable(fact)}" for label, fact in facts.items()]
@@ -48,7 +48,7 @@ def weight_facts(effective_rows: float | None) -> dict[str, str]:
     return {"Weights": f"unequal, and worth about {effective_rows:.0f} equal rows"}
 
 
-def certificate_words(solution: Solution) -> str:
+def describe_certificate(solution: Solution) -> str:
     """Describe a solution's status, its duality gap and its solver."""
     return f"{solution.status}, gap {solution.gap:.1e} (solver {solution.solver}, by {solution.route})"
 

@@ -18,10 +18,10 @@ from rifle_cvx._utils.psd import is_psd, nearest_psd
 from rifle_cvx._utils.seeds import Seed, private_stream
 from rifle_cvx._utils.weights import Weights
 from rifle_cvx.formulations.margin.problem import Group
-from rifle_cvx.moments.classes import Classes
+from rifle_cvx.moments.classes import ClassMoments
 from rifle_cvx.moments.estimate import moments_of
 from rifle_cvx.moments.pairwise import weighted_moments
-from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate
 from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.covariances import Covariances
 
@@ -29,7 +29,7 @@ COVARIANCE_SETS = ("bootstrap", "box")
 # The most numbers in all the covariances of a problem. They take 800 MB.
 MAX_SET_CELLS = 100_000_000
 # The certificate needs some ridge; this much also keeps separable classes finite.
-LEAST_RIDGE = 1e-7
+MIN_RIDGE = 1e-7
 # A group needs a positive weight. This one is too small to move the fit.
 _MIN_GROUP_WEIGHT = 1e-12
 # A repaired covariance stays this far inside the PSD cone, so that rounding cannot take it out.
@@ -55,7 +55,7 @@ class CovarianceUncertainty:
             return Covariances(_made_psd(self.covariance))
         if self.n_resamples is None:
             moments = moments_of(self.rows, (), "pairwise", weights=self.weights)
-            estimate = replace(Centre.of(moments), covariance=self.covariance)
+            estimate = replace(MomentEstimate.of(moments), covariance=self.covariance)
             return estimate.repaired().box(radius)
         return Covariances([_made_psd(self.covariance + radius * deviation) for deviation in self._deviations])
 
@@ -81,7 +81,7 @@ class ClassUncertainty:
     the whole box.
     """
 
-    def __init__(self, classes: Classes, *, shared: bool, count: int | None, random_state: Seed) -> None:
+    def __init__(self, classes: ClassMoments, *, shared: bool, count: int | None, random_state: Seed) -> None:
         self.classes = classes
         self._is_shared = shared
         self._mixture = classes.shared if shared else classes.separate
@@ -96,7 +96,7 @@ class ClassUncertainty:
         """Return a group for each class, with its sets and its share of the weighted rows."""
         mixture = self._mixture
         # The residuals may be a sample of the rows, whose standard errors are larger than the whole table's.
-        sample_radius = radius * np.sqrt(self.classes.sampled)
+        sample_radius = radius * np.sqrt(self.classes.sampled_share)
         covariance_sets = [covariance.set_at(sample_radius) for covariance in self._covariances]
         if self._is_shared:
             covariance_sets = [covariance_sets[0] for _ in mixture.weights]
@@ -110,7 +110,7 @@ class ClassUncertainty:
         ]
 
 
-def one_against_the_rest(groups: list[Group]) -> list[list[Group]]:
+def one_vs_rest(groups: list[Group]) -> list[list[Group]]:
     """Return the groups of each one-vs-rest problem. Two classes need only one, in which the second is positive."""
     negatives = [replace(group, sign=-1) for group in groups]
     positive_classes = [1] if len(groups) == 2 else range(len(groups))

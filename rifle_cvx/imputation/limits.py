@@ -25,7 +25,7 @@ import numpy as np
 from scipy.special import bdtrc, log_ndtr, logsumexp, ndtr
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 
 # A false limit biases the analysis, so a test should raise a false alarm in about one column in a thousand.
 _PILE_UP_P_VALUE = 0.001
@@ -82,7 +82,7 @@ _CUT_OFF = "the distribution is cut off there"
 _LEVELS_OFF = "values level off towards it"
 
 
-class Limit(NamedTuple):
+class GuessedLimit(NamedTuple):
     """A floor or a ceiling, and the evidence for it in words. It is infinite if there is none."""
 
     value: float
@@ -111,7 +111,7 @@ def _heaps(counts: Indices) -> Indices:
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnFit:
+class ColumnRegression:
     """A column's linear regression on the others. The tests look at its lower end; `mirrored` turns it over.
 
     `observed` has every observed value, and `values` those of the fitted rows. `basis` is an orthonormal basis of
@@ -124,7 +124,7 @@ class ColumnFit:
     missing_means: Array
 
     @classmethod
-    def of(cls, column: Array, predictors: Array) -> "ColumnFit":
+    def of(cls, column: Array, predictors: Array) -> "ColumnRegression":
         """Fit the regression by least squares.
 
         `column` has NaN where it is missing. `predictors` is (rows, terms), standardised, and strongest first.
@@ -140,9 +140,9 @@ class ColumnFit:
         slopes = right[kept].T @ (left[:, kept].T @ (values - values.mean()) / singular[kept])
         return cls(column[~is_missing], values, left[:, kept], values.mean() + design[is_missing] @ slopes)
 
-    def mirrored(self) -> "ColumnFit":
+    def mirrored(self) -> "ColumnRegression":
         """Return the fit of the negated column, whose floor is this column's ceiling."""
-        return ColumnFit(-self.observed, -self.values, self.basis, -self.missing_means)
+        return ColumnRegression(-self.observed, -self.values, self.basis, -self.missing_means)
 
     @cached_property
     def least(self) -> float:
@@ -255,7 +255,7 @@ class ColumnFit:
         if self.residual_sd <= _ROUNDING_ERROR * self.marginal_sd:
             return np.inf
         # Skew is measured by the best transform of the residuals alone.
-        noise = ColumnFit(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
+        noise = ColumnRegression(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
         skewed = noise.gains(noise.candidate_floors).max()
         scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.marginal_sd)
         scaled = self.residuals * np.exp(-np.outer(_NOISE_SLOPES, scores))
@@ -297,20 +297,20 @@ class ColumnFit:
         return np.asarray(centred - self.basis @ (self.basis.T @ centred))
 
 
-def guessed_limits(fit: ColumnFit) -> tuple[Limit, Limit]:
+def guessed_limits(fit: ColumnRegression) -> tuple[GuessedLimit, GuessedLimit]:
     """Return the floor and the ceiling that the data show."""
     if len(fit.values) < _FEWEST_ROWS or np.ptp(fit.values) == 0:
-        return Limit(-np.inf), Limit(np.inf)
+        return GuessedLimit(-np.inf), GuessedLimit(np.inf)
     mirrored = fit.mirrored()
     floor = _floor(fit)
     ceiling = _floor(mirrored)
     low, high = conventional_scale(fit.observed)
     floor = _conventional_floor(fit, floor, low)
     ceiling = _conventional_floor(mirrored, ceiling, -high)
-    return floor, Limit(0.0 - ceiling.value, ceiling.evidence)
+    return floor, GuessedLimit(0.0 - ceiling.value, ceiling.evidence)
 
 
-class Logarithm(NamedTuple):
+class ShiftedLogarithm(NamedTuple):
     """The transform log(sign · (value − origin)), and the log-likelihood that a regression gains from it."""
 
     sign: float
@@ -331,16 +331,18 @@ class Logarithm(NamedTuple):
         return np.log(self.distances(values))
 
 
-def best_logarithm(fit: ColumnFit) -> Logarithm:
+def best_logarithm(fit: ColumnRegression) -> ShiftedLogarithm:
     """Return the likeliest shifted logarithm, from a floor or from a ceiling."""
     candidates = []
     for sign, end in ((1.0, fit), (-1.0, fit.mirrored())):
         gains = end.box_cox_gains(end.candidate_floors, 0.0)
-        candidates.append(Logarithm(sign, sign * float(end.candidate_floors[gains.argmax()]), float(gains.max())))
+        candidates.append(
+            ShiftedLogarithm(sign, sign * float(end.candidate_floors[gains.argmax()]), float(gains.max()))
+        )
     return max(candidates, key=lambda logarithm: logarithm.gain)
 
 
-def described_limits(name: str, floor: Limit, ceiling: Limit, is_whole: bool) -> list[str]:
+def describe_limits(name: str, floor: GuessedLimit, ceiling: GuessedLimit, is_whole: bool) -> list[str]:
     """Describe each limit that has evidence, as in "y >= 0 (values pile up there)"."""
     low = np.ceil(floor.value) + 0.0 if is_whole else floor.value
     high = np.floor(ceiling.value) if is_whole else ceiling.value
@@ -348,13 +350,13 @@ def described_limits(name: str, floor: Limit, ceiling: Limit, is_whole: bool) ->
     return [f"{inequality} ({evidence})" for inequality, evidence in sides if evidence]
 
 
-def declared_columns(bounds: Limits | None, names: list[str]) -> Mask:
+def declared_columns(bounds: BoundsLike | None, names: list[str]) -> Mask:
     """Mark the columns that `bounds` speaks of, if only to say that they have no limit."""
     if bounds is None:
         return np.zeros(len(names), dtype=bool)
     # The others keep the default, which no declaration gives, since infinite limits face outwards.
     default = np.full((2, len(names)), np.inf)
-    return np.asarray(limits_by_name(bounds, names, "column", default)[0] < np.inf)
+    return np.asarray(read_bounds(bounds, names, "column", default)[0] < np.inf)
 
 
 def conventional_scale(values: Array) -> tuple[float, float]:
@@ -365,32 +367,32 @@ def conventional_scale(values: Array) -> tuple[float, float]:
     return -np.inf, np.inf
 
 
-def _floor(fit: ColumnFit) -> Limit:
+def _floor(fit: ColumnRegression) -> GuessedLimit:
     """Test for a point mass, for truncation, and for a transform with a floor, in that order."""
     if fit.pile_up_p_value() < _PILE_UP_P_VALUE:
-        return Limit(fit.least, _PILE_UP)
+        return GuessedLimit(fit.least, _PILE_UP)
     expected = fit.rows_below(fit.means)
     is_cut_off = max(expected, fit.normal_rows_below()) > _CRITICAL_ROWS_BEYOND
     # One observed row reaches the extreme, so the ratio of these counts estimates how many missing rows pass it.
     if is_cut_off and fit.rows_below(fit.missing_means) <= _MOST_ROWS_CLIPPED * max(expected, 1.0):
-        return Limit(fit.least, _CUT_OFF)
+        return GuessedLimit(fit.least, _CUT_OFF)
     best = fit.profile.max()
     if best < _SEARCHED_LOG_RATIO or best < fit.alternative_gain or fit.has_long_tail():
-        return Limit(-np.inf)
+        return GuessedLimit(-np.inf)
     # The near end of the likelihood interval seldom lies beyond the true floor.
     nearest = np.argmax(fit.profile > best - _CRITICAL_LOG_RATIO)
     distance = fit.candidate_floors[0] - fit.candidate_floors[nearest]
-    return Limit(float(fit.least - distance), _LEVELS_OFF)
+    return GuessedLimit(float(fit.least - distance), _LEVELS_OFF)
 
 
-def _conventional_floor(fit: ColumnFit, searched: Limit, end: float) -> Limit:
+def _conventional_floor(fit: ColumnRegression, searched: GuessedLimit, end: float) -> GuessedLimit:
     """Return a floor at `end`, which no observed value passes, if the data favour it, and otherwise `searched`."""
     if searched.value >= end or not (fit.missing_means < end + _OUT_OF_REACH * fit.residual_sd).any():
         return searched
     if fit.least == end:
         is_exact_hit = fit.step < _PILE_UP_P_VALUE * fit.marginal_sd
         if is_exact_hit or fit.pile_up_p_value() < _CONVENTIONAL_P_VALUE:
-            return Limit(end, _PILE_UP)
+            return GuessedLimit(end, _PILE_UP)
     if fit.has_long_tail():
         return searched
     # Just inside the end, so that a logarithm or a logit of the column stays finite.
@@ -399,7 +401,7 @@ def _conventional_floor(fit: ColumnFit, searched: Limit, end: float) -> Limit:
         # The regression, as of a part on its total, has no noise to judge by. The values themselves are a fair sample.
         expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.marginal_sd)
         if expected > _CRITICAL_ROWS_BEYOND:
-            return Limit(floor, _CUT_OFF)
+            return GuessedLimit(floor, _CUT_OFF)
     gain = fit.gains(np.array([min(end - fit.step / 2, fit.candidate_floors[0])]))[0] - fit.gain_without_floor
     shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, searched.value - fit.step / 2)
     shift /= fit.residual_sd * np.sqrt(len(fit.missing_means))
@@ -407,11 +409,11 @@ def _conventional_floor(fit: ColumnFit, searched: Limit, end: float) -> Limit:
     needed = np.clip(_LOG_RATIO_PER_SHIFT * shift, 0.0, _COUNT_LOG_RATIO if may_be_count else _CRITICAL_LOG_RATIO)
     is_favoured = gain > needed and gain > fit.alternative_gain - _CRITICAL_LOG_RATIO
     if is_favoured or (searched.evidence and shift < _NEGLIGIBLE_SHIFT):
-        return Limit(floor, _LEVELS_OFF)
+        return GuessedLimit(floor, _LEVELS_OFF)
     return searched
 
 
-def _clipped_sum(fit: ColumnFit, floor: float) -> float:
+def _clipped_sum(fit: ColumnRegression, floor: float) -> float:
     """Return how much clipping at a floor would add to the sum of the imputed values, given normal errors."""
     if not np.isfinite(floor):
         return 0.0

@@ -11,23 +11,23 @@ import pandas as pd
 from sklearn.base import clone
 
 from rifle_cvx._utils.checks import Array, Mask, check_count, name_list
-from rifle_cvx._utils.replication import Client, Row, replicate
+from rifle_cvx._utils.replication import DaskClient, ResultRow, replicate
 from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.core.errors import ConvergenceWarning
-from rifle_cvx.estimators.declarations import standard_penalty
-from rifle_cvx.estimators.margins import standard_bounds
+from rifle_cvx.estimators.declarations import standardised_penalty
+from rifle_cvx.estimators.margins import standardised_bounds
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
-from rifle_cvx.estimators.summary import Summary, layout, reference_levels
+from rifle_cvx.estimators.summary import Summary, format_summary, reference_levels
 from rifle_cvx.imputation.multiple.impute import multiple_impute
 from rifle_cvx.inference.estimates import Estimates
-from rifle_cvx.moments.assumptions import curvature_notes, unseen_pairs
-from rifle_cvx.moments.calibration import repeated
+from rifle_cvx.moments.assumptions import nonlinearity_notes, unobserved_pair_notes
+from rifle_cvx.moments.calibration import repeat_rows
 from rifle_cvx.moments.em import Normal
-from rifle_cvx.moments.unshrunk import LEAST_VARIANCE, fit_unshrunk, needs_steadying
+from rifle_cvx.moments.unshrunk import MIN_VARIANCE, fit_unshrunk, needs_prior
+from rifle_cvx.preprocessing.column_types import column_as_floats
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
 from rifle_cvx.preprocessing.inputs import as_target, in_memory
-from rifle_cvx.preprocessing.kinds import numbers_of
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 from rifle_cvx.sets.base import UncertaintySet
 
 # Singular values of standardised rows below this share of the largest are rounding.
@@ -49,14 +49,14 @@ class Inference(Estimates):
     unshrunk_method: str = _LIKELIHOOD
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        fitted = layout(
+        fitted = format_summary(
             "The robust coefficients",
             self.facts,
             self.table(alpha).drop(columns=["t", "P>|t|"]),
             "These intervals say how far the fitted model would move with another sample, at the same settings. "
             "The radius and the ridge pull it towards 0, so they are not intervals for the true effects.",
         )
-        plain = layout(
+        plain = format_summary(
             "The population's coefficients",
             {"Settings": f"{self.unshrunk_method}, no radius and no ridge"},
             self.unshrunk.table(alpha),
@@ -75,7 +75,7 @@ def bootstrap_inference(
     n_boot: int = 200,
     random_state: int = 0,
     n_jobs: int | None = None,
-    client: Client | None = None,
+    client: DaskClient | None = None,
     progress: bool = False,
 ) -> Inference:
     """Refit `model` on resamples of the rows that it was fitted on, with its tuned settings held fixed."""
@@ -87,15 +87,15 @@ def bootstrap_inference(
     if len(table) != model.n_rows_:
         raise ValueError(f"the model was fitted on {model.n_rows_} rows, but X has {len(table)}")
     # Resampling the terms, and not the columns, keeps each coefficient's meaning the same throughout.
-    rows = np.column_stack([encoding.transform(table), numbers_of(model.target_name_, as_target(y, len(table)))])
+    rows = np.column_stack([encoding.transform(table), column_as_floats(model.target_name_, as_target(y, len(table)))])
     spare = np.count_nonzero(~np.isnan(rows[:, -1])) - rows.shape[1]
     if spare < 1:
         raise ValueError("standard errors need more rows with a target than there are terms")
     settings = {"moments": model.moments_, "radius": model.radius_, "ridge": model.ridge_, "degree": 1}
-    names, target = ["(intercept)", *model.terms_], Units.of(rows[:, -1:])
+    names, target = ["(intercept)", *model.terms_], ColumnScaler.of(rows[:, -1:])
     standard = np.column_stack([rows[:, :-1], target.standardise(rows[:, -1:])])
     labels = [*encoding.active_terms, model.target_name_]
-    plain, is_curved = _least_squares(standard, None, precision=1e-5), bool(curvature_notes(standard, labels))
+    plain, is_curved = _least_squares(standard, None, precision=1e-5), bool(nonlinearity_notes(standard, labels))
     refit = clone(model).set_params(**settings, **_on_standard_terms(model))
     trial = partial(_trial, refit, rows, None if is_curved else standard, plain.normal)
     draws = replicate(trial, [{}], check_count("n_boot", n_boot, least=2), random_state, n_jobs, client, progress)
@@ -103,7 +103,7 @@ def bootstrap_inference(
         warnings.warn("EM had not settled, so the unshrunk intervals may be wrong", ConvergenceWarning, stacklevel=2)
 
     def in_own_units(thetas: Array) -> Array:
-        coefficients, intercepts = encoding.in_own_units(thetas[:, :-1], thetas[:, -1])
+        coefficients, intercepts = encoding.to_original_units(thetas[:, :-1], thetas[:, -1])
         return np.column_stack([intercepts, coefficients])
 
     conversion = in_own_units(np.eye(rows.shape[1]))
@@ -122,7 +122,7 @@ def bootstrap_inference(
     else:
         theta, covariance = plain.theta, _covariance(draws["plain"])
     theta = target.scale * theta + np.append(np.zeros(len(theta) - 1), target.location)
-    warned = unseen_pairs(standard, labels)
+    warned = unobserved_pair_notes(standard, labels)
     for caution in warned:
         warnings.warn(caution, stacklevel=2)
     limits = {
@@ -132,7 +132,7 @@ def bootstrap_inference(
     notes = [f"{words} {name_list(np.array(names)[terms].tolist())}." for words, terms in limits.items() if terms.any()]
     if is_curved:
         notes.append("The data look curved where the gaps depend on other columns, so imputations stand in for EM.")
-    elif plain.normal is not None and needs_steadying(standard):
+    elif plain.normal is not None and needs_prior(standard):
         notes.append("Few rows are complete, so four pseudo-rows, as narrow as the data, steady the likelihood.")
     robust = estimates(np.append(model.intercept_, model.coef_), _covariance(draws["robust"]), n_boot, fragile)
     return Inference(
@@ -156,12 +156,12 @@ def bootstrap_inference(
 def _on_standard_terms(model: RobustRegressor) -> dict[str, object]:
     """The options that refer to terms or their units, for a refit to the standardised active terms."""
     encoding = model._encoding
-    found: dict[str, object] = {"bounds": tuple(standard_bounds(model.bounds, encoding).values()) or None}
-    if declared := standard_penalty(model.penalty, model.constraints, encoding):
+    found: dict[str, object] = {"bounds": tuple(standardised_bounds(model.bounds, encoding).values()) or None}
+    if declared := standardised_penalty(model.penalty, model.constraints, encoding):
         found |= {"penalty": declared.expression, "constraints": declared.constraints}
     if isinstance(model.covariance_set, UncertaintySet):
         found["covariance_set"] = model.covariance_set.transformed(
-            np.diag([*1 / encoding.units.scale[encoding.active], 1])
+            np.diag([*1 / encoding.scaler.scale[encoding.active], 1])
         )
     return found
 
@@ -176,7 +176,7 @@ class _LeastSquares(NamedTuple):
 
 def _least_squares(rows: Array, start: Normal | None, precision: float, counts: Array | None = None) -> _LeastSquares:
     """Of the last column on the others, with each row taken `counts` times."""
-    taken = rows if counts is None else repeated(rows, counts)
+    taken = rows if counts is None else repeat_rows(rows, counts)
     labelled, normal = taken[~np.isnan(taken[:, -1])], None
     if len(labelled) and not np.isnan(labelled).any():
         # The likelihood then factors, and working from the rows keeps the digits that a covariance would lose.
@@ -186,7 +186,7 @@ def _least_squares(rows: Array, start: Normal | None, precision: float, counts: 
     else:
         normal = fit_unshrunk(rows, weights=counts, start=start, precision=precision)
         mean, (values, vectors) = normal.mean, np.linalg.eigh(normal.covariance[:-1, :-1])
-        directions, pulls, kept = vectors.T, normal.covariance[-1, :-1] @ vectors, values > 10 * LEAST_VARIANCE
+        directions, pulls, kept = vectors.T, normal.covariance[-1, :-1] @ vectors, values > 10 * MIN_VARIANCE
     slopes = pulls[kept] / values[kept] @ directions[kept]
     free = np.column_stack([directions[~kept], -directions[~kept] @ mean[:-1]])
     return _LeastSquares(np.append(slopes, mean[-1] - slopes @ mean[:-1]), free, normal)
@@ -212,7 +212,7 @@ def _covariance(thetas: Iterable[Array]) -> Array:
 
 def _trial(
     refit: RobustRegressor, rows: Array, standard: Array | None, start: Normal | None, rng: np.random.Generator
-) -> list[Row]:
+) -> list[ResultRow]:
     chosen = rng.integers(len(rows), size=len(rows))
     robust = clone(refit).fit(rows[chosen, :-1], rows[chosen, -1])
     counts = np.bincount(chosen, minlength=len(rows)).astype(np.float64)
@@ -222,6 +222,6 @@ def _trial(
             "robust": np.append(robust.coef_, robust.intercept_),
             "plain": None if plain is None else plain.theta,
             "converged": plain is None or plain.normal is None or plain.normal.converged,
-            "constant": Units.of(rows[chosen, :-1]).scale == 0,
+            "constant": ColumnScaler.of(rows[chosen, :-1]).scale == 0,
         }
     ]

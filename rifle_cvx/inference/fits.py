@@ -21,7 +21,7 @@ from statsmodels.tsa.vector_ar.var_model import VARResults
 from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.separation import separated_terms
-from rifle_cvx.preprocessing.kinds import label_of
+from rifle_cvx.preprocessing.column_types import level_label
 
 _REFUSED: dict[type, str] = {
     MarkovSwitchingResults: "its regimes may swap places from one table to the next",
@@ -143,7 +143,7 @@ def _names(result: Result, inner: Result) -> "list[str] | pd.Index | None":
 def _outcomes(params: pd.DataFrame, inner: Result) -> list[str]:
     if isinstance(inner, MultinomialResults):  # The first outcome is the base, and has no column.
         labels = [inner.model._ynames_map[place] for place in range(1, params.shape[1] + 1)]
-        return [label_of(label) for label in labels]
+        return [level_label(label) for label in labels]
     if isinstance(inner, MultivariateLSResults):
         return list(np.atleast_1d(inner.model.endog_names))
     return list(params.columns)

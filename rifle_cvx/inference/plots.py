@@ -9,9 +9,9 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx._utils.text import printable
+from rifle_cvx.preprocessing.column_types import level_label
 from rifle_cvx.preprocessing.frames import TableLike, is_frame
 from rifle_cvx.preprocessing.inputs import as_table
-from rifle_cvx.preprocessing.kinds import label_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -118,7 +118,7 @@ def _bars(axes: "Axes", observed: pd.Series, fills: list[pd.Series]) -> None:
     axes.bar(places + 0.2, shares(drawn), 0.4, fill=False, linewidth=2, edgecolor=RED, label=_FILLED)
     for each in fills[:_MOST_TABLES]:
         axes.plot(places + 0.2, shares(each), ".", color=RED, alpha=0.25, label=_EACH)
-    labels = [plot_text(label_of(level), 14) for level in levels]
+    labels = [plot_text(level_label(level), 14) for level in levels]
     axes.set_xticks(places, labels, rotation=90 * (len("".join(labels)) > 28))
     if len(tally) > len(levels):
         axes.set_xlabel(f"the commonest {len(levels)} of {len(tally)} levels")

@@ -15,7 +15,7 @@ from statsmodels.genmod.families import Family
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from rifle_cvx._utils.checks import Array, check_probability, name_list
-from rifle_cvx.estimators.summary import Summary, layout
+from rifle_cvx.estimators.summary import Summary, format_summary
 from rifle_cvx.formulas.scope import callers_names
 from rifle_cvx.inference.analysis import Analysis, FormulaFit
 from rifle_cvx.inference.estimates import Estimates
@@ -95,7 +95,7 @@ class Pooled(Estimates):
             "from seed to seed. The intervals assume that the imputations suit this model and, unless they were "
             "shifted, that gaps depend only on what was observed."
         )
-        return layout("Estimates pooled by Rubin's rules", self.facts, table, footnote)
+        return format_summary("Estimates pooled by Rubin's rules", self.facts, table, footnote)
 
 
 def pool(

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from rifle_cvx._utils.checks import Array, check_count, check_probability, finite_array, name_list
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx.estimators.summary import Summary, layout
+from rifle_cvx.estimators.summary import Summary, format_summary
 from rifle_cvx.formulas.hypotheses import find_term
 from rifle_cvx.formulas.scope import ScopedFormula, callers_names
 from rifle_cvx.imputation.multiple.impute import multiple_impute
@@ -58,7 +58,7 @@ class TippingPoint:
             "which shift is right."
         )
         shown = self.table.rename(index="{:.6g}".format)
-        return layout(f"Tipping point for {self.term}", self.facts, shown, footnote)
+        return format_summary(f"Tipping point for {self.term}", self.facts, shown, footnote)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw on a matplotlib figure, by default a new one, and return it."""

@@ -40,8 +40,8 @@ class _LossParameter(NamedTuple):
     upper_limit: float
 
 
-OF_MARGIN = {"logistic": logistic, "hinge": hinge, "squared-hinge": squared_hinge}
-OF_RESIDUAL = {"squared": cp.square, "huber": huber, "absolute": cp.abs, "quantile": quantile}
+MARGIN_LOSSES = {"logistic": logistic, "hinge": hinge, "squared-hinge": squared_hinge}
+RESIDUAL_LOSSES = {"squared": cp.square, "huber": huber, "absolute": cp.abs, "quantile": quantile}
 _PARAMETERS = {"huber": _LossParameter("threshold", math.inf), "quantile": _LossParameter("level", 1.0)}
 
 
@@ -49,9 +49,9 @@ def named_expression(name: str) -> tuple[str, Callable[[cp.Expression], cp.Expre
     """Return the standard spelling of a name such as "huber:0.5", and the loss's expression."""
     kind, colon, parameter_text = str(name).partition(":")
     kind = kind.replace("_", "-")
-    expression: Callable[..., cp.Expression] | None = (OF_MARGIN | OF_RESIDUAL).get(kind)
+    expression: Callable[..., cp.Expression] | None = (MARGIN_LOSSES | RESIDUAL_LOSSES).get(kind)
     if expression is None or (colon and kind not in _PARAMETERS):
-        known = ", ".join([*OF_MARGIN, *OF_RESIDUAL, "huber:THRESHOLD", "quantile:LEVEL"])
+        known = ", ".join([*MARGIN_LOSSES, *RESIDUAL_LOSSES, "huber:THRESHOLD", "quantile:LEVEL"])
         raise ValueError(f"loss must be a Loss, or one of {known}; got {name!r}")
     if not colon:
         return kind, expression

@@ -14,7 +14,7 @@ from scipy.special import expit
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
 from rifle_cvx.losses.atoms import atom_name
-from rifle_cvx.losses.row_loss import Jet, resolution, usual
+from rifle_cvx.losses.row_loss import ValueAndDerivatives, median_of_positive, score_resolution
 
 _ZERO = np.zeros(())
 _ONE = np.ones(())
@@ -23,29 +23,29 @@ _ONE = np.ones(())
 _KinkScales = dict[tuple[int, int], float]
 
 
-def _exp(node: cp.Expression, x: Array) -> Jet:
+def _exp(node: cp.Expression, x: Array) -> ValueAndDerivatives:
     value = np.exp(x)
-    return Jet(value, value, value)
+    return ValueAndDerivatives(value, value, value)
 
 
-def _logistic(node: cp.Expression, x: Array) -> Jet:
+def _logistic(node: cp.Expression, x: Array) -> ValueAndDerivatives:
     slope = expit(x)
-    return Jet(np.logaddexp(0.0, x), slope, slope * expit(-x))
+    return ValueAndDerivatives(np.logaddexp(0.0, x), slope, slope * expit(-x))
 
 
-def _huber(node: cp.Expression, x: Array) -> Jet:
+def _huber(node: cp.Expression, x: Array) -> ValueAndDerivatives:
     clipped = np.clip(x, -node.M.value, node.M.value)
-    return Jet(clipped * (2 * x - clipped), 2 * clipped, 2.0 * (clipped == x))
+    return ValueAndDerivatives(clipped * (2 * x - clipped), 2 * clipped, 2.0 * (clipped == x))
 
 
-def _power(node: cp.Expression, x: Array) -> Jet:
+def _power(node: cp.Expression, x: Array) -> ValueAndDerivatives:
     p = float(node.p.value)
     nonzero_x = np.where(x == 0, 1e-100, x)
-    return Jet(x**p, p * x ** (p - 1), p * (p - 1) * nonzero_x ** (p - 2))
+    return ValueAndDerivatives(x**p, p * x ** (p - 1), p * (p - 1) * nonzero_x ** (p - 2))
 
 
 # Each gives an atom's value and derivatives with respect to its own argument x.
-_UNARY_RULES: dict[str, Callable[[cp.Expression, Array], Jet]] = {
+_UNARY_RULES: dict[str, Callable[[cp.Expression, Array], ValueAndDerivatives]] = {
     "exp": _exp,
     "logistic": _logistic,
     "huber": _huber,
@@ -65,19 +65,19 @@ class RowExpression:
         self.expression = expression
         self.score = score
 
-    def rounded(self, scores: Array) -> tuple[Array, Array]:
+    def values_and_errors(self, scores: Array) -> tuple[Array, Array]:
         """Return the losses, and bounds on their rounding errors."""
         with np.errstate(all="ignore"):
             return self._value_and_error(self.expression, scores)
 
-    def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
-        """Return a function from scores and a smoothing level to derivatives, as `RowLosses` describes."""
+    def smoothed_derivatives(self, start: Array) -> Callable[[Array, float], ValueAndDerivatives]:
+        """Return a function from scores and a smoothing level to derivatives, as `LossWithTargets` describes."""
         kink_scales: _KinkScales = {}
 
-        def derivatives(scores: Array, smoothing: float) -> Jet:
+        def derivatives(scores: Array, smoothing: float) -> ValueAndDerivatives:
             with np.errstate(all="ignore"):
                 jet = self._differentiate(self.expression, scores, smoothing, kink_scales)
-            return Jet._make(np.broadcast_to(part, scores.shape) for part in jet)
+            return ValueAndDerivatives._make(np.broadcast_to(part, scores.shape) for part in jet)
 
         # The first call records the scales.
         derivatives(start, 0.0)
@@ -122,16 +122,18 @@ class RowExpression:
                 error = 2 * np.abs(jet.slope) * errors[0] + 2 * EPSILON * np.abs(value)
         return value, error + EPSILON * np.abs(value)
 
-    def _differentiate(self, node: cp.Expression, scores: Array, smoothing: float, kink_scales: _KinkScales) -> Jet:
+    def _differentiate(
+        self, node: cp.Expression, scores: Array, smoothing: float, kink_scales: _KinkScales
+    ) -> ValueAndDerivatives:
         """Return a node's value and its derivatives in the score, by the chain rule."""
         if node is self.score:
-            return Jet(scores, _ONE, _ZERO)
+            return ValueAndDerivatives(scores, _ONE, _ZERO)
         if node.is_constant():
-            return Jet(np.asarray(node.value), _ZERO, _ZERO)
+            return ValueAndDerivatives(np.asarray(node.value), _ZERO, _ZERO)
         if not self._has_rule(node):
             step = np.maximum(1e-4 * np.abs(scores), 1e-5)
             left, value, right = self._evaluate_in_cvxpy(node, np.array([scores - step, scores, scores + step]))
-            return Jet(value, (right - left) / (2 * step), (left + right - 2 * value) / step**2)
+            return ValueAndDerivatives(value, (right - left) / (2 * step), (left + right - 2 * value) / step**2)
         arguments = [self._differentiate(argument, scores, smoothing, kink_scales) for argument in node.args]
         name = atom_name(node)
         if name in _KINKED_ATOMS:
@@ -139,7 +141,7 @@ class RowExpression:
         x = arguments[0]
         match name:
             case "add":
-                return Jet._make(reduce(np.add, summands) for summands in zip(*arguments, strict=True))
+                return ValueAndDerivatives._make(reduce(np.add, summands) for summands in zip(*arguments, strict=True))
             case "neg":
                 return _scaled(x, -_ONE)
             case "multiply" if node.args[0].is_constant():
@@ -149,7 +151,9 @@ class RowExpression:
             case "div":
                 return _scaled(x, 1 / arguments[1].value)
         outer = _UNARY_RULES[name](node, x.value)
-        return Jet(outer.value, outer.slope * x.slope, outer.curvature * x.slope**2 + outer.slope * x.curvature)
+        return ValueAndDerivatives(
+            outer.value, outer.slope * x.slope, outer.curvature * x.slope**2 + outer.slope * x.curvature
+        )
 
     def _has_rule(self, node: cp.Expression) -> bool:
         """Return whether the node is a known atom that acts on each row alone."""
@@ -165,8 +169,8 @@ class RowExpression:
 
 
 def _smooth_kinks(
-    node: cp.Expression, arguments: list[Jet], scores: Array, smoothing: float, kink_scales: _KinkScales
-) -> Jet:
+    node: cp.Expression, arguments: list[ValueAndDerivatives], scores: Array, smoothing: float, kink_scales: _KinkScales
+) -> ValueAndDerivatives:
     """Differentiate abs, maximum or minimum as smooth maxima, by |x| = max(x, −x) and min(a, b) = −max(−a, −b)."""
     name = atom_name(node)
     if name == "abs":
@@ -178,8 +182,8 @@ def _smooth_kinks(
         key = (id(node), position)
         if key not in kink_scales:
             distances = np.abs(maximum.value - branch.value)
-            is_off_kink = distances > np.abs(maximum.slope - branch.slope) * resolution(scores)
-            kink_scales[key] = usual(distances[is_off_kink])
+            is_off_kink = distances > np.abs(maximum.slope - branch.slope) * score_resolution(scores)
+            kink_scales[key] = median_of_positive(distances[is_off_kink])
         maximum = _smooth_maximum(maximum, branch, smoothing * kink_scales[key])
     return _scaled(maximum, sign)
 
@@ -193,11 +197,13 @@ def _product(a: Array, b: Array) -> Array:
     return np.where(is_zero, 0.0, product)
 
 
-def _scaled(jet: Jet, factor: Array) -> Jet:
-    return Jet(_product(jet.value, factor), _product(jet.slope, factor), _product(jet.curvature, factor))
+def _scaled(jet: ValueAndDerivatives, factor: Array) -> ValueAndDerivatives:
+    return ValueAndDerivatives(
+        _product(jet.value, factor), _product(jet.slope, factor), _product(jet.curvature, factor)
+    )
 
 
-def _smooth_maximum(a: Jet, b: Jet, width: float) -> Jet:
+def _smooth_maximum(a: ValueAndDerivatives, b: ValueAndDerivatives, width: float) -> ValueAndDerivatives:
     """Differentiate (a + b + √((a − b)² + width²)) / 2, which is smooth, convex, and rises with both."""
     difference = a.value - b.value
     root = np.maximum(np.hypot(difference, width), 1e-300)
@@ -207,7 +213,7 @@ def _smooth_maximum(a: Jet, b: Jet, width: float) -> Jet:
     a_weight = np.where(difference > 0, 1 - smaller_weight, smaller_weight)
     b_weight = np.where(difference > 0, smaller_weight, 1 - smaller_weight)
     kink_curvature = (width / root) ** 2 / (2 * root) * (a.slope - b.slope) ** 2
-    return Jet(
+    return ValueAndDerivatives(
         np.maximum(a.value, b.value) + excess,
         a_weight * a.slope + b_weight * b.slope,
         a_weight * a.curvature + b_weight * b.curvature + kink_curvature,

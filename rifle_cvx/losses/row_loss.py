@@ -12,7 +12,7 @@ from rifle_cvx._utils.rounding import EPSILON
 LARGEST_SCORE = 1e150
 
 
-class Jet(NamedTuple):
+class ValueAndDerivatives(NamedTuple):
     """A function's values, with its first and second derivatives at the same points."""
 
     value: Array
@@ -20,13 +20,13 @@ class Jet(NamedTuple):
     curvature: Array
 
 
-class RowLosses(Protocol):
+class LossWithTargets(Protocol):
     """A loss with its targets. Scores have one entry for each row along their last axis."""
 
-    def rounded(self, scores: Array) -> tuple[Array, Array]:
+    def values_and_errors(self, scores: Array) -> tuple[Array, Array]:
         """Return the losses, and bounds on their rounding errors."""
 
-    def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
+    def smoothed_derivatives(self, start: Array) -> Callable[[Array, float], ValueAndDerivatives]:
         """Return a function from scores and a smoothing level to the derivatives of a smoothed loss.
 
         Each kink is smoothed over a width: that level, times the typical distance from the kink at the scores `start`.
@@ -38,17 +38,17 @@ class RowLoss(Protocol):
 
     name: str
 
-    def of(self, y: Array) -> RowLosses:
+    def with_targets(self, y: Array) -> LossWithTargets:
         """Return the loss with these targets, as a function of the scores alone."""
         ...
 
 
-def resolution(scores: Array) -> Array:
+def score_resolution(scores: Array) -> Array:
     """Return the distance within which two scores count as tied."""
     return 8 * EPSILON * np.abs(scores) + 1 / LARGEST_SCORE
 
 
-def usual(sizes: Array) -> float:
+def median_of_positive(sizes: Array) -> float:
     """Return the median of the positive sizes, or 1 if there are none."""
     positive = sizes[sizes > 0]
     return float(np.median(positive)) if positive.size else 1.0

@@ -34,13 +34,13 @@ class ScoreLoss:
         errors = []
         for y in _PROBE_TARGETS:
             try:
-                self.of(np.array(y))
+                self.with_targets(np.array(y))
                 return
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
 
-    def of(self, y: Array) -> RowExpression:
+    def with_targets(self, y: Array) -> RowExpression:
         """Check the loss at some targets, since its convexity may depend on their signs, and bind it to them.
 
         Parameters
@@ -58,8 +58,8 @@ class ScoreLoss:
         expression = self._build_expression(score, y, label)
         losses = RowExpression(expression, score)
         probe_scores = np.sin(np.arange(1.0, len(y) + 1))
-        values, _ = losses.rounded(probe_scores)
-        values_at_zero, _ = losses.rounded(0 * probe_scores)
+        values, _ = losses.values_and_errors(probe_scores)
+        values_at_zero, _ = losses.values_and_errors(0 * probe_scores)
         if not np.isfinite(values_at_zero).all() and np.isnan(values).any():
             raise ValueError(f"the target {y[np.isnan(values)][0]:g} is outside the domain of the {label}")
         if not expression.is_convex():
@@ -70,7 +70,7 @@ class ScoreLoss:
         for fixed_rows in (slice(0, None, 2), slice(0, 1), slice(-1, None)):
             moved_scores = probe_scores + 1.0
             moved_scores[fixed_rows] = probe_scores[fixed_rows]
-            moved_values, _ = losses.rounded(moved_scores)
+            moved_values, _ = losses.values_and_errors(moved_scores)
             if not np.array_equal(moved_values[fixed_rows], values[fixed_rows], equal_nan=True):
                 raise ValueError(f"{label} must give each row a value that depends on its own score alone")
         return losses

@@ -21,8 +21,8 @@ from rifle_cvx._utils.blocks import Blocks, as_blocks
 from rifle_cvx._utils.checks import Array, Mask, name_list
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx.moments.moments import MIN_PAIR_COUNT
-from rifle_cvx.moments.unshrunk import completed, fit_unshrunk
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.moments.unshrunk import draw_missing_values, fit_unshrunk
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # The family-wise level of each test. It is low, since a false alarm reaches the user as a warning.
 _SIGNIFICANCE_LEVEL = 0.01
@@ -38,7 +38,7 @@ _MAX_SQUARE = 9.0
 _ROUNDING_ERROR = 1e-8
 
 
-def unseen_pairs(table: Array, names: Sequence[str]) -> list[str]:
+def unobserved_pair_notes(table: Array, names: Sequence[str]) -> list[str]:
     """Return one note if some pairs of columns are almost never observed together, and otherwise none."""
     observed = (~np.isnan(table)).astype(np.float64)
     unobserved_pairs = np.argwhere(np.triu(observed.T @ observed < MIN_PAIR_COUNT, 1))
@@ -51,13 +51,13 @@ def unseen_pairs(table: Array, names: Sequence[str]) -> list[str]:
     ]
 
 
-def curvature_notes(table: Array | Blocks, names: Sequence[str]) -> list[str]:
+def nonlinearity_notes(table: Array | Blocks, names: Sequence[str]) -> list[str]:
     """Return one note if the table, in any units, shows a nonlinearity that biases EM, and otherwise none."""
     n_sampled = int(np.clip(_MAX_SAMPLED_CELLS // max(len(names), 1), _MIN_SAMPLED_ROWS, _MAX_SAMPLED_ROWS))
     rows = as_blocks(table).sample(n_sampled)
     if not np.isnan(rows).any():
         return []
-    scaler = Units.of(rows)
+    scaler = ColumnScaler.of(rows)
     varying = np.flatnonzero(scaler.scale > 0)
     rows = scaler.standardised_columns(rows, varying)
     dependence = _missingness_scores(rows)
@@ -82,7 +82,7 @@ def curvature_notes(table: Array | Blocks, names: Sequence[str]) -> list[str]:
 def _nonlinear_columns(rows: Array, dependence: Array) -> list[int]:
     """Return the columns that fail the test of linearity, given the `_missingness_scores` of the rows."""
     normal = fit_unshrunk(rows, precision=0.03, max_steps=200)
-    imputed = completed(rows, normal, private_stream(0, "curvature"))
+    imputed = draw_missing_values(rows, normal, private_stream(0, "curvature"))
     missing = np.isnan(rows)
     scores = [_nonlinearity_scores(imputed, missing, j, dependence[j] > 0) for j in range(rows.shape[1])]
     critical = _bonferroni_critical_value(sum(map(len, scores)))

@@ -37,15 +37,15 @@ _MIN_ERROR_SHARE = 0.25
 _ROUNDING_ERROR = 1e-12
 
 
-def repeated(rows: Array, times: Array) -> Array:
+def repeat_rows(rows: Array, times: Array) -> Array:
     """Repeat each row the given number of times."""
     return np.repeat(rows, times.astype(np.intp), axis=0)
 
 
 def resampled(table: Blocks[Array], weights: Weights, times: np.ndarray) -> tuple[Blocks[Array], Weights]:
     """Return the resample that has each row so many times, and the weights of its rows."""
-    rows = table.map(repeated, table.split(times))
-    return rows, None if weights is None else repeated(weights, times)
+    rows = table.map(repeat_rows, table.split(times))
+    return rows, None if weights is None else repeat_rows(weights, times)
 
 
 class _Replicate(NamedTuple):

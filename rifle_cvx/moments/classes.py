@@ -12,13 +12,13 @@ import numpy as np
 
 from rifle_cvx._utils.blocks import Blocks, sampled_weights
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx._utils.weights import Weights, among, as_rows
-from rifle_cvx.moments.conditional import GappyRows
-from rifle_cvx.moments.em import Effort, Normal, fit_normal
+from rifle_cvx._utils.weights import Weights, scale_to_effective_size, weights_of_rows
+from rifle_cvx.moments.conditional import IncompleteRows
+from rifle_cvx.moments.em import EMStoppingRule, Normal, fit_normal
 from rifle_cvx.moments.mixture import Mixture, fit_mixture, m_step
 from rifle_cvx.moments.pairwise import weighted_sums
-from rifle_cvx.moments.scores import invertible
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.moments.scores import well_conditioned
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # EM iterations for one class's covariance, and over the missing labels. Both start from the shared fit, and every
 # fold repeats them, so they trade full convergence for time.
@@ -56,13 +56,13 @@ class _LabelledBlock(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Classes:
+class ClassMoments:
     """The moments of each class, and the rows that they came from.
 
     `shared` has the class means and the pooled within-class covariance. `counts` has each class's number of observed
     values in each column, which with weights is an effective sample size. Those two come from every row.
 
-    The rest comes from `table`, which is the `sampled` share of the rows. `codes` has each row's class, or −1 if its
+    The rest comes from `table`, which is the `sampled_share` share of the rows. `codes` has each row's class, or −1 if its
     label is missing, and `weights` has its weight.
     """
 
@@ -71,7 +71,7 @@ class Classes:
     method: str
     shared: Mixture
     counts: Array
-    sampled: float = 1.0
+    sampled_share: float = 1.0
     weights: Weights = None
 
     @classmethod
@@ -81,19 +81,19 @@ class Classes:
         codes: Indices,
         count: int,
         method: str,
-        effort: Effort,
+        effort: EMStoppingRule,
         whole: Blocks | None = None,
         weights: Weights = None,
-    ) -> "Classes":
+    ) -> "ClassMoments":
         """Estimate the moments of `count` classes.
 
-        If `table` is a sample, `whole` has every row, with the codes as a last column. `weights` are for every row.
+        If `table` is a sample, `marginal` has every row, with the codes as a last column. `weights` are for every row.
         """
-        weights = as_rows(weights)
+        weights = scale_to_effective_size(weights)
         if whole is None:
             blocks = Blocks([_LabelledBlock(table, codes[:, None] == np.arange(count), weights)])
         else:
-            blocks = whole.map(partial(_LabelledBlock.from_last_column, count), *whole.along(weights))
+            blocks = whole.map(partial(_LabelledBlock.from_last_column, count), *whole.weight_arguments(weights))
         shared = _fit_by_em(blocks, effort, weights) if method == "em" else _fit_pairwise(blocks, shared=True)
         sampled = 1.0 if whole is None else len(table) / whole.n_rows
         counts = _effective_counts(blocks)
@@ -108,20 +108,20 @@ class Classes:
         covariances = []
         for mean, members in zip(self.shared.means, self._membership.T, strict=True):
             normal = Mixture(np.ones(1), mean[None], within[None])
-            rows = GappyRows(self.table[members], as_rows(among(self.weights, members)))
+            rows = IncompleteRows(self.table[members], scale_to_effective_size(weights_of_rows(self.weights, members)))
             if members.any():
                 normal = fit_mixture(normal, rows, _CLASS_ITERATIONS, target=within, prior=len(within))
             covariances.append(normal.covariances)
         # A mean from few values is better taken from the joint fit, which shrinks it.
         return replace(self.shared, covariances=np.concatenate(covariances))
 
-    def with_posterior_labels(self) -> "Classes":
+    def with_posterior_labels(self) -> "ClassMoments":
         """Run EM over the missing labels: each unlabelled row counts for a class by its posterior probability."""
-        rows = GappyRows(self.table, self.weights)
+        rows = IncompleteRows(self.table, self.weights)
         allowed = self._membership | (self.codes < 0)[:, None]
         mixture = self.shared
         for _ in range(_LABEL_ITERATIONS):
-            within = invertible(mixture.covariances[0])
+            within = well_conditioned(mixture.covariances[0])
             mixture = _with_tied_covariance(mixture, within)
             posterior = mixture.posterior(rows, allowed)
             blocks = Blocks([_LabelledBlock(self.table, posterior.responsibilities, self.weights)])
@@ -131,18 +131,18 @@ class Classes:
                 mixture = m_step(mixture, rows, posterior, target=np.diag(within.diagonal()), prior=1.0)
                 mixture = _with_pooled_covariance(mixture)
         codes = posterior.responsibilities.argmax(axis=1)
-        return Classes(self.table, codes, self.method, mixture, _effective_counts(blocks), weights=self.weights)
+        return ClassMoments(self.table, codes, self.method, mixture, _effective_counts(blocks), weights=self.weights)
 
     @cached_property
-    def whole(self) -> Normal:
+    def marginal(self) -> Normal:
         """One normal distribution for all rows, to condition on when a row is incomplete."""
         pooled = self.shared.pooled()
-        return Normal(pooled.mean, invertible(pooled.covariance))
+        return Normal(pooled.mean, well_conditioned(pooled.covariance))
 
     def residuals(self, code: int | None) -> tuple[Array, Weights]:
         """Return the rows of one class, or all labelled rows, less their class's mean; and their weights."""
         rows = self.codes >= 0 if code is None else self.codes == code
-        return self.table[rows] - self.shared.means[self.codes[rows]], among(self.weights, rows)
+        return self.table[rows] - self.shared.means[self.codes[rows]], weights_of_rows(self.weights, rows)
 
     @property
     def _membership(self) -> Mask:
@@ -156,7 +156,7 @@ def _class_probabilities(sizes: Array) -> Array:
 
 def _effective_counts(blocks: Blocks[_LabelledBlock]) -> Array:
     """Return the effective sample size (Σw)²/Σw², by class and column."""
-    total, squared_total = blocks.total(lambda block: block.observed_totals(1, 2))
+    total, squared_total = blocks.map_reduce(lambda block: block.observed_totals(1, 2))
     return total * (total / np.where(squared_total > 0, squared_total, 1.0))
 
 
@@ -168,15 +168,15 @@ def _with_pooled_covariance(mixture: Mixture) -> Mixture:
     return _with_tied_covariance(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
 
 
-def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: Effort, weights: Weights) -> Mixture:
+def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: EMStoppingRule, weights: Weights) -> Mixture:
     """Fit one normal distribution to the table and the class indicators, and condition on the indicators.
 
     With every label present that is the maximum-likelihood fit of a shared covariance. Rows without a
     label still inform the covariance of the columns.
     """
-    sizes = blocks.total(lambda block: block.class_weights().sum(axis=1))
+    sizes = blocks.map_reduce(lambda block: block.class_weights().sum(axis=1))
     proportions = sizes / sizes.sum()
-    scaler = Units(proportions, np.sqrt(proportions * (1 - proportions)))
+    scaler = ColumnScaler(proportions, np.sqrt(proportions * (1 - proportions)))
 
     def with_indicators(block: _LabelledBlock) -> Array:
         is_labelled = block.membership.any(axis=1, keepdims=True)
@@ -208,9 +208,9 @@ def _fit_pairwise(blocks: Blocks[_LabelledBlock], *, shared: bool) -> Mixture:
         ]
         return np.array([sums.products for sums in by_class]), np.array([sums.counts for sums in by_class])
 
-    sizes, (counts, weight_totals), value_totals = blocks.total(first_pass)
+    sizes, (counts, weight_totals), value_totals = blocks.map_reduce(first_pass)
     means = value_totals / np.where(counts > _NEGLIGIBLE_COUNT, weight_totals, _NEGLIGIBLE_COUNT)
-    products, pair_counts = blocks.total(second_pass)
+    products, pair_counts = blocks.map_reduce(second_pass)
     is_estimable = (counts[:, None] > 1) & (counts[..., None] > 1) & (pair_counts > 0)
     covariances = np.where(is_estimable, products / np.maximum(pair_counts, 1e-300), np.eye(means.shape[1]))
     mixture = Mixture(_class_probabilities(sizes), means, covariances)

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from rifle_cvx._utils.batched_cholesky import MOST_ORDER
+from rifle_cvx._utils.batched_cholesky import MAX_BATCHED_ORDER
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.threads import thread_map
 from rifle_cvx._utils.weights import Weights
 from rifle_cvx.moments.conditional_kernels import centre_observed, condition_by_pattern, condition_in_batches
@@ -40,12 +40,12 @@ _Task = Callable[..., tuple[Array, Array, bool]]
 class Expectation:
     """The result of an E-step.
 
-    `filled` holds the rows less the mean, with each missing value at its conditional mean. `covariance_sum` is the
+    `centred_rows` holds the rows less the mean, with each missing value at its conditional mean. `covariance_sum` is the
     sum of the rows' conditional covariances. `deviances` is −2 log-likelihood of each row's observed values, up to
     a constant. `precision` is the inverse of the covariance.
     """
 
-    filled: Array
+    centred_rows: Array
     covariance_sum: Array
     deviances: Array
     precision: Array
@@ -58,30 +58,30 @@ class InvertedCovariance(NamedTuple):
     log_det: float
 
 
-def step_work(patterns: Patterns) -> float:
+def e_step_work(patterns: MissingnessPatterns) -> float:
     """Estimate the arithmetic operations in one E-step. Those of matrix products are fast, and count as less."""
     n = len(patterns.order)
-    d = patterns.seen.shape[1]
-    n_observed = patterns.seen.sum(axis=1)
+    d = patterns.observed.shape[1]
+    n_observed = patterns.observed.sum(axis=1)
     factor_orders = np.minimum(n_observed, d - n_observed)
     return float((factor_orders**3.0).sum()) + n * d * d / 4 + d**3
 
 
-class GappyRows:
+class IncompleteRows:
     """An incomplete table, prepared for repeated E-steps. A fit to it counts each row `weights` times."""
 
     def __init__(self, table: Array, weights: Weights = None) -> None:
         self.weights = weights
-        self.seen = np.ascontiguousarray(~np.isnan(table))
-        self.values = np.ascontiguousarray(np.where(self.seen, table, 0.0))
-        self._mostly_missing = 2 * self.seen.sum(axis=1) < table.shape[1]
+        self.observed = np.ascontiguousarray(~np.isnan(table))
+        self.values = np.ascontiguousarray(np.where(self.observed, table, 0.0))
+        self._mostly_missing = 2 * self.observed.sum(axis=1) < table.shape[1]
 
     @cached_property
-    def patterns(self) -> Patterns:
+    def patterns(self) -> MissingnessPatterns:
         """The rows, grouped by missingness pattern."""
-        return Patterns.of(self.seen)
+        return MissingnessPatterns.of(self.observed)
 
-    def expect(
+    def e_step(
         self, mean: Array, covariance: Array, *, with_spread: bool = True, weights: Array | None = None
     ) -> Expectation | None:
         """Run the E-step, or return None if the covariance is not positive definite.
@@ -92,7 +92,7 @@ class GappyRows:
         inverted = inverse_and_log_det(covariance)
         if inverted is None:
             return None
-        rows = centre_observed(self.values, self.seen, np.array(mean, dtype=np.float64))
+        rows = centre_observed(self.values, self.observed, np.array(mean, dtype=np.float64))
         deviances = np.zeros(len(rows))
         if weights is None:
             weights = np.full(len(rows), float(with_spread))
@@ -137,20 +137,20 @@ class GappyRows:
     @cached_property
     def _tasks(self) -> list[_Task]:
         """The kernel calls. They depend on the table alone, never on the thread count, so sums are reproducible."""
-        n_observed = np.count_nonzero(self.patterns.seen, axis=1)
+        n_observed = np.count_nonzero(self.patterns.observed, axis=1)
         sizes = np.diff(self.patterns.starts)
-        factor_orders = np.minimum(n_observed, self.seen.shape[1] - n_observed)
-        is_rare = (sizes <= _MAX_RARE_PATTERN_ROWS) & (factor_orders <= MOST_ORDER)
+        factor_orders = np.minimum(n_observed, self.observed.shape[1] - n_observed)
+        is_rare = (sizes <= _MAX_RARE_PATTERN_ROWS) & (factor_orders <= MAX_BATCHED_ORDER)
         row_is_rare = np.repeat(is_rare, sizes)
 
         tasks: list[_Task] = []
         common_starts = np.append(0, sizes[~is_rare].cumsum())
-        common = Patterns(self.patterns.seen[~is_rare], self.patterns.order[~row_is_rare], common_starts)
+        common = MissingnessPatterns(self.patterns.observed[~is_rare], self.patterns.order[~row_is_rare], common_starts)
         # An empty table needs one task too, for its sums of 0.
         if len(common.order) or not len(sizes):
-            for first, last in common.chunks(4 * step_work(common)):
+            for first, last in common.chunks(4 * e_step_work(common)):
                 starts = common.starts[first : last + 1]
-                tasks.append(partial(condition_by_pattern, common.seen[first:last], starts, common.order))
+                tasks.append(partial(condition_by_pattern, common.observed[first:last], starts, common.order))
 
         if is_rare.any():
             counts = np.repeat(n_observed[is_rare], sizes[is_rare])
@@ -161,7 +161,7 @@ class GappyRows:
             split_rows = np.array_split(rows, n_tasks)
             split_counts = np.array_split(counts[by_count], n_tasks)
             for task_rows, task_counts in zip(split_rows, split_counts, strict=True):
-                tasks.append(partial(condition_in_batches, self.seen, task_rows, task_counts))
+                tasks.append(partial(condition_in_batches, self.observed, task_rows, task_counts))
         return tasks
 
 

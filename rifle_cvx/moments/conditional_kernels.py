@@ -17,7 +17,7 @@ empty, only those sums are computed.
 
 import numpy as np
 
-from rifle_cvx._utils.batched_cholesky import MOST_ORDER, factor_lanes, invert_lanes, solve_lanes
+from rifle_cvx._utils.batched_cholesky import MAX_BATCHED_ORDER, factor_batch, invert_batch, solve_batch
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 
@@ -146,7 +146,7 @@ def condition_in_batches(
     d = len(covariance)
     missing_inverses = np.zeros((d, d))
     observed_inverses = np.zeros((d, d))
-    max_order = min(d // 2, MOST_ORDER)
+    max_order = min(d // 2, MAX_BATCHED_ORDER)
     factor = np.empty((max_order, max_order, _BATCH_SIZE))
     solution = np.empty((max_order, _BATCH_SIZE))
     columns = np.empty((_BATCH_SIZE, max_order + 1), dtype=np.uint32)
@@ -178,7 +178,7 @@ def condition_in_batches(
             for j in range(i, k):
                 for b in range(n):
                     factor[i, j, b] = matrix[columns[b, j], columns[b, i]]
-        log_dets = factor_lanes(factor, k, n)
+        log_dets = factor_batch(factor, k, n)
         if not np.isfinite(log_dets.sum()):
             return missing_inverses, observed_inverses, False
 
@@ -192,7 +192,7 @@ def condition_in_batches(
                     for j in range(d):
                         deviance += rows[row, j] * precision_products[row, j]
                 deviances[row] = deviance if mostly_missing else deviance + log_det
-            quadratic_forms = solve_lanes(factor, k, n, solution)
+            quadratic_forms = solve_batch(factor, k, n, solution)
             sign = 1.0 if mostly_missing else -1.0
             for b in range(n):
                 deviances[members[b]] += sign * quadratic_forms[b]
@@ -200,7 +200,7 @@ def condition_in_batches(
                     rows[members[b], columns[b, i]] = sign * solution[i, b]
 
         if batch_weight > 0:
-            invert_lanes(factor, k, n)
+            invert_batch(factor, k, n)
             for b in range(n):
                 weight = weights[members[b]]
                 for j in range(k):

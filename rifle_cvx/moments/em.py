@@ -19,9 +19,9 @@ from rifle_cvx._utils.blocks import Blocks, as_blocks
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import plus_diagonal
 from rifle_cvx._utils.threads import serial_blas
-from rifle_cvx._utils.weights import Weights, among
-from rifle_cvx.core.numerics.anderson import Anderson
-from rifle_cvx.moments.conditional import GappyRows, inverse_and_log_det
+from rifle_cvx._utils.weights import Weights, weights_of_rows
+from rifle_cvx.core.numerics.anderson import AndersonAccelerator
+from rifle_cvx.moments.conditional import IncompleteRows, inverse_and_log_det
 
 # The default ν: enough to keep the covariance positive definite, and little beside a table's own rows.
 PRIOR_ROWS = 3.0
@@ -39,7 +39,7 @@ class Normal:
 
 
 @dataclass(frozen=True)
-class Effort:
+class EMStoppingRule:
     """The stopping rule of EM.
 
     It stops at a step of size `tol`, or after `max_steps`, or when ten iterations lower the deviance by no more than
@@ -52,7 +52,7 @@ class Effort:
     on_step: Callable[[], object] | None = None
 
 
-FULL_EFFORT = Effort()
+FULL_STOPPING_RULE = EMStoppingRule()
 
 
 class EMStep(NamedTuple):
@@ -70,7 +70,7 @@ class EMStep(NamedTuple):
 
 def fit_normal(
     table: Array | Blocks,
-    effort: Effort = FULL_EFFORT,
+    effort: EMStoppingRule = FULL_STOPPING_RULE,
     *,
     prior: float = PRIOR_ROWS,
     start: Normal | None = None,
@@ -83,19 +83,19 @@ def fit_normal(
     `weights` times.
     """
     blocks = as_blocks(table)
-    rows = blocks.map(_rows_with_values, *blocks.along(weights))
+    rows = blocks.map(_rows_with_values, *blocks.weight_arguments(weights))
     if start is None:
-        d = rows.total(lambda block: block.seen.shape[1], max)
+        d = rows.map_reduce(lambda block: block.observed.shape[1], max)
         start = Normal(np.zeros(d), np.eye(d))
     return accelerated_em(partial(_em_step, rows, prior), start, effort)
 
 
-def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, effort: Effort) -> Normal:
+def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, effort: EMStoppingRule) -> Normal:
     """Iterate `em_step` with safeguarded Anderson acceleration. It must return None at a point that is invalid."""
     d = len(start.mean)
     point = np.vstack([start.mean, start.covariance])
     plain_point = point  # Where EM would be, without the latest extrapolation.
-    accelerator = Anderson(point.size)
+    accelerator = AndersonAccelerator(point.size)
     deviances = [np.inf] * _STALL_WINDOW
     negligible_gain = effort.stall * d * (d + 3) / 2
     with serial_blas(d):
@@ -123,9 +123,9 @@ def unstacked(point: Array, converged: bool = True) -> Normal:
     return Normal(point[0], point[1:], converged)
 
 
-def _rows_with_values(block: Array, weights: Weights = None) -> GappyRows:
+def _rows_with_values(block: Array, weights: Weights = None) -> IncompleteRows:
     kept = np.flatnonzero(~np.isnan(block).all(axis=1))
-    return GappyRows(block[kept], among(weights, kept))
+    return IncompleteRows(block[kept], weights_of_rows(weights, kept))
 
 
 def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
@@ -134,7 +134,7 @@ def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
     inverted = inverse_and_log_det(current.covariance)
     if inverted is None:
         return None
-    n, total, scatter, deviance = rows.total(partial(_expected_sums, current))
+    n, total, scatter, deviance = rows.map_reduce(partial(_expected_sums, current))
     if not np.isfinite(deviance):
         return None
     shift = total / (n or 1)
@@ -150,14 +150,14 @@ def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
     return EMStep(next_point, float(deviance), float(size), next_point - point)
 
 
-def _expected_sums(normal: Normal, rows: GappyRows) -> tuple[float, Array, Array, float]:
+def _expected_sums(normal: Normal, rows: IncompleteRows) -> tuple[float, Array, Array, float]:
     """Return a block's row count, its expected sum and scatter about the mean, and its deviance."""
-    is_empty = len(rows.seen) == 0
-    expected = None if is_empty else rows.expect(normal.mean, normal.covariance, weights=rows.weights)
+    is_empty = len(rows.observed) == 0
+    expected = None if is_empty else rows.e_step(normal.mean, normal.covariance, weights=rows.weights)
     if expected is None:
         deviance = 0.0 if is_empty else np.inf
         return 0, np.zeros_like(normal.mean), np.zeros_like(normal.covariance), deviance
-    centred = expected.filled
+    centred = expected.centred_rows
     if rows.weights is None:
         scatter = centred.T @ centred + expected.covariance_sum
         return len(centred), centred.sum(axis=0), scatter, expected.deviances.sum()

@@ -14,16 +14,16 @@ from rifle_cvx._utils.checks import Array, check_choice, check_count, name_list
 from rifle_cvx._utils.psd import cholesky
 from rifle_cvx._utils.rounding import power_of_two
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx._utils.weights import Weights, as_rows, kept_rows
+from rifle_cvx._utils.weights import Weights, positive_weight_rows, scale_to_effective_size
 from rifle_cvx.core.errors import ConvergenceWarning
-from rifle_cvx.moments.assumptions import curvature_notes
+from rifle_cvx.moments.assumptions import nonlinearity_notes
 from rifle_cvx.moments.calibration import BootstrapCalibration, resampled
-from rifle_cvx.moments.drift import Drift, MomentBounds, check_gamma, sensitivity_bounds
-from rifle_cvx.moments.em import FULL_EFFORT, Effort, Normal, fit_normal
+from rifle_cvx.moments.em import FULL_STOPPING_RULE, EMStoppingRule, Normal, fit_normal
 from rifle_cvx.moments.moments import MIN_PAIR_COUNT, Moments
 from rifle_cvx.moments.pairwise import MeanAndSecond, PairwiseSums, weighted_moments
+from rifle_cvx.moments.sensitivity import MomentBounds, SensitivityBounds, check_gamma, sensitivity_bounds
 from rifle_cvx.preprocessing.frames import TableLike, numeric_blocks
-from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler, ColumnSummary
 
 METHODS = ("pairwise", "em")
 ERRORS = ("analytic", "bootstrap")
@@ -99,8 +99,8 @@ def estimate_moments(
     blocks, names = numeric_blocks("Z", Z)
     row_weights = None
     if weights is not None:
-        kept, row_weights = kept_rows(weights, blocks.n_rows, "weights")
-        blocks = blocks.only(blocks.split(kept))
+        kept, row_weights = positive_weight_rows(weights, blocks.n_rows, "weights")
+        blocks = blocks.select_rows(blocks.split(kept))
     columns = ColumnSummary.of(blocks)
     unit = _safe_units(columns, names)
     scaled = blocks if (unit == 1).all() else blocks.map(lambda block: block / unit)
@@ -108,10 +108,10 @@ def estimate_moments(
     n_resamples = n_boot if errors == "bootstrap" else 0
     moments = moments_of(scaled, names, method, n_boot=n_resamples, random_state=random_state, weights=row_weights)
     if not moments.converged:
-        message = f"EM had not settled after {FULL_EFFORT.max_steps} iterations; these are its last moments"
+        message = f"EM had not settled after {FULL_STOPPING_RULE.max_steps} iterations; these are its last moments"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if method == "em":
-        for note in curvature_notes(scaled, names):
+        for note in nonlinearity_notes(scaled, names):
             warnings.warn(note, stacklevel=2)
 
     calibration = BootstrapCalibration(
@@ -129,7 +129,7 @@ def estimate_moments(
         # The sensitivity bounds are pairwise, and so are their errors.
         calibration.second = PairwiseSums.of(scaled, row_weights).second
 
-    moments = with_gamma(moments, scaled, gamma, unit, row_weights)
+    moments = with_sensitivity_bounds(moments, scaled, gamma, unit, row_weights)
     pair_units = np.outer(unit, unit)
     return replace(
         moments,
@@ -147,7 +147,7 @@ def _safe_units(columns: ColumnSummary, names: Sequence[str]) -> Array:
     empty = [name for name, count in zip(names, columns.count, strict=True) if count == 0]
     if empty:
         raise ValueError(f"no moment can be estimated for a column with no values: {name_list(empty)}")
-    magnitudes = np.maximum(columns.most, -columns.least)
+    magnitudes = np.maximum(columns.maximum, -columns.minimum)
     for name, magnitude in zip(names, magnitudes, strict=True):
         if magnitude != 0 and not _MIN_MAGNITUDE < magnitude < _MAX_MAGNITUDE:
             raise ValueError(f"column {name!r} reaches {magnitude:.3g}, whose square is out of range; rescale it")
@@ -155,7 +155,7 @@ def _safe_units(columns: ColumnSummary, names: Sequence[str]) -> Array:
     return np.where(np.abs(exponents) > _MAX_UNSCALED_EXPONENT, power_of_two(magnitudes), 1.0)
 
 
-def with_gamma(
+def with_sensitivity_bounds(
     moments: Moments, table: Blocks[Array], gamma: float, unit: Array | float = 1.0, weights: Weights = None
 ) -> Moments:
     """Add the sensitivity bounds for `gamma` to the table's moments, in units that are `unit` times the table's."""
@@ -163,8 +163,8 @@ def with_gamma(
         return moments
     bounds = sensitivity_bounds(table, moments.mean, moments.second, gamma, weights)
     rescaled = MomentBounds(
-        mean=Drift(bounds.mean.reach * unit, bounds.mean.stretch),
-        second=Drift(bounds.second.reach * np.multiply.outer(unit, unit), bounds.second.stretch),
+        mean=SensitivityBounds(bounds.mean.distances * unit, bounds.mean.error_ratios),
+        second=SensitivityBounds(bounds.second.distances * np.multiply.outer(unit, unit), bounds.second.error_ratios),
     )
     return replace(moments, gamma=gamma, _drifts=rescaled)
 
@@ -175,7 +175,7 @@ def moments_of(
     method: str,
     n_boot: int = 0,
     random_state: Seed = 0,
-    effort: Effort = FULL_EFFORT,
+    effort: EMStoppingRule = FULL_STOPPING_RULE,
     start: Moments | None = None,
     weights: Weights = None,
 ) -> Moments:
@@ -231,10 +231,10 @@ def _resampled_pairwise_moments(table: Blocks, weights: Weights, counts: Array) 
     return weighted_moments(table, counts if weights is None else counts * weights)
 
 
-def _em_estimate(table: Blocks, effort: Effort, start: Moments | None, weights: Weights) -> _PointEstimate:
+def _em_estimate(table: Blocks, effort: EMStoppingRule, start: Moments | None, weights: Weights) -> _PointEstimate:
     """Run EM on the standardised columns that vary, and return the moments in the table's own units."""
-    scaler = Units.of(table, weights)
-    weights = as_rows(weights)
+    scaler = ColumnScaler.of(table, weights)
+    weights = scale_to_effective_size(weights)
     varies = scaler.scale > 0
     if not varies.any():
         constant = MeanAndSecond(scaler.location, np.outer(scaler.location, scaler.location))
@@ -265,9 +265,9 @@ def _em_estimate(table: Blocks, effort: Effort, start: Moments | None, weights: 
     return _PointEstimate(in_own_units(fit), on_resample, fit.converged)
 
 
-def _resample_stopping_rule(n_rows: int) -> Effort:
+def _resample_stopping_rule(n_rows: int) -> EMStoppingRule:
     """Stop well below 1/√n, by which a resample differs from the sample, or the errors would be understated."""
-    return Effort(tol=min(3e-4, 0.02 / np.sqrt(n_rows)), stall=1e-3)
+    return EMStoppingRule(tol=min(3e-4, 0.02 / np.sqrt(n_rows)), stall=1e-3)
 
 
 def _resampled_em_second(start: Moments, resample: Blocks, weights: Weights) -> Array:

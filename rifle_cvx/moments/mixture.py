@@ -13,7 +13,7 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Mask, check_shapes
 from rifle_cvx._utils.threads import serial_blas
-from rifle_cvx.moments.conditional import Expectation, GappyRows
+from rifle_cvx.moments.conditional import Expectation, IncompleteRows
 from rifle_cvx.moments.em import Normal
 
 # A row this unlikely under a component is left out of its update, which saves most of the work.
@@ -51,11 +51,11 @@ class Mixture:
         between = deviations.T * self.weights @ deviations
         return Normal(mean, within + between)
 
-    def posterior(self, rows: GappyRows, allowed: Mask | None = None) -> MixturePosterior:
+    def posterior(self, rows: IncompleteRows, allowed: Mask | None = None) -> MixturePosterior:
         """Run the E-step: find each row's probability of each component, among those `allowed` to it."""
         expectations = []
         for mean, covariance in zip(self.means, self.covariances, strict=True):
-            expected = rows.expect(mean, covariance, with_spread=False)
+            expected = rows.e_step(mean, covariance, with_spread=False)
             if expected is None:
                 raise np.linalg.LinAlgError(OUT_OF_RANGE)
             expectations.append(expected)
@@ -70,7 +70,12 @@ class Mixture:
 
 
 def fit_mixture(
-    mixture: Mixture, rows: GappyRows, max_iterations: int, target: Array, prior: float, allowed: Mask | None = None
+    mixture: Mixture,
+    rows: IncompleteRows,
+    max_iterations: int,
+    target: Array,
+    prior: float,
+    allowed: Mask | None = None,
 ) -> Mixture:
     """Run EM from `mixture`, with each covariance shrunk towards `target` by `prior` pseudo-rows."""
     previous = -np.inf
@@ -84,7 +89,7 @@ def fit_mixture(
     return mixture
 
 
-def m_step(mixture: Mixture, rows: GappyRows, posterior: MixturePosterior, target: Array, prior: float) -> Mixture:
+def m_step(mixture: Mixture, rows: IncompleteRows, posterior: MixturePosterior, target: Array, prior: float) -> Mixture:
     """Run the M-step. The covariances are centred, which the RIFLE paper's are not."""
     is_negligible = posterior.responsibilities < _NEGLIGIBLE_RESPONSIBILITY
     weights = np.where(is_negligible, 0.0, posterior.responsibilities).T.copy()
@@ -98,7 +103,7 @@ def m_step(mixture: Mixture, rows: GappyRows, posterior: MixturePosterior, targe
         if covariance_sum is None or sizes[k] == 0:
             continue
         members = np.flatnonzero(weights[k])
-        centred = expected.filled[members]
+        centred = expected.centred_rows[members]
         member_weights = weights[k, members]
         shift = member_weights @ centred / sizes[k]
         deviations = (centred - shift) * np.sqrt(member_weights)[:, None]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rifle_cvx._utils.checks import Array, Mask, check_number, check_probability, name_list
 from rifle_cvx._utils.psd import is_psd, nearest_psd
 from rifle_cvx.moments.distances import FROBENIUS, GELBRICH, Distance
-from rifle_cvx.moments.drift import Drift, MomentBounds
+from rifle_cvx.moments.sensitivity import MomentBounds, SensitivityBounds
 from rifle_cvx.sets.balls import Ball, Wasserstein
 from rifle_cvx.sets.box import Box
 
@@ -165,7 +165,7 @@ class Moments:
         return calibrate(distance, check_probability("level", level))
 
 
-def uncertainty_box(estimate: Array, errors: Array, bounds: Drift | None) -> Box:
+def uncertainty_box(estimate: Array, errors: Array, bounds: SensitivityBounds | None) -> Box:
     """Return the box that allows for sampling `errors`, and for the sensitivity `bounds` if there are any."""
     if bounds is None:
         return Box(estimate, errors)

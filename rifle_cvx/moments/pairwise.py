@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx._utils.blocks import Blocks, added, as_blocks
+from rifle_cvx._utils.blocks import Blocks, add_results, as_blocks
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 from rifle_cvx._utils.threads import thread_map
@@ -72,7 +72,7 @@ def weighted_sums(table: Array, weights: Array) -> WeightedSums:
 def weighted_moments(table: Array | Blocks[Array], weights: Array) -> MeanAndSecond:
     """Estimate E[z] and E[zz'] pairwise, with each row counted `weights` times; NaN where no row counts."""
     blocks = as_blocks(table)
-    sums, products, counts = reduce(added, blocks.each(weighted_sums, blocks.split(weights)))
+    sums, products, counts = reduce(add_results, blocks.results(weighted_sums, blocks.split(weights)))
     counts[counts == 0] = np.nan
     return MeanAndSecond(sums / counts.diagonal(), products / counts)
 
@@ -99,8 +99,8 @@ class PairwiseSums:
     def of(cls, table: Array | Blocks[Array], weights: Weights = None) -> "PairwiseSums":
         """Sum over a table or its blocks, with survey weights if they are given."""
         if weights is not None:
-            return SurveySums(*as_blocks(table).weighted_total(_survey_sums, weights))
-        return cls(*as_blocks(table).total(_threaded_sums))
+            return SurveySums(*as_blocks(table).weighted_map_reduce(_survey_sums, weights))
+        return cls(*as_blocks(table).map_reduce(_threaded_sums))
 
     def analytic_errors(self) -> MeanAndSecond:
         """Return the standard errors to which the bootstrap's standard deviations tend."""
@@ -177,7 +177,7 @@ def _threaded_sums(table: Array) -> tuple[Array, ...]:
     n_tasks = 1
     if d <= _MAX_THREADED_COLUMNS:
         n_tasks = int(np.clip(n * d * (d + 50) / _WORK_PER_TASK, 1, _MAX_TASKS))
-    return reduce(added, thread_map(_unweighted_sums, np.array_split(table, n_tasks)))
+    return reduce(add_results, thread_map(_unweighted_sums, np.array_split(table, n_tasks)))
 
 
 def _unweighted_sums(table: Array) -> tuple[Array, ...]:

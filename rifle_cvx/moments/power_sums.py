@@ -12,7 +12,7 @@ from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes
 from rifle_cvx._utils.psd import EPSILON
 from rifle_cvx._utils.rounding import power_of_two
 from rifle_cvx.moments.pairwise import PairwiseSums, row_blocks
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class PowerSums:
     def of(cls, table: Array) -> "PowerSums":
         """Sum over the rows of a table."""
         d = table.shape[1]
-        scaler = Units.of(table)
+        scaler = ColumnScaler.of(table)
         unit = power_of_two(np.where(scaler.scale > 0, scaler.scale, np.abs(scaler.location)))
         gram = np.zeros((3 * d, 3 * d))
         for _, values, observed in row_blocks(table):
@@ -49,14 +49,14 @@ class PowerSums:
         return self.sums[0, 0].diagonal()
 
     @property
-    def units(self) -> Units:
+    def scaler(self) -> ColumnScaler:
         """Each column's mean and standard deviation. A deviation that is only rounding error counts as 0."""
         counts = np.maximum(self.counts, 1)
         mean = self.sums[1, 0].diagonal() / counts
         mean_square = self.sums[2, 0].diagonal() / counts
         location = self.shift + self.unit * mean
         scale = self.unit * np.sqrt(np.maximum(mean_square - mean**2, 0.0))
-        return Units(location, np.where(scale > 4 * EPSILON * np.abs(location), scale, 0.0))
+        return ColumnScaler(location, np.where(scale > 4 * EPSILON * np.abs(location), scale, 0.0))
 
     def about(self, shift: Array, unit: Array) -> "PowerSums":
         """Return the same sums about another origin and in other units."""
@@ -70,7 +70,7 @@ class PowerSums:
         second_factor_moved = np.einsum("bej,ceij->cbij", binomial, self.sums)
         return PowerSums(shift, unit, np.einsum("aci,cbij->abij", binomial, second_factor_moved))
 
-    def picked(self, sources: Indices, is_zero: Mask | None = None) -> "PowerSums":
+    def select_columns(self, sources: Indices, is_zero: Mask | None = None) -> "PowerSums":
         """Select the columns at `sources`.
 
         A source of −1 gives a column that no row has. A column that `is_zero` is 0 wherever its source is observed.
@@ -85,14 +85,14 @@ class PowerSums:
         other_share = other.counts / np.maximum(self.counts + other.counts, 1)
         difference = np.where((other_share > 0) & (other_share < 1), other.shift - self.shift, 0.0)
         shift = np.where(other_share < 1, self.shift + other_share * difference, other.shift)
-        spread = np.array([self.units.scale, other.units.scale, np.abs(difference)]).max(axis=0)
+        spread = np.array([self.scaler.scale, other.scaler.scale, np.abs(difference)]).max(axis=0)
         unit = power_of_two(np.where(spread > 0, spread, np.abs(shift)))
         left = self._without_constant_units().about(shift, unit)
         right = other._without_constant_units().about(shift, unit)
         return PowerSums(shift, unit, left.sums + right.sums)
 
-    def pairwise(self, units: Units) -> PairwiseSums:
-        """Return the pairwise sums of the columns, once they are standardised by `units`."""
+    def pairwise(self, units: ColumnScaler) -> PairwiseSums:
+        """Return the pairwise sums of the columns, once they are standardised by `scaler`."""
         scale = np.where(units.scale > 0, units.scale, 1.0)
         sums = self._without_constant_units().about(units.location, scale).sums
         return PairwiseSums(sums[1, 0].diagonal(), products=sums[1, 1], fourth_powers=sums[2, 2], counts=sums[0, 0])

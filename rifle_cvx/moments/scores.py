@@ -8,14 +8,14 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 from rifle_cvx._utils.psd import eigh
-from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx.moments.conditional import IncompleteRows
 from rifle_cvx.moments.em import Normal
 
 # Small beside a standardised column's variance, and large enough for the inverse to keep its digits.
 _MIN_EIGENVALUE = 1e-6
 
 
-def invertible(covariance: Array) -> Array:
+def well_conditioned(covariance: Array) -> Array:
     """Raise the smallest eigenvalues of a covariance, so that it is safe to condition on.
 
     A negative eigenvalue shows how large the noise is, so no direction is taken to be narrower than that.
@@ -34,12 +34,12 @@ def conditional_scores(normal: Normal, table: Array, slopes: Array) -> tuple[Arr
     variances = np.zeros((len(table), len(slopes)))
     incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
     if len(incomplete):
-        rows = GappyRows(table[incomplete])
-        expected = rows.expect(normal.mean, normal.covariance, with_spread=False)
+        rows = IncompleteRows(table[incomplete])
+        expected = rows.e_step(normal.mean, normal.covariance, with_spread=False)
         if expected is None:
             raise ValueError("a row's values are too far from those of the fit to impute its missing values")
-        means[incomplete] = (expected.filled + normal.mean) @ slopes.T
-        by_pattern = _variances_by_pattern(rows.patterns.seen, expected.precision, np.ascontiguousarray(slopes))
+        means[incomplete] = (expected.centred_rows + normal.mean) @ slopes.T
+        by_pattern = _variances_by_pattern(rows.patterns.observed, expected.precision, np.ascontiguousarray(slopes))
         variances[incomplete[rows.patterns.order]] = np.repeat(by_pattern, np.diff(rows.patterns.starts), axis=0)
     return means, variances
 

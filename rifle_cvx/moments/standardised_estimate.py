@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Mask, check_shapes, name_list
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.psd import is_psd, nearest_psd
 from rifle_cvx.core.errors import InfeasibleBoxError
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
-from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
-from rifle_cvx.moments.conditional import step_work
-from rifle_cvx.moments.drift import Drift
-from rifle_cvx.moments.em import Effort
+from rifle_cvx.formulations.ridge.solvers.feasibility import find_feasible_point
+from rifle_cvx.moments.conditional import e_step_work
+from rifle_cvx.moments.em import EMStoppingRule
 from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.moments.moments import Moments, uncertainty_box
+from rifle_cvx.moments.sensitivity import SensitivityBounds
 from rifle_cvx.sets.box import Box
 
 # When EM stops, in the final fit and in cross-validation. Both are far finer than the sampling error of the moments.
-FIT_EFFORT = Effort(tol=1e-4, stall=5e-3, max_steps=500)
-TUNING_EFFORT = Effort(tol=2e-3, stall=5e-2, max_steps=60)
+FIT_STOPPING_RULE = EMStoppingRule(tol=1e-4, stall=5e-3, max_steps=500)
+TUNING_STOPPING_RULE = EMStoppingRule(tol=2e-3, stall=5e-2, max_steps=60)
 # Operations in one E-step, summed over the fit and its folds, above which "auto" leaves EM out.
 EM_WORK_LIMIT = 4e9
 # A repaired covariance stays this far inside the PSD cone, so that a box of any width has room in it.
@@ -31,7 +31,7 @@ _FIRST_WIDENED_RADIUS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
+class MomentEstimate:
     """A mean and covariance in standardised units, with the covariance's standard errors and sensitivity bounds.
 
     Where a pair is `unseen`, its error is its whole range, whatever the radius.
@@ -41,21 +41,21 @@ class Centre:
     covariance: Array
     errors: Array
     unseen: Mask
-    drift: Drift | None = None
+    sensitivity: SensitivityBounds | None = None
 
     def __post_init__(self) -> None:
         d = len(self.mean)
         check_shapes(self, mean=(d,), covariance=(d, d), errors=(d, d), unseen=(d, d))
-        if self.drift is not None:
-            check_shapes(self.drift, reach=(2, d, d), stretch=(2, d, d))
+        if self.sensitivity is not None:
+            check_shapes(self.sensitivity, distances=(2, d, d), error_ratios=(2, d, d))
 
     @classmethod
-    def of(cls, moments: Moments) -> "Centre":
+    def of(cls, moments: Moments) -> "MomentEstimate":
         """Take the estimate from the moments of a standardised table."""
         _, second_bounds = moments._drifts
         return cls(moments.mean, moments.covariance, moments.second_se, moments.unseen, second_bounds)
 
-    def repaired(self) -> "Centre":
+    def repaired(self) -> "MomentEstimate":
         """Return this estimate if its covariance is PSD, and otherwise the nearest one that is."""
         if is_psd(self.covariance):
             return self
@@ -63,7 +63,7 @@ class Centre:
 
     def box(self, radius: float) -> Box:
         """Return the box of `radius` standard errors around the covariance."""
-        return uncertainty_box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors, self.drift)
+        return uncertainty_box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors, self.sensitivity)
 
     def problem(self, radius: float, ridge: float, active: Mask) -> RidgeProblem:
         """Build the regression of the last column on the others, whose coefficients are those marked `active`.
@@ -88,7 +88,7 @@ def affordable_methods(choice: str, table: Array, fits: float, notes: list[str])
     """List the moment estimators to consider, the preferred one first. The rule depends on the table's size alone."""
     if choice in METHODS:
         return [choice]
-    work = fits * step_work(Patterns.of(~np.isnan(table)))
+    work = fits * e_step_work(MissingnessPatterns.of(~np.isnan(table)))
     if work <= EM_WORK_LIMIT:
         return ["em", "pairwise"]
     notes.append(
@@ -108,11 +108,13 @@ def moment_notes(moments: Moments) -> list[str]:
             f"{name_list(pairs, most=4)}."
         )
     if not moments.converged:
-        notes.append(f"EM had not settled after {FIT_EFFORT.max_steps} iterations; its last moments were used.")
+        notes.append(f"EM had not settled after {FIT_STOPPING_RULE.max_steps} iterations; its last moments were used.")
     return notes
 
 
-def feasible_centre(estimate: Centre, radius: float, indefinite: str, notes: list[str]) -> tuple[Centre, float]:
+def feasible_estimate(
+    estimate: MomentEstimate, radius: float, indefinite: str, notes: list[str]
+) -> tuple[MomentEstimate, float]:
     """Return the estimate and radius to solve with, after the user's rule for an `indefinite` covariance."""
     if indefinite == "repair":
         repaired = estimate.repaired()
@@ -131,14 +133,14 @@ def feasible_centre(estimate: Centre, radius: float, indefinite: str, notes: lis
     return estimate, radius
 
 
-def _feasible_radius(estimate: Centre, radius: float) -> float:
+def _feasible_radius(estimate: MomentEstimate, radius: float) -> float:
     """Increase the radius until the predictors' box contains a PSD matrix."""
     predictors = np.ones(len(estimate.mean) - 1, dtype=bool)
     if not len(predictors):
         return radius
     while True:
         try:
-            find_anchor(estimate.problem(radius, 0.0, predictors).C)
+            find_feasible_point(estimate.problem(radius, 0.0, predictors).C)
             return radius
         except InfeasibleBoxError as error:
             if radius > 0 and np.isinf(error.min_scale):

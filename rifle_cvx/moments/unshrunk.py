@@ -15,11 +15,11 @@ from scipy.linalg import solve_triangular
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import cholesky, eigh
-from rifle_cvx.moments.conditional import GappyRows
-from rifle_cvx.moments.em import Effort, EMStep, Normal, accelerated_em, unstacked
+from rifle_cvx.moments.conditional import IncompleteRows
+from rifle_cvx.moments.em import EMStep, EMStoppingRule, Normal, accelerated_em, unstacked
 
 # A standardised direction with less variance than this is an exact relation; the E-step has no digits left for it.
-LEAST_VARIANCE = 1e-11
+MIN_VARIANCE = 1e-11
 # The pseudo-rows ν, and the complete rows that make them needless. Both trade bias against a singular fit.
 _PRIOR_ROWS = 4.0
 _ENOUGH_COMPLETE_ROWS_PER_COLUMN = 5
@@ -41,46 +41,48 @@ def fit_unshrunk(
     d = table.shape[1]
     if weights is None:
         weights = np.ones(len(table))
-    prior = _PRIOR_ROWS if needs_steadying(table) else 0.0
+    prior = _PRIOR_ROWS if needs_prior(table) else 0.0
     kept = (weights > 0) & ~np.isnan(table).all(axis=1)
     table = table[kept]
     start = start or Normal(np.zeros(d), np.eye(d))
     if not len(table):
         return start
-    effort = Effort(tol=precision / np.sqrt(len(table)), stall=precision**2, max_steps=max_steps, on_step=on_step)
-    return accelerated_em(partial(_em_step, GappyRows(table), weights[kept], prior), start, effort)
+    effort = EMStoppingRule(
+        tol=precision / np.sqrt(len(table)), stall=precision**2, max_steps=max_steps, on_step=on_step
+    )
+    return accelerated_em(partial(_em_step, IncompleteRows(table), weights[kept], prior), start, effort)
 
 
-def needs_steadying(table: Array) -> bool:
+def needs_prior(table: Array) -> bool:
     """Tell whether a prior is needed: a plane can pass through a few complete rows, and the fit is then singular."""
     n_complete = np.count_nonzero(~np.isnan(table).any(axis=1))
     return bool(n_complete < _ENOUGH_COMPLETE_ROWS_PER_COLUMN * table.shape[1])
 
 
-def completed(table: Array, normal: Normal, rng: np.random.Generator) -> Array:
+def draw_missing_values(table: Array, normal: Normal, rng: np.random.Generator) -> Array:
     """Draw the missing values from the normal distribution, given each row's observed ones, by Matheron's rule.
 
     A whole row z is drawn, and moved by the conditional mean of x − z, which is x − z itself where observed.
     """
     noise = rng.standard_normal(table.shape) @ np.linalg.cholesky(normal.covariance).T
-    expected = GappyRows(table - noise).expect(normal.mean, normal.covariance, with_spread=False)
+    expected = IncompleteRows(table - noise).e_step(normal.mean, normal.covariance, with_spread=False)
     if expected is None:
         raise ValueError("the columns' covariance is singular, so their missing values cannot be drawn")
-    return np.where(np.isnan(table), normal.mean + noise + expected.filled, table)
+    return np.where(np.isnan(table), normal.mean + noise + expected.centred_rows, table)
 
 
-def _em_step(rows: GappyRows, weights: Array, prior: float, point: Array) -> EMStep | None:
+def _em_step(rows: IncompleteRows, weights: Array, prior: float, point: Array) -> EMStep | None:
     """Take one E-step and one M-step, or return None if the point's covariance is too nearly singular."""
     current = unstacked(point)
-    if cholesky(current.covariance, -0.99 * LEAST_VARIANCE) is None:
+    if cholesky(current.covariance, -0.99 * MIN_VARIANCE) is None:
         return None
-    expected = rows.expect(current.mean, current.covariance, weights=weights)
+    expected = rows.e_step(current.mean, current.covariance, weights=weights)
     if expected is None:
         return None
     n = weights.sum()
     residual_variances = 1 / expected.precision.diagonal()
-    shift = weights @ expected.filled / n
-    deviations = (expected.filled - shift) * np.sqrt(weights)[:, None]
+    shift = weights @ expected.centred_rows / n
+    deviations = (expected.centred_rows - shift) * np.sqrt(weights)[:, None]
     scatter = deviations.T @ deviations + (expected.covariance_sum + expected.covariance_sum.T) / 2
     covariance = _with_eigenvalue_floor((scatter + prior * np.diag(residual_variances)) / (n + prior))
 
@@ -98,8 +100,8 @@ def _em_step(rows: GappyRows, weights: Array, prior: float, point: Array) -> EMS
 
 
 def _with_eigenvalue_floor(covariance: Array) -> Array:
-    if cholesky(covariance, -LEAST_VARIANCE) is not None:
+    if cholesky(covariance, -MIN_VARIANCE) is not None:
         return covariance
     values, vectors = eigh(covariance)
-    shortfall = vectors * np.sqrt(np.maximum(LEAST_VARIANCE - values, 0.0))
+    shortfall = vectors * np.sqrt(np.maximum(MIN_VARIANCE - values, 0.0))
     return covariance + shortfall @ shortfall.T

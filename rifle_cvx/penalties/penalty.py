@@ -15,7 +15,7 @@ from rifle_cvx.core.declarations.feasible_weights import FeasibleWeights
 from rifle_cvx.core.declarations.functions import declared_constraints, declared_penalty
 from rifle_cvx.core.declarations.polyhedron import VariableBounds
 from rifle_cvx.core.declarations.presolve import convex_domain
-from rifle_cvx.sets.base import Constraints
+from rifle_cvx.sets.base import ConstraintFunction
 
 # Up to this many standard units, a conic solver needs no help with the weights' size.
 _USUAL_SIZE = 16.0
@@ -38,7 +38,7 @@ class Penalty:
         self,
         dim: int,
         expression: Callable[[Any], Any] | None = None,
-        constraints: Constraints | None = None,
+        constraints: ConstraintFunction | None = None,
         units: Array | float = 1.0,
     ) -> None:
         for name, function in (("penalty", expression), ("constraints", constraints)):
@@ -102,7 +102,7 @@ class Penalty:
             value = float(np.nan_to_num(standard.value.value, nan=np.inf, posinf=np.inf))
         return value + abs(value) * (self.dim + 32) * EPSILON
 
-    def stretch(self, w: Array) -> float:
+    def weight_scale(self, w: Array) -> float:
         """Return the factor, at least 1, by which these weights are larger than usual, as constraints may force."""
         size = np.abs(w / self.units).max()
         return float(power_of_two(size)) if _USUAL_SIZE < size < np.inf else 1.0
@@ -115,7 +115,7 @@ class Penalty:
         """
         K = np.asarray(curvature) if np.ndim(curvature) == 2 else np.diag(np.ones(self.dim) * curvature)
         # The conic solver sees x, where w = near + units ∘ x, and an objective of size about 1.
-        units = self.units * self.stretch(near)
+        units = self.units * self.weight_scale(near)
         x = cp.Variable(self.dim)
         size = float(np.mean(K.diagonal() * units**2) + np.abs(slope) @ np.abs(near)) or 1.0
         value, constraints = self.state(near + cp.multiply(units, x))

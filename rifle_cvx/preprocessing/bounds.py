@@ -10,10 +10,10 @@ from rifle_cvx._utils.checks import Array, name_list
 
 # (low, high), or such pairs by name. None on a side is no limit.
 _Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
-Limits: TypeAlias = _Pair | Mapping[Hashable, _Pair]
+BoundsLike: TypeAlias = _Pair | Mapping[Hashable, _Pair]
 
 
-def limits_by_name(bounds: Limits, names: list[str], noun: str, default: Array | None = None) -> Array:
+def read_bounds(bounds: BoundsLike, names: list[str], noun: str, default: Array | None = None) -> Array:
     """Return a row of lower bounds above a row of upper bounds, with a column for each name.
 
     `bounds` is one (low, high), or a mapping of such pairs by name or position. None is no bound. A side of the one

@@ -14,7 +14,7 @@ _MAX_CHANCE_AGREEMENT = 0.01
 # With fewer clusters there is too little from which to estimate the variance between them.
 _MIN_CLUSTERS = 3
 # The kind of the column that holds the labels.
-LABELS = "cluster labels"
+CLUSTER_LABELS_KIND = "cluster labels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Clusters:
             return self.sums(rows) / self.sizes
         return self.sums(rows * weights) / np.maximum(self.sums(weights), np.finfo(float).tiny)
 
-    def shared(self, terms: Array) -> Array | None:
+    def cluster_level_terms(self, terms: Array) -> Array | None:
         """Return a cluster-level column's terms with each cluster's value in all its rows, or None for another column.
 
         A column is cluster-level if its observed values are constant within each cluster, and chance is unlikely to

@@ -11,8 +11,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from rifle_cvx.preprocessing.column_types import InputColumn
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.kinds import Column
 from rifle_cvx.preprocessing.partitions import DaskCollection, Partitions, is_dask
 
 _UNORDERED_SHUFFLE = re.compile(r"(?:diskshuffle|p2pshuffle|hashjoinp2p)-\w+")
@@ -23,7 +23,7 @@ _USER_FUNCTION_STEPS = {"Apply", "Map"}
 _PERSIST_ADVICE = "Call persist() on the table after its merge or other shuffle"
 
 
-def kept_together(X: DaskCollection, y: object) -> tuple[Partitions, Partitions | None]:
+def persist_together(X: DaskCollection, y: object) -> tuple[Partitions, Partitions | None]:
     """Compute and persist, in one run, the partitions of X, and those of y if it is in Dask too."""
     import dask
 
@@ -52,7 +52,7 @@ def _may_be_misaligned(X: DaskCollection, y: object) -> bool:
     return not (_has_fixed_order(X) and _has_fixed_order(y))
 
 
-def head_of(X: DaskCollection) -> Table:
+def placeholder_row(X: DaskCollection) -> Table:
     """Make one row with X's columns, whose values are missing where the type allows. Nothing is computed."""
     if hasattr(X, "columns"):
         return X._meta.reset_index(drop=True).reindex([0])
@@ -62,15 +62,15 @@ def head_of(X: DaskCollection) -> Table:
 
 
 def lazy_frame(
-    function: Callable[[Table], Table], X: DaskCollection, example: pd.DataFrame, columns: Sequence[Column]
+    function: Callable[[Table], Table], X: DaskCollection, example: pd.DataFrame, columns: Sequence[InputColumn]
 ) -> DaskCollection:
     """Apply a function that imputes a frame to each partition, lazily, so that all results have the same dtypes.
 
-    `example` is the function's result on `head_of(X)`, and `columns` has the levels that it may impute.
+    `example` is the function's result on `placeholder_row(X)`, and `columns` has the levels that it may impute.
     """
     from dask.dataframe.utils import clear_known_categories
 
-    head = pd.DataFrame(head_of(X))
+    head = pd.DataFrame(placeholder_row(X))
     categorical = list(head.select_dtypes("category"))
     changed_dtypes = {
         name: dtype for name, dtype in example.dtypes.items() if name not in categorical and dtype != head[name].dtype
@@ -131,7 +131,9 @@ def _stack_as_array(results: Partitions, row_counts: tuple[int, ...], example: n
     return dask.array.Array(graph, name, (row_counts, *other_chunks), meta=example[:0])
 
 
-def _categories_after_imputation(X: DaskCollection, columns: Mapping[Hashable, Column]) -> dict[Hashable, pd.Index]:
+def _categories_after_imputation(
+    X: DaskCollection, columns: Mapping[Hashable, InputColumn]
+) -> dict[Hashable, pd.Index]:
     """Return each column's categories over all partitions, followed by the other levels that may be imputed in it.
 
     Dask's own record of the categories may be unknown or wrong, so each partition is asked. An incomplete column that
@@ -139,7 +141,7 @@ def _categories_after_imputation(X: DaskCollection, columns: Mapping[Hashable, C
     """
     from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
-    inspected = Partitions.of(X).each(lambda block: (block[:0].copy(), block.isna().any()))
+    inspected = Partitions.of(X).results(lambda block: (block[:0].copy(), block.isna().any()))
     heads, incomplete_by_partition = zip(*inspected, strict=True)
     categories = {}
     for name in X.columns:
@@ -179,4 +181,4 @@ def _has_fixed_order(X: object) -> bool:
         return True
     if not getattr(X, "known_divisions", False):
         return False
-    return all(Partitions.of(X).each(lambda block: block.index.is_unique and block.index.is_monotonic_increasing))
+    return all(Partitions.of(X).results(lambda block: block.index.is_unique and block.index.is_monotonic_increasing))

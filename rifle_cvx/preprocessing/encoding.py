@@ -19,12 +19,18 @@ import pandas as pd
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes, name_list, refuse_infinite
-from rifle_cvx.preprocessing.clusters import LABELS
-from rifle_cvx.preprocessing.expansion import Squash, check_size, multiplied_out, product_factors, with_products
+from rifle_cvx.preprocessing.clusters import CLUSTER_LABELS_KIND
+from rifle_cvx.preprocessing.column_types import ColumnTally, InputColumn, describe_column
+from rifle_cvx.preprocessing.expansion import (
+    AsinhTransform,
+    check_size,
+    product_factors,
+    raw_product_coefficients,
+    with_products,
+)
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.inputs import Pair, Training
-from rifle_cvx.preprocessing.kinds import Column, Tally, describe_column
-from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
+from rifle_cvx.preprocessing.inputs import TableAndTarget, TrainingData
+from rifle_cvx.preprocessing.scaler import ColumnScaler, ColumnSummary
 
 # Duplicate columns are sought among all pairs on about this many rows, and each suspect pair is checked on more.
 _SCREENED_ROWS = 1000
@@ -52,36 +58,36 @@ class Encoding:
     ----------
     columns : tuple
         The type and the levels of each input column.
-    units : object
+    scaler : object
         The mean and the standard deviation of every term, products included.
-    squash : object or None
+    asinh_transform : object or None
         The asinh transform of the terms with heavy tails.
-    factors : ndarray of shape (n_products, 2), or None
+    product_pairs : ndarray of shape (n_products, 2), or None
         The pairs of plain terms whose products follow the plain terms.
     """
 
-    columns: tuple[Column, ...]
-    units: Units
-    squash: Squash | None = None
-    factors: Indices | None = None
+    columns: tuple[InputColumn, ...]
+    scaler: ColumnScaler
+    asinh_transform: AsinhTransform | None = None
+    product_pairs: Indices | None = None
 
     def __post_init__(self) -> None:
-        check_shapes(self.units, location=(len(self.terms),), scale=(len(self.terms),))
+        check_shapes(self.scaler, location=(len(self.terms),), scale=(len(self.terms),))
 
     @cached_property
     def terms(self) -> list[str]:
         """The names of all terms: the plain ones, and then the products."""
         names = [term for column in self.columns for term in column.terms]
-        if self.squash is not None:
-            names = self.squash.names(names)
-        if self.factors is None:
+        if self.asinh_transform is not None:
+            names = self.asinh_transform.names(names)
+        if self.product_pairs is None:
             return names
-        return names + [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in self.factors.tolist()]
+        return names + [f"{names[i]}^2" if i == j else f"{names[i]}*{names[j]}" for i, j in self.product_pairs.tolist()]
 
     @cached_property
     def active(self) -> Mask:
         """The terms that varied in the fit. The others carry no information, and stay out of the models."""
-        return self.units.scale > 0
+        return self.scaler.scale > 0
 
     @cached_property
     def active_terms(self) -> list[str]:
@@ -89,35 +95,35 @@ class Encoding:
         return [term for term, active in zip(self.terms, self.active, strict=True) if active]
 
     @cached_property
-    def owners(self) -> Indices:
+    def term_columns(self) -> Indices:
         """The position of the input column behind each plain term."""
         return _source_columns(self.columns)
 
     @cached_property
-    def sources(self) -> Indices:
+    def factor_columns(self) -> Indices:
         """The two input columns behind each active term. For a plain term, the two are the same."""
-        sources = np.column_stack([self.owners, self.owners])
-        if self.factors is not None:
-            sources = np.vstack([sources, self.owners[self.factors]])
+        sources = np.column_stack([self.term_columns, self.term_columns])
+        if self.product_pairs is not None:
+            sources = np.vstack([sources, self.term_columns[self.product_pairs]])
         return sources[self.active]
 
     @cached_property
-    def active_owners(self) -> Indices:
+    def active_term_columns(self) -> Indices:
         """The position of the input column behind each active plain term."""
-        return self.owners[self.active[: len(self.owners)]]
+        return self.term_columns[self.active[: len(self.term_columns)]]
 
     @cached_property
     def used(self) -> Mask:
         """The columns with an active term. The others may hold anything in new rows."""
-        return np.isin(np.arange(len(self.columns)), self.active_owners)
+        return np.isin(np.arange(len(self.columns)), self.active_term_columns)
 
     def transform(self, table: Table, last: Array | None = None) -> Array:
         """Return the standardised active terms of a table, followed by the column `last` if it is given."""
         return self._standardise_block(_EncodedBlock(encode(self.columns, table, self.used), last))
 
-    def gaps(self, terms: Array) -> Mask:
+    def missing_columns(self, terms: Array) -> Mask:
         """Return which of the `used` input columns are missing in each row, given the rows' active terms."""
-        _, first_terms = np.unique(self.active_owners, return_index=True)
+        _, first_terms = np.unique(self.active_term_columns, return_index=True)
         return np.isnan(terms[:, first_terms])
 
     def standardised(self, values: Array) -> Array:
@@ -126,27 +132,27 @@ class Encoding:
 
     def _standardise_block(self, block: _EncodedBlock) -> Array:
         n_appended = 0 if block.last is None else 1
-        table = self.units.standardised_columns(block.values, np.flatnonzero(self.active), n_appended, self._expand)
+        table = self.scaler.standardised_columns(block.values, np.flatnonzero(self.active), n_appended, self._expand)
         if block.last is not None:
             table[:, -1] = block.last
         return table
 
     def _expand(self, values: Array) -> Array:
         """Apply the asinh transform to the plain terms, and append their products."""
-        if self.squash is not None:
-            values = self.squash.apply(values)
-        if self.factors is not None:
-            values = with_products(values, self.units, self.factors)
+        if self.asinh_transform is not None:
+            values = self.asinh_transform.apply(values)
+        if self.product_pairs is not None:
+            values = with_products(values, self.scaler, self.product_pairs)
         return values
 
-    def in_own_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
+    def to_original_units(self, slopes: Array, offsets: Array) -> tuple[Array, Array]:
         """Convert slopes and intercepts on the standardised active terms to those on all the raw terms."""
         coefficients = np.zeros((*slopes.shape[:-1], len(self.terms)))
-        coefficients[..., self.active] = slopes / self.units.scale[self.active]
-        offsets = offsets - coefficients @ self.units.location
-        if self.factors is None:
+        coefficients[..., self.active] = slopes / self.scaler.scale[self.active]
+        offsets = offsets - coefficients @ self.scaler.location
+        if self.product_pairs is None:
             return coefficients, offsets
-        return multiplied_out(coefficients, offsets, self.units, self.factors)
+        return raw_product_coefficients(coefficients, offsets, self.scaler, self.product_pairs)
 
     def notes(self, counts: Array) -> list[str]:
         """Say which columns were one-hot encoded or left out, given each term's number of observed values."""
@@ -193,27 +199,27 @@ class PlainTerms:
 
     def __init__(
         self,
-        training: Training,
+        training: TrainingData,
         last: Callable[[pd.Series], Array | None] = lambda target: None,
         labels: int | None = None,
     ) -> None:
         self._weights = training.weights
-        columns = described(training.tables, labels)
+        columns = describe_columns(training.tables, labels)
         self.columns = columns
         check_size(0, sum(len(column.terms) for column in columns), "encoding")
 
-        def encode_block(pair: Pair) -> _EncodedBlock:
+        def encode_block(pair: TableAndTarget) -> _EncodedBlock:
             table, target = pair
             return _EncodedBlock(encode(columns, table), last(target))
 
-        self._blocks = training.pairs.map(encode_block).kept()
+        self._blocks = training.pairs.map(encode_block).persist()
 
     @property
     def values(self) -> Blocks[Array]:
         """The plain terms, in the data's units."""
         return self._blocks.map(lambda block: block.values)
 
-    def changed(self, change: Callable[..., Array], *arguments: Sequence[object]) -> "PlainTerms":
+    def map_values(self, change: Callable[..., Array], *arguments: Sequence[object]) -> "PlainTerms":
         """Return a copy with `change` applied to each block's values. Each of `arguments` has one value per block."""
 
         def change_block(block: _EncodedBlock, *block_arguments: object) -> _EncodedBlock:
@@ -230,28 +236,28 @@ class PlainTerms:
         """
         return self._blocks.map(encoding._standardise_block)
 
-    def encoding(self, degree: int = 1, *, squash: bool = False) -> tuple[Encoding, list[str]]:
+    def fit_encoding(self, degree: int = 1, *, squash: bool = False) -> tuple[Encoding, list[str]]:
         """Fit an encoding, and return it with its notes. `degree=2` adds products, and `squash` the asinh transform."""
         values = self.values
-        transform = Squash.of(values) if squash else None
+        transform = AsinhTransform.of(values) if squash else None
         if transform is not None:
             values = values.map(transform.apply)
         summary = ColumnSummary.of(values)
-        scaler = summary.units.weighted(values, self._weights)
+        scaler = summary.scaler.weighted(values, self._weights)
         factors = None
         if degree == 2:
             factors = product_factors(values, summary, _source_columns(self.columns))
             values = values.map(partial(with_products, scaler=scaler, factors=factors))
             summary = ColumnSummary.of(values)
-            scaler = summary.units.weighted(values, self._weights)
+            scaler = summary.scaler.weighted(values, self._weights)
         encoding = Encoding(self.columns, scaler, transform, factors)
         return encoding, encoding.notes(summary.count)
 
 
 def encode_table(table: Table) -> tuple[Encoding, Array]:
     """Fit an encoding to a table in memory, and return it with the table's standardised terms."""
-    plain = PlainTerms(Training.of(table, None, needs_target=False))
-    encoding, _ = plain.encoding()
+    plain = PlainTerms(TrainingData.of(table, None, needs_target=False))
+    encoding, _ = plain.fit_encoding()
     return encoding, plain.standardised(encoding).sample(len(table))
 
 
@@ -259,33 +265,34 @@ class _NamedTally(NamedTuple):
     """A column's name, with the tally of its values."""
 
     name: str
-    tally: Tally
+    tally: ColumnTally
 
 
-def described(tables: Blocks[Table], labels: int | None = None) -> tuple[Column, ...]:
+def describe_columns(tables: Blocks[Table], labels: int | None = None) -> tuple[InputColumn, ...]:
     """Infer each column's type and levels, in one pass. `labels` is the position of a column of cluster labels."""
-    tallies = tables.total(_tally_columns, _merge_tallies)
+    tallies = tables.map_reduce(_tally_columns, _merge_tallies)
     return tuple(
-        Column(name, LABELS) if j == labels else describe_column(name, tally) for j, (name, tally) in enumerate(tallies)
+        InputColumn(name, CLUSTER_LABELS_KIND) if j == labels else describe_column(name, tally)
+        for j, (name, tally) in enumerate(tallies)
     )
 
 
 def _tally_columns(table: Table) -> list[_NamedTally]:
     if isinstance(table, np.ndarray):
         # An empty tally is read as a numeric column.
-        return [_NamedTally(f"x{j}", Tally(frozenset(), {}, 0)) for j in range(table.shape[1])]
-    return [_NamedTally(str(name), Tally.of(str(name), values)) for name, values in table.items()]
+        return [_NamedTally(f"x{j}", ColumnTally(frozenset(), {}, 0)) for j in range(table.shape[1])]
+    return [_NamedTally(str(name), ColumnTally.of(str(name), values)) for name, values in table.items()]
 
 
 def _merge_tallies(left: list[_NamedTally], right: list[_NamedTally]) -> list[_NamedTally]:
     return [_NamedTally(a.name, a.tally.merged(b.tally)) for a, b in zip(left, right, strict=True)]
 
 
-def _source_columns(columns: tuple[Column, ...]) -> Indices:
+def _source_columns(columns: tuple[InputColumn, ...]) -> Indices:
     return np.repeat(np.arange(len(columns)), [len(column.terms) for column in columns])
 
 
-def encode(columns: tuple[Column, ...], table: Table, used: Mask | None = None) -> Array:
+def encode(columns: tuple[InputColumn, ...], table: Table, used: Mask | None = None) -> Array:
     """Return a table's plain terms, in the data's units. Columns that are not `used` may be left unread, as NaN."""
     holds_floats = isinstance(table, np.ndarray) or (table.dtypes == np.float64).all()
     if holds_floats and all(column.kind == "number" for column in columns):

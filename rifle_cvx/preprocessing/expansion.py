@@ -6,7 +6,7 @@ import numpy as np
 
 from rifle_cvx._utils.blocks import Blocks, as_blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler, ColumnSummary
 
 # These two limit memory. One moment matrix of this order takes 200 MB, and a block of this many cells takes 2 GB.
 MAX_TERMS = 5000
@@ -42,9 +42,9 @@ def _has_a_third_value(values: Array | Blocks, summary: ColumnSummary) -> Mask:
     """Return which terms take a value strictly between their minimum and their maximum."""
 
     def count_between(rows: Array) -> Indices:
-        return ((rows > summary.least) & (rows < summary.most)).sum(axis=0)
+        return ((rows > summary.minimum) & (rows < summary.maximum)).sum(axis=0)
 
-    return as_blocks(values).total(count_between) > 0
+    return as_blocks(values).map_reduce(count_between) > 0
 
 
 def product_factors(values: Blocks, summary: ColumnSummary, source_columns: Indices) -> Indices:
@@ -53,7 +53,7 @@ def product_factors(values: Blocks, summary: ColumnSummary, source_columns: Indi
     Products that are linear in the terms already are left out: those of two dummy variables of one categorical
     column, and the square of a term with two values.
     """
-    varies = summary.units.scale > 0
+    varies = summary.scaler.scale > 0
     varying = np.flatnonzero(varies)
     first, second = varying[np.array(np.triu_indices(len(varying)))]
     square_is_nonlinear = _has_a_third_value(values, summary)[first]
@@ -63,18 +63,20 @@ def product_factors(values: Blocks, summary: ColumnSummary, source_columns: Indi
     return np.column_stack([first[kept], second[kept]])
 
 
-def with_products(values: Array, scaler: Units, factors: Indices) -> Array:
+def with_products(values: Array, scaler: ColumnScaler, factors: Indices) -> Array:
     """Append the products to the plain terms. A product is missing wherever one of its factors is.
 
     The products are of standardised terms, so they do not depend on the data's units.
     """
     n_plain = values.shape[1]
-    standard = Units(scaler.location[:n_plain], scaler.scale[:n_plain]).standardise(values)
+    standard = ColumnScaler(scaler.location[:n_plain], scaler.scale[:n_plain]).standardise(values)
     first, second = factors.T
     return np.hstack([values, standard[:, first] * standard[:, second]])
 
 
-def multiplied_out(coefficients: Array, intercepts: Array, scaler: Units, factors: Indices) -> tuple[Array, Array]:
+def raw_product_coefficients(
+    coefficients: Array, intercepts: Array, scaler: ColumnScaler, factors: Indices
+) -> tuple[Array, Array]:
     """Convert coefficients on products of standardised terms to coefficients and intercepts on raw products.
 
     Each c·(xᵢ − μᵢ)(xⱼ − μⱼ)/(σᵢσⱼ) expands to c/(σᵢσⱼ)·(xᵢxⱼ − μⱼxᵢ − μᵢxⱼ + μᵢμⱼ).
@@ -90,21 +92,21 @@ def multiplied_out(coefficients: Array, intercepts: Array, scaler: Units, factor
 
 
 @dataclass(frozen=True, eq=False)
-class Squash:
-    """The inverse hyperbolic sine transform of each term: x becomes asinh((x − `middle`)/`width`).
+class AsinhTransform:
+    """The inverse hyperbolic sine transform of each term: x becomes asinh((x − `center`)/`width`).
 
     It is linear near the median and logarithmic far from it. A width of 0 leaves the term alone.
     """
 
-    middle: Array
+    center: Array
     width: Array
 
     @classmethod
-    def of(cls, blocks: Blocks) -> "Squash | None":
+    def of(cls, blocks: Blocks) -> "AsinhTransform | None":
         """Fit the mildest transform that removes each heavy tail, or return None if no term has one."""
         values = blocks.sample(_SAMPLED_ROWS)
         summary = ColumnSummary.of(values)
-        scale = summary.units.scale
+        scale = summary.scaler.scale
         centers = np.zeros(values.shape[1])
         widths = np.zeros(values.shape[1])
         for j in np.flatnonzero((scale > 0) & _has_a_third_value(values, summary)):
@@ -122,14 +124,14 @@ class Squash:
         """Return a transformed copy of the plain terms."""
         transformed = values.copy()
         chosen = self.width > 0
-        transformed[:, chosen] = np.arcsinh((values[:, chosen] - self.middle[chosen]) / self.width[chosen])
+        transformed[:, chosen] = np.arcsinh((values[:, chosen] - self.center[chosen]) / self.width[chosen])
         return transformed
 
     def names(self, names: list[str]) -> list[str]:
         """Return the names of the transformed terms, such as "asinh((income-310)/25)"."""
         return [
             _transformed_name(name, center, width)
-            for name, center, width in zip(names, self.middle, self.width, strict=True)
+            for name, center, width in zip(names, self.center, self.width, strict=True)
         ]
 
 

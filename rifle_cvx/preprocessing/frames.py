@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Mask, refuse_infinite
 from rifle_cvx.preprocessing.partitions import DaskCollection, Partitions, is_dask
-from rifle_cvx.preprocessing.series import NativeSeries, plain_series, with_fills, with_nulls
+from rifle_cvx.preprocessing.series import NativeSeries, plain_series, with_imputed_values, with_nulls
 
 if TYPE_CHECKING:
     import polars as pl
@@ -66,7 +66,7 @@ def _with_plain_columns(X: pd.DataFrame) -> pd.DataFrame:
     return _with_columns(X, changed) if changed else X
 
 
-def like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
+def imputed_like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
     """Return X, in its own type, with its missing values taken from `filled`, an imputed copy of `as_pandas(X)`."""
     if not is_frame(X):
         is_numeric = isinstance(filled, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
@@ -86,11 +86,11 @@ def like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
         if plain is column:
             changed[j] = values
         else:
-            changed[j] = with_fills(column, is_imputed, values[is_imputed].tolist(), str(name))
+            changed[j] = with_imputed_values(column, is_imputed, values[is_imputed].tolist(), str(name))
     return _with_columns(X, changed)
 
 
-def with_gaps(X: TableLike, hidden: Mask) -> "Frame | np.ndarray":
+def with_missing_cells(X: TableLike, hidden: Mask) -> "Frame | np.ndarray":
     """Return a copy of X, in its own type, in which the `hidden` cells are missing."""
     if not is_frame(X):
         return np.where(hidden, np.nan, np.asarray(X))
@@ -129,8 +129,8 @@ def numeric_blocks(name: str, table: TableLike) -> tuple[Blocks, tuple[str, ...]
     if not is_dask(table):
         values, names = numeric_table(name, table)
         return Blocks([values]), names
-    blocks = Partitions.of(table).kept()
-    nonempty = blocks.where(blocks.sizes)
+    blocks = Partitions.of(table).persist()
+    nonempty = blocks.select_blocks(blocks.sizes)
     if not nonempty.delayed:
         raise ValueError(f"{name} must be a table with rows and columns; this Dask collection has no rows")
     first_row = nonempty.delayed[0][:1].compute()
@@ -140,7 +140,7 @@ def numeric_blocks(name: str, table: TableLike) -> tuple[Blocks, tuple[str, ...]
         values, _ = numeric_table(name, block)
         return values
 
-    return nonempty.map(as_floats).kept(), names
+    return nonempty.map(as_floats).persist(), names
 
 
 def arrow_table(X: Frame) -> "pa.Table":

@@ -13,8 +13,8 @@ def column_importances(encoding: Encoding, slopes: Array, covariance: Array) -> 
     for each score, and their variances are added.
     """
     variances = np.zeros(len(encoding.columns))
-    for column in np.unique(encoding.sources):
-        terms = np.flatnonzero((encoding.sources == column).any(axis=1))
+    for column in np.unique(encoding.factor_columns):
+        terms = np.flatnonzero((encoding.factor_columns == column).any(axis=1))
         beta = slopes[:, terms]
         variances[column] = np.vdot(beta @ covariance[np.ix_(terms, terms)], beta)
     return np.sqrt(np.maximum(variances, 0.0))

@@ -17,14 +17,14 @@ from sklearn.utils.validation import column_or_1d
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Mask, name_list
-from rifle_cvx._utils.weights import Weights, effective_rows, kept_rows
-from rifle_cvx.preprocessing.dask_rows import head_of, kept_together, lazy_array, lazy_frame
+from rifle_cvx._utils.weights import Weights, kish_effective_size, positive_weight_rows
+from rifle_cvx.preprocessing.column_types import InputColumn
+from rifle_cvx.preprocessing.dask_rows import lazy_array, lazy_frame, persist_together, placeholder_row
 from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike, as_pandas
-from rifle_cvx.preprocessing.kinds import Column
 from rifle_cvx.preprocessing.partitions import DaskCollection, is_dask
 
 # A block's table, and its target if there is one.
-Pair: TypeAlias = tuple[Table, pd.Series | None]
+TableAndTarget: TypeAlias = tuple[Table, pd.Series | None]
 Method = TypeVar("Method", bound=Callable[..., object])
 
 # Tuning, and what else needs rows and not sums, works on a sample of at most this many cells.
@@ -71,17 +71,17 @@ def as_target(y: "ColumnLike | None", n_rows: int, *, may_be_empty: bool = False
     if len(target) != n_rows:
         raise ValueError(f"X has {n_rows} rows, but the target {target.name!r} has {len(target)}")
     if not may_be_empty and target.isna().all():
-        raise empty_target(str(target.name))
+        raise empty_target_error(str(target.name))
     return target
 
 
-def empty_target(name: str) -> ValueError:
+def empty_target_error(name: str) -> ValueError:
     """Make the error for a target that is missing in every row."""
     return ValueError(f"the target {name!r} has no values: every row is missing")
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class TrainingData:
     """The training data of a fit.
 
     Attributes
@@ -98,16 +98,16 @@ class Training:
         The number of rows that were dropped because their weight was 0.
     """
 
-    pairs: Blocks[Pair]
+    pairs: Blocks[TableAndTarget]
     head: Table
     target_name: str = "y"
     weights: Weights = None
     n_left_out: int = 0
 
     @classmethod
-    def of(cls, X: "TableLike | Training", y: "ColumnLike | None", *, needs_target: bool) -> "Training":
+    def of(cls, X: "TableLike | TrainingData", y: "ColumnLike | None", *, needs_target: bool) -> "TrainingData":
         """Check a user's X and y, and gather them. Training data is returned as it is."""
-        if isinstance(X, Training):
+        if isinstance(X, TrainingData):
             return X
         if is_dask(X):
             return _training_from_dask(X, y, needs_target)
@@ -116,19 +116,19 @@ class Training:
         head = table if hasattr(X, "columns") else np.asarray(table)
         return cls(Blocks([(table, target)]), head, "y" if target is None else str(target.name))
 
-    def weighted(self, given: ArrayLike | None, name: str = "sample_weight") -> "Training":
+    def weighted(self, given: ArrayLike | None, name: str = "sample_weight") -> "TrainingData":
         """Return a copy with a user's weights, matched to the rows by position. Rows of weight 0 go."""
         if given is None:
             return self
         tables = self.tables
-        kept, weights = kept_rows(given, tables.n_rows, name)
-        pairs = self.pairs.only(tables.split(kept), _select_rows)
+        kept, weights = positive_weight_rows(given, tables.n_rows, name)
+        pairs = self.pairs.select_rows(tables.split(kept), _select_rows)
         return replace(self, pairs=pairs, weights=weights, n_left_out=int(np.count_nonzero(~kept)))
 
     @property
     def effective_rows(self) -> float | None:
         """Kish's effective sample size, or None if the rows have equal weights."""
-        return None if self.weights is None else effective_rows(self.weights, len(self.weights))
+        return None if self.weights is None else kish_effective_size(self.weights, len(self.weights))
 
     @property
     def notes(self) -> list[str]:
@@ -151,7 +151,7 @@ class Training:
         return self.pairs.map(operator.itemgetter(1))
 
 
-def _select_rows(pair: Pair, rows: Mask) -> Pair:
+def _select_rows(pair: TableAndTarget, rows: Mask) -> TableAndTarget:
     table, target = pair
     return table[rows], None if target is None else target[rows]
 
@@ -160,8 +160,8 @@ def in_memory(X: TableLike, y: ColumnLike) -> tuple[TableLike, ColumnLike]:
     """Compute X and y together if X is in Dask, so that their rows stay paired. Otherwise leave them alone."""
     if not is_dask(X):
         return X, y
-    pairs = Training.of(X, y, needs_target=True).pairs
-    tables, targets = zip(*pairs.each(tuple), strict=True)
+    pairs = TrainingData.of(X, y, needs_target=True).pairs
+    tables, targets = zip(*pairs.results(tuple), strict=True)
     return _concatenate(tables), pd.concat(targets)
 
 
@@ -176,20 +176,20 @@ def predictions_and_target(
         predictions = np.asarray(predict(X))
         return predictions, as_target(y, len(predictions))
 
-    def predict_block(pair: Pair) -> tuple[np.ndarray, pd.Series | None]:
+    def predict_block(pair: TableAndTarget) -> tuple[np.ndarray, pd.Series | None]:
         table, target = pair
         return predict(table), target
 
-    pairs = Training.of(X, y, needs_target=True).pairs
-    block_predictions, targets = zip(*pairs.each(predict_block), strict=True)
+    pairs = TrainingData.of(X, y, needs_target=True).pairs
+    block_predictions, targets = zip(*pairs.results(predict_block), strict=True)
     predictions = np.concatenate(block_predictions)
     return predictions, as_target(pd.concat(targets), len(predictions))
 
 
-def _training_from_dask(X: DaskCollection, y: "ColumnLike | None", needs_target: bool) -> Training:
+def _training_from_dask(X: DaskCollection, y: "ColumnLike | None", needs_target: bool) -> TrainingData:
     """Pair each partition of a Dask collection with its rows of the target."""
-    head = head_of(X)
-    tables, target_partitions = kept_together(X, y if needs_target else None)
+    head = placeholder_row(X)
+    tables, target_partitions = persist_together(X, y if needs_target else None)
     sizes = tables.sizes
     if not sum(sizes):
         raise ValueError("the table must have at least one row; this Dask collection has none")
@@ -198,17 +198,17 @@ def _training_from_dask(X: DaskCollection, y: "ColumnLike | None", needs_target:
     if target_partitions is not None and target_partitions.sizes == sizes:
         # The target is partitioned as X is, so it can stay on the cluster.
         targets = target_partitions.delayed
-        first_row = target_partitions.where(sizes).delayed[0][:1].compute()
+        first_row = target_partitions.select_blocks(sizes).delayed[0][:1].compute()
         target_name = str(as_target(first_row, 1, may_be_empty=True).name)
     elif needs_target:
         # The target is brought into memory, and cut to match X.
         if target_partitions is not None:
-            y = _concatenate(list(target_partitions.each(as_pandas)))
+            y = _concatenate(list(target_partitions.results(as_pandas)))
         target = as_target(y, sum(sizes))
         targets = [target.iloc[end - size : end] for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
         target_name = str(target.name)
-    pairs = tables.where(sizes).map(_checked_pair, list(compress(targets, sizes)))
-    return Training(pairs.kept(), head, target_name)
+    pairs = tables.select_blocks(sizes).map(_checked_pair, list(compress(targets, sizes)))
+    return TrainingData(pairs.persist(), head, target_name)
 
 
 def _concatenate(blocks: Sequence[Table]) -> Table:
@@ -217,7 +217,7 @@ def _concatenate(blocks: Sequence[Table]) -> Table:
     return pd.concat(blocks)
 
 
-def _checked_pair(table: TableLike, target: "ColumnLike | None") -> Pair:
+def _checked_pair(table: TableLike, target: "ColumnLike | None") -> TableAndTarget:
     """Check and convert one partition's table and target. Its target alone may be wholly missing."""
     rows = as_table(table)
     return rows, None if target is None else as_target(target, len(rows), may_be_empty=True)
@@ -243,7 +243,9 @@ def _call_on_table(
     return method(X, *arguments, **keywords)
 
 
-def by_partition(method: Callable[[Table], Table], X: DaskCollection, columns: Sequence[Column] = ()) -> DaskCollection:
+def by_partition(
+    method: Callable[[Table], Table], X: DaskCollection, columns: Sequence[InputColumn] = ()
+) -> DaskCollection:
     """Apply a fitted estimator's method to each partition, lazily.
 
     If the method imputes, `columns` has the levels that it may use.
@@ -251,7 +253,7 @@ def by_partition(method: Callable[[Table], Table], X: DaskCollection, columns: S
     if isinstance(method, MethodType):
         # A later fit must not reach these results.
         method = MethodType(method.__func__, copy.copy(method.__self__))
-    head = head_of(X)
+    head = placeholder_row(X)
     example = method(head)
     if not (isinstance(head, pd.DataFrame) and isinstance(example, pd.DataFrame)):
         return lazy_array(method, X, np.asarray(example))

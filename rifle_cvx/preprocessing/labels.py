@@ -8,8 +8,8 @@ import pandas as pd
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, check_number, name_list, refuse_infinite
-from rifle_cvx.preprocessing.inputs import empty_target
-from rifle_cvx.preprocessing.kinds import MAX_LEVELS
+from rifle_cvx.preprocessing.column_types import MAX_LEVELS
+from rifle_cvx.preprocessing.inputs import empty_target_error
 
 # A class with fewer rows gets a note, since its own rows say little about its moments.
 _SMALL_CLASS_ROWS = 5
@@ -29,9 +29,9 @@ def classes_and_sizes(targets: Blocks, name: str) -> tuple[np.ndarray, Indices]:
         counts = target.astype(object).value_counts()
         return _check_class_count(Counter(dict(counts.items())), name)
 
-    sizes = targets.total(tally, lambda left, right: _check_class_count(left + right, name))
+    sizes = targets.map_reduce(tally, lambda left, right: _check_class_count(left + right, name))
     if not sizes:
-        raise empty_target(name)
+        raise empty_target_error(name)
     labels = sorted(sizes, key=_sorting_key)
     if len(labels) < 2:
         raise ValueError(f"the target {name!r} has only one class, {labels[0]!r}; a classifier needs two")
@@ -57,9 +57,9 @@ def label_codes(target: pd.Series, classes: np.ndarray) -> Indices:
     return np.array(positions)[codes]
 
 
-def class_masses(targets: Blocks[pd.Series], classes: np.ndarray, weights: Array) -> Array:
+def class_weight_totals(targets: Blocks[pd.Series], classes: np.ndarray, weights: Array) -> Array:
     """Return the total survey weight of each class."""
-    codes = np.concatenate(list(targets.each(lambda target: label_codes(target, classes))))
+    codes = np.concatenate(list(targets.results(lambda target: label_codes(target, classes))))
     # Bin 0 takes the missing labels, and is dropped.
     return np.bincount(codes + 1, weights, len(classes) + 1)[1:].astype(np.float64)
 
@@ -70,7 +70,7 @@ def _sorting_key(label: Hashable) -> tuple[bool, Hashable]:
     return not is_number, label if is_number else str(label)
 
 
-def weights_of(class_weight: object, classes: np.ndarray, sizes: Indices | Array) -> Array:
+def read_class_weight(class_weight: object, classes: np.ndarray, sizes: Indices | Array) -> Array:
     """Return a weight for each class, reading `class_weight` as scikit-learn does."""
     if class_weight is None:
         return np.ones(len(classes))

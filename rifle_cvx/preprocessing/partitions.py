@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 import numpy as np
 from narwhals.dependencies import get_dask
 
-from rifle_cvx._utils.blocks import Block, Blocks, Result, added
+from rifle_cvx._utils.blocks import Block, Blocks, Result, add_results
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -47,7 +47,7 @@ class Partitions(Blocks[Block]):
         delayed = whole_rows.to_delayed(optimize_graph=optimised)
         return cls(delayed.ravel().tolist() if isinstance(delayed, np.ndarray) else delayed)
 
-    def each(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
+    def results(self, function: Callable[..., Result], *arguments: Sequence[object]) -> Iterable[Result]:
         """Compute the function's result on each partition, and bring the results into memory."""
         return get_dask().compute(*self.map(function, *arguments).delayed)
 
@@ -56,15 +56,17 @@ class Partitions(Blocks[Block]):
         lazy_function = get_dask().delayed(function, traverse=False)
         return Partitions(list(map(lazy_function, self.delayed, *arguments)))
 
-    def where(self, wanted: Sequence[object]) -> "Partitions[Block]":
+    def select_blocks(self, wanted: Sequence[object]) -> "Partitions[Block]":
         """Keep the partitions whose entry in `wanted` is true."""
         return Partitions(list(compress(self.delayed, wanted)))
 
-    def kept(self) -> "Partitions[Block]":
+    def persist(self) -> "Partitions[Block]":
         """Compute the partitions and persist them on the workers, ready for many passes."""
         return Partitions(get_dask().persist(*self.delayed))
 
-    def total(self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = added) -> Result:
+    def map_reduce(
+        self, function: Callable[[Block], Result], combine: Callable[[Result, Result], Result] = add_results
+    ) -> Result:
         """Map and then reduce as a tree, so that the client receives one result and not one for each partition."""
         results = self.map(function).delayed
         while len(results) > 1:

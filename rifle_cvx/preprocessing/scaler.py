@@ -27,18 +27,18 @@ _MIN_CHUNK_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class ColumnScaler:
     """Each column's mean and standard deviation. `scale` is 0 for a column that is constant or empty."""
 
     location: Array
     scale: Array
 
     @classmethod
-    def of(cls, table: Array | Blocks[Array], weights: Weights = None) -> "Units":
+    def of(cls, table: Array | Blocks[Array], weights: Weights = None) -> "ColumnScaler":
         """Fit the scaler to the observed values of a table."""
-        return ColumnSummary.of(table).units.weighted(table, weights)
+        return ColumnSummary.of(table).scaler.weighted(table, weights)
 
-    def weighted(self, table: Array | Blocks[Array], weights: Weights) -> "Units":
+    def weighted(self, table: Array | Blocks[Array], weights: Weights) -> "ColumnScaler":
         """Return the scaler with weighted means and standard deviations, given this unweighted one of the table."""
         if weights is None:
             return self
@@ -51,11 +51,11 @@ class Units:
             return np.array([row_weights @ observed, row_weights @ z, row_weights @ z**2])
 
         blocks = as_blocks(table)
-        total_weight, total, _ = blocks.weighted_total(partial(power_sums, 0.0), weights)
+        total_weight, total, _ = blocks.weighted_map_reduce(partial(power_sums, 0.0), weights)
         total_weight = np.where(total_weight > 0, total_weight, 1.0)
         mean = total / total_weight
-        _, _, squares = blocks.weighted_total(partial(power_sums, mean), weights)
-        return Units(self.location + self.scale * mean, self.scale * np.sqrt(squares / total_weight))
+        _, _, squares = blocks.weighted_map_reduce(partial(power_sums, mean), weights)
+        return ColumnScaler(self.location + self.scale * mean, self.scale * np.sqrt(squares / total_weight))
 
     def standardise(self, table: Array) -> Array:
         """Return (table − location)/scale. A column with a scale of 0 is only centred."""
@@ -86,21 +86,21 @@ class Units:
 class ColumnSummary:
     """Each column's count, range, mean and standard deviation, in a form that merges without losing digits.
 
-    All are of the observed values. The mean is `anchor` + `offset`, a first estimate and its correction, because one
+    All are of the observed values. The mean is `rough_mean` + `mean_correction`, a first estimate and its correction, because one
     number would round away the spread of a column far from 0.
     """
 
     count: Array
-    least: Array
-    most: Array
-    anchor: Array
-    offset: Array
-    deviation: Array
+    minimum: Array
+    maximum: Array
+    rough_mean: Array
+    mean_correction: Array
+    std: Array
 
     @classmethod
     def of(cls, table: Array | Blocks[Array]) -> "ColumnSummary":
         """Summarise a table, in one pass over its blocks."""
-        return as_blocks(table).total(cls._of_array, cls.merged)
+        return as_blocks(table).map_reduce(cls._of_array, cls.merged)
 
     @classmethod
     def _of_array(cls, table: Array) -> "ColumnSummary":
@@ -119,26 +119,26 @@ class ColumnSummary:
         """Return the summary of both sets of rows together, by the pairwise update."""
         count = self.count + other.count
         share = other.count / np.maximum(count, 1.0)
-        rough_mean = np.where(self.count > 0, self.anchor, other.anchor)
-        delta = (other.anchor - rough_mean) + (other.offset - self.offset)
-        within = np.hypot(np.sqrt(1 - share) * self.deviation, np.sqrt(share) * other.deviation)
+        rough_mean = np.where(self.count > 0, self.rough_mean, other.rough_mean)
+        delta = (other.rough_mean - rough_mean) + (other.mean_correction - self.mean_correction)
+        within = np.hypot(np.sqrt(1 - share) * self.std, np.sqrt(share) * other.std)
         between = np.sqrt(share * (1 - share)) * delta
         return ColumnSummary(
             count=count,
-            least=np.minimum(self.least, other.least),
-            most=np.maximum(self.most, other.most),
-            anchor=rough_mean,
-            offset=self.offset + share * delta,
-            deviation=np.hypot(within, between),
+            minimum=np.minimum(self.minimum, other.minimum),
+            maximum=np.maximum(self.maximum, other.maximum),
+            rough_mean=rough_mean,
+            mean_correction=self.mean_correction + share * delta,
+            std=np.hypot(within, between),
         )
 
     @property
-    def units(self) -> Units:
+    def scaler(self) -> ColumnScaler:
         """The scaler of these columns. One that varies only by rounding counts as constant."""
-        size = np.where(self.count > 0, np.maximum(self.most, -self.least), 0.0)
-        varies = (self.most > self.least) & (self.deviation > 4 * EPSILON * size)
-        location = np.where(self.most == self.least, self.most, self.anchor + self.offset)
-        return Units(location, np.where(varies, self.deviation, 0.0))
+        size = np.where(self.count > 0, np.maximum(self.maximum, -self.minimum), 0.0)
+        varies = (self.maximum > self.minimum) & (self.std > 4 * EPSILON * size)
+        location = np.where(self.maximum == self.minimum, self.maximum, self.rough_mean + self.mean_correction)
+        return ColumnScaler(location, np.where(varies, self.std, 0.0))
 
 
 def _chunks(table: Array) -> list[slice]:

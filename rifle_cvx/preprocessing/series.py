@@ -54,7 +54,7 @@ def is_opaque(values: pd.Series) -> bool:
     return types.is_nested(arrow_type) or types.is_interval(arrow_type) or hasattr(arrow_type, "storage_type")
 
 
-def with_fills(column: NativeSeries, missing: Mask, imputed: list[object], name: str) -> NativeSeries:
+def with_imputed_values(column: NativeSeries, missing: Mask, imputed: list[object], name: str) -> NativeSeries:
     """Return a copy of the column with the imputed values, in order, in its `missing` rows.
 
     The type is kept, and categories that it lacks follow its own. A column that is wholly missing may change type.
@@ -62,7 +62,7 @@ def with_fills(column: NativeSeries, missing: Mask, imputed: list[object], name:
     if isinstance(column, pd.Series) and not isinstance(column.dtype, pd.ArrowDtype):
         return _impute_pandas(column, missing, imputed)
     if isinstance(column, pd.Series):
-        return _arrow_backed(with_fills(column.array.__arrow_array__(), missing, imputed, name), column)
+        return _arrow_backed(with_imputed_values(column.array.__arrow_array__(), missing, imputed, name), column)
     # Where each row's value is, once the imputed values are appended to the column.
     positions = np.where(missing, len(missing) + np.cumsum(missing) - 1, np.arange(len(missing)))
     try:
@@ -213,7 +213,7 @@ def _as_decimals(imputed: list[object], precision: int, scale: int) -> list[obje
 
 
 def _impute_polars(column: "pl.Series", positions: Indices, imputed: list[object]) -> "pl.Series":
-    """Carry out `with_fills` for polars. Raise TypeError if the type cannot hold the imputed values."""
+    """Carry out `with_imputed_values` for polars. Raise TypeError if the type cannot hold the imputed values."""
     polars = get_polars()
     dtype = column.dtype
     if dtype in (polars.String, polars.Categorical, polars.Enum):
@@ -247,7 +247,7 @@ def _arrow_array(imputed: list[object], arrow_type: "pa.DataType") -> "pa.Array"
 
 
 def _impute_dictionary(column: "pa.ChunkedArray", positions: Indices, imputed: list[object]) -> "pa.ChunkedArray":
-    """Carry out `with_fills` for Arrow's dictionary type, whose dictionary gains the values that it lacks."""
+    """Carry out `with_imputed_values` for Arrow's dictionary type, whose dictionary gains the values that it lacks."""
     arrow = get_pyarrow()
     value_type = column.type.value_type
     codes, dictionary = _codes_and_dictionary(column)
@@ -263,7 +263,7 @@ def _impute_dictionary(column: "pa.ChunkedArray", positions: Indices, imputed: l
 
 
 def _impute_pandas(column: pd.Series, missing: Mask, imputed: list[object]) -> pd.Series:
-    """Carry out `with_fills` for pandas. A dtype that cannot hold the imputed values becomes object."""
+    """Carry out `with_imputed_values` for pandas. A dtype that cannot hold the imputed values becomes object."""
     if isinstance(column.dtype, pd.SparseDtype):
         dense = _impute_pandas(column.sparse.to_dense(), missing, imputed)
         return dense.astype(pd.SparseDtype(dense.dtype, column.dtype.fill_value))

@@ -24,7 +24,7 @@ _LARGE_ORDER_ACCURACY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class RoundSet(UncertaintySet):
+class NormBall(UncertaintySet):
     """The base class of the sets that have a `center`, a `radius`, and a worst case in closed form."""
 
     center: Array
@@ -71,7 +71,7 @@ class RoundSet(UncertaintySet):
         return self.radius * (1 - (len(self.center) + 8) * EPSILON)
 
 
-class Ball(RoundSet):
+class Ball(NormBall):
     """The positive semidefinite matrices within a distance of a centre, in Frobenius norm.
 
     The worst v'Mv is v'M₀v + r‖v‖², so the radius acts as a ridge penalty.
@@ -112,7 +112,7 @@ class Ball(RoundSet):
         return self.center + self._inner_radius() * np.outer(u, u)
 
 
-class Wasserstein(RoundSet):
+class Wasserstein(NormBall):
     """The second moments of every distribution within a Wasserstein-2 distance of one that has given moments.
 
     That is a ball in Gelbrich's distance. The worst v'Mv is (√(v'M₀v) + r‖v‖)².

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rifle_cvx._utils.checks import Array, finite_array, symmetric_matrix
 
 # From a CVXPY expression to a list of CVXPY constraints. This package never loads CVXPY.
-Constraints = Callable[[Any], Any]
+ConstraintFunction = Callable[[Any], Any]
 
 
 class UncertaintySet:
@@ -21,7 +21,7 @@ class UncertaintySet:
     def __and__(self, other: "UncertaintySet") -> "Intersection":
         return Intersection(self, other) if isinstance(other, UncertaintySet) else NotImplemented
 
-    def transformed(self, matrix: ArrayLike) -> "Transformed":
+    def transformed(self, matrix: ArrayLike) -> "TransformedSet":
         """Return the set after a linear change of variables.
 
         Parameters
@@ -34,7 +34,7 @@ class UncertaintySet:
         UncertaintySet
             The matrices AMA' for M in this set. If M is the second moment of z, that is the second moment of Az.
         """
-        return Transformed(self, finite_array("matrix", matrix))
+        return TransformedSet(self, finite_array("matrix", matrix))
 
 
 def checked_center(center: ArrayLike) -> Array:
@@ -67,7 +67,7 @@ class MomentSet(UncertaintySet):
     """
 
     center: Array
-    constraints: Constraints
+    constraints: ConstraintFunction
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "center", checked_center(self.center))
@@ -91,7 +91,7 @@ class Intersection(UncertaintySet):
 
 
 @dataclass(frozen=True, eq=False)
-class Transformed(UncertaintySet):
+class TransformedSet(UncertaintySet):
     """The matrices A M A', for M in `original` and A the `matrix`."""
 
     original: UncertaintySet

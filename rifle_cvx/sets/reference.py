@@ -10,15 +10,15 @@ from cvxpy.atoms.affine.wraps import symmetric_wrap
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import positive_factor
-from rifle_cvx._utils.rounding import unit_diagonal
+from rifle_cvx._utils.rounding import unit_diagonal_scaling
 from rifle_cvx.core.declarations.functions import declared_constraints
 from rifle_cvx.sets.balls import Ball, Wasserstein
-from rifle_cvx.sets.base import Intersection, MomentSet, Transformed, UncertaintySet
+from rifle_cvx.sets.base import Intersection, MomentSet, TransformedSet, UncertaintySet
 from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.support_function import triangle_positions
 
 
-class StatedSet(NamedTuple):
+class SetStatement(NamedTuple):
     """A set of matrices M as CVXPY constraints, in standard units.
 
     Attributes
@@ -27,39 +27,39 @@ class StatedSet(NamedTuple):
         The upper triangle of X, row by row.
     X : cvxpy.Expression
         The scaled matrix M ∘ ss', whose diagonal is about 1.
-    columns : ndarray
+    column_scales : ndarray
         The scale s of each column.
     constraints : list of cvxpy.Constraint
         The constraints that X is PSD and that M is in the set.
-    spread : sparse matrix
+    duplication : sparse matrix
         The duplication matrix, which maps x to the flattened X.
     """
 
     x: cp.Variable
     X: cp.Expression
-    columns: Array
+    column_scales: Array
     constraints: list[cp.Constraint]
-    spread: scipy.sparse.csr_matrix
+    duplication: scipy.sparse.csr_matrix
 
     def matrix(self, x: Array) -> Array:
         """Return the symmetric matrix whose upper triangle is `x`."""
-        return (self.spread @ x).reshape(self.X.shape)
+        return (self.duplication @ x).reshape(self.X.shape)
 
 
-def stated(moments: UncertaintySet) -> StatedSet:
+def state_set(moments: UncertaintySet) -> SetStatement:
     """State the set as constraints on a new CVXPY variable."""
     n = len(moments.center)
-    column_scales = standard_columns(moments)
+    column_scales = standard_column_scales(moments)
     duplication = scipy.sparse.csr_matrix((np.ones(n * n), (np.arange(n * n), triangle_positions(n))))
     x = cp.Variable(duplication.shape[1], name="moments")
     X = symmetric_wrap(cp.reshape(duplication @ x, (n, n), order="C"))
     M = symmetric_wrap(cp.multiply(1 / np.outer(column_scales, column_scales), X))
-    return StatedSet(x, X, column_scales, [X >> 0, *constraints_of(moments, M)], duplication)
+    return SetStatement(x, X, column_scales, [X >> 0, *constraints_of(moments, M)], duplication)
 
 
-def standard_columns(moments: UncertaintySet) -> Array:
+def standard_column_scales(moments: UncertaintySet) -> Array:
     """Return the scale of each column that brings the diagonal of the set's matrices close to 1."""
-    return unit_diagonal(_typical_diagonal(moments))
+    return unit_diagonal_scaling(_typical_diagonal(moments))
 
 
 def _typical_diagonal(moments: UncertaintySet) -> Array:
@@ -83,7 +83,7 @@ def _is_zero(difference: cp.Expression, entry_scales: Array) -> cp.Constraint:
 
 
 def _entry_scales(moments: UncertaintySet) -> Array:
-    column_scales = standard_columns(moments)
+    column_scales = standard_column_scales(moments)
     return np.outer(column_scales, column_scales)
 
 
@@ -129,7 +129,7 @@ def _wasserstein(ball: Wasserstein, M: cp.Expression) -> list[cp.Constraint]:
     """
     n = len(ball.center)
     r = ball.radius
-    column_scales = unit_diagonal(ball.center.diagonal())
+    column_scales = unit_diagonal_scaling(ball.center.diagonal())
     L = positive_factor(ball.center * np.outer(column_scales, column_scales)) / column_scales[:, None]
     L = np.hstack([L, np.zeros((n, n - L.shape[1]))])
     S = cp.Variable((n, n), symmetric=True, name="S")
@@ -149,6 +149,6 @@ def _intersection(both: Intersection, M: cp.Expression) -> list[cp.Constraint]:
 
 
 @constraints_of.register
-def _transformed(moments: Transformed, M: cp.Expression) -> list[cp.Constraint]:
+def _transformed(moments: TransformedSet, M: cp.Expression) -> list[cp.Constraint]:
     inverse = np.linalg.inv(moments.matrix)
     return constraints_of(moments.original, symmetric_wrap(inverse @ M @ inverse.T))

@@ -22,7 +22,7 @@ def support(
     grows as the fourth power of the side.
     """
     form = ConicForm(cp.Problem(cp.Minimize(cp.sum(x)), constraints), "scs", [x])
-    data, _, _ = form.balanced
+    data, _, _ = form.equilibrated
     A = data["A"]
     b = data["b"]
     y = cp.Variable(len(b), name="y")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import Array, Indices, check_choice, check_number, finite_array, name_list
 from rifle_cvx._utils.seeds import Seed
-from rifle_cvx.preprocessing.frames import Frame, TableLike, as_pandas, with_gaps
+from rifle_cvx.preprocessing.frames import Frame, TableLike, as_pandas, with_missing_cells
 from rifle_cvx.simulation.missingness import checked_rate, gap_stream, standardised, table_shape
 from rifle_cvx.simulation.runner.scores import as_floats, is_quantity
 
@@ -76,7 +76,7 @@ def ampute(
         # A logistic model of the gaps, whose intercept is the one that gives the count.
         chosen = rows[np.argsort(-strength * score[rows] - rng.logistic(size=len(rows)))[:wanted]]
         hidden[chosen[:, None], columns] = True
-    return with_gaps(X.astype(object) if isinstance(X, np.ndarray) and X.dtype.kind in "SU" else X, hidden)
+    return with_missing_cells(X.astype(object) if isinstance(X, np.ndarray) and X.dtype.kind in "SU" else X, hidden)
 
 
 class _Scorer:

@@ -21,9 +21,9 @@ from rifle_cvx.estimators.classification.classifier import RobustClassifier
 from rifle_cvx.estimators.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
 from rifle_cvx.estimators.imputer import RobustImputer
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
+from rifle_cvx.preprocessing.column_types import ColumnTally, column_as_floats, describe_column
 from rifle_cvx.preprocessing.expansion import check_size
-from rifle_cvx.preprocessing.kinds import Tally, describe_column, numbers_of
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 from rifle_cvx.simulation.runner.samples import Sample, rows_of
 from rifle_cvx.simulation.runner.scores import features_and_target, prediction_error
 
@@ -41,13 +41,13 @@ _MOST_PREDICTORS = 50
 
 def comparable(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The columns as floats and categories, and notes on the rest. One of two values is scored as a category."""
-    columns = [describe_column(str(name), Tally.of(str(name), values)) for name, values in frame.items()]
+    columns = [describe_column(str(name), ColumnTally.of(str(name), values)) for name, values in frame.items()]
     check_size(0, sum(len(column.terms) for column in columns), "encoding")
     kept, left_out = {}, dict[str, list[object]]()
     for column, (name, values) in zip(columns, frame.items(), strict=True):
         kind = column.kind
         if kind == "number":
-            values = pd.Series(numbers_of(str(name), values), frame.index)
+            values = pd.Series(column_as_floats(str(name), values), frame.index)
             refuse_infinite(values.to_numpy()[:, None], [str(name)])
         if kind not in ("number", "levels") or values.nunique() < 2:
             left_out.setdefault("empty or constant" if kind in ("number", "levels") else kind, []).append(name)
@@ -115,7 +115,7 @@ class _Terms:
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.units = Units.of(self._raw(frame))
+        self.units = ColumnScaler.of(self._raw(frame))
         self.varies = self.units.scale > 0
 
     def of(self, frame: pd.DataFrame) -> Array:

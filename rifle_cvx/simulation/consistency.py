@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 from rifle_cvx._utils.checks import Array, finite_array
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx._utils.replication import Client, Row, Workers
+from rifle_cvx._utils.replication import DaskClient, ResultRow, Workers
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.simulation.designs import Design, Sampler, normal_design
@@ -50,7 +50,7 @@ def consistency_study(
     random_state: int = 0,
     store: PathLike | None = None,
     n_jobs: int | None = None,
-    client: Client | None = None,
+    client: DaskClient | None = None,
     progress: bool = True,
 ) -> Study:
     """Measure the error of each method's second moments, and of each estimator's coefficients, against `n`.
@@ -99,7 +99,7 @@ def _slope_errors(design: Design, name: str, estimator: Regressor, table: Array,
     return finite_array(f"the slopes of {name!r}", line.slopes) - design.coefficients
 
 
-def _bias(errors: Array, truth_share: float) -> Row:
+def _bias(errors: Array, truth_share: float) -> ResultRow:
     """`truth_share` is the variance of the design's measured moments, as a share of one replication's."""
     mean, count = errors.mean(axis=0), len(errors)
     error = errors.std(axis=0, ddof=1) * np.sqrt(1 / count + truth_share)

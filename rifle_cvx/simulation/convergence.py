@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.replication import Client, Workers
+from rifle_cvx._utils.replication import DaskClient, Workers
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
@@ -52,7 +52,7 @@ def convergence_study(
     replications: int = 10,
     random_state: int = 0,
     n_jobs: int | None = None,
-    client: Client | None = None,
+    client: DaskClient | None = None,
     progress: bool = True,
 ) -> Study:
     """Solve the `problem_` that `estimator` builds from each sample with each of the named `solvers`.

@@ -9,12 +9,12 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx._utils.replication import Client, Row, Workers
+from rifle_cvx._utils.replication import DaskClient, ResultRow, Workers
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 from rifle_cvx.simulation.designs import Design, Sampler, normal_design
 from rifle_cvx.simulation.missingness import mcar
 from rifle_cvx.simulation.peers import Regressor, as_last_step_sees, error_moments, fitted, last_step, usable_rows
@@ -54,7 +54,7 @@ def coverage_study(
     random_state: int = 0,
     store: PathLike | None = None,
     n_jobs: int | None = None,
-    client: Client | None = None,
+    client: DaskClient | None = None,
     progress: bool = True,
 ) -> Study:
     """Measure the coverage of boxes by `radius` and by `level`, for each `n` and missing `rate`.
@@ -102,12 +102,12 @@ def coverage_study(
     )
 
 
-def _left_out(why: str) -> Row:
+def _left_out(why: str) -> ResultRow:
     warnings.warn(f'"loss bounded" is left out: {why}.', stacklevel=2)
     return {}
 
 
-def _risk_outcome(estimator: Regressor, design: Design, table: Array, seed: int, level: float) -> Row:
+def _risk_outcome(estimator: Regressor, design: Design, table: Array, seed: int, level: float) -> ResultRow:
     if not hasattr(last_step(estimator), "risk_bound"):
         return _left_out(f"a {type(last_step(estimator)).__name__} has no risk_bound, to score at a level")
     model, (X, y) = fitted(estimator, table, seed), usable_rows(estimator, table)
@@ -116,7 +116,9 @@ def _risk_outcome(estimator: Regressor, design: Design, table: Array, seed: int,
     return {"value": float(mean**2 + variance <= bound)}
 
 
-def _loss_outcome(estimator: Regressor, design: Design, table: Array, seed: int, radius: float, rate: float) -> Row:
+def _loss_outcome(
+    estimator: Regressor, design: Design, table: Array, seed: int, radius: float, rate: float
+) -> ResultRow:
     """The paper's two losses, in the standardised units of the model's problem."""
     name = type(last_step(estimator)).__name__
     if not hasattr(last_step(estimator), "radius"):
@@ -128,11 +130,11 @@ def _loss_outcome(estimator: Regressor, design: Design, table: Array, seed: int,
     # θ'Cθ − 2b'θ is the error's variance less the target's.
     fit = (error_moments(model, design)[1] - design.covariance[-1, -1]) / np.nanvar(table[:, -1])
     held = fit + problem.ridge * solution.theta @ solution.theta <= solution.value
-    bounds = _paper_bounds(estimate_moments(Units.of(table).standardise(table)), radius, rate)
+    bounds = _paper_bounds(estimate_moments(ColumnScaler.of(table).standardise(table)), radius, rate)
     return bounds | {"value": float(held)}
 
 
-def _paper_bounds(moments: Moments, radius: float, rate: float) -> Row:
+def _paper_bounds(moments: Moments, radius: float, rate: float) -> ResultRow:
     """1 − d²V/(2c²Δ²m), where the paper takes m = n(1 − p) rows for a pair."""
     d, variance = len(moments.mean) - 1, (moments.second_se**2 * moments.counts).max()
     failure = d**2 * variance / max(2 * (radius * moments.second_se.min()) ** 2, 1e-300)

@@ -7,13 +7,13 @@ from scipy.special import ndtr
 
 from rifle_cvx._utils.checks import Array, check_count, check_number
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx.preprocessing.frames import Frame, TableLike, as_pandas, numeric_table, with_gaps
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.frames import Frame, TableLike, as_pandas, numeric_table, with_missing_cells
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 
 def mcar(X: TableLike, rate: float, random_state: Seed = 0) -> "Frame | np.ndarray":
     """Missing completely at random: each cell goes with probability `rate`."""
-    return with_gaps(X, gap_stream(random_state, "mcar").random(table_shape(X)) < checked_rate(rate))
+    return with_missing_cells(X, gap_stream(random_state, "mcar").random(table_shape(X)) < checked_rate(rate))
 
 
 def mar(
@@ -27,7 +27,7 @@ def mar(
         raise ValueError(f"drivers={drivers} leaves none of the {d} columns to mask")
     driver = standardised(standardised(pd.DataFrame(as_pandas(X)).iloc[:, :drivers]).sum(axis=1, keepdims=True))
     gaps = gap_stream(random_state, "mar").random((n, d)) < _chances(strength * driver, rate)
-    return with_gaps(X, gaps & (np.arange(d) >= drivers))
+    return with_missing_cells(X, gaps & (np.arange(d) >= drivers))
 
 
 def mnar(X: TableLike, rate: float, random_state: Seed = 0, *, strength: float = 1.0) -> "Frame | np.ndarray":
@@ -35,7 +35,7 @@ def mnar(X: TableLike, rate: float, random_state: Seed = 0, *, strength: float =
     so extreme values go most. b is solved so that `rate` of the cells go.
     """
     chances = _chances(strength * np.abs(standardised(X)), rate)
-    return with_gaps(X, gap_stream(random_state, "mnar").random(chances.shape) < chances)
+    return with_missing_cells(X, gap_stream(random_state, "mnar").random(chances.shape) < chances)
 
 
 def merged_studies(X: TableLike, rate: float, random_state: Seed = 0, *, studies: int = 3) -> "Frame | np.ndarray":
@@ -47,7 +47,7 @@ def merged_studies(X: TableLike, rate: float, random_state: Seed = 0, *, studies
     if lacking * check_count("studies", studies, least=2) > d * (studies - 1):
         raise ValueError(f"with {studies} studies, rate={rate} would leave some column in none of them")
     places = gap_stream(random_state, "merged studies").permutation(d)
-    return with_gaps(X, (places - lacking * (np.arange(n) * studies // n)[:, None]) % d < lacking)
+    return with_missing_cells(X, (places - lacking * (np.arange(n) * studies // n)[:, None]) % d < lacking)
 
 
 def gap_stream(seed: Seed, mechanism: str) -> np.random.Generator:
@@ -70,7 +70,7 @@ def checked_rate(rate: float) -> float:
 
 def standardised(X: TableLike) -> Array:
     table = numeric_table("X", X)[0]
-    return np.nan_to_num(Units.of(table).standardise(table))
+    return np.nan_to_num(ColumnScaler.of(table).standardise(table))
 
 
 def _chances(scores: Array, rate: float) -> Array:

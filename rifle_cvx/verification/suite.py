@@ -12,15 +12,15 @@ from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.moment.suite import SetMaker, moment_suite
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.ridge.suite import (
-    _binding,
-    _correlated,
-    _multiplied,
-    _near_duplicates,
-    _rescaled,
-    _zero_optimal,
+    correlated_problem,
+    multiply_objective,
+    near_duplicate_problem,
     paper_example,
+    psd_binding_problem,
+    rescale_columns,
+    zero_optimal_problem,
 )
-from rifle_cvx.formulations.scenario.problem import TablesProblem, as_score_loss, is_score_loss
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem, as_score_loss, is_score_loss
 from rifle_cvx.formulations.scenario.suite import scenario_suite
 from rifle_cvx.losses.expectation import ConvexLoss
 from rifle_cvx.losses.row_loss import RowLoss
@@ -37,7 +37,7 @@ def solver_suite(
     residual: bool = False,
     moments: SetMaker | None = None,
     scenarios: bool = False,
-) -> dict[str, RidgeProblem] | dict[str, MarginProblem] | dict[str, MomentProblem] | dict[str, TablesProblem]:
+) -> dict[str, RidgeProblem] | dict[str, MarginProblem] | dict[str, MomentProblem] | dict[str, ScenarioProblem]:
     """Return hard problems for `check_solver`, each built to expose one kind of mistake.
 
     They are ridge problems, unless an argument asks for another formulation.
@@ -96,17 +96,17 @@ def _ridge_suite(rng: np.random.Generator) -> dict[str, RidgeProblem]:
     return {
         "the paper's 3x3 example": paper_example(ridge=0.1),
         "one column": RidgeProblem(Box([[rng.uniform(1, 2)]], 0.3), Box([-rng.uniform(1, 2)], 0.2), 0.1),
-        "well conditioned": _correlated(rng, 6, correlation=0.3, width=0.05),
-        "zero half-widths": _correlated(rng, 5, correlation=0.6, width=0.0),
-        "zero is optimal": _zero_optimal(rng, 4),
-        "sparse answer": _correlated(rng, 12, correlation=0.5, width=0.25),
-        "ill conditioned": _correlated(rng, 8, correlation=0.995, width=0.001, ridge=1e-3),
-        "badly scaled": _rescaled(_correlated(rng, 6, correlation=0.5, width=0.05), np.logspace(-2, 3, 6)),
-        "PSD constraint binds": _binding(rng, 5, indefinite=False),
-        "PSD constraint binds, larger": _binding(rng, 12, indefinite=False),
-        "indefinite centre": _binding(rng, 6, indefinite=True),
-        "tiny units": _multiplied(_correlated(rng, 4, correlation=0.5, width=0.05, ridge=0.0), 1e-10),
-        "huge units": _multiplied(_correlated(rng, 4, correlation=0.5, width=0.05), 1e10),
+        "well conditioned": correlated_problem(rng, 6, correlation=0.3, width=0.05),
+        "zero half-widths": correlated_problem(rng, 5, correlation=0.6, width=0.0),
+        "zero is optimal": zero_optimal_problem(rng, 4),
+        "sparse answer": correlated_problem(rng, 12, correlation=0.5, width=0.25),
+        "ill conditioned": correlated_problem(rng, 8, correlation=0.995, width=0.001, ridge=1e-3),
+        "badly scaled": rescale_columns(correlated_problem(rng, 6, correlation=0.5, width=0.05), np.logspace(-2, 3, 6)),
+        "PSD constraint binds": psd_binding_problem(rng, 5, indefinite=False),
+        "PSD constraint binds, larger": psd_binding_problem(rng, 12, indefinite=False),
+        "indefinite centre": psd_binding_problem(rng, 6, indefinite=True),
+        "tiny units": multiply_objective(correlated_problem(rng, 4, correlation=0.5, width=0.05, ridge=0.0), 1e-10),
+        "huge units": multiply_objective(correlated_problem(rng, 4, correlation=0.5, width=0.05), 1e10),
         "idle column": RidgeProblem(Box(np.eye(2), 0.0), Box([rng.uniform(2e-4, 6e-4), 0.0], [0.0, 1.0]), 0.0),
-        "near-duplicate columns": _near_duplicates(rng),
+        "near-duplicate columns": near_duplicate_problem(rng),
     }

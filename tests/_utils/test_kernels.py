@@ -99,15 +99,15 @@ def test_no_python_code_runs_inside_the_kernels_of_a_fit():
 
 
 def test_boxing_leaks_no_reference():
-    from rifle_cvx.formulations.margin.solvers.newton import Multipliers
+    from rifle_cvx.formulations.margin.solvers.newton import MarginMultipliers
 
     kernel = Kernel(signalled)
-    value = (example_of(Multipliers), 0, 0.0)
+    value = (example_of(MarginMultipliers), 0, 0.0)
     kernel(0, value)
-    before = [sys.getrefcount(held) for held in (Multipliers, value[0].signs)]
+    before = [sys.getrefcount(held) for held in (MarginMultipliers, value[0].signs)]
     for _ in range(100):
         kernel(0, value)
-    assert [sys.getrefcount(held) for held in (Multipliers, value[0].signs)] == before
+    assert [sys.getrefcount(held) for held in (MarginMultipliers, value[0].signs)] == before
 
 
 def doubled(x):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rifle_cvx._utils.spectrum import few_lowest
+from rifle_cvx._utils.spectrum import eigen_below_by_bisection
 
 LOWEST = {
     "apart": lambda rng: -rng.random(4),
@@ -23,10 +23,10 @@ def test_the_negative_part_is_that_of_the_planted_spectrum(kind):
         axes, mixed = np.eye(n), rng.choice([1, n // 2, n])
         axes[:mixed, :mixed] = np.linalg.qr(rng.normal(size=(mixed, mixed)))[0]
         axes = axes[:, rng.permutation(n)]
-        found, vectors = few_lowest(unit * axes * values @ axes.T, 0.0)
+        found, vectors = eigen_below_by_bisection(unit * axes * values @ axes.T, 0.0)
         np.testing.assert_allclose(vectors.T * found @ vectors / unit, axes * values.clip(max=0) @ axes.T, atol=1e-11)
 
 
 def test_many_eigenvalues_or_broken_entries_are_left_to_lapack():
-    assert few_lowest(-np.eye(12), 0.0) is None
-    assert few_lowest(np.full((12, 12), np.nan), 0.0) is None
+    assert eigen_below_by_bisection(-np.eye(12), 0.0) is None
+    assert eigen_below_by_bisection(np.full((12, 12), np.nan), 0.0) is None

@@ -36,7 +36,7 @@ def test_a_blank_row_between_records_stays_blank(run):
     lines = result.stdout.splitlines()[1:]
     assert lines.pop(10) == ",,"
     assert [line.split(",")[2] for line in lines] == [record[2] for record in RECORDS]
-    assert "Read 30 rows" in result.stderr and "Filled 5 " in result.stderr
+    assert "Read 30 rows" in result.stderr and "Imputed 5 " in result.stderr
     run(f"impute in.csv {QUICK} -o out.parquet")
     assert pd.read_parquet("out.parquet").notna().sum().tolist() == [30, 30, 30]
     assert len(run("impute in.csv -m 2").stdout.splitlines()) == 1 + 3 * 30

@@ -34,7 +34,7 @@ def test_only_the_gaps_change(run):
 def test_the_command_fills_as_the_estimator_does(run, houses):
     expected = rc.RobustImputer(bounds={"a": (0, None)}).fit_transform(houses)
     result = run("impute houses.csv --bounds A=0: --save m")
-    assert f"Filled {houses.isna().sum().sum()} gaps." in result.stderr
+    assert f"Imputed {houses.isna().sum().sum()} missing values." in result.stderr
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(result.stdout), keep_default_na=False), expected)
     assert run("impute houses.csv --model m").stdout == result.stdout
     assert "impute --model" in run("predict m houses.csv", code=2).stderr

@@ -133,7 +133,7 @@ def test_declared_missing_values_are_filled_only_when_asked(run, flags, kept):
     ages = pyreadstat.read_dta("out.dta", user_missing=True)[0]["age"]
     assert [each for each in ages if isinstance(each, str)] == kept and ages.notna().all()
     said = run(f"impute in.dta {QUICK} {flags} -o out.csv").stderr
-    assert pd.read_csv("out.csv")["age"].isna().sum() == len(kept) and ("will be plain gaps" in said) == bool(kept)
+    assert pd.read_csv("out.csv")["age"].isna().sum() == len(kept) and ("will lose their codes" in said) == bool(kept)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import rifle_cvx as rc
-from rifle_cvx.estimators.intervals import Calibration, Lacking
+from rifle_cvx.estimators.intervals import ConformalCalibration, MissingnessFeatures
 from rifle_cvx.estimators.regression.calibration import CalibrationRefits
 from tests.helpers import linear_data, with_gaps
 
@@ -74,8 +74,8 @@ def test_weights_give_the_populations_coverage():
 
 
 def test_the_quantile_is_the_conformal_one():
-    none = Lacking(np.zeros((1, 1), dtype=bool), np.zeros(1))
-    calibration = Calibration(np.array([1.0, 0, 0]), np.arange(1.0, 20), np.ones(19))
+    none = MissingnessFeatures(np.zeros((1, 1), dtype=bool), np.zeros(1))
+    calibration = ConformalCalibration(np.array([1.0, 0, 0]), np.arange(1.0, 20), np.ones(19))
     assert [calibration.half_widths(none, level).item() for level in (0.5, 0.9, 0.91, 0.95)] == [10, 18, 19, 19]
     with pytest.raises(ValueError, match=r"19 held-out rows support a level of at most 0\.95"):
         calibration.half_widths(none, 0.96)

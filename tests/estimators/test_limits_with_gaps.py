@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import rifle_cvx as rc
-from rifle_cvx.core.numerics.bounded_least_squares import minimise_by_pattern
+from rifle_cvx.core.numerics.bounded_least_squares import bounded_least_squares_by_pattern
 from tests.helpers import correlated_table, two_classes, with_gaps
 
 PLAIN = {"moments": "pairwise", "radius": 0.0, "ridge": 1e-7}
@@ -138,6 +138,6 @@ def test_the_solver_agrees_with_scipy(noise):
             rng.random((2, 12)) < 0.3, [[-np.inf], [np.inf]], 0
         )
         seen, found = rng.random((1, 12)) < 0.8, np.zeros((1, 12))
-        assert minimise_by_pattern(seen, X.T @ X, (X.T @ y)[None], lower, upper, found) == 0
+        assert bounded_least_squares_by_pattern(seen, X.T @ X, (X.T @ y)[None], lower, upper, found) == 0
         expected = lsq_linear(X[:, seen[0]], y, (lower[seen[0]], upper[seen[0]]), "bvls", tol=1e-14, max_iter=500)
         np.testing.assert_allclose(X @ found[0], X[:, seen[0]] @ expected.x, atol=1e-6)

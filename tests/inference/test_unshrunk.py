@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from rifle_cvx.diagnostics.report.findings import Findings
-from rifle_cvx.moments.assumptions import curvature_notes
+from rifle_cvx.moments.assumptions import nonlinearity_notes
 from rifle_cvx.moments.unshrunk import fit_unshrunk
 
 
@@ -142,7 +142,7 @@ def population(target, seed, n=1000):
 
 
 def alarms(target, missing, count):
-    return sum(bool(curvature_notes(missing(population(target, s), 0.3, s), "abcy")) for s in range(count))
+    return sum(bool(nonlinearity_notes(missing(population(target, s), 0.3, s), "abcy")) for s in range(count))
 
 
 CURVES = [lambda a, b, c, e: a + a**2 / 2 + e, lambda a, b, c, e: a * b + e, lambda a, b, c, e: np.exp(a) + e]

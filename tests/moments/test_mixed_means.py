@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from rifle_cvx.moments.mixed_means import mixture_conditional_means
 from rifle_cvx.moments.mixture import Mixture
+from rifle_cvx.moments.mixture_means import mixture_conditional_means
 
 
 def random_mixture(k, d, rng):

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import rifle_cvx as rc
 from rifle_cvx._utils.blocks import Blocks
-from rifle_cvx.moments.drift import sensitivity_bounds
+from rifle_cvx.moments.sensitivity import sensitivity_bounds
 from tests.helpers import correlated_table, with_gaps
 
 TRUTH = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))

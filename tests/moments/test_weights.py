@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from statsmodels.regression.linear_model import WLS
 
 import rifle_cvx as rc
-from rifle_cvx.moments.em import Effort, fit_normal
+from rifle_cvx.moments.em import EMStoppingRule, fit_normal
 from tests.helpers import correlated_table, with_gaps
 
 SETTINGS = [{}, {"method": "em"}, {"errors": "bootstrap", "n_boot": 5}, {"gamma": 2.0}]
@@ -41,7 +41,7 @@ def test_pairwise_moments_are_weighted_means_with_sandwich_errors():
 
 
 def test_em_counts_a_row_as_its_repeats():
-    (table, weights), effort = table_and_weights(), Effort(tol=1e-10, stall=0)
+    (table, weights), effort = table_and_weights(), EMStoppingRule(tol=1e-10, stall=0)
     ours, theirs = fit_normal(table, effort, weights=1.0 * weights), fit_normal(table.repeat(weights, axis=0), effort)
     np.testing.assert_allclose([ours.mean, *ours.covariance], [theirs.mean, *theirs.covariance], atol=1e-6)
 

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx._utils.blocks import Blocks, Streamed
+from rifle_cvx._utils.blocks import Blocks, StreamedBlocks
 from rifle_cvx.preprocessing import encoding
-from rifle_cvx.preprocessing.inputs import Training
+from rifle_cvx.preprocessing.inputs import TrainingData
 
 
 @pytest.mark.parametrize("streamed", [False, True])
@@ -16,5 +16,5 @@ def test_a_fit_encodes_each_row_once(model, streamed, monkeypatch):
     y, rows, original = pd.Series(rng.integers(2, size=120)), [], encoding.encode
     monkeypatch.setattr(encoding, "encode", lambda columns, table: rows.append(len(table)) or original(columns, table))
     pairs = [(X[:70], y[:70]), (X[70:], y[70:])]
-    model.fit(Training(Streamed(lambda: pairs) if streamed else Blocks(pairs), X.head(0)), None)
+    model.fit(TrainingData(StreamedBlocks(lambda: pairs) if streamed else Blocks(pairs), X.head(0)), None)
     assert rows == [70, 50]

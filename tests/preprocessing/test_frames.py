@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.preprocessing.frames import as_pandas, with_gaps
+from rifle_cvx.preprocessing.frames import as_pandas, with_missing_cells
 
 QUICK = {"radius": 0.1, "ridge": 0.1, "moments": "pairwise"}
 ROWS = 40
@@ -179,14 +179,14 @@ def test_a_frame_with_no_gap_comes_back_equal(library, seed):
 def test_making_gaps_changes_nothing_else(library):
     given = generated(library, 0, 0.1)
     hidden = np.random.default_rng(0).random(given.shape) < 0.3
-    found = with_gaps(given, hidden)
+    found = with_missing_cells(given, hidden)
     assert_same_form(found, given)
     for cells, before, rows in zip(cells_of(found).values(), cells_of(given).values(), hidden.T, strict=True):
         assert cells == [None if gone else cell for cell, gone in zip(before, rows, strict=True)]
 
 
 def test_making_gaps_rounds_no_identifier():
-    found = with_gaps(pd.DataFrame({"id": [2**60 + 1, 5], "age": [3, 4]}), np.array([[0, 1], [1, 0]], bool))
+    found = with_missing_cells(pd.DataFrame({"id": [2**60 + 1, 5], "age": [3, 4]}), np.array([[0, 1], [1, 0]], bool))
     assert found["id"][0] == 2**60 + 1 and found["age"].dtype == float
 
 

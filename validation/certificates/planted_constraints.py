@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 import rifle_cvx as rc
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.penalties.penalty import Penalty
 from validation.certificates.planted import Planted, exact
 from validation.certificates.planted_margins import planted_classes
@@ -285,7 +285,7 @@ def constrained_rows(rng: np.random.Generator) -> Constrained:
     root = np.linalg.cholesky(_second_moments(rng, block))
     rows = np.sqrt(len(root)) * np.vstack([root.T, -root.T])
     squared = rc.Loss.of_score("squared error", lambda score, y: cp.square(score - y))
-    problem = TablesProblem(rows[None, :, :-1], rows[:, -1], squared, penalty=_on_coefficients(rng, block))
+    problem = ScenarioProblem(rows[None, :, :-1], rows[:, -1], squared, penalty=_on_coefficients(rng, block))
 
     def loss(theta: np.ndarray) -> Fraction:
         residuals = exact(rows) @ np.append(exact(theta[:-1]), -1) + Fraction(theta[-1])

@@ -13,7 +13,7 @@ from mpmath import MPContext
 from scipy.optimize import brentq
 
 import rifle_cvx as rc
-from rifle_cvx._utils.simplex import weights_by_sorting
+from rifle_cvx._utils.simplex import worst_case_simplex_weights
 from validation.certificates.planted import Planted, magnitude
 
 mp = MPContext()
@@ -170,10 +170,10 @@ def planted_classes(rng: np.random.Generator, name: str, *, boxed: bool = False)
                 break
 
             def imbalance(weight: float, F: np.ndarray = F, smoothing: float = smoothing) -> float:
-                return 1 + weight * weights_by_sorting(weight * F[:, 0], smoothing) @ F[:, 1]
+                return 1 + weight * worst_case_simplex_weights(weight * F[:, 0], smoothing) @ F[:, 1]
 
             weights[g] = brentq(imbalance, 0, 2e6, xtol=1e-300, rtol=1e-15, maxiter=500)
-            p = weights_by_sorting(weights[g] * F[:, 0], smoothing)
+            p = worst_case_simplex_weights(weights[g] * F[:, 0], smoothing)
             pulls += weights[g] * (p @ (F[:, 2] * ratios)) * matrices[g] @ w / deviations[g]
         ridge = (means.sum() - pulls @ w - l1 * np.abs(w).sum()) / (2 * w @ w)
         if weights.all() and ridge > 0:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx import diagnostics as dx
-from rifle_cvx.moments.assumptions import curvature_notes
+from rifle_cvx.moments.assumptions import nonlinearity_notes
 from validation.harness.bench import Bench, Task, grid
 from validation.harness.datasets import Datasets
 from validation.harness.report import markdown, new_figure
@@ -27,7 +27,7 @@ def curve_warnings(datasets: Datasets, target: str, n: int, seed: int) -> Task:
     """Whether a sample gets a warning of a curve, for three normal columns, a noise of 1 and 30% missing."""
     X = dx.normal_design(3)(n, seed)
     table = np.column_stack([X, TARGETS[target](X[:, 0], X[:, 1]) + np.random.default_rng(seed).normal(size=n)])
-    return {each.__name__: bool(curvature_notes(each(table, 0.3, seed), "abcy")) for each in (dx.mcar, dx.mar)}
+    return {each.__name__: bool(nonlinearity_notes(each(table, 0.3, seed), "abcy")) for each in (dx.mcar, dx.mar)}
 
 
 def level_coverage(datasets: Datasets, case: str, n: int, replications: int) -> Task:

@@ -73,7 +73,7 @@ class _LargestEntries(NamedTuple):
     log_size: Array
 
 
-def balance(data: dict[str, Any], standard: Mask, solver: str = "clarabel") -> tuple[Array, Array]:
+def equilibrate(data: dict[str, Any], standard: Mask, solver: str = "clarabel") -> tuple[Array, Array]:
     """Return scales for the rows and for the columns. The `standard` columns and the objective are not scaled.
 
     The scales are powers of two. The `solver` tells the order of a semidefinite cone's entries.

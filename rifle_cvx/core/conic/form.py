@@ -18,7 +18,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.interrupts import interruptibly
 from rifle_cvx._utils.warning_filters import ignored_warnings
-from rifle_cvx.core.conic.equilibration import balance
+from rifle_cvx.core.conic.equilibration import equilibrate
 
 # SCS is a first-order method, and may need this many iterations. The limit trades accuracy for the time of a failure.
 SCS_MAX_ITER = 50_000
@@ -66,7 +66,7 @@ class ConicForm:
         return slice(first, first + variable.size)
 
     @cached_property
-    def balanced(self) -> EquilibratedProgram:
+    def equilibrated(self) -> EquilibratedProgram:
         """The equilibrated data. Nothing is scaled unless some variable is in standard units."""
         data = self.data
         if not self._standard_variables:
@@ -74,7 +74,7 @@ class ConicForm:
         is_standard = np.zeros(len(data["c"]), dtype=bool)
         for variable in self._standard_variables:
             is_standard[self.columns(variable)] = True
-        row_scales, column_scales = balance(data, is_standard, self.name)
+        row_scales, column_scales = equilibrate(data, is_standard, self.name)
         left = scipy.sparse.diags(row_scales)
         right = scipy.sparse.diags(column_scales)
         scaled = {"A": (left @ data["A"] @ right).tocsc(), "b": row_scales * data["b"], "c": column_scales * data["c"]}
@@ -109,7 +109,7 @@ class ConicForm:
             self.data["b"] = np.where(is_finite, self.data["b"], np.sign(self.data["b"]))
 
     def _run_scs(self, eps: float, max_iter: int) -> None:
-        program = self.balanced
+        program = self.equilibrated
         matrices = {name: program.data[name] for name in ("P", "A", "b", "c") if name in program.data}
         cones = dims_to_solver_dict(self.data["dims"])
         # SCS takes Ctrl-C for itself. It forgets it while it sets up, and turns it into a status while it iterates.
@@ -125,7 +125,7 @@ class ConicForm:
 
     def _run_clarabel(self, eps: float, max_iter: int) -> None:
         """Run Clarabel, and after a stall keep the best of its runs under other settings."""
-        program = self.balanced
+        program = self.equilibrated
         options = {"max_iter": max_iter, "tol_gap_abs": eps, "tol_gap_rel": eps, "tol_feas": eps}
         best = self._call_clarabel(program.data, **options)
         for settings in _RETRY_SETTINGS:

@@ -79,7 +79,7 @@ def _from_multipliers(form: ConicForm, c: Array, x_columns: slice) -> AffineMino
     y = form.y
     slopes = c + A.T @ y
     rounding = 16 * EPSILON * (np.abs(b) @ np.abs(y) + (np.abs(c) + abs(A).T @ np.abs(y)) @ np.abs(form.x))
-    auxiliary_units = np.delete(form.balanced.column_scales, x_columns)
+    auxiliary_units = np.delete(form.equilibrated.column_scales, x_columns)
     auxiliary_slopes = np.delete(slopes, x_columns) * auxiliary_units
     auxiliary_values = np.delete(form.x, x_columns) / auxiliary_units
     charge = float(2 * np.linalg.norm(auxiliary_slopes) * np.linalg.norm(auxiliary_values))

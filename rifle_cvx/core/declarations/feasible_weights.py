@@ -15,7 +15,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.rounding import EPSILON, unit_diagonal
+from rifle_cvx._utils.rounding import EPSILON, unit_diagonal_scaling
 from rifle_cvx.core.declarations.feasible_set import FEASIBILITY_TOLERANCE, STEPS_INWARD, FeasibleSet
 from rifle_cvx.core.declarations.polyhedron import Halfspaces, VariableBounds
 from rifle_cvx.core.declarations.residuals import SizedValues, dense
@@ -115,7 +115,7 @@ class FeasibleWeights(FeasibleSet):
     def _eigenvector_cut(self, matrix: cp.Expression, point: Array) -> Halfspaces:
         """Return the cut u'Au ≥ 0, for the direction u in which the matrix A is most negative."""
         value = dense(matrix.value)
-        scales = unit_diagonal(value.diagonal())
+        scales = unit_diagonal_scaling(value.diagonal())
         _, eigenvectors = np.linalg.eigh((value + value.T) * np.outer(scales, scales))
         direction = scales * eigenvectors[:, 0]
         negative_form = -cp.sum(cp.multiply(np.outer(direction, direction), matrix))

@@ -12,7 +12,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 
 
-class Anderson:
+class AndersonAccelerator:
     """The last `memory` steps of an iteration on `size` numbers, from which it extrapolates.
 
     There is no safeguard here: the caller judges each proposal, and resets on a bad one.

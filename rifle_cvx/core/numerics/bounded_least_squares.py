@@ -17,7 +17,7 @@ _MAX_STEPS_PER_COLUMN = 20
 
 
 @compiled
-def minimise_by_pattern(seen: Mask, C: Array, b: Array, lower: Array, upper: Array, slopes: Array) -> int:
+def bounded_least_squares_by_pattern(seen: Mask, C: Array, b: Array, lower: Array, upper: Array, slopes: Array) -> int:
     """Set ``slopes[g]`` to the solution for ``b[g]`` on the observed columns ``seen[g]``, and to 0 on the rest.
 
     C is positive definite, and `slopes` holds the starting points. Return the number of solves that did not converge,

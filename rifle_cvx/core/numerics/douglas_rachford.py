@@ -19,7 +19,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.compiled import compiled
 from rifle_cvx._utils.psd import positive_factor
 from rifle_cvx._utils.spectrum import eigen_below
-from rifle_cvx.core.numerics.anderson import Anderson
+from rifle_cvx.core.numerics.anderson import AndersonAccelerator
 
 # The over-relaxation α. Larger values take longer steps, and convergence needs less than 2.
 _RELAXATION = 1.5
@@ -85,7 +85,7 @@ class DouglasRachford:
         self._projection_factor = projection_factor or self._psd_projection_factor
         self._is_low_rank = True
         self._point = M - multiplier / rho
-        self._accelerator = Anderson(M.size)
+        self._accelerator = AndersonAccelerator(M.size)
         self._steps = 0
         self._next_review = _FIRST_REVIEW
         self._M_and_Z_at_last_review: tuple[Array, Array] | None = None

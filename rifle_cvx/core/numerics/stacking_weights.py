@@ -13,7 +13,7 @@ from rifle_cvx._utils.checks import Array
 _RELATIVE_RIDGE = 1e-6
 
 
-def best_mix(gram: Array) -> Array:
+def stacking_weights(gram: Array) -> Array:
     """Return the point w of the simplex that minimises w'·gram·w."""
     n_predictions = len(gram)
     scaled_gram = gram / max(gram.diagonal().min(), 1e-300)

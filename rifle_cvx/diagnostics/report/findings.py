@@ -12,12 +12,12 @@ from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx._utils.warning_filters import recorded_warnings
 from rifle_cvx.estimators.classification.classifier import RobustClassifier
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
-from rifle_cvx.formulations.ridge.solvers.feasibility import examine
+from rifle_cvx.formulations.ridge.solvers.feasibility import decide_feasibility
 from rifle_cvx.formulations.solve import solve
 from rifle_cvx.inference.little import LittleTest, little_test
-from rifle_cvx.moments.assumptions import curvature_notes
+from rifle_cvx.moments.assumptions import nonlinearity_notes
 from rifle_cvx.moments.estimate import moments_of
-from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate
 from rifle_cvx.preprocessing.encoding import encode_table
 
 Model = RobustRegressor | RobustClassifier
@@ -55,17 +55,17 @@ class Findings:
         seen, (encoding, terms) = frame.notna(), encode_table(frame)
         if not terms.size:
             raise ValueError("no numeric or categorical column varies, so there is nothing to diagnose")
-        numeric = terms[:, [encoding.columns[j].kind == "number" for j in encoding.active_owners]]
+        numeric = terms[:, [encoding.columns[j].kind == "number" for j in encoding.active_term_columns]]
         with recorded_warnings(UserWarning) as caught:
             little = little_test(numeric) if numeric.size else LittleTest(0.0, 0, np.nan, 0)
         for each in caught:
             warnings.warn(each.message, stacklevel=2)
         doubts = [str(each.message) for each in caught]
-        centre = Centre.of(moments_of(terms, (), "pairwise"))
+        centre = MomentEstimate.of(moments_of(terms, (), "pairwise"))
         least = float(np.linalg.eigvalsh(centre.covariance)[0])
         counts = seen.astype(np.float64).T @ seen.astype(np.float64)
         radius = 0.0 if least >= -1e-10 else _least_radius(centre)
-        curves = curvature_notes(terms, encoding.active_terms)
+        curves = nonlinearity_notes(terms, encoding.active_terms)
         return cls(seen, counts.astype(int), little, least, radius, curves, doubts)
 
     @property
@@ -110,11 +110,11 @@ class Findings:
         ]
 
 
-def _least_radius(centre: Centre) -> float:
+def _least_radius(centre: MomentEstimate) -> float:
     """Pairs that no row holds keep their whole range at every radius, so the search is by bisection."""
 
     def holds(radius: float) -> bool:
-        return examine(centre.box(radius)).inside is not None
+        return decide_feasibility(centre.box(radius)).feasible_point is not None
 
     with serial_blas(len(centre.mean)):
         high = next((radius for radius in _RADII if holds(radius)), np.nan)
@@ -136,7 +136,7 @@ def radius_path(model: Model, X: pd.DataFrame, y: pd.Series) -> RadiusPath | Non
     errors, active = results[alike].set_index("radius")[measure].sort_index(), model._encoding.active
     if isinstance(model, RobustRegressor):
         thetas = [
-            solve(model._centre.problem(radius, model.ridge_, active), tol=1e-6).theta[active]
+            solve(model._moment_estimate.problem(radius, model.ridge_, active), tol=1e-6).theta[active]
             for radius in errors.index
         ]
         return RadiusPath(
@@ -158,5 +158,5 @@ def gamma_path(model: Model, X: pd.DataFrame, y: pd.Series) -> pd.DataFrame | No
     first = clone(model).set_params(moments="pairwise", tol=1e-6).fit(X, y)
     fixed = clone(first).set_params(radius=first.radius_, ridge=first.ridge_)
     fits = [first, *(clone(fixed).set_params(gamma=gamma).fit(X, y) for gamma in GAMMAS[1:])]
-    slopes = [fit._kind.line(fit.solution_.theta)[0] for fit in fits]
+    slopes = [fit._formulation.linear_predictor(fit.solution_.theta)[0] for fit in fits]
     return pd.DataFrame(slopes, GAMMAS, first._encoding.active_terms)

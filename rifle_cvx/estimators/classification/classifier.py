@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from rifle_cvx._utils.blocks import sampled_weights
 from rifle_cvx._utils.checks import Array, Indices, check_choice, check_count, check_number
-from rifle_cvx._utils.cross_validation import candidates
+from rifle_cvx._utils.cross_validation import candidate_values
 from rifle_cvx._utils.seeds import Seed
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.classification.fitted import FittedClassifier
@@ -20,27 +20,33 @@ from rifle_cvx.estimators.classification.odds import best_codes, odds_scale
 from rifle_cvx.estimators.classification.summary import classification_summary
 from rifle_cvx.estimators.classification.tables import Encoded, encodings
 from rifle_cvx.estimators.classification.tuning import RADII, RIDGES, ClassTuner, Setting, rough_path
-from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike, standard_penalty
-from rifle_cvx.estimators.margins import LossLike, as_loss, solve_noting, standard_bounds, usable_ridge
+from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike, standardised_penalty
+from rifle_cvx.estimators.margins import LossLike, as_loss, solve_with_notes, standardised_bounds, usable_ridge
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
-from rifle_cvx.estimators.scoring import GappyClassifierMixin
-from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.estimators.scoring import MissingLabelClassifierMixin
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.estimators.summary import Summary
-from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS, ClassUncertainty, check_set_size, one_against_the_rest
+from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS, ClassUncertainty, check_set_size, one_vs_rest
 from rifle_cvx.formulations.margin.problem import DISTRIBUTIONS, Group, MarginProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.solve import UserSolver
 from rifle_cvx.losses.expectation import ConvexLoss, Logistic
-from rifle_cvx.moments.classes import Classes
+from rifle_cvx.moments.classes import ClassMoments
 from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.moments.scores import conditional_scores
-from rifle_cvx.moments.standardised_estimate import FIT_EFFORT, affordable_methods
-from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.moments.standardised_estimate import FIT_STOPPING_RULE, affordable_methods
+from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.expansion import check_degree
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
-from rifle_cvx.preprocessing.inputs import Training
-from rifle_cvx.preprocessing.labels import class_masses, class_notes, classes_and_sizes, separation_notes, weights_of
+from rifle_cvx.preprocessing.inputs import TrainingData
+from rifle_cvx.preprocessing.labels import (
+    class_notes,
+    class_weight_totals,
+    classes_and_sizes,
+    read_class_weight,
+    separation_notes,
+)
 
 _COVARIANCES = ("shared", "per-class")
 _RELABELLINGS = 5
@@ -54,11 +60,11 @@ class Solved(NamedTuple):
     thetas: Array
     odds_scale: float
     setting: Setting
-    limits: SlopeLimits | None = None
+    limits: SlopeConstraints | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class RobustClassifier(GappyClassifierMixin, FittedClassifier):
+class RobustClassifier(MissingLabelClassifierMixin, FittedClassifier):
     """A linear classifier that is best in the worst case over the classes' means and covariances.
 
     NaN is allowed in X and y. More than two classes are fitted one against the rest.
@@ -104,7 +110,7 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
     smoothing: float = 0.0
     distribution: str = "normal"
     l1: float = 0.0
-    bounds: Limits | None = None
+    bounds: BoundsLike | None = None
     penalty: PenaltyLike = None
     constraints: ConstraintsLike = None
     degree: int = 1
@@ -117,13 +123,15 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
     max_iter: int | None = None
     random_state: Seed = 0
 
-    def fit(self, X: "TableLike | Training", y: "ColumnLike | None", sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: "TableLike | TrainingData", y: "ColumnLike | None", sample_weight: ArrayLike | None = None
+    ) -> Self:
         """`sample_weight` is as in `RobustRegressor.fit`, and `class_weight` multiplies it."""
         loss, notes = self._checked_loss(), list[str]()
-        training = self._training(X, y, sample_weight)
+        training = self._start_fit(X, y, sample_weight)
         labels, sizes = classes_and_sizes(training.targets, training.target_name)
-        masses = sizes if training.weights is None else class_masses(training.targets, labels, training.weights)
-        weights = weights_of(self.class_weight, labels, masses)
+        masses = sizes if training.weights is None else class_weight_totals(training.targets, labels, training.weights)
+        weights = read_class_weight(self.class_weight, labels, masses)
         tails = "none" if self.tails == "auto" and _any_given(self.bounds, self.constraints) else self.tails
         encoded = encodings(training, labels, tails, check_degree(self.degree))
         setting, scores = self._tuned(encoded, weights, loss, notes)
@@ -134,10 +142,10 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
         else:
             solved = self._regressions(classes, labels, masses, weights, setting, notes)
         self.target_name_, self.n_rows_, self.cv_results_ = training.target_name, rows.blocks.n_rows, scores
-        self.classes_, self.class_count_, self._encoding, self._whole = labels, sizes, rows.encoding, classes.whole
+        self.classes_, self.class_count_, self._encoding, self._whole = labels, sizes, rows.encoding, classes.marginal
         self.problems_, self.solutions_, self._thetas, self._odds_scale, used, self._limits = solved
         self.tails_, self.moments_, self.covariance_, self.radius_, self.ridge_ = used
-        self.coef_, self.intercept_ = rows.encoding.in_own_units(solved.thetas[:, :-1], solved.thetas[:, -1])
+        self.coef_, self.intercept_ = rows.encoding.to_original_units(solved.thetas[:, :-1], solved.thetas[:, -1])
         # Any score can show that classes are separable, and declared limits may cost a solve for each row.
         known, score = rows.codes >= 0, self._scores if solved.limits is None else self._averaged_scores
         self.notes_ = rows.notes + notes + separation_notes(labels, score(rows.terms[known]), rows.codes[known])
@@ -173,11 +181,11 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
     def _tuned(
         self, encoded: dict[str, Encoded], weights: Array, loss: ConvexLoss, notes: list[str]
     ) -> tuple[Setting, pd.DataFrame | None]:
-        radii, ridges = candidates("radius", self.radius, RADII), candidates("ridge", self.ridge, RIDGES)
+        radii, ridges = candidate_values("radius", self.radius, RADII), candidate_values("ridge", self.ridge, RIDGES)
         encoding, blocks, terms, codes, _, shares = next(iter(encoded.values()))
         # Bad limits are refused before the slow part.
-        standard_bounds(self.bounds, encoding)
-        is_declared = standard_penalty(self.penalty, self.constraints, encoding) is not None
+        standardised_bounds(self.bounds, encoding)
+        is_declared = standardised_penalty(self.penalty, self.constraints, encoding) is not None
         sets = len(weights) if self.covariance == "per-class" else 1
         check_set_size(sets * (self.n_covariances if max(radii) else 1), terms.shape[1])
         methods = affordable_methods(self.moments, terms, 5 * len(encoded) + blocks.n_rows / len(terms), notes)
@@ -197,12 +205,12 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
 
     def _classes(
         self, rows: Encoded, labels: np.ndarray, sizes: Indices, setting: Setting, notes: list[str]
-    ) -> Classes:
-        classes = Classes.of(
-            rows.terms, rows.codes, len(labels), setting.moments, FIT_EFFORT, rows.blocks, rows.weights
+    ) -> ClassMoments:
+        classes = ClassMoments.of(
+            rows.terms, rows.codes, len(labels), setting.moments, FIT_STOPPING_RULE, rows.blocks, rows.weights
         )
         notes += class_notes(labels, sizes, classes.counts, rows.encoding.active_terms)
-        if classes.sampled < 1:
+        if classes.sampled_share < 1:
             sample = f"a sample of {len(rows.terms)} rows"
             notes.append(f"All but the class means and the shared covariance comes from {sample}.")
         if unlabelled := rows.blocks.n_rows - sizes.sum():
@@ -210,7 +218,7 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
             notes.append(f"{unlabelled} rows have no label; {use}.")
         return classes
 
-    def _with_unlabelled_rows(self, classes: Classes, setting: Setting) -> tuple[Classes, str]:
+    def _with_unlabelled_rows(self, classes: ClassMoments, setting: Setting) -> tuple[ClassMoments, str]:
         if self.missing_labels == "posterior":
             return classes.with_posterior_labels(), "they count for each class by their Gaussian posterior"
         if self.missing_labels == "moments":
@@ -219,14 +227,18 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
         for _ in range(_RELABELLINGS):
             groups = self._groups(classes, np.ones(count), setting, is_rough=True)
             thetas = rough_path(groups, [setting.ridge], self.l1, Logistic())[0]
-            scores = conditional_scores(classes.whole, terms, thetas[:, :-1])[0] + thetas[:, -1]
+            scores = conditional_scores(classes.marginal, terms, thetas[:, :-1])[0] + thetas[:, -1]
             guessed = np.where(given < 0, best_codes(scores), given)
             if (guessed == classes.codes).all():
                 break
-            classes = Classes.of(terms, guessed, count, setting.moments, FIT_EFFORT, weights=classes.weights)
+            classes = ClassMoments.of(
+                terms, guessed, count, setting.moments, FIT_STOPPING_RULE, weights=classes.weights
+            )
         return classes, "they were labelled by the logistic model, which was then fitted again"
 
-    def _groups(self, classes: Classes, weights: Array, setting: Setting, *, is_rough: bool = False) -> list[Group]:
+    def _groups(
+        self, classes: ClassMoments, weights: Array, setting: Setting, *, is_rough: bool = False
+    ) -> list[Group]:
         """A rough solve has no route for a box, so it takes bootstrap covariances."""
         count = self.n_covariances if is_rough or self.covariance_set == "bootstrap" else None
         shared = setting.covariance == "shared"
@@ -234,16 +246,22 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
         return uncertainty.groups(setting.radius, weights)
 
     def _margins(
-        self, encoding: Encoding, classes: Classes, weights: Array, setting: Setting, loss: ConvexLoss, notes: list[str]
+        self,
+        encoding: Encoding,
+        classes: ClassMoments,
+        weights: Array,
+        setting: Setting,
+        loss: ConvexLoss,
+        notes: list[str],
     ) -> Solved:
         groups, ridge = self._groups(classes, weights, setting), usable_ridge(setting.ridge, notes)
         options = {name: getattr(self, name) for name in ("smoothing", "l1", "distribution")}
-        bounds = standard_bounds(self.bounds, encoding)
-        penalty = standard_penalty(self.penalty, self.constraints, encoding)
-        limits = SlopeLimits.of(penalty, self.l1, **bounds)
+        bounds = standardised_bounds(self.bounds, encoding)
+        penalty = standardised_penalty(self.penalty, self.constraints, encoding)
+        limits = SlopeConstraints.of(penalty, self.l1, **bounds)
         options |= {"ridge": ridge, "loss": loss, "penalty": penalty, **bounds}
-        problems = tuple(MarginProblem(signed, **options) for signed in one_against_the_rest(groups))
-        solve = partial(solve_noting, notes=notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter)
+        problems = tuple(MarginProblem(signed, **options) for signed in one_vs_rest(groups))
+        solve = partial(solve_with_notes, notes=notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter)
         solutions = tuple(map(solve, problems))
         thetas = np.array([solution.theta for solution in solutions])
         scale = 1.0 if isinstance(loss, Logistic) else odds_scale(groups, thetas)
@@ -251,7 +269,7 @@ class RobustClassifier(GappyClassifierMixin, FittedClassifier):
 
     def _regressions(
         self,
-        classes: Classes,
+        classes: ClassMoments,
         labels: np.ndarray,
         sizes: Indices | Array,
         weights: Array,

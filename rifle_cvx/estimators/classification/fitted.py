@@ -9,7 +9,7 @@ from rifle_cvx._utils.checks import Array, check_number, check_shapes
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.base import LinearModel
 from rifle_cvx.estimators.classification.odds import best_codes, limited_log_odds, probabilities, tempered
-from rifle_cvx.estimators.limited_scores import has_limits
+from rifle_cvx.estimators.constrained_scores import has_bounds_or_lasso
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.moments.scores import conditional_scores
@@ -55,7 +55,7 @@ class FittedClassifier(LinearModel):
 
     def _scores(self, terms: Array) -> Array:
         margins = [each for each in self.problems_ if isinstance(each, MarginProblem)]
-        if not margins or (self._limits is None and not has_limits(margins[0])):
+        if not margins or (self._limits is None and not has_bounds_or_lasso(margins[0])):
             return self._averaged_scores(terms)
         log_odds = partial(limited_log_odds, terms, self._limits, self._whole, self._odds_scale)
         return np.column_stack(list(map(log_odds, margins, self._thetas)))

@@ -7,9 +7,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx.estimators.limited_scores import LimitedScore, patterns_of
-from rifle_cvx.estimators.slope_limits import SlopeLimits
-from rifle_cvx.estimators.uncertainty import one_against_the_rest
+from rifle_cvx.estimators.constrained_scores import ConstrainedScore, missingness_patterns
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
+from rifle_cvx.estimators.uncertainty import one_vs_rest
 from rifle_cvx.formulations.margin.problem import Group, MarginProblem
 from rifle_cvx.moments.em import Normal
 
@@ -20,14 +20,14 @@ def tempered(means: Array, variances: Array) -> Array:
 
 
 def limited_log_odds(
-    terms: Array, declared: SlopeLimits | None, whole: Normal, scale: float, problem: MarginProblem, theta: Array
+    terms: Array, declared: SlopeConstraints | None, whole: Normal, scale: float, problem: MarginProblem, theta: Array
 ) -> Array:
     """Tempered scores whose slopes keep the problem's limits. `scale` turns a score into log-odds."""
     slopes, scores = theta[:-1], terms @ theta[:-1] + theta[-1]
     if (gappy := np.isnan(terms).any(axis=1)).any():
-        limited = partial(LimitedScore.of, problem) if declared is None else declared.score
+        limited = partial(ConstrainedScore.of, problem) if declared is None else declared.score
         score = limited(slopes, whole, _mean_of(problem, 1) - _mean_of(problem, -1), rescale=True)
-        seen, places = patterns_of(terms[gappy])
+        seen, places = missingness_patterns(terms[gappy])
         shrink = tempered(np.ones(len(seen)), score.lost_variance(score.pattern_slopes(seen)) * scale**2)
         # Tempering could take a slope past a bound that excludes 0, so it comes before the last solve.
         centred = score.centred_scores(terms[gappy], score.pattern_slopes(seen, shrink)[places])
@@ -55,7 +55,7 @@ def best_codes(scores: Array) -> Indices:
 
 def odds_scale(groups: list[Group], thetas: Array) -> float:
     """The factor that best turns another loss's scores into log-odds, under the same moments."""
-    problems = [MarginProblem(signed, ridge=1e-6) for signed in one_against_the_rest(groups)]
+    problems = [MarginProblem(signed, ridge=1e-6) for signed in one_vs_rest(groups)]
 
     def logistic_loss(log_scale: float) -> float:
         return sum(each.objective(np.exp(log_scale) * theta) for each, theta in zip(problems, thetas, strict=True))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.classification.fitted import FittedClassifier
-from rifle_cvx.estimators.summary import Summary, certificate_words, layout, reference_levels, weight_facts
+from rifle_cvx.estimators.summary import Summary, describe_certificate, format_summary, reference_levels, weight_facts
 from rifle_cvx.formulations.margin.problem import MarginProblem
 
 
@@ -25,7 +25,7 @@ def classification_summary(model: FittedClassifier) -> Summary:
         "Loss": model.problem_.loss.name if isinstance(model.problem_, MarginProblem) else "squared, thresholded",
         "Settings": f"{model.moments_} moments, {model.covariance_} covariance, radius {model.radius_:.3g}, "
         f"ridge {model.ridge_:g}",
-        "Certificate": certificate_words(worst) + (f"; the worst of {count}" if count > 1 else ""),
+        "Certificate": describe_certificate(worst) + (f"; the worst of {count}" if count > 1 else ""),
     }
     if declared := [name for name in ("penalty", "constraints") if getattr(model, name) is not None]:
         facts["Declared"] = " and ".join(declared)
@@ -39,7 +39,7 @@ def classification_summary(model: FittedClassifier) -> Summary:
         index=["(intercept)", *model.terms_],
         columns=[str(label) for label in model.classes_[-count:]],
     )
-    return layout(
+    return format_summary(
         f"Robust classification of {model.target_name_}",
         facts,
         table,

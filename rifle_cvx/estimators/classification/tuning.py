@@ -15,18 +15,18 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx._utils.cross_validation import LEAST_ROWS, clear_winner, held_out_folds, nearest
+from rifle_cvx._utils.cross_validation import MIN_CV_ROWS, held_out_folds, nearest_candidate, select_by_standard_error
 from rifle_cvx._utils.seeds import Seed
 from rifle_cvx._utils.threads import serial_blas
-from rifle_cvx._utils.weights import Weights, among, effective_rows, without
+from rifle_cvx._utils.weights import Weights, kish_effective_size, weights_of_rows, weights_without_rows
 from rifle_cvx.estimators.classification.odds import probabilities, tempered
-from rifle_cvx.estimators.uncertainty import LEAST_RIDGE, ClassUncertainty, one_against_the_rest
+from rifle_cvx.estimators.uncertainty import MIN_RIDGE, ClassUncertainty, one_vs_rest
 from rifle_cvx.formulations.margin.problem import Group, MarginProblem
-from rifle_cvx.formulations.margin.solvers.newton import rough_answers
+from rifle_cvx.formulations.margin.solvers.newton import approximate_ridge_path
 from rifle_cvx.losses.expectation import ConvexLoss, Logistic
-from rifle_cvx.moments.classes import Classes
+from rifle_cvx.moments.classes import ClassMoments
 from rifle_cvx.moments.scores import conditional_scores
-from rifle_cvx.moments.standardised_estimate import TUNING_EFFORT
+from rifle_cvx.moments.standardised_estimate import TUNING_STOPPING_RULE
 
 RADII = (0.0, 0.1, 0.3, 1.0)
 RIDGES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)
@@ -62,7 +62,7 @@ class ClassTuner:
     loss: ConvexLoss
     l1: float
     random_state: Seed
-    _moments: dict[tuple[str, str, int], Classes] = field(default_factory=dict)
+    _moments: dict[tuple[str, str, int], ClassMoments] = field(default_factory=dict)
 
     def choose(
         self,
@@ -75,17 +75,17 @@ class ClassTuner:
         models = list(itertools.product(self.tables, methods, covariances))
         labelled = np.flatnonzero(self.codes >= 0)
         columns = next(iter(self.tables.values())).shape[1]
-        rows = effective_rows(among(self.weights, labelled), len(labelled))
+        rows = kish_effective_size(weights_of_rows(self.weights, labelled), len(labelled))
         usual_ridge = min(ridges, key=lambda ridge: abs(np.log((ridge + 1e-9) * rows / columns / 0.3)))
-        usual = Setting(*models[0], nearest(radii, _USUAL_RADIUS), usual_ridge)
+        usual = Setting(*models[0], nearest_candidate(radii, _USUAL_RADIUS), usual_ridge)
         if len(models) == len(radii) == len(ridges) == 1:
             return usual, None
-        if len(labelled) < LEAST_ROWS:
-            notes.append(f"Fewer than {LEAST_ROWS} rows have a label, too few to tune on: used {usual}.")
+        if len(labelled) < MIN_CV_ROWS:
+            notes.append(f"Fewer than {MIN_CV_ROWS} rows have a label, too few to tune on: used {usual}.")
             return usual, None
         folds = held_out_folds(labelled, _HELD_OUT_ROWS, self.random_state, self.codes[labelled])
         losses: dict[Setting, Array] = {}
-        shares = among(self.weights, np.concatenate(folds))
+        shares = weights_of_rows(self.weights, np.concatenate(folds))
         with serial_blas(columns):
             for model in models:
                 losses |= self._path(model, min(radii), ridges, folds)
@@ -107,15 +107,19 @@ class ClassTuner:
             key = (*model[:2], number)
             if key not in self._moments:
                 training = np.delete(table, held, axis=0), np.delete(self.codes, held)
-                self._moments[key] = Classes.of(
-                    *training, len(self.class_weights), model[1], TUNING_EFFORT, weights=without(self.weights, held)
+                self._moments[key] = ClassMoments.of(
+                    *training,
+                    len(self.class_weights),
+                    model[1],
+                    TUNING_STOPPING_RULE,
+                    weights=weights_without_rows(self.weights, held),
                 )
             uncertainty = ClassUncertainty(
                 self._moments[key], shared=model[2] == "shared", count=_TUNING_COVARIANCES, random_state=number
             )
             thetas = rough_path(uncertainty.groups(radius, self.class_weights), ridges, self.l1, self.loss)
             flat = thetas.reshape(-1, thetas.shape[-1])
-            means, variances = conditional_scores(self._moments[key].whole, table[held], flat[:, :-1])
+            means, variances = conditional_scores(self._moments[key].marginal, table[held], flat[:, :-1])
             blocks.append(np.reshape([means + flat[:, -1], variances], (2, len(held), *thetas.shape[:2])))
         (means, variances), rows = np.hstack(blocks), np.concatenate(folds)
         return {
@@ -125,7 +129,7 @@ class ClassTuner:
 
     def _errors(self, means: Array, variances: Array, rows: Indices) -> Array:
         """Each row's Brier score and then, under another loss than the logistic, that loss."""
-        codes, mean = self.codes[rows], partial(np.average, weights=among(self.weights, rows))
+        codes, mean = self.codes[rows], partial(np.average, weights=weights_of_rows(self.weights, rows))
         truth, weights = codes[:, None] == np.arange(len(self.class_weights)), self.class_weights[codes]
 
         def brier(scale: float) -> Array:
@@ -142,12 +146,14 @@ class ClassTuner:
 def rough_path(groups: list[Group], ridges: Sequence[float], l1: float, loss: ConvexLoss) -> Array:
     """Uncertified answers, by ridge and then by class."""
     paths = []
-    for signed in one_against_the_rest(groups):
+    for signed in one_vs_rest(groups):
         problem = MarginProblem(signed, ridge=1.0, loss=loss, l1=l1, nodes=_TUNING_NODES)
-        paths.append(list(rough_answers(problem, (max(ridge, LEAST_RIDGE) for ridge in ridges))))
+        paths.append(list(approximate_ridge_path(problem, (max(ridge, MIN_RIDGE) for ridge in ridges))))
     return np.array(paths).swapaxes(0, 1)
 
 
 def _winner(losses: dict[Setting, Array], usual: Setting, weights: Weights) -> Setting:
     settings = list(losses)
-    return settings[clear_winner(np.array([each[-1] for each in losses.values()]), settings.index(usual), weights)]
+    return settings[
+        select_by_standard_error(np.array([each[-1] for each in losses.values()]), settings.index(usual), weights)
+    ]

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from rifle_cvx._utils.checks import Array, check_choice
-from rifle_cvx._utils.cross_validation import FOLDS, labelled_first
+from rifle_cvx._utils.cross_validation import N_FOLDS, sample_labelled_first
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx._utils.weights import Weights, among
+from rifle_cvx._utils.weights import Weights, weights_of_rows
 from rifle_cvx.estimators.base import LinearModel, RobustEstimator
 from rifle_cvx.estimators.ensemble.lessons import Member
 from rifle_cvx.estimators.ensemble.stack import LEARNERS, Course, Stack, stacked
@@ -24,7 +24,7 @@ from rifle_cvx.estimators.summary import Summary
 from rifle_cvx.moments.standardised_estimate import affordable_methods
 from rifle_cvx.preprocessing.encoding import Encoding, PlainTerms, encode
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
-from rifle_cvx.preprocessing.inputs import Training, sample_size
+from rifle_cvx.preprocessing.inputs import TrainingData, sample_size
 
 Linear = TypeVar("Linear", bound=LinearModel)
 
@@ -38,9 +38,11 @@ class Ensemble(RobustEstimator, Generic[Linear]):
     members: str | Sequence[str] = "all"
     random_state: Seed = 0
 
-    def fit(self, X: "TableLike | Training", y: "ColumnLike | None", sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: "TableLike | TrainingData", y: "ColumnLike | None", sample_weight: ArrayLike | None = None
+    ) -> Self:
         """`sample_weight` has a survey weight for each row. Only their ratios matter, and 0 leaves a row out."""
-        names, training = self._member_names(), self._training(X, y, sample_weight)
+        names, training = self._member_names(), self._start_fit(X, y, sample_weight)
         seed, notes = int(private_stream(self.random_state, "ensemble").integers(2**30)), list[str]()
         self._encoding, values, target, weights = _sampled(training, notes)
         terms, labelled = self._encoding.standardised(values), int(target.notna().sum())
@@ -118,19 +120,19 @@ class Ensemble(RobustEstimator, Generic[Linear]):
         self._predictions(np.full((1, len(self._encoding.terms)), np.nan))
 
 
-def _sampled(training: Training, notes: list[str]) -> tuple[Encoding, Array, pd.Series, Weights]:
+def _sampled(training: TrainingData, notes: list[str]) -> tuple[Encoding, Array, pd.Series, Weights]:
     """The encoding, and the plain terms, the target and the weights of as many rows as trees can be grown on."""
     targets = training.targets
-    has_target = np.concatenate(list(targets.each(lambda target: target.notna().to_numpy())))
-    if has_target.sum() < FOLDS:
-        raise ValueError(f"an ensemble needs at least {FOLDS} rows with a target; got n_samples={has_target.sum()}")
+    has_target = np.concatenate(list(targets.results(lambda target: target.notna().to_numpy())))
+    if has_target.sum() < N_FOLDS:
+        raise ValueError(f"an ensemble needs at least {N_FOLDS} rows with a target; got n_samples={has_target.sum()}")
     plain = PlainTerms(training)
-    encoding, why = plain.encoding(squash=True)
+    encoding, why = plain.fit_encoding(squash=True)
     if not encoding.active.any():
         raise ValueError(f"no column varies, so none is left to predict from. {' '.join(why)}")
-    kept = labelled_first(has_target, sample_size(len(encoding.terms)))
+    kept = sample_labelled_first(has_target, sample_size(len(encoding.terms)))
     if not kept.all():
         notes.append(f"The linear member learns from every row, and the others from a sample of {kept.sum()}.")
     masks = targets.split(kept)
-    target = pd.concat(targets.only(masks).each(pd.Series))
-    return encoding, plain.values.only(masks).sample(len(kept)), target, among(training.weights, kept)
+    target = pd.concat(targets.select_rows(masks).results(pd.Series))
+    return encoding, plain.values.select_rows(masks).sample(len(kept)), target, weights_of_rows(training.weights, kept)

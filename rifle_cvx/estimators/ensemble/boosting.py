@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx._utils.forest import Forest, Tree
+from rifle_cvx._utils.forest import Forest, TreeNodes
 from rifle_cvx.estimators.ensemble.lessons import Exam, Learnt, Lesson
 from rifle_cvx.estimators.ensemble.views import View
 
@@ -87,7 +87,7 @@ class _Grower:
         self._model.set_params(max_iter=rounds).fit(table, target, lesson.weights)
         outputs = present[1:] if len(present) == 2 else present
         forests, offsets[outputs] = _copied(self._model, table[:_CHECKED_ROWS])
-        wide = tuple(forest.among(self._places, self._width) for forest in forests)
+        wide = tuple(forest.for_wider_table(self._places, self._width) for forest in forests)
         return BoostedTrees(wide, outputs, offsets, self._adds_linear)
 
 
@@ -143,7 +143,7 @@ def _copied(
     return forests, offsets.mean(axis=0)
 
 
-def _tree(nodes: np.ndarray) -> Tree:
+def _tree(nodes: np.ndarray) -> TreeNodes:
     feature = np.where(nodes["is_leaf"], -1, nodes["feature_idx"])
     links = nodes["left"].astype(np.intp), nodes["right"].astype(np.intp)
-    return Tree(feature, nodes["num_threshold"], nodes["missing_go_to_left"], *links, nodes["value"][:, None])
+    return TreeNodes(feature, nodes["num_threshold"], nodes["missing_go_to_left"], *links, nodes["value"][:, None])

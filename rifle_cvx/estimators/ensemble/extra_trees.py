@@ -36,7 +36,7 @@ class AveragedTrees:
         trees.fit(
             features[np.ix_(lesson.rows, places)], lesson.Y if lesson.has_classes else lesson.Y[:, 0], lesson.weights
         )
-        return cls(Forest.averaging(trees).among(places, features.shape[1]))
+        return cls(Forest.from_sklearn(trees).for_wider_table(places, features.shape[1]))
 
     def predict(self, view: View, linear: Array) -> Array:
         return self.forest.predict(view.features(linear))

@@ -9,8 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.cross_validation import held_out_folds
-from rifle_cvx._utils.weights import Weights, among
-from rifle_cvx.core.numerics.stacking_weights import best_mix
+from rifle_cvx._utils.weights import Weights, weights_of_rows
+from rifle_cvx.core.numerics.stacking_weights import stacking_weights
 from rifle_cvx.estimators.ensemble.boosting import learn_informed_boosting, learn_plain_boosting
 from rifle_cvx.estimators.ensemble.extra_trees import learn_extra_trees
 from rifle_cvx.estimators.ensemble.lessons import Exam, Learner, Lesson, Member
@@ -54,7 +54,9 @@ class Course(NamedTuple):
         held = np.concatenate(folds)
 
         def error(predictions: Array) -> float:
-            return float(np.average(((predictions - self.Y[held]) ** 2).sum(axis=1), weights=among(self.weights, held)))
+            return float(
+                np.average(((predictions - self.Y[held]) ** 2).sum(axis=1), weights=weights_of_rows(self.weights, held))
+            )
 
         return Exam([self.lesson(each) for each in folds], folds, error)
 
@@ -78,7 +80,7 @@ def stacked(course: Course, linear: Array, names: Sequence[str]) -> Stack:
             np.concatenate(exam.held),
             zip(*(LEARNERS[name](exam) for name in names), strict=True),
         )
-        weights = member_weights(np.array(guesses), course.Y[held], among(course.weights, held))
+        weights = member_weights(np.array(guesses), course.Y[held], weights_of_rows(course.weights, held))
         final = course.lesson(held[:0], linear)
         members = tuple(finish(final) for finish, weight in zip(finishers, weights, strict=True) if weight)
     blend = np.tensordot(weights, guesses, 1)
@@ -93,4 +95,4 @@ def member_weights(guesses: Array, truth: Array, row_weights: Weights) -> Array:
     errors, apart = (
         ((guesses - each) * np.sqrt(counted)[:, None]).reshape(len(guesses), -1) for each in (truth, guesses[0])
     )
-    return best_mix(errors @ errors.T + LINEAR_ROWS / len(truth) * apart @ apart.T)
+    return stacking_weights(errors @ errors.T + LINEAR_ROWS / len(truth) * apart @ apart.T)

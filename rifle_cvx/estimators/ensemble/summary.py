@@ -4,7 +4,7 @@ import pandas as pd
 
 from rifle_cvx.estimators.classification.classifier import RobustClassifier
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
-from rifle_cvx.estimators.summary import Summary, certificate_words, layout, weight_facts
+from rifle_cvx.estimators.summary import Summary, describe_certificate, format_summary, weight_facts
 
 
 def ensemble_summary(linear: RobustRegressor | RobustClassifier, members: pd.DataFrame, n_held_out: int) -> Summary:
@@ -16,14 +16,14 @@ def ensemble_summary(linear: RobustRegressor | RobustClassifier, members: pd.Dat
     facts = {
         "Rows": f"{linear.n_rows_}, of which {n_held_out} were held out in turn",
         **weight_facts(linear.effective_rows_),
-        "Linear member": certificate_words(worst) + f", the worst of {len(solutions)}" * (len(solutions) > 1),
+        "Linear member": describe_certificate(worst) + f", the worst of {len(solutions)}" * (len(solutions) > 1),
     }
     certified = (
         "Certified: the linear member is the optimum of its own worst-case problem."
         if worst.status == "optimal"
         else "Nothing here is certified: the linear member's solver did not reach its tolerance."
     )
-    return layout(
+    return format_summary(
         f"Ensemble for {linear.target_name_}",
         facts,
         members.set_index("member").rename_axis(None).rename(columns={"error": "held-out error"}).round(4),

@@ -13,19 +13,19 @@ from sklearn.utils.validation import check_is_fitted
 from rifle_cvx._utils.checks import Array, check_number, check_shapes
 from rifle_cvx._utils.seeds import Seed, private_stream
 from rifle_cvx._utils.threads import serial_blas
-from rifle_cvx._utils.weights import among
+from rifle_cvx._utils.weights import weights_of_rows
 from rifle_cvx.estimators.base import LinearModel
-from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike, standard_penalty
+from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike, standardised_penalty
 from rifle_cvx.estimators.glm.families import Family
 from rifle_cvx.estimators.glm.imputation import drawn_tables
 from rifle_cvx.estimators.glm.incomplete_rows import scores_with_gaps
-from rifle_cvx.estimators.slope_limits import SlopeLimits
-from rifle_cvx.estimators.summary import Summary, certificate_words, layout, reference_levels, weight_facts
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
+from rifle_cvx.estimators.summary import Summary, describe_certificate, format_summary, reference_levels, weight_facts
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.preprocessing.encoding import PlainTerms
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
 from rifle_cvx.preprocessing.importances import column_importances
-from rifle_cvx.preprocessing.inputs import Training, empty_target, partitionwise, predictions_and_target
+from rifle_cvx.preprocessing.inputs import TrainingData, empty_target_error, partitionwise, predictions_and_target
 
 if TYPE_CHECKING:
     from rifle_cvx.losses.score import ScoreLoss
@@ -67,40 +67,44 @@ class RobustGLM(RegressorMixin, LinearModel):
         self.constraints = constraints
         self.random_state = random_state
 
-    def fit(self, X: "TableLike | Training", y: "ColumnLike | None", sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: "TableLike | TrainingData", y: "ColumnLike | None", sample_weight: ArrayLike | None = None
+    ) -> Self:
         """`sample_weight` is as in `RobustRegressor.fit`. It weighs the loss, and the models that draw the gaps."""
         from rifle_cvx.estimators.glm import fitting  # CVXPY is slow to load, and predicting does not need it.
 
         (family, loss), ridge = fitting.family_and_loss(self.loss), check_number("ridge", self.ridge)
-        rng, training = private_stream(self.random_state, "imputed tables"), self._training(X, y, sample_weight)
+        rng, training = private_stream(self.random_state, "imputed tables"), self._start_fit(X, y, sample_weight)
         plain = PlainTerms(training, lambda target: np.zeros(len(target)))
-        encoding, notes = plain.encoding()
+        encoding, notes = plain.fit_encoding()
         if not (encoding.active_terms if self.penalty or self.constraints else encoding.terms):
             raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
-        target = pd.concat(training.targets.each(lambda block: block))
+        target = pd.concat(training.targets.results(lambda block: block))
         family = family.with_labels(target, notes)
         terms, values = plain.standardised(encoding).sample(len(target))[:, :-1], family.numbers(target)
         if not (known := ~np.isnan(values)).any():
-            raise empty_target(training.target_name)
+            raise empty_target_error(training.target_name)
         notes = training.notes + notes + encoding.redundancy_notes(terms)
         imputation_target = fitting.for_imputation(family, values)
         with serial_blas(terms.shape[1]):
             tables, normal = drawn_tables(
-                terms, imputation_target, training.weights, encoding.active_owners, rng, notes
+                terms, imputation_target, training.weights, encoding.active_term_columns, rng, notes
             )
-        weights = among(training.weights, known)
+        weights = weights_of_rows(training.weights, known)
         weights = None if weights is None else weights / weights.mean()
         family = fitting.with_units(family, tables, values[known], weights)
-        penalty = standard_penalty(self.penalty, self.constraints, encoding, family.scale)
-        build_problem = partial(TablesProblem, tables, loss=loss, ridge=ridge, penalty=penalty, row_weights=weights)
+        penalty = standardised_penalty(self.penalty, self.constraints, encoding, family.scale)
+        build_problem = partial(ScenarioProblem, tables, loss=loss, ridge=ridge, penalty=penalty, row_weights=weights)
         problem, solution = fitting.certified(build_problem, values[known], family, notes, has_penalty=bool(penalty))
         self.problem_, self.solution_ = problem, solution
         slopes, offset = self.solution_.theta[:-1], self.solution_.theta[-1]
         self._family = family.with_shifts(
             problem.y - tables @ slopes - offset, float(slopes @ normal.covariance @ slopes), weights
         )
-        self.coef_, intercept = encoding.in_own_units(family.scale * slopes, family.location + family.scale * offset)
-        self.intercept_, self._encoding, self._limits = float(intercept), encoding, SlopeLimits.of(penalty)
+        self.coef_, intercept = encoding.to_original_units(
+            family.scale * slopes, family.location + family.scale * offset
+        )
+        self.intercept_, self._encoding, self._limits = float(intercept), encoding, SlopeConstraints.of(penalty)
         self.n_rows_, self.n_observed_ = len(values), np.append(np.isfinite(terms).sum(axis=0), known.sum())
         self._normal, self.target_name_, self.notes_ = normal, training.target_name, notes
         return self
@@ -132,13 +136,13 @@ class RobustGLM(RegressorMixin, LinearModel):
             "Rows": f"{self.n_rows_}, of which {self.n_observed_[-1]} have the target",
             **weight_facts(self.effective_rows_),
             "Loss": f"{family.name}{unit}; ridge {self.ridge:g}{', declared terms' if self._limits else ''}",
-            "Certificate": f"{certificate_words(self.solution_)}, for {tables}",
+            "Certificate": f"{describe_certificate(self.solution_)}, for {tables}",
             "Worst mean loss": f"{self.solution_.value:.4g}, with the penalties",
         }
         seen = np.full(len(active), "left out", dtype=object)
         seen[active] = self.n_observed_[:-1]
         columns = {"coef": [self.intercept_, *self.coef_], "rows seen": ["", *seen]}
-        return layout(
+        return format_summary(
             f"Robust generalised linear model of {self.target_name_}",
             facts,
             pd.DataFrame(columns, index=["(intercept)", *self.terms_]),

@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 
 from rifle_cvx._utils.checks import Array, check_shapes, refuse_infinite
-from rifle_cvx._utils.weights import Weights, quantiles
+from rifle_cvx._utils.weights import Weights, weighted_quantiles
 from rifle_cvx.estimators.classification.odds import tempered
-from rifle_cvx.preprocessing.kinds import numbers_of
+from rifle_cvx.preprocessing.column_types import column_as_floats
 
 # The usual setting and its upper limit. Huber's keeps 95% of the efficiency of least squares under normal noise.
 _SETTINGS = {"huber": (1.345, math.inf), "quantile": (0.5, 1.0)}
@@ -81,7 +81,7 @@ class Family:
             target = target.astype(object).map(
                 lambda each: self.labels.index(each) if each in self.labels else each, "ignore"
             )
-        y = numbers_of(name, target)
+        y = column_as_floats(name, target)
         refuse_infinite(y[:, None], [name])
         outside = {"poisson": y < 0, "gamma": y <= 0, "logistic": (y < 0) | (y > 1)}.get(self.kind)
         if outside is not None and outside.any():
@@ -97,7 +97,7 @@ class Family:
             return self
         widest = math.sqrt(variance)
         deviations = widest * np.linspace(0, 1, _SHIFTS) ** 2
-        residuals = quantiles(residuals, (np.arange(2000) + 0.5) / 2000, weights)
+        residuals = weighted_quantiles(residuals, (np.arange(2000) + 0.5) / 2000, weights)
 
         def excess(shift: float, deviation: float) -> float:
             return ndtr((shift - residuals) / deviation).mean() - self.setting

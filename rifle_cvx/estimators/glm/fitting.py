@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.weights import Weights, among, median
+from rifle_cvx._utils.weights import Weights, weighted_median, weights_of_rows
 from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.estimators.glm.families import Family
 from rifle_cvx.estimators.glm.winsorising import ProblemBuilder, solve_winsorised, winsorised
-from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSolution
 from rifle_cvx.formulations.solve import solve_quietly
-from rifle_cvx.losses.row_loss import usual
+from rifle_cvx.losses.row_loss import median_of_positive
 from rifle_cvx.losses.score import ScoreLoss, builtin_score_loss
 
 # A conic solver, which a declared penalty needs, seldom gives more digits than the second.
@@ -41,7 +41,7 @@ def for_imputation(family: Family, y: Array) -> Array:
     if not family.is_of_residual:
         return y
     middle = np.nanmedian(y)
-    limit = _IMPUTATION_DISTANCE * usual(np.abs(y - middle))
+    limit = _IMPUTATION_DISTANCE * median_of_positive(np.abs(y - middle))
     return y.clip(middle - limit, middle + limit)
 
 
@@ -52,11 +52,11 @@ def with_units(family: Family, tables: Array, y: Array, weights: Weights) -> Fam
     """
     if not family.is_of_residual:
         return family
-    location = median(y, weights)
+    location = weighted_median(y, weights)
     scale = _deviation(winsorised(y - location), 1, weights) or 1.0
     if family.kind == "huber" and len(y) > 2 * (tables.shape[2] + 1):
         absolute = builtin_score_loss("quantile", 0.5)
-        median_regression = partial(TablesProblem, tables[:1], loss=absolute, ridge=1e-9, row_weights=weights)
+        median_regression = partial(ScenarioProblem, tables[:1], loss=absolute, ridge=1e-9, row_weights=weights)
         middle, solution = solve_winsorised(median_regression, y - location, scale, threshold=0.0, tol=1e-6)
         residuals = middle.y - middle.design[0] @ solution.theta
         scale *= max(_deviation(residuals, middle.dim, weights), 1e-6)
@@ -66,14 +66,14 @@ def with_units(family: Family, tables: Array, y: Array, weights: Weights) -> Fam
 def _deviation(residuals: Array, exact: int, weights: Weights) -> float:
     """The median size as a normal deviation, without the rows that a fit passes through, or else the mean size."""
     kept = np.argsort(np.abs(residuals))[min(exact, len(residuals) - 1) :]
-    sizes, weights = np.abs(residuals[kept]), among(weights, kept)
-    middle, mean = median(sizes, weights), np.average(sizes, weights=weights)
+    sizes, weights = np.abs(residuals[kept]), weights_of_rows(weights, kept)
+    middle, mean = weighted_median(sizes, weights), np.average(sizes, weights=weights)
     return float(middle / ndtri(0.75) if middle > 1e-9 * mean else mean)
 
 
 def certified(
     build_problem: ProblemBuilder, y: Array, family: Family, notes: list[str], *, has_penalty: bool
-) -> tuple[TablesProblem, TablesSolution]:
+) -> tuple[ScenarioProblem, ScenarioSolution]:
     """The problem for the targets `y`, which are in the data's units, and its solution. Warns unless it is optimal."""
     tol = _CONIC_TOL if has_penalty else _TOL
     if family.is_of_residual:
@@ -94,9 +94,9 @@ def certified(
     return problem, solution
 
 
-def _likely_cause(problem: TablesProblem) -> str:
-    if problem.baseline.height == 0:
+def _likely_cause(problem: ScenarioProblem) -> str:
+    if problem.baseline.mean_excess == 0:
         return " One score is best for every row, so the gap has no scale to be judged by."
-    if problem.baseline.height > _HIDING_RATIO * problem.greatest_scale:
+    if problem.baseline.mean_excess > _HIDING_RATIO * problem.greatest_scale:
         return " A few targets have losses so large that rounding hides those of the others; look for wild values."
     return "" if problem.ridge else _WITHOUT_RIDGE

@@ -10,10 +10,10 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.psd import plus_diagonal
-from rifle_cvx._utils.weights import Weights, among, as_rows, effective_rows
+from rifle_cvx._utils.weights import Weights, kish_effective_size, scale_to_effective_size, weights_of_rows
 from rifle_cvx.estimators.glm.outcomes import Outcome, likeliest_outcome, normal_scores
 from rifle_cvx.moments.em import Normal, fit_normal
-from rifle_cvx.moments.unshrunk import completed, fit_unshrunk
+from rifle_cvx.moments.unshrunk import draw_missing_values, fit_unshrunk
 
 TABLES = 10
 _EARLY_SWEEPS, _SETTLING_SWEEPS, _SWEEPS_APART = 12, 24, 2
@@ -36,21 +36,21 @@ def drawn_tables(
     `terms` are standardised, and `owners` has the column behind each. Every model is fitted with the `weights`.
     """
     known, d = ~np.isnan(y), terms.shape[1]
-    scored = as_rows(among(weights, known))
-    has_enough = effective_rows(scored, known.sum()) >= _ROWS_PER_TERM * (d + 1)
+    scored = scale_to_effective_size(weights_of_rows(weights, known))
+    has_enough = kish_effective_size(scored, known.sum()) >= _ROWS_PER_TERM * (d + 1)
     if not known.all():
         notes.append(f"{np.count_nonzero(~known)} rows have no target, and so no loss.")
     if not np.isnan(terms[known]).any():
         complete = np.flatnonzero(~np.isnan(terms).any(axis=1))
-        return terms[known][None], _normal_of(terms[complete][None], among(weights, complete))
+        return terms[known][None], _normal_of(terms[complete][None], weights_of_rows(weights, complete))
     joint = np.column_stack([terms, np.full(len(y), np.nan)])
     joint[known, -1] = normal_scores(y[known], rng)
     normal = fit_unshrunk(joint, weights=weights, precision=0.03) if has_enough else fit_normal(joint, weights=weights)
     if not has_enough or np.ptp(y[known]) == 0:
-        tables = np.array([completed(joint, normal, rng)[known, :d] for _ in range(TABLES)])
+        tables = np.array([draw_missing_values(joint, normal, rng)[known, :d] for _ in range(TABLES)])
         notes.append(f"The target has too few values for a model, so gaps were drawn {TABLES} times from a normal.")
         return tables, Normal(normal.mean[:d], normal.covariance[:d, :d])
-    table, columns = completed(joint, normal, rng)[:, :d], _gappy_columns(terms, owners)
+    table, columns = draw_missing_values(joint, normal, rng)[:, :d], _gappy_columns(terms, owners)
     values, vectors = np.linalg.eigh(normal.covariance[:d, :d])
     whitening = vectors / np.sqrt(np.maximum(values, 1e-6))
     outcome, kept = likeliest_outcome(y[known], table[known] @ whitening, scored, rng), []
@@ -65,7 +65,7 @@ def drawn_tables(
             table[np.ix_(column.gaps, column.terms)] = offers[np.arange(len(chosen)), chosen]
         # Drawn rows echo the model that drew them, so it finds a sharp edge far sooner without them.
         rows = fullest if sweep < _EARLY_SWEEPS else slice(None)
-        outcome.improve(table[known][rows] @ whitening, outcome.y[rows], among(scored, rows))
+        outcome.improve(table[known][rows] @ whitening, outcome.y[rows], weights_of_rows(scored, rows))
         if sweep >= _SETTLING_SWEEPS and sweep % _SWEEPS_APART:
             kept.append(table.copy())
     tables = _with_exact_relations(np.array(kept), np.isnan(terms), notes)
@@ -93,7 +93,7 @@ def _fullest_rows(terms: Array) -> Mask:
 def _normal_of(tables: Array, weights: Weights) -> Normal:
     """Of some copies of the rows. With few rows for each term, the columns' relations are shrunk."""
     copies, n_rows, d = tables.shape
-    table, n = tables.reshape(copies * n_rows, d), effective_rows(weights, n_rows)
+    table, n = tables.reshape(copies * n_rows, d), kish_effective_size(weights, n_rows)
     weights = None if weights is None else np.tile(weights, copies)
     mean = table.mean(axis=0) if weights is None else weights @ table / weights.sum()
     return Normal(mean, plus_diagonal(_mean_square(table - mean, weights), d / n * (n < _ROWS_PER_TERM * d)))
@@ -128,7 +128,7 @@ def _offers(
     # Rows with about the same prediction lend their residuals, which keeps a skewed column's shape.
     order, reach = np.argsort(means[:, 0] + 1e-12 * rng.random(len(table))), max(10, len(table) // 20)
     first = np.clip(np.argsort(order)[gaps] - reach, 0, max(len(table) - 2 * reach, 0))
-    donors = order[_places(first[:, None], min(2 * reach, len(table)), among(weights, order), rng)]
+    donors = order[_places(first[:, None], min(2 * reach, len(table)), weights_of_rows(weights, order), rng)]
     # With the present value among the offers, the choice is exact however few they are.
     donors[:, 0] = gaps
     return means[gaps, None] + residuals[donors], np.zeros(donors.shape)

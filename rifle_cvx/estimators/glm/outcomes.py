@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import digamma, expit, gammaln, ndtri, softmax
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.weights import Weights, summed
-from rifle_cvx.imputation.limits import ColumnFit, best_logarithm
+from rifle_cvx._utils.weights import Weights, weighted_sum
+from rifle_cvx.imputation.limits import ColumnRegression, best_logarithm
 
 _FIRST_STEPS, _LATER_STEPS = 40, 12
 _MOST_PARTS, _ROWS_PER_PART, _FREEDOM, _NARROWEST = 5, 120, 7, 0.01
@@ -68,7 +68,7 @@ class Binary(Outcome):
 
     def derivatives(self, y: Array, indices: Array, weights: Weights) -> tuple[Array, Array, Array]:
         surprise = y - expit(indices + self.shape[0])
-        return summed(self.log_density(y, indices), weights), surprise, summed(surprise, weights)
+        return weighted_sum(self.log_density(y, indices), weights), surprise, weighted_sum(surprise, weights)
 
 
 class Counts(Outcome):
@@ -90,8 +90,8 @@ class Counts(Outcome):
         value = self.log_density(y, indices) + gammaln(y + size) - gammaln(size) - gammaln(y + 1)
         by_odds = y - (y + size) * expit(odds)
         by_size = size * (digamma(y + size) - digamma(size) - np.logaddexp(0.0, odds)) - by_odds
-        by_shape = [summed(by_odds, weights), summed(by_size, weights) * (log_size == self.shape[1])]
-        return summed(value, weights), by_odds[None], np.array(by_shape)
+        by_shape = [weighted_sum(by_odds, weights), weighted_sum(by_size, weights) * (log_size == self.shape[1])]
+        return weighted_sum(value, weights), by_odds[None], np.array(by_shape)
 
 
 class Noisy(Outcome):
@@ -128,10 +128,10 @@ class Noisy(Outcome):
         by_noise = (pulls / widths).sum(axis=0)
         by_index = np.array([by_noise * np.exp(-indices[1]), by_noise * noise - 1])
         n = len(total) if weights is None else weights.sum()
-        by_weight = summed(shares, weights) - n * softmax(self.shape[: len(z)])
-        by_width = summed(pulls * z - shares, weights) * (1 - _NARROWEST / widths[:, 0])
-        value = summed(np.log(total) - indices[1] + _LOG_T_PEAK + self.stretch, weights)
-        return value, by_index, np.concatenate([by_weight, summed(pulls / widths, weights), by_width])
+        by_weight = weighted_sum(shares, weights) - n * softmax(self.shape[: len(z)])
+        by_width = weighted_sum(pulls * z - shares, weights) * (1 - _NARROWEST / widths[:, 0])
+        value = weighted_sum(np.log(total) - indices[1] + _LOG_T_PEAK + self.stretch, weights)
+        return value, by_index, np.concatenate([by_weight, weighted_sum(pulls / widths, weights), by_width])
 
     def _parts(self, y: Array, indices: Array) -> tuple[Array, Array, Array, Array]:
         noise = np.clip((y - indices[0]) * np.exp(-indices[1]), -1e20, 1e20)
@@ -172,7 +172,7 @@ def _logarithmic(y: Array, rows: Array, weights: Weights) -> list[Outcome]:
     if np.ptp(y) == 0:
         return []
     line = np.linalg.lstsq(np.column_stack([rows, np.ones(len(y))]), y)[0]
-    logarithm = best_logarithm(ColumnFit.of(y, rows @ line[:-1, None] / y.std()))
+    logarithm = best_logarithm(ColumnRegression.of(y, rows @ line[:-1, None] / y.std()))
     if not logarithm.is_significant:
         return []
     logs = logarithm.logs(y)

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSolution
 from rifle_cvx.formulations.solve import solve_quietly
-from rifle_cvx.losses.row_loss import usual
+from rifle_cvx.losses.row_loss import median_of_positive
 
 # It takes the targets.
-ProblemBuilder = Callable[[Array], TablesProblem]
+ProblemBuilder = Callable[[Array], ScenarioProblem]
 
 # In median distances from the median. It is past any ordinary target, and costs the losses only three digits.
 _WILD_DISTANCE = 1e3
@@ -29,7 +29,7 @@ def winsorised(centred: Array) -> Array:
 
 def solve_winsorised(
     build_problem: ProblemBuilder, centred: Array, scale: float, threshold: float, tol: float
-) -> tuple[TablesProblem, TablesSolution]:
+) -> tuple[ScenarioProblem, ScenarioSolution]:
     """Solve for the targets `centred` / `scale`, winsorised as far as leaves the minimiser where it is.
 
     The columns may explain a far target. So the limit is widened until every moved target keeps a residual well
@@ -48,4 +48,4 @@ def solve_winsorised(
 
 
 def _first_limit(centred: Array) -> float:
-    return _WILD_DISTANCE * usual(np.abs(centred))
+    return _WILD_DISTANCE * median_of_positive(np.abs(centred))

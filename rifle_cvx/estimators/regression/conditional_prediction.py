@@ -11,20 +11,20 @@ quantile loss it is the quantile's distance from the mean, which grows with the 
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.estimators.limited_scores import LimitedScore, patterns_of
-from rifle_cvx.estimators.regression.tables import SlopesAndOffset
-from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.estimators.constrained_scores import ConstrainedScore, missingness_patterns
+from rifle_cvx.estimators.regression.columns import SlopesAndOffset
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.moments.em import Normal
-from rifle_cvx.moments.scores import conditional_scores, invertible
-from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.moments.scores import conditional_scores, well_conditioned
+from rifle_cvx.moments.standardised_estimate import MomentEstimate
 
 
 def predict_conditionally(
-    estimate: Centre, predictor: SlopesAndOffset, constraints: SlopeLimits | None, terms: Array
+    estimate: MomentEstimate, predictor: SlopesAndOffset, constraints: SlopeConstraints | None, terms: Array
 ) -> Array:
     """Predict each row from its observed terms, with slopes that keep any constraints."""
     slopes = predictor.slopes
-    covariance = invertible(estimate.covariance)
+    covariance = well_conditioned(estimate.covariance)
     term_distribution = Normal(estimate.mean[:-1], covariance[:-1, :-1])
     if constraints is None:
         means, variances = conditional_scores(term_distribution, terms, slopes[None])
@@ -41,18 +41,18 @@ def predict_conditionally(
     return scores + mean_offset + (predictor.offset - mean_offset) * deviation_ratios
 
 
-def _constrained_scores(score: LimitedScore, terms: Array) -> tuple[Array, Array]:
+def _constrained_scores(score: ConstrainedScore, terms: Array) -> tuple[Array, Array]:
     """Return each row's score, and what its missing values add to the residual's variance."""
     scores = terms @ score.slopes
     added_variances = np.zeros(len(terms))
     is_incomplete = np.isnan(terms).any(axis=1)
     if is_incomplete.any():
         incomplete_rows = terms[is_incomplete]
-        patterns, pattern_of_row = patterns_of(incomplete_rows)
+        patterns, pattern_of_row = missingness_patterns(incomplete_rows)
         pattern_slopes = score.pattern_slopes(patterns)
         mean_score = score.slopes @ score.normal.mean
         scores[is_incomplete] = score.centred_scores(incomplete_rows, pattern_slopes[pattern_of_row]) + mean_score
         # The residual is correlated with a term whose bound binds, and the multiplier is that covariance.
-        cross_terms = 2 * (score.slopes - pattern_slopes) @ score.strain
+        cross_terms = 2 * (score.slopes - pattern_slopes) @ score.multipliers
         added_variances[is_incomplete] = (score.lost_variance(pattern_slopes) + cross_terms)[pattern_of_row]
     return scores, added_variances

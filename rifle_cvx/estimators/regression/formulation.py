@@ -12,12 +12,12 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.weights import Weights
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.estimators.regression.options import Options
-from rifle_cvx.estimators.regression.tables import RegressionColumns, SlopesAndOffset
-from rifle_cvx.estimators.regression.tuning import Choice, Tuned, TuningModel
-from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.estimators.regression.columns import RegressionColumns, SlopesAndOffset
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
+from rifle_cvx.estimators.regression.tuning import RegressionCandidate, RegressionTuningResult, TuningModel
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate
 
 ProblemT = TypeVar("ProblemT", bound=Problem[Solution])
 
@@ -30,7 +30,7 @@ class RegressionFitData(NamedTuple):
 
     columns: RegressionColumns
     moments: Moments
-    tuning: Tuned
+    tuning: RegressionTuningResult
     rows: Array
     weights: Weights = None
 
@@ -49,12 +49,12 @@ class RegressionFormulation(ABC, Generic[ProblemT]):
     `slope_constraints` holds the user's penalty and constraints as data, so that predicting needs none of their code.
     """
 
-    parameters: Options
+    parameters: RegressorParameters
     columns: RegressionColumns
-    estimate: Centre
-    choice: Choice
+    estimate: MomentEstimate
+    choice: RegressionCandidate
     problem: ProblemT
-    slope_constraints: SlopeLimits | None = None
+    slope_constraints: SlopeConstraints | None = None
     title: ClassVar[str] = "Robust regression"
 
     @property
@@ -68,21 +68,23 @@ class RegressionFormulation(ABC, Generic[ProblemT]):
         return self.parameters.tol
 
     @classmethod
-    def check_supported(cls, parameters: Options) -> None:
+    def check_supported(cls, parameters: RegressorParameters) -> None:
         """Refuse arguments that this formulation cannot honour, before any row is read."""
 
     @classmethod
-    def tuning_model(cls, parameters: Options, columns: RegressionColumns, notes: list[str]) -> TuningModel | None:
+    def tuning_model(
+        cls, parameters: RegressorParameters, columns: RegressionColumns, notes: list[str]
+    ) -> TuningModel | None:
         """Return the model that cross-validation fits. None stands for plain robust ridge, which is far faster."""
         return None
 
     @classmethod
     @abstractmethod
-    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+    def build_problem(cls, parameters: RegressorParameters, data: RegressionFitData, notes: list[str]) -> Self:
         """Build the problem, and return the formulation that holds it."""
 
     @abstractmethod
-    def line(self, theta: Array) -> SlopesAndOffset:
+    def linear_predictor(self, theta: Array) -> SlopesAndOffset:
         """Return the linear predictor that θ gives for complete rows."""
 
     @abstractmethod

@@ -17,16 +17,16 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, name_list
 from rifle_cvx.core.solution import Solution
+from rifle_cvx.estimators.regression.columns import RegressionColumns, SlopesAndOffset
 from rifle_cvx.estimators.regression.conditional_prediction import predict_conditionally
 from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation, RidgeShrinkage
-from rifle_cvx.estimators.regression.options import NORM_BALLS, Options
+from rifle_cvx.estimators.regression.parameters import NORM_BALLS, RegressorParameters
 from rifle_cvx.estimators.regression.picklable_sets import picklable
-from rifle_cvx.estimators.regression.tables import RegressionColumns, SlopesAndOffset
 from rifle_cvx.estimators.regression.tuning import RadiusAndRidge, RegressionFold, TuningModel
 from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.solve import solve_quietly
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.standardised_estimate import Centre, feasible_centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate, feasible_estimate
 from rifle_cvx.sets.base import UncertaintySet
 
 # Cross-validation compares errors that are far coarser than this duality gap.
@@ -53,7 +53,7 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
         return self.parameters.tol
 
     @classmethod
-    def check_supported(cls, parameters: Options) -> None:
+    def check_supported(cls, parameters: RegressorParameters) -> None:
         """Refuse other losses, and a gamma or a degree that the set cannot reflect."""
         if parameters.loss != "squared":
             raise ValueError("another loss needs covariance_set='bootstrap' or 'box'; the other sets are for 'squared'")
@@ -65,7 +65,9 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
             raise ValueError("a set in the data's units needs degree=1; give a function that makes the set")
 
     @classmethod
-    def tuning_model(cls, parameters: Options, columns: RegressionColumns, notes: list[str]) -> TuningModel | None:
+    def tuning_model(
+        cls, parameters: RegressorParameters, columns: RegressionColumns, notes: list[str]
+    ) -> TuningModel | None:
         """Tune over the named ball, with only the ridge. A user's set has no radius, so plain ridge is tuned."""
         columns.check_has_slopes(parameters, notes)
         if parameters._has_user_set:
@@ -75,13 +77,13 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
         return TuningModel(predict_held_out, loss=None, simplifications=simplifications)
 
     @classmethod
-    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+    def build_problem(cls, parameters: RegressorParameters, data: RegressionFitData, notes: list[str]) -> Self:
         """Build the problem, with a set about the moment estimate, which is first made positive semidefinite."""
         columns = data.columns
         choice = data.tuning.choice
         columns.check_has_slopes(parameters, notes)
-        estimate = Centre.of(data.moments)
-        psd_estimate, _ = feasible_centre(estimate, choice.radius, "repair", notes)
+        estimate = MomentEstimate.of(data.moments)
+        psd_estimate, _ = feasible_estimate(estimate, choice.radius, "repair", notes)
         centred_moments = _centred_moments(data.moments, psd_estimate)
         covariance_set = _covariance_set(parameters, columns, centred_moments, choice.radius)
         problem = MomentProblem(covariance_set, ridge=choice.ridge)
@@ -100,13 +102,13 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
             notes.append("exact_patterns plays no part with this set.")
         return cls(parameters, columns, estimate, choice, problem, slope_constraints)
 
-    def line(self, theta: Array) -> SlopesAndOffset:
+    def linear_predictor(self, theta: Array) -> SlopesAndOffset:
         """Return θ, with the offset that puts the line through the means."""
         return _line_through_means(self.estimate, theta)
 
     def predict(self, theta: Array, terms: Array) -> Array:
         """Predict by the score's conditional mean, given each row's observed terms."""
-        return predict_conditionally(self.estimate, self.line(theta), self.slope_constraints, terms)
+        return predict_conditionally(self.estimate, self.linear_predictor(theta), self.slope_constraints, terms)
 
     def worst_case_facts(self, solution: Solution) -> dict[str, str]:
         """Give the worst-case loss."""
@@ -117,17 +119,17 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
         return RidgeShrinkage(np.zeros_like(self.estimate.covariance), self.choice.ridge)
 
 
-def _line_through_means(estimate: Centre, slopes: Array) -> SlopesAndOffset:
+def _line_through_means(estimate: MomentEstimate, slopes: Array) -> SlopesAndOffset:
     return SlopesAndOffset(slopes, estimate.mean[-1] - slopes @ estimate.mean[:-1])
 
 
-def _centred_moments(moments: Moments, estimate: Centre) -> Moments:
+def _centred_moments(moments: Moments, estimate: MomentEstimate) -> Moments:
     """Return the moments of the centred columns, whose second moment is the estimate's covariance."""
     return replace(moments, mean=np.zeros_like(estimate.mean), second=estimate.covariance)
 
 
 def _covariance_set(
-    parameters: Options, columns: RegressionColumns, centred_moments: Moments, radius: float
+    parameters: RegressorParameters, columns: RegressionColumns, centred_moments: Moments, radius: float
 ) -> UncertaintySet:
     """Turn `covariance_set`, which is a name, a set or a function, into a set of standardised covariances."""
     argument = parameters.covariance_set
@@ -156,7 +158,7 @@ def _check_set(user_set: object, columns: RegressionColumns, moments: Moments) -
 
 def _standardised_set(user_set: UncertaintySet, columns: RegressionColumns, covariance: Array) -> UncertaintySet:
     """Rescale a set from the data's units, and warn if it seems to hold uncentred second moments."""
-    term_scaler = columns.encoding.units
+    term_scaler = columns.encoding.scaler
     active = columns.encoding.active
     scale = np.append(term_scaler.scale[active], columns.target_unit)
     mean = np.append(term_scaler.location[active], columns.target_scaler.location) / scale
@@ -176,7 +178,7 @@ def _standardised_set(user_set: UncertaintySet, columns: RegressionColumns, cova
 
 def _predict_held_out(ball_name: str, fold: RegressionFold, settings: list[RadiusAndRidge]) -> Iterator[Array]:
     """Fit to a fold's training moments at each setting, and yield the predictions for its held-out rows."""
-    estimate = Centre.of(fold.moments)
+    estimate = MomentEstimate.of(fold.moments)
     centred_moments = _centred_moments(fold.moments, estimate.repaired())
     for setting in settings:
         problem = MomentProblem(NORM_BALLS[ball_name](centred_moments, setting.radius), ridge=setting.ridge)

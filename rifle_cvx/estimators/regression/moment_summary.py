@@ -14,16 +14,16 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx.estimators.regression.tables import RegressionColumns
+from rifle_cvx.estimators.regression.columns import RegressionColumns
 from rifle_cvx.io.model_files.writer import save
 from rifle_cvx.moments.estimate import moments_from_sums
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.power_sums import PowerSums
-from rifle_cvx.preprocessing.encoding import Encoding, described, encode
+from rifle_cvx.preprocessing.column_types import InputColumn, Level, categorical_column, level_label
+from rifle_cvx.preprocessing.encoding import Encoding, describe_columns, encode
 from rifle_cvx.preprocessing.frames import Table, TableLike
-from rifle_cvx.preprocessing.inputs import Training, empty_target
-from rifle_cvx.preprocessing.kinds import Column, Level, label_of, levels_column
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.inputs import TrainingData, empty_target_error
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # A summary keeps nine square matrices with a row for each term, which at this size take about 650 MB.
 MAX_SUMMARY_TERMS = 3000
@@ -61,7 +61,7 @@ class MomentSummary:
         The terms' pairwise covariance.
     """
 
-    columns: tuple[Column, ...]
+    columns: tuple[InputColumn, ...]
     sums: PowerSums
     n_rows: int
 
@@ -77,12 +77,12 @@ class MomentSummary:
     @property
     def mean(self) -> pd.Series:
         """Each term's mean, which is NaN if no row observes it."""
-        return pd.Series(self.sums.units.location, self.names).where(self.sums.counts > 0)
+        return pd.Series(self.sums.scaler.location, self.names).where(self.sums.counts > 0)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The pairwise covariance about each column's own mean, which is NaN for a pair that no row observes."""
-        scaler = self.sums.units
+        scaler = self.sums.scaler
         standardised = self.sums.pairwise(scaler)
         standardised_covariance = standardised.second - np.outer(standardised.mean, standardised.mean)
         covariance = standardised_covariance * np.outer(scaler.scale, scaler.scale)
@@ -97,7 +97,7 @@ class MomentSummary:
             What `estimate_moments` gives for the same rows in one table.
         """
         n_terms = len(self.names)
-        no_scaling = Units(np.zeros(n_terms), np.ones(n_terms))
+        no_scaling = ColumnScaler(np.zeros(n_terms), np.ones(n_terms))
         return moments_from_sums(self.sums.pairwise(no_scaling), self.names, self.n_rows)
 
     def count(self, name: str) -> int:
@@ -163,26 +163,26 @@ class MomentSummary:
         if target not in numeric_names:
             raise ValueError(f"the target {target!r} is not among the numeric columns: {name_list(numeric_names)}")
         if not self.count(target):
-            raise empty_target(target)
+            raise empty_target_error(target)
         predictors = tuple(column for column in self.columns if column.name != target)
         sums = self._sums_for([*_terms(predictors, drop_reference_level=True), _SummaryTerm(target, None)])
-        location = sums.units.location
-        scale = sums.units.scale
-        encoding = Encoding(predictors, Units(location[:-1], scale[:-1]))
-        columns = RegressionColumns(encoding, Units(location[-1:], scale[-1:]), target)
+        location = sums.scaler.location
+        scale = sums.scaler.scale
+        encoding = Encoding(predictors, ColumnScaler(location[:-1], scale[:-1]))
+        columns = RegressionColumns(encoding, ColumnScaler(location[-1:], scale[-1:]), target)
 
         used = np.flatnonzero(np.append(encoding.active, True))
-        standardised_sums = sums.picked(used).pairwise(Units(location[used], scale[used]))
+        standardised_sums = sums.select_columns(used).pairwise(ColumnScaler(location[used], scale[used]))
         moments = moments_from_sums(standardised_sums, columns.names, self.n_rows)
         return columns, moments, encoding.notes(sums.counts)
 
-    def _merged_column(self, ours: Column, other: "MomentSummary", theirs: Column) -> Column:
+    def _merged_column(self, ours: InputColumn, other: "MomentSummary", theirs: InputColumn) -> InputColumn:
         """Reconcile two summaries' descriptions of a column. One that has no values takes the other's type."""
         if ours.kind == theirs.kind == "levels":
             level_counts = self._level_counts(ours.name)
             for level, count in other._level_counts(ours.name).items():
                 level_counts[level] = level_counts.get(level, 0) + count
-            return levels_column(ours.name, level_counts)
+            return categorical_column(ours.name, level_counts)
         if other._is_empty(theirs):
             return ours
         if ours.kind != theirs.kind and not self._is_empty(ours):
@@ -192,15 +192,15 @@ class MomentSummary:
             )
         return theirs
 
-    def _is_empty(self, column: Column) -> bool:
+    def _is_empty(self, column: InputColumn) -> bool:
         return column.kind in ("number", "levels") and not self.count(column.name)
 
     def _level_counts(self, name: str) -> dict[Level, int]:
         """Return the number of rows at each level of a column, which is the sum of that level's indicator."""
-        totals = np.round(self.sums.units.location * self.sums.counts)
+        totals = np.round(self.sums.scaler.location * self.sums.counts)
         total_of_term = dict(zip(_terms(self.columns), totals, strict=True))
         levels = [level for column in self.columns if column.name == name for level in column.levels]
-        return {level: int(total_of_term[_SummaryTerm(name, label_of(level))]) for level in levels}
+        return {level: int(total_of_term[_SummaryTerm(name, level_label(level))]) for level in levels}
 
     def _sums_for(self, terms: list[_SummaryTerm]) -> PowerSums:
         """Return the sums for another list of terms.
@@ -213,10 +213,10 @@ class MomentSummary:
         position_of_column = {term.column: position for term, position in position_of_term.items()}
         sources = [position_of_term.get(term, position_of_column.get(term.column, _ABSENT)) for term in terms]
         is_new = [term not in position_of_term for term in terms]
-        return self.sums.picked(np.array(sources, dtype=np.intp), np.array(is_new, dtype=bool))
+        return self.sums.select_columns(np.array(sources, dtype=np.intp), np.array(is_new, dtype=bool))
 
 
-def summarise(table: "TableLike | Training") -> MomentSummary:
+def summarise(table: "TableLike | TrainingData") -> MomentSummary:
     """Summarise a table by its pairwise sums, which merge exactly with those of other tables.
 
     Parameters
@@ -238,8 +238,8 @@ def summarise(table: "TableLike | Training") -> MomentSummary:
     >>> (north + south).mean.round(6).to_dict()
     {'x': 1.5, 'y': 5.0}
     """
-    tables = Training.of(table, None, needs_target=False).tables
-    columns = described(tables)
+    tables = TrainingData.of(table, None, needs_target=False).tables
+    columns = describe_columns(tables)
     if len({column.name for column in columns}) < len(columns):
         raise ValueError("summaries merge by name, so no two columns may have the same one")
     text_names = [column.name for column in columns if column.kind == "identifiers or free text"]
@@ -250,7 +250,7 @@ def summarise(table: "TableLike | Training") -> MomentSummary:
         )
         warnings.warn(message, stacklevel=2)
     _check_size(len(_terms(columns)))
-    sums = reduce(PowerSums.__add__, tables.each(partial(_power_sums, columns)))
+    sums = reduce(PowerSums.__add__, tables.results(partial(_power_sums, columns)))
     return MomentSummary(columns, sums, tables.n_rows)
 
 
@@ -259,7 +259,7 @@ def _check_size(n_terms: int) -> None:
         raise ValueError(f"a summary needs 1 to {MAX_SUMMARY_TERMS} terms, and this table has {n_terms}")
 
 
-def _terms(columns: tuple[Column, ...], *, drop_reference_level: bool = False) -> list[_SummaryTerm]:
+def _terms(columns: tuple[InputColumn, ...], *, drop_reference_level: bool = False) -> list[_SummaryTerm]:
     """List a term for each numeric column and for each level of the others."""
     terms = []
     for column in columns:
@@ -267,11 +267,11 @@ def _terms(columns: tuple[Column, ...], *, drop_reference_level: bool = False) -
             terms.append(_SummaryTerm(column.name, None))
         else:
             levels = column.levels[1:] if drop_reference_level else column.levels
-            terms.extend(_SummaryTerm(column.name, label_of(level)) for level in levels)
+            terms.extend(_SummaryTerm(column.name, level_label(level)) for level in levels)
     return terms
 
 
-def _power_sums(columns: tuple[Column, ...], table: Table) -> PowerSums:
+def _power_sums(columns: tuple[InputColumn, ...], table: Table) -> PowerSums:
     # Encoding gives a column's first level no term, so that level is listed twice.
     padded_columns = tuple(replace(column, levels=column.levels[:1] + column.levels) for column in columns)
     return PowerSums.of(encode(padded_columns, table))

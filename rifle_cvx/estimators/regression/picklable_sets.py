@@ -6,7 +6,7 @@ from functools import reduce
 from typing import Any, cast
 
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.sets.base import Constraints, Intersection, MomentSet, Transformed, UncertaintySet
+from rifle_cvx.sets.base import ConstraintFunction, Intersection, MomentSet, TransformedSet, UncertaintySet
 
 SetMaker = Callable[[Moments], UncertaintySet]
 
@@ -17,8 +17,10 @@ class _RemadeConstraints:
     `path` names the attributes that lead from the set that `make` returns to these constraints.
     """
 
-    def __init__(self, constraints: Constraints, make: SetMaker, moments: Moments, path: tuple[str, ...]) -> None:
-        self._constraints: Constraints | None = constraints
+    def __init__(
+        self, constraints: ConstraintFunction, make: SetMaker, moments: Moments, path: tuple[str, ...]
+    ) -> None:
+        self._constraints: ConstraintFunction | None = constraints
         self._make = make
         self._moments = moments
         self._path = path
@@ -41,6 +43,6 @@ def picklable(part: UncertaintySet, make: SetMaker, moments: Moments, path: tupl
         first = picklable(part.first, make, moments, (*path, "first"))
         second = picklable(part.second, make, moments, (*path, "second"))
         return Intersection(first, second)
-    if isinstance(part, Transformed):
-        return Transformed(picklable(part.original, make, moments, (*path, "original")), part.matrix)
+    if isinstance(part, TransformedSet):
+        return TransformedSet(picklable(part.original, make, moments, (*path, "original")), part.matrix)
     return part

@@ -23,26 +23,26 @@ from rifle_cvx._utils.warning_filters import keeping_filters
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.base import LinearModel
-from rifle_cvx.estimators.intervals import Calibration, limits
-from rifle_cvx.estimators.margins import solve_noting
+from rifle_cvx.estimators.intervals import ConformalCalibration, interval_ends
+from rifle_cvx.estimators.margins import solve_with_notes
 from rifle_cvx.estimators.regression.calibration import (
     FIXED_SET_MESSAGE,
     NO_CALIBRATION_MESSAGE,
     CalibrationRefits,
-    lacking,
+    missingness_features,
 )
+from rifle_cvx.estimators.regression.columns import RegressionColumns, encode_training_data
 from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation
 from rifle_cvx.estimators.regression.moment_set import MomentSetFormulation
 from rifle_cvx.estimators.regression.moment_summary import MomentSummary, summarise
-from rifle_cvx.estimators.regression.options import Options
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
 from rifle_cvx.estimators.regression.residual_loss import ResidualLossFormulation
 from rifle_cvx.estimators.regression.ridge import RidgeRegressionFormulation
 from rifle_cvx.estimators.regression.risk import RefittableLinearModel, RiskBound
 from rifle_cvx.estimators.regression.summary import regression_summary
-from rifle_cvx.estimators.regression.tables import RegressionColumns, encode_training_data
-from rifle_cvx.estimators.regression.tuning import Choice, settings_without_rows, tune
-from rifle_cvx.estimators.scoring import GappyRegressorMixin
-from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.estimators.regression.tuning import RegressionCandidate, settings_without_rows, tune
+from rifle_cvx.estimators.scoring import MissingTargetRegressorMixin
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.estimators.summary import Summary
 from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS
 from rifle_cvx.formulations.margin.problem import MarginProblem
@@ -50,12 +50,12 @@ from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.selection import check_solver_name
 from rifle_cvx.io.model_files.writer import Record
-from rifle_cvx.moments.estimate import moments_of, with_gamma
-from rifle_cvx.moments.standardised_estimate import FIT_EFFORT
+from rifle_cvx.moments.estimate import moments_of, with_sensitivity_bounds
+from rifle_cvx.moments.standardised_estimate import FIT_STOPPING_RULE
+from rifle_cvx.preprocessing.column_types import column_as_floats
 from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike
 from rifle_cvx.preprocessing.importances import column_importances
 from rifle_cvx.preprocessing.inputs import as_table, as_target, in_memory, partitionwise
-from rifle_cvx.preprocessing.kinds import numbers_of
 from rifle_cvx.sets.base import UncertaintySet
 
 _FORMULATIONS: dict[type, type[RegressionFormulation]] = {
@@ -78,7 +78,7 @@ def _with_named_columns(table: Table) -> pd.DataFrame:
     return frame.rename(columns=str)
 
 
-class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
+class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearModel):
     """Distributionally robust ridge regression: the best in the worst case over a set of moments, by default a box.
 
     X and y may have missing values. Text, boolean and category columns are one-hot encoded.
@@ -183,7 +183,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
     solution_: Solution
     target_name_: str
     moment_summary_: MomentSummary | None
-    _limits: SlopeLimits | None = None
+    _slope_constraints: SlopeConstraints | None = None
     _refits: CalibrationRefits | None = None
 
     def fit(self, X: TableLike, y: ColumnLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -205,7 +205,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         """
         self._check_parameters()
         formulation_class = self._select_formulation()
-        training = self._training(X, y, sample_weight)
+        training = self._start_fit(X, y, sample_weight)
         encoded = encode_training_data(training, int(self.degree))
         notes = encoded.notes
 
@@ -221,11 +221,11 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
             tuning.choice.method,
             n_boot,
             self.random_state,
-            effort=FIT_EFFORT,
-            start=tuning.start,
+            effort=FIT_STOPPING_RULE,
+            start=tuning.warm_start,
             weights=training.weights,
         )
-        moments = with_gamma(moments, encoded.blocks, self.gamma, weights=training.weights)
+        moments = with_sensitivity_bounds(moments, encoded.blocks, self.gamma, weights=training.weights)
         data = RegressionFitData(encoded.columns, moments, tuning, encoded.sample, sample_weights)
         return self._solve_and_store(formulation_class, data, notes)
 
@@ -262,7 +262,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         frame = _with_named_columns(table)
         if target_name in frame:
             raise ValueError(f"the target {target_name!r} is also a column of X")
-        summary = summarise(frame.assign(**{target_name: numbers_of(target_name, target)}))
+        summary = summarise(frame.assign(**{target_name: column_as_floats(target_name, target)}))
         if earlier_summary is not None:
             summary = earlier_summary + summary
         self.moment_summary_ = summary
@@ -303,7 +303,7 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         tuning = settings_without_rows(self, notes)
         # scikit-learn learns the names of the columns from a table, so it is shown one row of zeros.
         placeholder = pd.DataFrame(0.0, index=[0], columns=[column.name for column in columns.encoding.columns])
-        self._training(placeholder, needs_target=False)
+        self._start_fit(placeholder, needs_target=False)
         data = RegressionFitData(columns, moments, tuning, rows=np.empty((0, len(moments.mean))))
         return self._solve_and_store(formulation_class, data, notes, summary)
 
@@ -323,8 +323,8 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         """
         table = self._table(X)
         terms = self._encoding.transform(table)
-        standardised_predictions = self._kind.predict(self.solution_.theta, terms)
-        return self._target_units.location + self._target_units.scale * standardised_predictions
+        standardised_predictions = self._formulation.predict(self.solution_.theta, terms)
+        return self._target_scaler.location + self._target_scaler.scale * standardised_predictions
 
     @partitionwise
     def predict_interval(self, X: TableLike, level: float = 0.9) -> Array:
@@ -346,15 +346,15 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
             The lower and the upper end of each interval.
         """
         table = self._table(X)
-        formulation = self._kind
+        formulation = self._formulation
         if self._calibration is None:
             raise ValueError(NO_CALIBRATION_MESSAGE)
         if isinstance(self.covariance_set, UncertaintySet):
             warnings.warn(FIXED_SET_MESSAGE, stacklevel=4)
         terms = self._encoding.transform(table)
         theta = self.solution_.theta
-        half_widths = self._calibration.half_widths(lacking(formulation, theta, terms), level)
-        return limits(formulation.predict(theta, terms), half_widths, self._target_units)
+        half_widths = self._calibration.half_widths(missingness_features(formulation, theta, terms), level)
+        return interval_ends(formulation.predict(theta, terms), half_widths, self._target_scaler)
 
     def risk_bound(self, X: TableLike, y: ColumnLike, *, level: float = 0.95, method: str = "refit") -> float:
         """Return an upper confidence bound on the mean squared error on new complete rows.
@@ -382,10 +382,10 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         self._refuse_weights("risk_bound")
         X, y = in_memory(X, y)
         table = self._table(X)
-        formulation = self._kind
+        formulation = self._formulation
         columns = formulation.columns
         rows = columns.standardised(table, as_target(y, len(table)))
-        predictor = formulation.line(self.solution_.theta)
+        predictor = formulation.linear_predictor(self.solution_.theta)
         shrinkage = formulation.shrinkage()
         model = RefittableLinearModel(predictor.slopes, predictor.offset, shrinkage.half_widths, shrinkage.ridge)
         bound = RiskBound(model, rows, columns.names, self.moments_, self.n_boot, self.random_state, self.gamma)
@@ -401,16 +401,16 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         """
         check_is_fitted(self)
         return regression_summary(
-            self._kind, self.solution_, self.n_rows_, self.effective_rows_, self.n_observed_, self.cv_results_
+            self._formulation, self.solution_, self.n_rows_, self.effective_rows_, self.n_observed_, self.cv_results_
         )
 
     @property
     def feature_importances_(self) -> Array:
         """For each column of X, the standard deviation of its part of the prediction."""
         check_is_fitted(self)
-        slopes = self._kind.line(self.solution_.theta).slopes
-        standardised = column_importances(self._encoding, slopes[None], self._centre.covariance[:-1, :-1])
-        return self._target_units.scale[0] * standardised
+        slopes = self._formulation.linear_predictor(self.solution_.theta).slopes
+        standardised = column_importances(self._encoding, slopes[None], self._moment_estimate.covariance[:-1, :-1])
+        return self._target_scaler.scale[0] * standardised
 
     @property
     def n_iter_(self) -> int:
@@ -418,12 +418,12 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         return max(1, self.solution_.n_iter)
 
     @cached_property
-    def _calibration(self) -> Calibration | None:
+    def _calibration(self) -> ConformalCalibration | None:
         """The intervals' calibration. It is put off until it is wanted, since most fits never need it."""
         refits = self._refits
         if refits is not None:
             # It is stored before the rows are dropped, so that another thread always finds one or the other.
-            self.__dict__["_calibration"] = refits.calibrate(self._kind, self.solution_.theta)
+            self.__dict__["_calibration"] = refits.calibrate(self._formulation, self.solution_.theta)
             self.__dict__.pop("_refits", None)
         return self.__dict__.get("_calibration")
 
@@ -439,12 +439,12 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         return super()._record()
 
     @property
-    def _kind(self) -> RegressionFormulation:
+    def _formulation(self) -> RegressionFormulation:
         """The fitted formulation, reassembled from the attributes that a model file holds."""
-        columns = RegressionColumns(self._encoding, self._target_units, self.target_name_)
-        choice = Choice(self.moments_, self.radius_, self.ridge_)
+        columns = RegressionColumns(self._encoding, self._target_scaler, self.target_name_)
+        choice = RegressionCandidate(self.moments_, self.radius_, self.ridge_)
         formulation_class = _FORMULATIONS[type(self.problem_)]
-        return formulation_class(self, columns, self._centre, choice, self.problem_, self._limits)
+        return formulation_class(self, columns, self._moment_estimate, choice, self.problem_, self._slope_constraints)
 
     def _select_formulation(self) -> type[RegressionFormulation]:
         """Return the formulation that the arguments call for, after checking that it and the solver support them."""
@@ -474,21 +474,21 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         columns.check_has_terms(notes)
         notes += columns.notes_on(data.moments)
         formulation = formulation_class.build_problem(self, data, notes)
-        solution = solve_noting(formulation.problem, notes, self.solver, formulation.tol, self.max_iter)
+        solution = solve_with_notes(formulation.problem, notes, self.solver, formulation.tol, self.max_iter)
 
         self._encoding = columns.encoding
-        self._target_units = columns.target_scaler
+        self._target_scaler = columns.target_scaler
         self.target_name_ = columns.target_name
         self.moments_ = formulation.choice.method
         self.radius_ = formulation.choice.radius
         self.ridge_ = formulation.choice.ridge
-        self._centre = formulation.estimate
-        self._limits = formulation.slope_constraints
+        self._moment_estimate = formulation.estimate
+        self._slope_constraints = formulation.slope_constraints
         self.problem_ = formulation.problem
         self.solution_ = solution
         self.n_rows_ = data.moments.n_rows
         self.n_observed_ = data.moments.counts.diagonal().copy()
-        self.coef_, self.intercept_ = columns.in_data_units(formulation.line(solution.theta))
+        self.coef_, self.intercept_ = columns.in_data_units(formulation.linear_predictor(solution.theta))
         self._refits = CalibrationRefits.of(self, data)
         self.__dict__.pop("_calibration", None)  # It belongs to an earlier fit.
         self.cv_results_ = data.tuning.results
@@ -500,15 +500,15 @@ class RobustRegressor(GappyRegressorMixin, Options, LinearModel):
         n_terms = len(self._encoding.terms)
         n_active = int(self._encoding.active.sum())
         check_shapes(self, coef_=(n_terms,), n_observed_=(n_active + 1,))
-        check_shapes(self.solution_, theta=(self._kind.n_unknowns,))
-        constraints = self._limits
+        check_shapes(self.solution_, theta=(self._formulation.n_unknowns,))
+        constraints = self._slope_constraints
         if constraints is not None and not np.shape(constraints.lower) == np.shape(constraints.upper) == (n_active,):
             raise ValueError("there must be a lower and an upper limit for each term")
-        check_shapes(self._centre, mean=(n_active + 1,))
-        check_shapes(self._target_units, location=(1,), scale=(1,))
+        check_shapes(self._moment_estimate, mean=(n_active + 1,))
+        check_shapes(self._target_scaler, location=(1,), scale=(1,))
         if self._calibration is not None:
             # The variance model has a baseline, a component for the lost variance, and one for each column.
             n_components = 2 + int(self._encoding.used.sum())
-            check_shapes(self._calibration, costs=(n_components,))
+            check_shapes(self._calibration, variance_components=(n_components,))
         check_number("radius_", self.radius_)
         check_number("ridge_", self.ridge_)

@@ -20,21 +20,21 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.weights import Weights
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.estimators.declarations import standard_penalty
-from rifle_cvx.estimators.limited_scores import has_limits
-from rifle_cvx.estimators.margins import as_loss, standard_bounds, usable_ridge
+from rifle_cvx.estimators.constrained_scores import has_bounds_or_lasso
+from rifle_cvx.estimators.declarations import standardised_penalty
+from rifle_cvx.estimators.margins import as_loss, standardised_bounds, usable_ridge
+from rifle_cvx.estimators.regression.columns import RegressionColumns, SlopesAndOffset
 from rifle_cvx.estimators.regression.conditional_prediction import predict_conditionally
 from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation, RidgeShrinkage
-from rifle_cvx.estimators.regression.options import Options
-from rifle_cvx.estimators.regression.tables import RegressionColumns, SlopesAndOffset
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
 from rifle_cvx.estimators.regression.tuning import RadiusAndRidge, RegressionFold, TuningModel
-from rifle_cvx.estimators.slope_limits import SlopeLimits
-from rifle_cvx.estimators.uncertainty import LEAST_RIDGE, CovarianceUncertainty, check_set_size
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
+from rifle_cvx.estimators.uncertainty import MIN_RIDGE, CovarianceUncertainty, check_set_size
 from rifle_cvx.formulations.margin.problem import Group, MarginProblem
-from rifle_cvx.formulations.margin.solvers.newton import rough_answer
+from rifle_cvx.formulations.margin.solvers.newton import approximate_theta
 from rifle_cvx.losses.expectation import ConvexLoss
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.standardised_estimate import Centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate
 
 # The test for outlying targets. Without its farthest twentieth, a normal sample keeps 0.87 of its standard deviation,
 # and a log-normal one about half.
@@ -56,12 +56,12 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
         return len(self.estimate.mean)
 
     @classmethod
-    def check_supported(cls, parameters: Options) -> None:
+    def check_supported(cls, parameters: RegressorParameters) -> None:
         """Refuse a loss that is not one of the residual."""
         as_loss(parameters.loss, of_margin=False)
 
     @classmethod
-    def tuning_model(cls, parameters: Options, columns: RegressionColumns, notes: list[str]) -> TuningModel:
+    def tuning_model(cls, parameters: RegressorParameters, columns: RegressionColumns, notes: list[str]) -> TuningModel:
         """Tune the nearest model that Newton's method solves, which keeps the loss, the lasso and the bounds."""
         loss = as_loss(parameters.loss, of_margin=False)
         columns.check_has_slopes(parameters, notes)
@@ -72,16 +72,18 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
             simplifications.append("normal residuals")
         if parameters._has_user_functions:
             simplifications.append("no penalty or constraints")
-        bounds = standard_bounds(parameters.bounds, columns.encoding, columns.target_unit)
+        bounds = standardised_bounds(parameters.bounds, columns.encoding, columns.target_unit)
         return TuningModel(partial(_predict_held_out, parameters, loss, bounds), loss, simplifications)
 
     @classmethod
-    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+    def build_problem(cls, parameters: RegressorParameters, data: RegressionFitData, notes: list[str]) -> Self:
         """Build the problem, which has one group, and note what the user might not expect of it."""
         columns = data.columns
         choice = data.tuning.choice
         columns.check_has_slopes(parameters, notes)
-        penalty = standard_penalty(parameters.penalty, parameters.constraints, columns.encoding, columns.target_unit)
+        penalty = standardised_penalty(
+            parameters.penalty, parameters.constraints, columns.encoding, columns.target_unit
+        )
 
         notes.extend(_covariance_set_notes(parameters, choice.radius))
         if parameters.loss != "squared" and _has_outlying_targets(data.rows[:, -1]):
@@ -91,7 +93,7 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
             notes.append("exact_patterns plays no part with another loss, l1 or bounds.")
         choice = choice._replace(ridge=usable_ridge(choice.ridge, notes))
 
-        estimate = Centre.of(data.moments)
+        estimate = MomentEstimate.of(data.moments)
         if _uses_box(parameters):
             group = Group(data.moments.mean_box(choice.radius), estimate.repaired().box(choice.radius))
         else:
@@ -100,22 +102,24 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
             groups = _bootstrap_groups(parameters, data.moments, data.rows, data.weights, {choice.radius})
             group = groups[choice.radius]
 
-        bounds = standard_bounds(parameters.bounds, columns.encoding, columns.target_unit)
+        bounds = standardised_bounds(parameters.bounds, columns.encoding, columns.target_unit)
         loss = as_loss(parameters.loss, of_margin=False)
         problem = _residual_problem(group, choice.ridge, loss, parameters.l1, bounds)
         # The squared loss depends on the moments alone, so every distribution is the worst.
         distribution = "normal" if parameters.loss == "squared" else parameters.distribution
         problem = replace(problem, distribution=distribution, penalty=penalty)
-        return cls(parameters, columns, estimate, choice, problem, SlopeLimits.of(penalty, parameters.l1, **bounds))
+        return cls(
+            parameters, columns, estimate, choice, problem, SlopeConstraints.of(penalty, parameters.l1, **bounds)
+        )
 
-    def line(self, theta: Array) -> SlopesAndOffset:
+    def linear_predictor(self, theta: Array) -> SlopesAndOffset:
         """Split θ into its slopes and its offset."""
         return _split_theta(theta)
 
     def predict(self, theta: Array, terms: Array) -> Array:
         """Predict from the score's conditional distribution, given each row's observed terms."""
         constraints = self.slope_constraints or _bounds_and_lasso(self.problem)
-        return predict_conditionally(self.estimate, self.line(theta), constraints, terms)
+        return predict_conditionally(self.estimate, self.linear_predictor(theta), constraints, terms)
 
     def worst_case_facts(self, solution: Solution) -> dict[str, str]:
         """Give the worst-case loss."""
@@ -135,12 +139,12 @@ def _split_theta(theta: Array) -> SlopesAndOffset:
     return SlopesAndOffset(slopes=theta[:-1], offset=theta[-1])
 
 
-def _uses_box(parameters: Options) -> bool:
+def _uses_box(parameters: RegressorParameters) -> bool:
     """Return whether the covariance lies in a box. Resamples cannot show the MNAR bias that a gamma above 1 allows."""
     return parameters.covariance_set == "box" or parameters.gamma > 1
 
 
-def _covariance_set_notes(parameters: Options, radius: float) -> list[str]:
+def _covariance_set_notes(parameters: RegressorParameters, radius: float) -> list[str]:
     """Say what the default `covariance_set` means here, since plain robust ridge reads it as the box."""
     if parameters.covariance_set != "bootstrap":
         return []
@@ -165,13 +169,13 @@ def _has_outlying_targets(targets: Array) -> bool:
     return len(kept) > 1 and math.sqrt(np.mean(kept**2)) < _MIN_TRIMMED_DEVIATION
 
 
-def _bounds_and_lasso(problem: MarginProblem) -> SlopeLimits | None:
+def _bounds_and_lasso(problem: MarginProblem) -> SlopeConstraints | None:
     """Return the problem's own bounds and lasso, or None if it has neither."""
-    return SlopeLimits(problem.l1, problem.lower, problem.upper, None) if has_limits(problem) else None
+    return SlopeConstraints(problem.l1, problem.lower, problem.upper, None) if has_bounds_or_lasso(problem) else None
 
 
 def _bootstrap_groups(
-    parameters: Options, moments: Moments, rows: Array, weights: Weights, radii: set[float]
+    parameters: RegressorParameters, moments: Moments, rows: Array, weights: Weights, radii: set[float]
 ) -> dict[float, Group]:
     """Return the problem's group at each radius. All radii share one set of resamples."""
     uncertainty = CovarianceUncertainty(
@@ -191,21 +195,21 @@ def _residual_problem(
 
 
 def _predict_held_out(
-    parameters: Options,
+    parameters: RegressorParameters,
     loss: ConvexLoss,
     bounds: dict[str, Array],
     fold: RegressionFold,
     settings: list[RadiusAndRidge],
 ) -> Iterator[Array]:
     """Fit to a fold's training rows at each setting, with warm starts, and yield the held-out predictions."""
-    estimate = Centre.of(fold.moments)
+    estimate = MomentEstimate.of(fold.moments)
     radii = {setting.radius for setting in settings}
     groups = _bootstrap_groups(parameters, fold.moments, fold.training_rows, fold.training_weights, radii)
     theta = None
     for setting in settings:
-        ridge = max(setting.ridge, LEAST_RIDGE)
+        ridge = max(setting.ridge, MIN_RIDGE)
         problem = _residual_problem(groups[setting.radius], ridge, loss, parameters.l1, bounds)
-        theta = rough_answer(problem, theta)
+        theta = approximate_theta(problem, theta)
         yield predict_conditionally(
             estimate, _split_theta(theta), _bounds_and_lasso(problem), fold.held_out_rows[:, :-1]
         )

@@ -13,16 +13,16 @@ from typing import Self
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx.core.errors import ConvergenceWarning
 from rifle_cvx.core.solution import Solution
+from rifle_cvx.estimators.regression.columns import SlopesAndOffset
 from rifle_cvx.estimators.regression.formulation import RegressionFitData, RegressionFormulation, RidgeShrinkage
-from rifle_cvx.estimators.regression.options import Options
-from rifle_cvx.estimators.regression.tables import SlopesAndOffset
-from rifle_cvx.estimators.regression.tuning import last_from_others
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
+from rifle_cvx.estimators.regression.tuning import predict_last_column
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.solve import solve
-from rifle_cvx.moments.standardised_estimate import Centre, feasible_centre
+from rifle_cvx.moments.standardised_estimate import MomentEstimate, feasible_estimate
 
 
 class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
@@ -31,14 +31,16 @@ class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
     title = "Robust ridge regression"
 
     @classmethod
-    def build_problem(cls, parameters: Options, data: RegressionFitData, notes: list[str]) -> Self:
+    def build_problem(cls, parameters: RegressorParameters, data: RegressionFitData, notes: list[str]) -> Self:
         """Build the problem, after applying the user's rule for an indefinite estimate, which may raise the radius."""
         choice = data.tuning.choice
-        estimate, radius = feasible_centre(Centre.of(data.moments), choice.radius, parameters.indefinite, notes)
+        estimate, radius = feasible_estimate(
+            MomentEstimate.of(data.moments), choice.radius, parameters.indefinite, notes
+        )
         problem = estimate.problem(radius, choice.ridge, data.columns.encoding.active)
         return cls(parameters, data.columns, estimate, choice._replace(radius=radius), problem)
 
-    def line(self, theta: Array) -> SlopesAndOffset:
+    def linear_predictor(self, theta: Array) -> SlopesAndOffset:
         """Return the active terms' slopes, with the offset that puts the line through the means."""
         slopes = theta[self.columns.encoding.active]
         mean = self.estimate.mean
@@ -47,7 +49,7 @@ class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
     def predict(self, theta: Array, terms: Array) -> Array:
         """Predict complete rows with θ, and each incomplete row with the model for its missingness pattern."""
         centred_rows = terms - self.estimate.mean[:-1]
-        predictions = centred_rows @ self.line(theta).slopes
+        predictions = centred_rows @ self.linear_predictor(theta).slopes
         is_incomplete = np.isnan(centred_rows).any(axis=1)
         if is_incomplete.any():
             if self.parameters.exact_patterns:
@@ -74,10 +76,10 @@ class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
         # The error of a pair that is marked as never observed is not scaled by the radius. Marking every pair so
         # makes the solver use exactly this box.
         every_pair = np.ones_like(self.estimate.unseen)
-        fixed_box = Centre(self.estimate.mean, box.center, box.half_width, every_pair)
-        batch = last_from_others(fixed_box, [self.choice.regularisation], centred_rows)
-        if batch.unsettled:
-            message = f"{batch.unsettled} missingness patterns did not converge; try exact_patterns=True"
+        fixed_box = MomentEstimate(self.estimate.mean, box.center, box.half_width, every_pair)
+        batch = predict_last_column(fixed_box, [self.choice.regularisation], centred_rows)
+        if batch.n_unconverged:
+            message = f"{batch.n_unconverged} missingness patterns did not converge; try exact_patterns=True"
             # The frames above this one are `predict` here and in the regressor, and the latter's two wrappers.
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
         return batch.values[0, :, 0]
@@ -86,8 +88,8 @@ class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
         """Solve and certify the full problem of each pattern. A row with nothing observed gets the mean."""
         predictions = np.zeros(len(centred_rows))
         active_terms = np.flatnonzero(self.columns.encoding.active)
-        patterns = Patterns.of(~np.isnan(centred_rows))
-        for pattern, observed in enumerate(patterns.seen):
+        patterns = MissingnessPatterns.of(~np.isnan(centred_rows))
+        for pattern, observed in enumerate(patterns.observed):
             if observed.any():
                 problem = self.problem.restricted(active_terms[observed])
                 theta = solve(problem, tol=self.parameters.tol).theta

@@ -22,12 +22,12 @@ from scipy.linalg import eigvalsh
 from scipy.special import ndtri
 
 from rifle_cvx._utils.checks import Array, Indices, check_choice, check_probability
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx.formulations.ridge.solvers.coordinate_descent import MAX_SWEEPS, descend
-from rifle_cvx.moments.assumptions import curvature_notes
-from rifle_cvx.moments.conditional import step_work
-from rifle_cvx.moments.em import PRIOR_ROWS, Effort, Normal, fit_normal
+from rifle_cvx.formulations.ridge.solvers.coordinate_descent import MAX_SWEEPS, coordinate_descent
+from rifle_cvx.moments.assumptions import nonlinearity_notes
+from rifle_cvx.moments.conditional import e_step_work
+from rifle_cvx.moments.em import PRIOR_ROWS, EMStoppingRule, Normal, fit_normal
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.moments.scores import conditional_scores
 from rifle_cvx.moments.standardised_estimate import EM_WORK_LIMIT
@@ -52,8 +52,8 @@ _PRIOR_ROUNDS = 3
 # Some prior must remain, to keep the covariance of an exact fit invertible.
 _MIN_PRIOR_ROWS = 1e-6
 # The resamples are many, and start from the full sample's fit, so their EM stops sooner.
-_FULL_SAMPLE_EFFORT = Effort(tol=1e-4, stall=1e-3, max_steps=300)
-_RESAMPLE_EFFORT = Effort(tol=1e-3, stall=1e-2, max_steps=100)
+_FULL_SAMPLE_EFFORT = EMStoppingRule(tol=1e-4, stall=1e-3, max_steps=300)
+_RESAMPLE_EFFORT = EMStoppingRule(tol=1e-3, stall=1e-2, max_steps=100)
 # A refit's slopes need only be precise beside their variation between resamples.
 _REFIT_PRECISION = 1e-4
 # However slow EM is, the rows are not thinned below this, since the bound loosens as they get fewer.
@@ -89,7 +89,7 @@ class RefittableLinearModel:
         b_half_widths = self.half_widths[-1, :-1].copy()
         slopes = self.slopes.copy()
         ridges = np.full(len(slopes), self.ridge)
-        descend(C, C_half_widths, b, b_half_widths, ridges, slopes, _REFIT_PRECISION, MAX_SWEEPS)
+        coordinate_descent(C, C_half_widths, b, b_half_widths, ridges, slopes, _REFIT_PRECISION, MAX_SWEEPS)
         return np.append(-slopes, [1.0, slopes @ normal.mean[:-1] - normal.mean[-1]])
 
 
@@ -157,7 +157,7 @@ class RiskBound:
         else:
             log_ratios = self._log_optimism_of_refits(estimate, resamples)
 
-        for message in curvature_notes(rows, self.names):
+        for message in nonlinearity_notes(rows, self.names):
             warnings.warn(message, stacklevel=5)
         kurtosis = _error_kurtosis(rows, estimate, v)
         if kurtosis > _MAX_KURTOSIS:
@@ -211,7 +211,9 @@ def _inflation_factor(log_ratios: Array, level: float, n_targets: int) -> float:
 def _affordable_rows(rows: Array, n_fits: int, generator: np.random.Generator) -> Array:
     """Return the rows, or a random subset that is small enough for EM to fit `n_fits` times."""
     observed = np.isfinite(rows)
-    affordable_share = 1.0 if observed.all() else EM_WORK_LIMIT / (n_fits * step_work(Patterns.of(observed)))
+    affordable_share = (
+        1.0 if observed.all() else EM_WORK_LIMIT / (n_fits * e_step_work(MissingnessPatterns.of(observed)))
+    )
     n_kept = max(_MIN_ROWS_USED, int(affordable_share * len(rows)))
     if n_kept >= len(rows):
         return rows

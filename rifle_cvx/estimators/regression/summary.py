@@ -6,7 +6,7 @@ import pandas as pd
 from rifle_cvx._utils.checks import Indices
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.regression.formulation import RegressionFormulation
-from rifle_cvx.estimators.summary import Summary, certificate_words, layout, reference_levels, weight_facts
+from rifle_cvx.estimators.summary import Summary, describe_certificate, format_summary, reference_levels, weight_facts
 
 _FOOTNOTE = (
     "Coefficients are in the data's units; standardised ones are in standard deviations of the target "
@@ -26,7 +26,7 @@ def regression_summary(
     """Describe a fit. `n_observed` counts the observed values of each active term, and then of the target."""
     columns = formulation.columns
     term_counts = n_observed[:-1]
-    predictor = formulation.line(solution.theta)
+    predictor = formulation.linear_predictor(solution.theta)
     coefficients, intercept = columns.in_data_units(predictor)
     active = columns.encoding.active
     missing_share = 1 - term_counts.mean() / n_rows if active.any() else 0.0
@@ -36,7 +36,7 @@ def regression_summary(
         "Terms": f"{len(active)}, of which {np.count_nonzero(coefficients)} have a coefficient other than 0; "
         f"{missing_share:.1%} of their cells are missing",
         "Settings": _describe_settings(formulation),
-        "Certificate": certificate_words(solution),
+        "Certificate": describe_certificate(solution),
         **formulation.worst_case_facts(solution),
         **_held_out_facts(cv_results),
     }
@@ -54,13 +54,13 @@ def regression_summary(
         index=["(intercept)", *columns.encoding.terms],
     )
     title = f"{formulation.title} of {columns.target_name}"
-    return layout(title, facts, table, reference_levels(columns.encoding), _FOOTNOTE)
+    return format_summary(title, facts, table, reference_levels(columns.encoding), _FOOTNOTE)
 
 
 def _describe_settings(formulation: RegressionFormulation) -> str:
     choice = formulation.choice
     text = f"{choice.method} moments, radius {choice.radius:.3g}, ridge {choice.ridge:g}"
-    if formulation.estimate.drift is not None:
+    if formulation.estimate.sensitivity is not None:
         text += f", gamma {formulation.parameters.gamma:g}"
     return text
 

@@ -16,15 +16,22 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx._utils.checks import Array, Indices
-from rifle_cvx._utils.cross_validation import FOLDS, LEAST_ROWS, candidates, clear_winner, held_out_folds, nearest
+from rifle_cvx._utils.cross_validation import (
+    MIN_CV_ROWS,
+    N_FOLDS,
+    candidate_values,
+    held_out_folds,
+    nearest_candidate,
+    select_by_standard_error,
+)
 from rifle_cvx._utils.psd import plus_diagonal
-from rifle_cvx._utils.weights import Weights, among, without
-from rifle_cvx.estimators.regression.options import Options
-from rifle_cvx.formulations.ridge.solvers.batched import PRECISION, Batch, predict_by_pattern
-from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx._utils.weights import Weights, weights_of_rows, weights_without_rows
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
+from rifle_cvx.formulations.ridge.solvers.batched import PREDICTION_PRECISION, PatternPredictions, predict_by_pattern
+from rifle_cvx.moments.conditional import IncompleteRows
 from rifle_cvx.moments.estimate import moments_of
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.standardised_estimate import TUNING_EFFORT, Centre, affordable_methods
+from rifle_cvx.moments.standardised_estimate import TUNING_STOPPING_RULE, MomentEstimate, affordable_methods
 
 # The grids, in standardised units. They run from strong regularisation to almost none.
 RADII = (2.0, 1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
@@ -58,7 +65,7 @@ class RadiusAndRidge(NamedTuple):
     ridge: float
 
 
-class Choice(NamedTuple):
+class RegressionCandidate(NamedTuple):
     """A candidate: the `method` that estimates the moments, a radius and a ridge."""
 
     method: str
@@ -74,12 +81,12 @@ class Choice(NamedTuple):
         return f"{self.method} moments, radius {self.radius:g} and ridge {self.ridge:g}"
 
 
-class Tuned(NamedTuple):
-    """The chosen candidate. `results` has every candidate's held-out error, and `start` is a warm start for EM."""
+class RegressionTuningResult(NamedTuple):
+    """The chosen candidate. `results` has every candidate's held-out error, and `warm_start` is a warm start for EM."""
 
-    choice: Choice
+    choice: RegressionCandidate
     results: pd.DataFrame | None = None
-    start: Moments | None = None
+    warm_start: Moments | None = None
 
 
 class RegressionFold(NamedTuple):
@@ -103,7 +110,7 @@ class RegressionFold(NamedTuple):
     @property
     def training_weights(self) -> Weights:
         """The weights of the rows to fit to."""
-        return without(self.weights, self.held_out)
+        return weights_without_rows(self.weights, self.held_out)
 
 
 class TuningModel(NamedTuple):
@@ -121,13 +128,13 @@ class TuningModel(NamedTuple):
 class _ScoredCandidates(NamedTuple):
     """Held-out `errors`, with a row for each candidate, and the index of the `winner`. Stage 3 adds `losses`."""
 
-    choices: list[Choice]
+    choices: list[RegressionCandidate]
     errors: Array
     winner: int
     losses: Array | None = None
 
     @property
-    def best(self) -> Choice:
+    def best(self) -> RegressionCandidate:
         return self.choices[self.winner]
 
     def as_frame(self, weights: Weights) -> pd.DataFrame:
@@ -144,53 +151,53 @@ class _ScoredCandidates(NamedTuple):
 _FoldByMethod = dict[str, RegressionFold]
 
 
-def settings_without_rows(parameters: Options, notes: list[str]) -> Tuned:
+def settings_without_rows(parameters: RegressorParameters, notes: list[str]) -> RegressionTuningResult:
     """Choose the settings for a fit to a `MomentSummary`, which has no rows to hold out."""
-    radius = nearest(_candidate_radii(parameters), DEFAULT_RADIUS)
-    ridge = nearest(candidates("ridge", parameters.ridge, RIDGES), UNTUNED_PAIRWISE_RIDGE)
+    radius = nearest_candidate(_candidate_radii(parameters), DEFAULT_RADIUS)
+    ridge = nearest_candidate(candidate_values("ridge", parameters.ridge, RIDGES), UNTUNED_PAIRWISE_RIDGE)
     if "auto" in (parameters.radius, parameters.ridge):
         notes.append(f"Sums cannot be tuned on: used radius {radius:g} and ridge {ridge:g}.")
-    return Tuned(Choice("pairwise", radius, ridge))
+    return RegressionTuningResult(RegressionCandidate("pairwise", radius, ridge))
 
 
 def tune(
-    parameters: Options,
+    parameters: RegressorParameters,
     model: TuningModel | None,
     table: Array,
     weights: Weights,
     n_rows: int,
     notes: list[str],
-    most_folds: int = FOLDS,
-) -> Tuned:
+    most_folds: int = N_FOLDS,
+) -> RegressionTuningResult:
     """Choose how to predict the last column of a standardised table, by the error on held-out rows.
 
     The table may be a sample of the `n_rows` that the final fit will use. Without a `model`, stage 3 is left out.
     """
     radii = _candidate_radii(parameters)
-    ridges = candidates("ridge", parameters.ridge, RIDGES)
-    radius = nearest(radii, DEFAULT_RADIUS)
-    ridge = nearest(ridges, DEFAULT_RIDGE)
+    ridges = candidate_values("ridge", parameters.ridge, RIDGES)
+    radius = nearest_candidate(radii, DEFAULT_RADIUS)
+    ridge = nearest_candidate(ridges, DEFAULT_RIDGE)
     settings = _grid_path(radii, ridges)
     if parameters.moments != "auto" and len(settings) == 1:
-        return Tuned(Choice(parameters.moments, radius, ridge))
+        return RegressionTuningResult(RegressionCandidate(parameters.moments, radius, ridge))
 
     labelled_rows = np.flatnonzero(~np.isnan(table[:, -1]))
     # The cost of the final fit, as a number of fits to this table.
     final_fit_cost = n_rows / len(table)
-    if len(labelled_rows) < LEAST_ROWS:
+    if len(labelled_rows) < MIN_CV_ROWS:
         methods = affordable_methods(parameters.moments, table, final_fit_cost, notes)
-        choice = Choice(methods[0], radius, ridge)
-        notes.append(f"Fewer than {LEAST_ROWS} rows have a target, too few to tune on: used {choice}.")
-        return Tuned(choice)
+        choice = RegressionCandidate(methods[0], radius, ridge)
+        notes.append(f"Fewer than {MIN_CV_ROWS} rows have a target, too few to tune on: used {choice}.")
+        return RegressionTuningResult(choice)
 
     n_held_out = _affordable_held_out_rows(table, labelled_rows)
     splits = held_out_folds(labelled_rows, n_held_out, parameters.random_state)[:most_folds]
     methods = affordable_methods(parameters.moments, table, len(splits) + final_fit_cost, notes)
     folds = [_estimate_fold(table, weights, held_out, methods) for held_out in splits]
-    held_out_weights = among(weights, np.concatenate(splits))
+    held_out_weights = weights_of_rows(weights, np.concatenate(splits))
 
-    default = Choice(methods[0], radius, ridge)
-    choices = [Choice(method, setting.radius, setting.ridge) for method in methods for setting in settings]
+    default = RegressionCandidate(methods[0], radius, ridge)
+    choices = [RegressionCandidate(method, setting.radius, setting.ridge) for method in methods for setting in settings]
     if "em" in methods and len(table) > max(_MIN_ROWS_TO_SCREEN, _MIN_ROWS_PER_TERM_TO_SCREEN * table.shape[1]):
         choices = _finalists(folds, choices, default, held_out_weights)
     scored = _score_with_ridge(folds, choices, default, held_out_weights)
@@ -210,12 +217,15 @@ def tune(
 
     notes.append(f"Cross-validation on {scored.errors.shape[1]} held-out rows chose {scored.best}.")
     warm_start = folds[-1]["em"].moments if "em" in methods else None
-    return Tuned(scored.best, scored.as_frame(held_out_weights), warm_start)
+    return RegressionTuningResult(scored.best, scored.as_frame(held_out_weights), warm_start)
 
 
-def last_from_others(
-    estimate: Centre, settings: Sequence[tuple[float, float]], rows: Array, precision: float = PRECISION
-) -> Batch:
+def predict_last_column(
+    estimate: MomentEstimate,
+    settings: Sequence[tuple[float, float]],
+    rows: Array,
+    precision: float = PREDICTION_PRECISION,
+) -> PatternPredictions:
     """Predict the estimate's last column from centred `rows` of the others, by robust ridge at each (radius, ridge).
 
     The result's `values` are indexed by the setting, the row, and the one target.
@@ -229,9 +239,9 @@ def last_from_others(
     )
 
 
-def _candidate_radii(parameters: Options) -> Sequence[float]:
+def _candidate_radii(parameters: RegressorParameters) -> Sequence[float]:
     # The radius plays no part in a user's own set.
-    return [0.0] if parameters._has_user_set else candidates("radius", parameters.radius, RADII)
+    return [0.0] if parameters._has_user_set else candidate_values("radius", parameters.radius, RADII)
 
 
 def _grid_path(radii: Sequence[float], ridges: Sequence[float]) -> list[RadiusAndRidge]:
@@ -253,15 +263,17 @@ def _affordable_held_out_rows(table: Array, labelled_rows: Indices) -> int:
 def _estimate_fold(table: Array, weights: Weights, held_out: Indices, methods: list[str]) -> _FoldByMethod:
     """Estimate the moments without the held-out rows, by each method."""
     training_rows = np.delete(table, held_out, axis=0)
-    training_weights = without(weights, held_out)
+    training_weights = weights_without_rows(weights, held_out)
     fold_by_method = {}
     for method in methods:
-        moments = moments_of(training_rows, (), method, effort=TUNING_EFFORT, weights=training_weights)
+        moments = moments_of(training_rows, (), method, effort=TUNING_STOPPING_RULE, weights=training_weights)
         fold_by_method[method] = RegressionFold(moments, table, held_out, weights)
     return fold_by_method
 
 
-def _finalists(folds: list[_FoldByMethod], choices: list[Choice], default: Choice, weights: Weights) -> list[Choice]:
+def _finalists(
+    folds: list[_FoldByMethod], choices: list[RegressionCandidate], default: RegressionCandidate, weights: Weights
+) -> list[RegressionCandidate]:
     """Run stage 1: keep the default and the candidates with the least approximate error, in their order."""
     errors = np.hstack([_approximate_ridge_errors(fold, choices) for fold in folds])
     mean_squared_errors = np.average(errors**2, axis=1, weights=weights)
@@ -270,15 +282,19 @@ def _finalists(folds: list[_FoldByMethod], choices: list[Choice], default: Choic
 
 
 def _score_with_ridge(
-    folds: list[_FoldByMethod], choices: list[Choice], default: Choice, weights: Weights
+    folds: list[_FoldByMethod], choices: list[RegressionCandidate], default: RegressionCandidate, weights: Weights
 ) -> _ScoredCandidates:
     """Run stage 2: score the candidates by the squared error of plain robust ridge."""
     errors = np.hstack([_ridge_errors(fold, choices) for fold in folds])
-    return _ScoredCandidates(choices, errors, clear_winner(errors**2, choices.index(default), weights))
+    return _ScoredCandidates(choices, errors, select_by_standard_error(errors**2, choices.index(default), weights))
 
 
 def _score_with_model(
-    model: TuningModel, folds: list[_FoldByMethod], settings: list[RadiusAndRidge], default: Choice, weights: Weights
+    model: TuningModel,
+    folds: list[_FoldByMethod],
+    settings: list[RadiusAndRidge],
+    default: RegressionCandidate,
+    weights: Weights,
 ) -> _ScoredCandidates:
     """Run stage 3: score every setting by the model's own loss, with the moment estimator of the `default`."""
     errors_by_fold = []
@@ -288,24 +304,24 @@ def _score_with_model(
         errors_by_fold.append(fold.held_out_rows[:, -1] - predictions)
     errors = np.hstack(errors_by_fold)
     losses = errors**2 if model.loss is None else model.loss(errors.ravel()).reshape(errors.shape)
-    choices = [Choice(default.method, setting.radius, setting.ridge) for setting in settings]
-    return _ScoredCandidates(choices, errors, clear_winner(losses, choices.index(default), weights), losses)
+    choices = [RegressionCandidate(default.method, setting.radius, setting.ridge) for setting in settings]
+    return _ScoredCandidates(choices, errors, select_by_standard_error(losses, choices.index(default), weights), losses)
 
 
-def _ridge_errors(fold_by_method: _FoldByMethod, choices: list[Choice]) -> Array:
+def _ridge_errors(fold_by_method: _FoldByMethod, choices: list[RegressionCandidate]) -> Array:
     """Return robust ridge's errors on one fold, with a row for each candidate. Each pattern has its own slopes."""
     errors = []
     for method, fold in fold_by_method.items():
         settings = [choice.regularisation for choice in choices if choice.method == method]
         if settings:
-            estimate = Centre.of(fold.moments).repaired()
+            estimate = MomentEstimate.of(fold.moments).repaired()
             centred_rows = fold.held_out_rows - estimate.mean
-            batch = last_from_others(estimate, settings, centred_rows[:, :-1], _TUNING_PRECISION)
+            batch = predict_last_column(estimate, settings, centred_rows[:, :-1], _TUNING_PRECISION)
             errors.append(centred_rows[:, -1] - batch.values[:, :, 0])
     return np.vstack(errors)
 
 
-def _approximate_ridge_errors(fold_by_method: _FoldByMethod, choices: list[Choice]) -> Array:
+def _approximate_ridge_errors(fold_by_method: _FoldByMethod, choices: list[RegressionCandidate]) -> Array:
     """Approximate `_ridge_errors`. EM imputes the held-out rows, so each candidate takes only one solve."""
     em_fold = fold_by_method["em"]
     targets = em_fold.held_out_rows[:, -1]
@@ -315,18 +331,18 @@ def _approximate_ridge_errors(fold_by_method: _FoldByMethod, choices: list[Choic
     errors = []
     for method, fold in fold_by_method.items():
         settings = [choice.regularisation for choice in choices if choice.method == method]
-        estimate = Centre.of(fold.moments).repaired()
-        slopes = last_from_others(estimate, settings, unit_vectors, _TUNING_PRECISION).values[:, :, 0]
+        estimate = MomentEstimate.of(fold.moments).repaired()
+        slopes = predict_last_column(estimate, settings, unit_vectors, _TUNING_PRECISION).values[:, :, 0]
         errors.append(targets - estimate.mean[-1] - slopes @ (imputed_terms - estimate.mean[:-1]).T)
     return np.vstack(errors)
 
 
 def _imputed_held_out_terms(fold: RegressionFold) -> Array:
     """Return the held-out rows' terms, with each missing value at its conditional mean under the fold's moments."""
-    estimate = Centre.of(fold.moments)
+    estimate = MomentEstimate.of(fold.moments)
     mean = estimate.mean[:-1]
     # The least ridge of the grid keeps the covariance invertible.
     covariance = plus_diagonal(estimate.covariance[:-1, :-1], RIDGES[-1])
-    expected = GappyRows(fold.held_out_rows[:, :-1]).expect(mean, covariance, with_spread=False)
+    expected = IncompleteRows(fold.held_out_rows[:, :-1]).e_step(mean, covariance, with_spread=False)
     assert expected is not None
-    return expected.filled + mean
+    return expected.centred_rows + mean

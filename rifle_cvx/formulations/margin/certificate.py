@@ -20,7 +20,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON, quadratic_forms
 from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.margin.problem import PIECES_ERROR, Factors, MarginProblem, MarginSolution
-from rifle_cvx.formulations.ridge.certificate import made_feasible
+from rifle_cvx.formulations.ridge.certificate import make_feasible
 from rifle_cvx.penalties.protocol import WeightPenalty
 from rifle_cvx.sets.box import Box
 
@@ -174,7 +174,7 @@ class MarginCertificate(Certificate[MarginAnswer, MarginWorstCase]):
             if isinstance(group.covariance, Box):
                 position = 0
                 feasible_point = self.feasible_covariances[component.group]
-                matrix = made_feasible(group.covariance, np.asarray(component.covariance), feasible_point)
+                matrix = make_feasible(group.covariance, np.asarray(component.covariance), feasible_point)
                 if matrix is None:
                     return None
             else:

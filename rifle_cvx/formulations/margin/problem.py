@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rifle_cvx._utils.checks import Array, check_choice, check_count, check_number
-from rifle_cvx._utils.rounding import EPSILON, NEGLIGIBLE, quadratic_forms
-from rifle_cvx._utils.simplex import weights_by_sorting
+from rifle_cvx._utils.rounding import EPSILON, NEGLIGIBLE_ROUNDING, quadratic_forms
+from rifle_cvx._utils.simplex import worst_case_simplex_weights
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.losses.expectation import ConvexLoss, Logistic, worst_expectation
@@ -388,7 +388,7 @@ class MarginProblem(Problem[MarginSolution]):
         return [values for _, values, _ in bounds]
 
     def margins(
-        self, theta: Array, factors: Factors | None = None, accuracy: float = NEGLIGIBLE
+        self, theta: Array, factors: Factors | None = None, accuracy: float = NEGLIGIBLE_ROUNDING
     ) -> list[MarginMoments]:
         """Compute the means and standard deviations of the margin that may be the worst for θ.
 
@@ -498,5 +498,5 @@ def _smoothed_maximum(risks: Array, smoothing: float) -> float:
     """Return the maximum of p'risks − smoothing·‖p‖² over the simplex."""
     if not smoothing:
         return float(risks.max())
-    p = weights_by_sorting(risks, smoothing)
+    p = worst_case_simplex_weights(risks, smoothing)
     return float(p @ risks - smoothing * p @ p)

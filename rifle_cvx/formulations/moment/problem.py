@@ -7,7 +7,7 @@ from typing import Any
 from rifle_cvx._utils.checks import Array, check_number
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.sets.base import Constraints, UncertaintySet
+from rifle_cvx.sets.base import ConstraintFunction, UncertaintySet
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +61,7 @@ class MomentProblem(Problem[MomentSolution]):
     _: KW_ONLY
     ridge: float = 0.0
     penalty: Callable[[Any], Any] | None = None
-    constraints: Constraints | None = None
+    constraints: ConstraintFunction | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.moments, UncertaintySet):

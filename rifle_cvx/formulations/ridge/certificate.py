@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import cholesky, is_definite, is_psd, plus_diagonal, rounding_slack
-from rifle_cvx._utils.rounding import EPSILON, LONG_EPSILON, NEGLIGIBLE
+from rifle_cvx._utils.rounding import EPSILON, LONG_EPSILON, NEGLIGIBLE_ROUNDING
 from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.sets.box import Box
@@ -50,7 +50,7 @@ class _FeasibleMatrix(NamedTuple):
 
 
 def upper_bound(
-    problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE
+    problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE_ROUNDING
 ) -> float:
     """Return the dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
     # Subtracting first keeps the digits of a b that barely clears its half-width.
@@ -64,7 +64,7 @@ def upper_bound(
     return value + error + (problem.dim + 4) * EPSILON * theta_terms_size
 
 
-def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE) -> float:
+def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEGLIGIBLE_ROUNDING) -> float:
     """Return the minimum of θ'Cθ − 2b'θ + ridge·‖θ‖² for a PSD C, rounded down. It may be −∞.
 
     Lowering the diagonal by the Cholesky factorisation's backward error gives LL' ⪯ C + ridge·I, and so the bound
@@ -153,14 +153,14 @@ def clip_with_largest_diagonal(box: Box, C: Array) -> Array:
     return clipped
 
 
-def made_feasible(box: Box, C: Array, anchor: Array | None) -> Array | None:
+def make_feasible(box: Box, C: Array, feasible_point: Array | None) -> Array | None:
     """Clip C to the box, then move it towards a feasible point just until it is PSD. Return None if that fails."""
-    feasible = _move_into_psd_cone(box, C, anchor)
+    feasible = _move_into_psd_cone(box, C, feasible_point)
     return None if feasible is None else feasible.matrix
 
 
 def _move_into_psd_cone(box: Box, C: Array, feasible_point: Array | None) -> _FeasibleMatrix | None:
-    """Do as `made_feasible` does. Unless the feasible point is interior, the result may be PSD only up to rounding."""
+    """Do as `make_feasible` does. Unless the feasible point is interior, the result may be PSD only up to rounding."""
     C = clip_with_largest_diagonal(box, C)
     slack = rounding_slack(len(C))
     if is_definite(C, slack):

@@ -6,7 +6,7 @@ from rifle_cvx.core.formulation import Formulation, WorstCaseLoss
 from rifle_cvx.core.solver import Settings
 from rifle_cvx.formulations.ridge.certificate import RidgeCertificate
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
-from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
+from rifle_cvx.formulations.ridge.solvers.feasibility import find_feasible_point
 from rifle_cvx.formulations.ridge.solvers.worst_case_loss import bound_worst_case_loss
 
 # The loss is bounded this many times more closely than the tolerance, so that its own error rarely decides a verdict.
@@ -26,7 +26,7 @@ class RidgeFormulation(Formulation[RidgeProblem, RidgeSolution]):
         """Bound the worst-case loss, with the multiplier H that proves the upper bound."""
         accuracy = tol * problem.scale(optimum.lower, optimum.upper) / _ACCURACY_MARGIN
         with serial_blas(problem.dim):
-            feasible_point = find_anchor(problem.C)
+            feasible_point = find_feasible_point(problem.C)
             loss = bound_worst_case_loss(problem, theta, optimum, feasible_point, accuracy)
         return WorstCaseLoss(loss.lower, loss.upper, {"H": loss.factor @ loss.factor.T})
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.rounding import power_of_two, unit_diagonal
+from rifle_cvx._utils.rounding import power_of_two, unit_diagonal_scaling
 from rifle_cvx.formulations.ridge.certificate import RidgeAnswer, RidgeWorstCase
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.sets.box import scaled_box
@@ -62,7 +62,7 @@ class ScaledRidgeProblem(RidgeProblem):
 
 def equilibrate(problem: RidgeProblem, theta: Array) -> ScaledRidgeProblem:
     """Bring the diagonal of C + ridge·I, and the length of the guess `theta`, close to 1."""
-    column_scales = unit_diagonal(np.abs(problem.C.upper.diagonal()) + problem.ridge)
+    column_scales = unit_diagonal_scaling(np.abs(problem.C.upper.diagonal()) + problem.ridge)
     theta_scale = float(power_of_two(np.asarray(np.linalg.norm(theta / column_scales))))
     return ScaledRidgeProblem(
         C=scaled_box(problem.C, np.outer(column_scales, column_scales)),

@@ -23,7 +23,7 @@ def _random_half_widths(rng: np.random.Generator, d: int, size: float) -> Array:
     return size * (width + width.T) / 2
 
 
-def _correlated(
+def correlated_problem(
     rng: np.random.Generator, d: int, *, correlation: float, width: float, ridge: float = 0.1
 ) -> RidgeProblem:
     """Draw a problem with AR(1) correlations, and coefficients of decreasing size."""
@@ -32,13 +32,13 @@ def _correlated(
     return RidgeProblem(Box(C, _random_half_widths(rng, d, width)), Box(C @ theta, width), ridge)
 
 
-def _zero_optimal(rng: np.random.Generator, d: int) -> RidgeProblem:
+def zero_optimal_problem(rng: np.random.Generator, d: int) -> RidgeProblem:
     """Draw a problem in which b's box holds 0, so that θ = 0 is optimal."""
     b = rng.choice([-1, 1], d) * rng.uniform(0.5, 1, d)
     return RidgeProblem(Box(np.eye(d), 0.1), Box(b, 1.2 * np.abs(b)), 0.1)
 
 
-def _rescaled(problem: RidgeProblem, unit: Array) -> RidgeProblem:
+def rescale_columns(problem: RidgeProblem, unit: Array) -> RidgeProblem:
     """Multiply each column by its own unit, and leave the ridge as it is."""
     units = np.outer(unit, unit)
     return RidgeProblem(
@@ -48,19 +48,19 @@ def _rescaled(problem: RidgeProblem, unit: Array) -> RidgeProblem:
     )
 
 
-def _multiplied(problem: RidgeProblem, factor: float) -> RidgeProblem:
+def multiply_objective(problem: RidgeProblem, factor: float) -> RidgeProblem:
     """Multiply the objective by a factor, which leaves the optimal θ as it is."""
     return RidgeProblem(scaled_box(problem.C, factor), scaled_box(problem.b, factor), factor * problem.ridge)
 
 
-def _near_duplicates(rng: np.random.Generator) -> RidgeProblem:
+def near_duplicate_problem(rng: np.random.Generator) -> RidgeProblem:
     """Draw a problem whose answer is the difference of two columns that are correlated at 0.9999."""
     C = np.array([[1, 0.9999], [0.9999, 1]])
     theta = rng.uniform(0.9, 1.1) * np.array([1.0, -1.0])
     return RidgeProblem(Box(C, 0.0), Box(C @ theta, 0.0), 0.0)
 
 
-def _binding(rng: np.random.Generator, d: int, *, indefinite: bool) -> RidgeProblem:
+def psd_binding_problem(rng: np.random.Generator, d: int, *, indefinite: bool) -> RidgeProblem:
     """Draw a problem in which the PSD constraint binds. If `indefinite`, the box's centre is not PSD either.
 
     The first three coefficients are positive. So the box's worst corner raises the first column's covariance with the

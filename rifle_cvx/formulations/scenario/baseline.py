@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.losses.row_loss import LARGEST_SCORE, RowLosses, resolution, usual
+from rifle_cvx.losses.row_loss import LARGEST_SCORE, LossWithTargets, median_of_positive, score_resolution
 
 _BITS_IN_A_FLOAT = 64
 
@@ -24,7 +24,7 @@ class InterceptOnlyModel(NamedTuple):
         The intercept.
     least_loss : float
         The mean of the rows' least losses, which is the loss of the saturated model.
-    height : float
+    mean_excess : float
         The mean excess loss.
     score_spread : float
         The median distance from the intercept to a row's own best score. An outlier does not move a median.
@@ -36,16 +36,16 @@ class InterceptOnlyModel(NamedTuple):
 
     score: float
     least_loss: float
-    height: float
+    mean_excess: float
     score_spread: float
     median_excess: float
     untied_median_excess: float
 
 
-def fit_intercept_only(losses: RowLosses, y: Array, loss_name: str) -> InterceptOnlyModel:
+def fit_intercept_only(losses: LossWithTargets, y: Array, loss_name: str) -> InterceptOnlyModel:
     """Return the intercept-only model, or raise `ValueError` if some row's loss is unbounded below."""
     n = len(y)
-    derivatives = losses.smoothed(np.zeros(n))
+    derivatives = losses.smoothed_derivatives(np.zeros(n))
 
     def row_slopes(scores: Array) -> Array:
         return derivatives(scores, 0.0).slope
@@ -55,7 +55,7 @@ def fit_intercept_only(losses: RowLosses, y: Array, loss_name: str) -> Intercept
 
     best_scores = _minimisers(row_slopes, n)
     intercept = _minimisers(total_slope, 1)
-    least, error = losses.rounded(best_scores)
+    least, error = losses.values_and_errors(best_scores)
     least_rounded_up = least + error
 
     is_still_falling = least_rounded_up < _rounded_down(losses, best_scores / 1e9)
@@ -70,21 +70,21 @@ def fit_intercept_only(losses: RowLosses, y: Array, loss_name: str) -> Intercept
     distances = np.abs(best_scores - intercept)
     # A row whose loss falls for ever towards a limit has no best score.
     has_minimiser = _rounded_down(losses, best_scores + (best_scores - intercept)) > least_rounded_up
-    differs = distances > resolution(intercept)
+    differs = distances > score_resolution(intercept)
     is_untied = y != np.median(y)
     return InterceptOnlyModel(
         score=float(intercept[0]),
         least_loss=float(np.mean(least_rounded_up)),
-        height=float(excess.mean()),
-        score_spread=usual(distances[differs & has_minimiser]),
-        median_excess=usual(excess[differs]),
-        untied_median_excess=usual(excess[differs & is_untied]),
+        mean_excess=float(excess.mean()),
+        score_spread=median_of_positive(distances[differs & has_minimiser]),
+        median_excess=median_of_positive(excess[differs]),
+        untied_median_excess=median_of_positive(excess[differs & is_untied]),
     )
 
 
-def _rounded_down(losses: RowLosses, scores: Array) -> Array:
+def _rounded_down(losses: LossWithTargets, scores: Array) -> Array:
     """Return each row's loss less its rounding error."""
-    values, errors = losses.rounded(scores)
+    values, errors = losses.values_and_errors(scores)
     return np.subtract(values, errors, out=values.copy(), where=np.isfinite(errors))
 
 

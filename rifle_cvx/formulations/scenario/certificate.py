@@ -1,4 +1,4 @@
-"""Bounds on the optimum of a `TablesProblem`.
+"""Bounds on the optimum of a `ScenarioProblem`.
 
 The upper bound is the objective at a feasible θ. The lower bound averages the scenarios by the offered probabilities,
 replaces the penalty by an affine minorant, and proves that θ is nearly optimal for that average (see `lower_bound`).
@@ -11,7 +11,7 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.scenario.lower_bound import PenaltyPlanes, lower_bound
-from rifle_cvx.formulations.scenario.problem import TablesProblem, TablesSolution
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSolution
 
 # The multiples of the tolerance that a lower bound may give up, in the order tried. The first closes the duality gap
 # with room to spare, and the wider ones still prove something of a θ that is not yet optimal.
@@ -42,9 +42,9 @@ class ScenarioWorstCase(NamedTuple):
 class ScenarioCertificate(Certificate[ScenarioAnswer, ScenarioWorstCase]):
     """The best θ and the best weights on the scenarios so far, with the bounds that they prove."""
 
-    problem: TablesProblem
+    problem: ScenarioProblem
 
-    def __init__(self, problem: TablesProblem, tol: float) -> None:
+    def __init__(self, problem: ScenarioProblem, tol: float) -> None:
         super().__init__(problem, tol)
         self.theta = self._made_feasible(np.append(np.zeros(problem.dim - 1), problem.baseline.score))
         self.weights = np.full(len(problem.tables), 1 / len(problem.tables))
@@ -81,10 +81,10 @@ class ScenarioCertificate(Certificate[ScenarioAnswer, ScenarioWorstCase]):
             self._extra_planes = self._penalty_planes(theta, np.vstack([slope + changes, slope - changes]))
             self._raise_lower_bound(theta, weights, plane, objective)
 
-    def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> TablesSolution:
+    def solution(self, solver: str, route: str, *, out_of_iterations: bool = False) -> ScenarioSolution:
         """Return the best θ, with its bounds and the worst-case weights."""
         fields = self.solution_fields(solver, route, out_of_iterations=out_of_iterations)
-        return TablesSolution(theta=self.theta, weights=self.weights, **fields)
+        return ScenarioSolution(theta=self.theta, weights=self.weights, **fields)
 
     def _made_feasible(self, theta: Array) -> Array:
         penalty = self.problem.penalty

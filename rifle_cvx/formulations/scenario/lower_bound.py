@@ -16,8 +16,8 @@ from scipy.linalg import solve_triangular
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON, LONG_EPSILON
-from rifle_cvx.formulations.scenario.problem import TablesProblem
-from rifle_cvx.losses.row_loss import RowLosses
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
+from rifle_cvx.losses.row_loss import LossWithTargets
 
 # A secant's length is sought between these powers of two, in units of the scores' spread. The range is 2⁷ wide, so
 # seven bisections find the length to within a factor of two.
@@ -64,7 +64,9 @@ class _BoundTerms(NamedTuple):
     greatest_slope: Array
 
 
-def lower_bound(problem: TablesProblem, theta: Array, weights: Array, planes: PenaltyPlanes, allowance: float) -> float:
+def lower_bound(
+    problem: ScenarioProblem, theta: Array, weights: Array, planes: PenaltyPlanes, allowance: float
+) -> float:
     """Return a proved lower bound on the optimum, or −∞ if the proof fails.
 
     The bound is the objective at θ, less about `allowance`. In it the scenarios are averaged by `weights`, and the
@@ -99,7 +101,7 @@ def lower_bound(problem: TablesProblem, theta: Array, weights: Array, planes: Pe
     return float(values.sum(dtype=np.longdouble) - rounding * np.abs(values).sum())
 
 
-def _loss_terms(problem: TablesProblem, theta: Array, weights: Array, epsilon: float) -> _BoundTerms:
+def _loss_terms(problem: ScenarioProblem, theta: Array, weights: Array, epsilon: float) -> _BoundTerms:
     """Return a term for each row of each scenario. All give up an equal part of `epsilon`."""
     scores, errors = problem.scores(theta)
     shares = weights[:, None] / len(problem.y)
@@ -142,20 +144,22 @@ def _other_plane_terms(planes: PenaltyPlanes, w: Array, epsilon: float) -> _Boun
     )
 
 
-def _epsilon_subdifferentials(losses: RowLosses, scores: Array, epsilon: Array, unit: float) -> EpsilonSubdifferentials:
+def _epsilon_subdifferentials(
+    losses: LossWithTargets, scores: Array, epsilon: Array, unit: float
+) -> EpsilonSubdifferentials:
     """Return an interval of ε-subgradients for each row, whose ends are the slopes of secants on either side.
 
     Longer secants give a wider interval and a larger ε. Each row's length is bisected until two lengths straddle the
     `epsilon` allowed, and their intervals are then mixed.
     """
-    value, error = losses.rounded(scores)
+    value, error = losses.values_and_errors(scores)
     epsilon = np.maximum(epsilon, 32 * error)
 
     def secants(power: Array) -> _Secants:
         length = np.maximum(unit * np.exp2(power), 4 * EPSILON * np.abs(scores))
         ends = np.array([scores - length, scores + length])
         steps = ends - scores
-        end_values, end_errors = losses.rounded(ends)
+        end_values, end_errors = losses.values_and_errors(ends)
         rises = end_values - value
         rise_errors = end_errors + error + 4 * EPSILON * np.abs(rises)
         inner_left, inner_right = (rises - rise_errors) / steps

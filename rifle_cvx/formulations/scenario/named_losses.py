@@ -1,4 +1,4 @@
-"""The built-in losses of a score and a target, by the names that `TablesProblem` takes. This module loads CVXPY."""
+"""The built-in losses of a score and a target, by the names that `ScenarioProblem` takes. This module loads CVXPY."""
 
 from rifle_cvx.losses.builtin import named_expression
 from rifle_cvx.losses.score import ScoreLoss, builtin_score_loss

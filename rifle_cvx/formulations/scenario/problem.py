@@ -14,7 +14,7 @@ from rifle_cvx._utils.weights import Weights
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.formulations.scenario.baseline import InterceptOnlyModel, fit_intercept_only
-from rifle_cvx.losses.row_loss import Jet, RowLoss, RowLosses
+from rifle_cvx.losses.row_loss import LossWithTargets, RowLoss, ValueAndDerivatives
 from rifle_cvx.penalties.protocol import WeightPenalty
 
 # A model that fits almost exactly is judged against this share of what the columns had to explain.
@@ -28,23 +28,25 @@ _PENALTY_ROUNDING = 1e-9
 class WeightedLosses(NamedTuple):
     """Each row's loss times its weight, which is a convex loss of that row like any other."""
 
-    unweighted: RowLosses
+    unweighted: LossWithTargets
     weights: Array
 
-    def rounded(self, scores: Array) -> tuple[Array, Array]:
+    def values_and_errors(self, scores: Array) -> tuple[Array, Array]:
         """Return the weighted losses, and bounds on their rounding errors."""
-        values, errors = self.unweighted.rounded(scores)
+        values, errors = self.unweighted.values_and_errors(scores)
         with np.errstate(over="ignore"):
             values = values * self.weights
             return values, (1 + 4 * EPSILON) * self.weights * errors + EPSILON * np.abs(values)
 
-    def smoothed(self, start: Array) -> Callable[[Array, float], Jet]:
+    def smoothed_derivatives(self, start: Array) -> Callable[[Array, float], ValueAndDerivatives]:
         """Return the function that gives the smoothed, weighted losses and their first two derivatives."""
-        unweighted_at = self.unweighted.smoothed(start)
+        unweighted_at = self.unweighted.smoothed_derivatives(start)
 
-        def weighted_at(scores: Array, smoothing: float) -> Jet:
+        def weighted_at(scores: Array, smoothing: float) -> ValueAndDerivatives:
             plain = unweighted_at(scores, smoothing)
-            return Jet(plain.value * self.weights, plain.slope * self.weights, plain.curvature * self.weights)
+            return ValueAndDerivatives(
+                plain.value * self.weights, plain.slope * self.weights, plain.curvature * self.weights
+            )
 
         return weighted_at
 
@@ -57,8 +59,8 @@ class ObjectiveBounds(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TablesSolution(Solution):
-    """The solution of a `TablesProblem`. It has every attribute of a `Solution`.
+class ScenarioSolution(Solution):
+    """The solution of a `ScenarioProblem`. It has every attribute of a `Solution`.
 
     Attributes
     ----------
@@ -72,7 +74,7 @@ class TablesSolution(Solution):
 
 
 @dataclass(frozen=True, eq=False)
-class TablesProblem(Problem[TablesSolution]):
+class ScenarioProblem(Problem[ScenarioSolution]):
     """A generalised linear model under the worst of finitely many scenarios, such as imputed data sets.
 
     With θ = (w, w₀), the problem is::
@@ -111,7 +113,7 @@ class TablesProblem(Problem[TablesSolution]):
 
     >>> import rifle_cvx as rc
     >>> tables = [[[0.0], [1.0], [2.0]], [[0.0], [1.0], [4.0]]]
-    >>> solution = rc.solve(rc.TablesProblem(tables, [1.0, 2.0, 4.0], "poisson", ridge=0.1))
+    >>> solution = rc.solve(rc.ScenarioProblem(tables, [1.0, 2.0, 4.0], "poisson", ridge=0.1))
     >>> print(solution.status, solution.theta.shape, solution.weights.shape)
     optimal (2,) (2,)
     """
@@ -148,9 +150,9 @@ class TablesProblem(Problem[TablesSolution]):
         return self.tables.shape[2] + 1
 
     @cached_property
-    def losses(self) -> RowLosses:
+    def losses(self) -> LossWithTargets:
         """Each row's loss as a function of its score, times the row's weight."""
-        unweighted = cast(RowLoss, self.loss).of(self.y)
+        unweighted = cast(RowLoss, self.loss).with_targets(self.y)
         return unweighted if self.row_weights is None else WeightedLosses(unweighted, self.row_weights)
 
     @cached_property
@@ -207,7 +209,7 @@ class TablesProblem(Problem[TablesSolution]):
         For a likelihood the two excesses are half the mean deviance and half the mean null deviance. An outlier adds
         the same large loss to every sensible θ, so the scale is capped by a multiple of the median row's excess.
         """
-        excess = max(lower - self.baseline.least_loss, _LEAST_SCALE_SHARE * self.baseline.height)
+        excess = max(lower - self.baseline.least_loss, _LEAST_SCALE_SHARE * self.baseline.mean_excess)
         return min(excess, self.greatest_scale)
 
     def scores(self, theta: Array) -> tuple[Array, Array]:
@@ -248,7 +250,7 @@ class TablesProblem(Problem[TablesSolution]):
         # The loss is convex. So over a score's interval it is greatest at an end, and it can fall from the middle by
         # no more than it rises.
         scores, errors = self.scores(theta)
-        values, rounding = self.losses.rounded(np.array([scores - errors, scores, scores + errors]))
+        values, rounding = self.losses.values_and_errors(np.array([scores - errors, scores, scores + errors]))
         highest = (values + rounding).max(axis=0)
         if not np.isfinite(highest).all():
             return ObjectiveBounds(-np.inf, np.inf)

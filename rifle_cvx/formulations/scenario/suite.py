@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.losses.row_loss import RowLoss
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _RIDGE = 0.01
 _LARGEST_INTERCEPT = 20.0
 
 
-def scenario_suite(rng: np.random.Generator, loss: RowLoss) -> dict[str, TablesProblem]:
+def scenario_suite(rng: np.random.Generator, loss: RowLoss) -> dict[str, ScenarioProblem]:
     """Return the problems by name."""
     builder = _ScenarioBuilder(rng, loss, _target_sampler(loss))
     return {
@@ -52,40 +52,40 @@ class _ScenarioBuilder:
     loss: RowLoss
     sample_targets: TargetSampler
 
-    def noisy_copies(self, deviations: list[float], n_columns: int = len(_TRUE_WEIGHTS)) -> TablesProblem:
+    def noisy_copies(self, deviations: list[float], n_columns: int = len(_TRUE_WEIGHTS)) -> ScenarioProblem:
         """Return a scenario for each deviation, in which the columns have that much noise."""
         X = self.rng.normal(size=(_N_ROWS, n_columns))
         y = self.sample_targets(self.rng, X @ _TRUE_WEIGHTS[:n_columns])
         tables = np.array([X + deviation * self.rng.normal(size=X.shape) for deviation in deviations])
-        return TablesProblem(tables, y, self.loss, ridge=_RIDGE)
+        return ScenarioProblem(tables, y, self.loss, ridge=_RIDGE)
 
-    def rotated_columns(self) -> TablesProblem:
+    def rotated_columns(self) -> ScenarioProblem:
         """Return scenarios that each find the signal in another column, so that no one alone gives the answer."""
         signal = self.rng.normal(size=_N_ROWS)
         y = self.sample_targets(self.rng, signal)
         tables = 0.3 * self.rng.normal(size=(3, _N_ROWS, 3))
         for k, strength in enumerate([1.0, 2.0, 4.0]):
             tables[k, :, k] = strength * signal
-        return TablesProblem(tables, y, self.loss, ridge=_RIDGE)
+        return ScenarioProblem(tables, y, self.loss, ridge=_RIDGE)
 
-    def mostly_shared_rows(self) -> TablesProblem:
+    def mostly_shared_rows(self) -> ScenarioProblem:
         """Return scenarios that differ in a fifth of the rows, as imputed data sets do in the incomplete ones."""
         problem = self.noisy_copies([0.0, 1.0, 1.0, 1.0])
         tables = problem.tables.copy()
         tables[:, _N_ROWS // 5 :] = tables[0, _N_ROWS // 5 :]
         return replace(problem, tables=tables)
 
-    def large_intercept(self) -> TablesProblem:
+    def large_intercept(self) -> ScenarioProblem:
         """Return columns far from 0 under a strong ridge, which exposes a solver that penalises the intercept."""
         problem = self.noisy_copies([0.3, 0.6])
         return replace(problem, tables=problem.tables + 10 * np.sign(_TRUE_WEIGHTS), ridge=0.2)
 
-    def badly_scaled(self) -> TablesProblem:
+    def badly_scaled(self) -> ScenarioProblem:
         """Return columns whose units span six orders of magnitude."""
         problem = self.noisy_copies([0.3, 0.6])
         return replace(problem, tables=problem.tables * [1e-3, 1.0, 1e3], ridge=1e-8)
 
-    def near_duplicates(self) -> TablesProblem:
+    def near_duplicates(self) -> ScenarioProblem:
         """Return two columns that are almost equal, and whose difference predicts the target."""
         problem = self.noisy_copies([0.3, 0.6])
         tables = problem.tables.copy()
@@ -110,7 +110,7 @@ def _target_sampler(loss: RowLoss) -> TargetSampler:
     scores = np.linspace(-3.0, 3.0, _N_ROWS)
     for sampler in (_positive, _binary, _signs, _proportions, _negative):
         try:
-            trial = TablesProblem(scores[None, :, None], sampler(rng, scores), loss)
+            trial = ScenarioProblem(scores[None, :, None], sampler(rng, scores), loss)
         except ValueError:
             continue
         if abs(trial.baseline.score) < _LARGEST_INTERCEPT:

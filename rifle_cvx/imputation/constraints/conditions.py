@@ -11,8 +11,8 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Mask, name_list
 from rifle_cvx.imputation.constraints.comparisons import Comparison
 from rifle_cvx.imputation.constraints.syntax import Formula, binary_terms, is_boolean
-from rifle_cvx.imputation.single.cells import level_chances
-from rifle_cvx.preprocessing.kinds import Column, label_of
+from rifle_cvx.imputation.single.domains import level_probabilities
+from rifle_cvx.preprocessing.column_types import InputColumn, level_label
 
 _YES, _NO = {"yes", "y", "true", "t", "1"}, {"no", "n", "false", "f", "0"}
 _OPPOSITES = {"==": "!=", "<": ">=", ">": "<=", "in": "not in"}
@@ -29,7 +29,9 @@ class Among:
     allows_new: bool
 
     def chance(self, values: Array) -> Array:
-        return level_chances(values[:, self.terms])[:, self.allowed].sum(axis=1) + 0 * values[:, self.terms].sum(axis=1)
+        return level_probabilities(values[:, self.terms])[:, self.allowed].sum(axis=1) + 0 * values[:, self.terms].sum(
+            axis=1
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,10 @@ class ConditionReader:
     def _gate(self, node: ast.Name, negated: bool) -> Condition:
         encoding, j = self.formula.encoding, self.formula.column(node)
         column = encoding.columns[j]
-        words = [label_of(level).strip().lower() for level in column.levels]
+        words = [level_label(level).strip().lower() for level in column.levels]
         if words and _YES.union(_NO).issuperset(words):
             return self._among(j, [(word in _YES) != negated for word in words], False)
-        if column.kind == "number" and binary_terms(encoding)[encoding.owners == j].all():
+        if column.kind == "number" and binary_terms(encoding)[encoding.term_columns == j].all():
             return self.formula.comparison(node, "==", ast.Constant(int(not negated)))
         example = f"{column.name} == {column.levels[0]!r}" if column.levels else f"{column.name} > 0"
         raise self.formula.error(f"needs yes/no, true/false or 1/0 in {column.name!r}; or compare it, as in {example}")
@@ -112,7 +114,7 @@ class ConditionReader:
             return Junction(False, tuple(self.formula.comparison(left, side, right) for side in "><"))
         return self.formula.comparison(left, sign, right)
 
-    def _allowed(self, column: Column, sign: str, node: ast.expr) -> list[bool]:
+    def _allowed(self, column: InputColumn, sign: str, node: ast.expr) -> list[bool]:
         match node:
             case ast.Constant(value=value):
                 wanted: object = value
@@ -126,7 +128,7 @@ class ConditionReader:
             if any(not isinstance(each, int | float) for each in (wanted, *column.levels)):
                 raise self.formula.error(f"orders the categories of {column.name!r}; list them, with 'in'")
             return [_ORDERS[sign](level, wanted) for level in column.levels]  # type: ignore[arg-type]
-        same = [level == wanted or label_of(level) == label_of(wanted) for level in column.levels]
+        same = [level == wanted or level_label(level) == level_label(wanted) for level in column.levels]
         if not any(same) and not is_boolean(column):
             levels = name_list(column.levels)
             raise self.formula.error(f"names {wanted!r}, which is no level of {column.name!r}; they are {levels}")
@@ -135,4 +137,4 @@ class ConditionReader:
         return [each == (sign == "==") for each in same]
 
     def _among(self, j: int, allowed: list[bool], allows_new: bool) -> Among:
-        return Among(np.flatnonzero(self.formula.encoding.owners == j).tolist(), np.array(allowed), allows_new)
+        return Among(np.flatnonzero(self.formula.encoding.term_columns == j).tolist(), np.array(allowed), allows_new)

@@ -19,8 +19,8 @@ from rifle_cvx.imputation.constraints.indicators import IndicatorSet, indicator_
 from rifle_cvx.imputation.constraints.rules import Rules, rule_texts
 from rifle_cvx.imputation.constraints.skips import Skips, skip_texts
 from rifle_cvx.imputation.constraints.syntax import binary_terms
-from rifle_cvx.imputation.single.cells import Cells, level_chances
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+from rifle_cvx.imputation.single.domains import ColumnDomains, level_probabilities
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 from rifle_cvx.preprocessing.encoding import Encoding, encode
 from rifle_cvx.preprocessing.frames import Table
 from rifle_cvx.preprocessing.inputs import sample_size
@@ -42,7 +42,7 @@ class Structure:
 
     def __post_init__(self) -> None:
         check_shapes(self, silence=(len(self.encoding.columns),))
-        if not np.isin(self._terms, np.arange(len(self.encoding.owners))).all():
+        if not np.isin(self._terms, np.arange(len(self.encoding.term_columns))).all():
             raise ValueError("a set of 0/1 columns names a term that the model lacks")
 
     @classmethod
@@ -51,13 +51,13 @@ class Structure:
         encoding: Encoding,
         rules: str | Collection[str] | None,
         only_if: Mapping[Hashable, str] | None,
-        bounds: Limits | None,
+        bounds: BoundsLike | None,
     ) -> "Structure":
-        ends = limits_by_name({} if bounds is None else bounds, [each.name for each in encoding.columns], "column")
+        ends = read_bounds({} if bounds is None else bounds, [each.name for each in encoding.columns], "column")
         return cls(encoding, rule_texts(rules), skip_texts(only_if), ends, [], np.ones(len(encoding.columns)))
 
     def fitted(self, tables: Blocks[Table], values: Blocks[Array], *, find_sets: bool) -> "Structure":
-        low, high = self.bounds[:, self.encoding.owners]
+        low, high = self.bounds[:, self.encoding.term_columns]
         binary = binary_terms(self.encoding) & (low <= 0) & (high >= 1) & find_sets
         silence, size = self.silence, sample_size(len(binary))
         if self.skips:
@@ -68,7 +68,7 @@ class Structure:
         sample = values.sample(size)
         if len(sample) < values.n_rows:
             # A set must not lose a level that is too rare for the sample.
-            sample = np.vstack([sample, *values.each(partial(_examples, binary))])
+            sample = np.vstack([sample, *values.results(partial(_examples, binary))])
         return replace(self, sets=indicator_sets(np.where(binary, sample, np.nan), self.encoding), silence=silence)
 
     def __bool__(self) -> bool:
@@ -82,15 +82,15 @@ class Structure:
     def skips(self) -> Skips:
         return Skips.parse(self.only_if, self.encoding)
 
-    def with_whole_gates(self, cells: Cells, values: Blocks[Array]) -> Cells:
+    def with_whole_gates(self, cells: ColumnDomains, values: Blocks[Array]) -> ColumnDomains:
         """A code of 0.7 would meet neither `== 0` nor `== 1`, so gates and sets are whole even in an array."""
         terms, whole = np.concatenate([self.skips.terms, *(each.terms for each in self.sets)]), cells.whole.copy()
         if len(terms):
-            fractions = values.total(lambda block: np.sum(block[:, terms] % 1 > 0, axis=0))
-            whole[self.encoding.owners[terms[fractions == 0]]] = True
+            fractions = values.map_reduce(lambda block: np.sum(block[:, terms] % 1 > 0, axis=0))
+            whole[self.encoding.term_columns[terms[fractions == 0]]] = True
         return replace(cells, whole=whole)
 
-    def notes(self, tables: Blocks[Table], cells: Cells, places: Indices | None = None) -> list[str]:
+    def notes(self, tables: Blocks[Table], cells: ColumnDomains, places: Indices | None = None) -> list[str]:
         """`places` is as in `Breaches.notes`."""
         notes = [each.note(self.encoding) for each in self.sets]
         for skip in self.skips:
@@ -100,19 +100,19 @@ class Structure:
         ):
             notes.append(f"The rule {text!r} binds no row, because it reads a column that has no values.")
         if self.rules or self.skips:
-            notes += tables.total(partial(self._breaches, cells=cells), Breaches.followed_by).notes(places)
+            notes += tables.map_reduce(partial(self._breaches, cells=cells), Breaches.followed_by).notes(places)
         return notes
 
     def read(self, table: Table) -> tuple[Array, Mask]:
         """A table's values, and which cells it has."""
-        needed = np.isin(np.arange(len(self.encoding.columns)), self.encoding.owners[self._terms])
+        needed = np.isin(np.arange(len(self.encoding.columns)), self.encoding.term_columns[self._terms])
         values, answered = (
             encode(self.encoding.columns, table, self.encoding.used | needed),
             np.asarray(pd.notna(table)),
         )
         return self.skips.with_stand_ins(values, answered), answered
 
-    def _breaches(self, table: Table, cells: Cells) -> Breaches:
+    def _breaches(self, table: Table, cells: ColumnDomains) -> Breaches:
         values, answered = self.read(table)
         maybe_empty = self._maybe_skipped(self.known(values, answered)) | ~self._fillable(cells)
         found = self.rules.breaches(values, maybe_empty).found | self.skips.breaches(values, answered).found
@@ -146,12 +146,12 @@ class Structure:
         values[sure] = self.rules.deduced(values[sure])
         return values
 
-    def completed(self, known: Array, predicted: Array, answered: Mask, cells: Cells, grid: Array) -> Array:
+    def completed(self, known: Array, predicted: Array, answered: Mask, cells: ColumnDomains, grid: Array) -> Array:
         """The known values, and in their gaps the nearest to the predictions that honour everything.
 
-        `grid` is as `Cells.grid` gives it. Cells that do not apply have values too, for `Cells.written` to leave out.
+        `grid` is as `ColumnDomains.grid` gives it. Cells that do not apply have values too, for `ColumnDomains.written` to leave out.
         """
-        gaps, owners = np.isnan(known), self.encoding.owners
+        gaps, owners = np.isnan(known), self.encoding.term_columns
         chances, limits = np.where(gaps, predicted, known), cells.limits[:, owners]
         values = self._settled(chances, known, cells, {})
         chances = given_silence(self.skips, self.silence, chances, values, gaps, answered)
@@ -161,7 +161,7 @@ class Structure:
         # The rules come alone last, for the rows in which they cannot all be met with an open gate.
         for some in [needs, {}][: 1 + bool(needs)]:
             rules, binding = self._all_comparisons(values, some)
-            skipped, scale = ~answered[:, owners] & self._skipped(values), self.encoding.units.scale[: len(owners)]
+            skipped, scale = ~answered[:, owners] & self._skipped(values), self.encoding.scaler.scale[: len(owners)]
             # A repair may open a gate, and so bring in the rules on the cells behind it.
             while True:
                 found = rules.repaired(
@@ -177,28 +177,28 @@ class Structure:
     def _terms(self) -> Indices:
         return np.concatenate([self.rules.terms, self.skips.terms, *(each.terms for each in self.sets)])
 
-    def _fillable(self, cells: Cells) -> Mask:
-        return cells.fillable[self.encoding.owners]
+    def _fillable(self, cells: ColumnDomains) -> Mask:
+        return cells.imputable[self.encoding.term_columns]
 
     def _skipped(self, values: Array) -> Mask:
-        return self.skips.skipped(values)[:, self.encoding.owners]
+        return self.skips.skipped(values)[:, self.encoding.term_columns]
 
     def _maybe_skipped(self, values: Array) -> Mask:
         found = np.zeros(values.shape, bool)
         for skip in self.skips:
-            found[:, self.encoding.owners == skip.column] = ~skip.applies(values)[:, None]
+            found[:, self.encoding.term_columns == skip.column] = ~skip.applies(values)[:, None]
         return found
 
-    def _settled(self, chances: Array, known: Array, cells: Cells, needs: dict[Leaf, Mask]) -> Array:
+    def _settled(self, chances: Array, known: Array, cells: ColumnDomains, needs: dict[Leaf, Mask]) -> Array:
         """Each gap within its column's limits, each set valid, and each gate at its likeliest possible level."""
-        gaps, owners = np.isnan(known), self.encoding.owners
-        values = np.where(gaps, cells.settled(chances, self.encoding), known)
+        gaps, owners = np.isnan(known), self.encoding.term_columns
+        values = np.where(gaps, cells.clip_and_round(chances, self.encoding), known)
         for each in self.sets:
             values = each.with_members(values, each.members(each.chosen(chances, gaps)))
         for j in np.unique(owners[np.concatenate([self.skips.terms, self.rules.terms])]):
             if self.encoding.columns[j].levels:
                 terms = np.flatnonzero(owners == j).tolist()
-                scores = level_chances(values[:, terms])
+                scores = level_probabilities(values[:, terms])
                 for leaf, rows in needs.items():
                     if isinstance(leaf, Among) and leaf.terms == terms:
                         scores[np.ix_(rows & gaps[:, terms[0]], ~leaf.allowed)] = -np.inf

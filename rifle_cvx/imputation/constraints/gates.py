@@ -9,7 +9,7 @@ from rifle_cvx.imputation.constraints.comparisons import ONE, Comparison
 from rifle_cvx.imputation.constraints.conditions import Among, Condition, Junction, Leaf, truth
 from rifle_cvx.imputation.constraints.skips import Skip, Skips
 from rifle_cvx.imputation.constraints.syntax import binary_terms
-from rifle_cvx.imputation.single.cells import level_chances
+from rifle_cvx.imputation.single.domains import level_probabilities
 
 _BEYOND_LIMITS = 1e6
 
@@ -36,7 +36,7 @@ def given_silence(skips: Skips, rates: Array, chances: Array, settled: Array, ga
     for j, terms, behind in _gates(skips):
         rows = np.flatnonzero(gaps[:, terms[0]] & ~answered[:, [skip.column for skip in behind]].any(axis=1))
         # Linear predictions of 0 or 1 are too sure of themselves.
-        odds, trial = np.clip(level_chances(chances[np.ix_(rows, terms)]), 0.02, 0.98), settled[rows]
+        odds, trial = np.clip(level_probabilities(chances[np.ix_(rows, terms)]), 0.02, 0.98), settled[rows]
         for level, indicators in enumerate(np.eye(len(terms) + 1)[:, 1:]):
             trial[:, terms] = indicators
             odds[np.any([skip.applies(trial) for skip in behind], axis=0), level] *= rates[j]
@@ -47,7 +47,7 @@ def given_silence(skips: Skips, rates: Array, chances: Array, settled: Array, ga
 def demands(skips: Skips, known: Array, settled: Array, answered: Mask, limits: Array) -> dict[Leaf, Mask]:
     """The rows in which each test must hold, so that every answer applies. Of alternatives, the nearest is taken."""
     found: dict[Leaf, Mask] = {}
-    scale = skips.encoding.units.scale
+    scale = skips.encoding.scaler.scale
 
     def cost(condition: Condition) -> Array:
         if isinstance(condition, Junction):
@@ -71,8 +71,8 @@ def demands(skips: Skips, known: Array, settled: Array, answered: Mask, limits: 
 def _gates(skips: Skips) -> Iterator[tuple[int, Indices, list[Skip]]]:
     """Each categorical or 0/1 column that a condition reads, with its terms and the skips that read it."""
     encoding, is_binary = skips.encoding, binary_terms(skips.encoding)
-    for j in np.unique(encoding.owners[skips.terms]).tolist():
-        terms = np.flatnonzero(encoding.owners == j)
+    for j in np.unique(encoding.term_columns[skips.terms]).tolist():
+        terms = np.flatnonzero(encoding.term_columns == j)
         if encoding.columns[j].levels or is_binary[terms[0]]:
             yield j, terms, [skip for skip in skips if terms[0] in skip.terms]
 

@@ -67,13 +67,13 @@ class IndicatorSet:
         return self.with_members(chances, np.where(gaps[:, self.terms], picked, members))
 
     def note(self, encoding: Encoding) -> str:
-        names = name_list([encoding.columns[j].name for j in encoding.owners[self.terms]], most=60)
+        names = name_list([encoding.columns[j].name for j in encoding.term_columns[self.terms]], most=60)
         return f"Filled as one category, with {'exactly' if self.is_exact else 'at most'} one 1 in a row: {names}."
 
 
 def indicator_sets(values: Array, encoding: Encoding) -> list[IndicatorSet]:
     """Disjoint sets of columns that are never 1 together, where independent columns would hardly have managed it."""
-    columns = [encoding.columns[j] for j in encoding.owners]
+    columns = [encoding.columns[j] for j in encoding.term_columns]
     flipped = np.array([is_boolean(each) and each.levels[0] is True for each in columns], dtype=bool)
     eligible = np.array([each.kind == "number" or is_boolean(each) for each in columns], dtype=bool)
     zeros, ones = values == 0, values == 1

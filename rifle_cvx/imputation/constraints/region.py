@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp, nnls
 
 from rifle_cvx._utils.checks import Array, Mask
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx.imputation.constraints.comparisons import Comparison, constant
 from rifle_cvx.imputation.constraints.elimination import Elimination
 
@@ -110,9 +110,9 @@ class Region:
         normals, needed = normals[movable] / length[movable, None], -slack[:, movable] / length[movable]
         steps = np.array([_least_step(normals, each) for each in needed])
         reach = np.abs(steps).max(axis=1, keepdims=True)
-        touching = Patterns.of(_product(steps, normals.T) - needed <= 1e-8 * reach)
+        touching = MissingnessPatterns.of(_product(steps, normals.T) - needed <= 1e-8 * reach)
         values = values + _product(steps, self._directions)
-        for g, touched in enumerate(touching.seen):
+        for g, touched in enumerate(touching.observed):
             exact = Elimination([*(self._walls[each] for each in movable[touched]), *self._equalities], self.gaps)
             values[touching.rows(g)] = exact.completed(values[touching.rows(g)])
         return values

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask, name_list
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx.imputation.constraints.breaches import Breaches
 from rifle_cvx.imputation.constraints.comparisons import Comparison
 from rifle_cvx.imputation.constraints.elimination import Elimination
 from rifle_cvx.imputation.constraints.region import Region
 from rifle_cvx.imputation.constraints.syntax import Formula
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 from rifle_cvx.preprocessing.encoding import Encoding
 
 # How far inside a strict inequality a fractional value is put, in standard deviations: the first that leaves room.
@@ -32,10 +32,12 @@ class Rules:
     encoding: Encoding
 
     @classmethod
-    def parse(cls, texts: str | Collection[str] | None, encoding: Encoding, bounds: Limits | None = None) -> "Rules":
+    def parse(
+        cls, texts: str | Collection[str] | None, encoding: Encoding, bounds: BoundsLike | None = None
+    ) -> "Rules":
         found = tuple(each for text in rule_texts(texts) for each in _comparisons(text, encoding))
         names = [column.name for column in encoding.columns]
-        ends = limits_by_name({} if bounds is None else bounds, names, "column")[:, encoding.owners]
+        ends = read_bounds({} if bounds is None else bounds, names, "column")[:, encoding.term_columns]
         rules = cls(found, np.where(_are_levels(encoding), [[0.0], [1.0]], ends), encoding)
         if conflict := rules.conflict():
             within = "" if replace(rules, bounds=_open(ends)).conflict() else " within the bounds"
@@ -64,8 +66,8 @@ class Rules:
         values = values.copy()
         for terms, group in _linked(self._equalities):
             part = values[:, terms]
-            patterns = Patterns.of(np.isnan(part))
-            for g, gaps in enumerate(patterns.seen):
+            patterns = MissingnessPatterns.of(np.isnan(part))
+            for g, gaps in enumerate(patterns.observed):
                 solver, rows = Elimination(group, np.flatnonzero(gaps).tolist()), patterns.rows(g)
                 if fixed := solver.fixed:
                     trial, own = values[rows], terms[fixed]
@@ -102,8 +104,8 @@ class Rules:
             binds = binding[:, members] & ~np.isnan(margins)
             binds &= np.column_stack([unknown[:, each.terms].any(axis=1) for each in group])
             wrong = np.flatnonzero((binds & (margins < 0)).any(axis=1))
-            patterns = Patterns.of(np.hstack([unknown, binds])[wrong])
-            for g, pattern in enumerate(patterns.seen):
+            patterns = MissingnessPatterns.of(np.hstack([unknown, binds])[wrong])
+            for g, pattern in enumerate(patterns.observed):
                 rows, bound = wrong[patterns.rows(g)], [group[k] for k in np.flatnonzero(pattern[len(terms) :])]
                 for own, linked in _groups(bound, pattern[: len(terms)]):
                     kept, moving = [bound[k] for k in linked], terms[own]
@@ -149,11 +151,11 @@ class Rules:
 
     @property
     def _centre(self) -> Array:
-        return np.clip(np.nan_to_num(self.encoding.units.location[: self.bounds.shape[1]]), *self.bounds)
+        return np.clip(np.nan_to_num(self.encoding.scaler.location[: self.bounds.shape[1]]), *self.bounds)
 
     def _loosely_repaired(self, values: Array, gaps: Mask) -> Array:
         width = self.bounds.shape[1]
-        return self.repaired(values, gaps, self.bounds, np.zeros(width), self.encoding.units.scale[:width])
+        return self.repaired(values, gaps, self.bounds, np.zeros(width), self.encoding.scaler.scale[:width])
 
     def _can_meet(self, texts: list[str]) -> bool:
         some = replace(self, comparisons=tuple(each for each in self.comparisons if each.text in texts))
@@ -181,7 +183,7 @@ def _comparisons(text: str, encoding: Encoding) -> Iterator[Comparison]:
 
 
 def _are_levels(encoding: Encoding) -> Mask:
-    return np.array([bool(column.levels) for column in encoding.columns])[encoding.owners]
+    return np.array([bool(column.levels) for column in encoding.columns])[encoding.term_columns]
 
 
 def _open(limits: Array) -> Array:

@@ -89,7 +89,7 @@ class Skips:
 
     def blanked(self, values: Array, gaps: Mask | None = None) -> Array:
         """A copy with NaN in the cells that do not apply, or in those of them that are `gaps`."""
-        skipped = self.skipped(values)[:, self.encoding.owners]
+        skipped = self.skipped(values)[:, self.encoding.term_columns]
         return np.where(skipped if gaps is None else skipped & gaps, np.nan, values)
 
     def implied(self, values: Array, answered: Mask | None = None) -> Array:
@@ -104,7 +104,7 @@ class Skips:
         tests = [leaf for skip in self for leaf in leaves(skip.condition) if isinstance(leaf, Among) and leaf.terms]
         for terms in {tuple(test.terms) for test in tests}:
             alike = np.all([test.allowed == test.allows_new for test in tests if tuple(test.terms) == terms], axis=0)
-            new = np.flatnonzero(answered[:, self.encoding.owners[terms[0]]] & np.isnan(values[:, terms[0]]))
+            new = np.flatnonzero(answered[:, self.encoding.term_columns[terms[0]]] & np.isnan(values[:, terms[0]]))
             if alike.any() and len(new):
                 values = values.copy()
                 values[np.ix_(new, np.array(terms))] = np.arange(1, len(alike)) == np.argmax(alike)
@@ -124,7 +124,7 @@ class Skips:
 
     def answered(self, values: Array) -> Mask:
         found = np.zeros((len(values), len(self.encoding.columns)), bool)
-        found[:, self.encoding.owners] = ~np.isnan(values)
+        found[:, self.encoding.term_columns] = ~np.isnan(values)
         return found
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.imputation.constraints.comparisons import ONE, Comparison, Sum, constant, times
+from rifle_cvx.preprocessing.column_types import InputColumn
 from rifle_cvx.preprocessing.encoding import Encoding
-from rifle_cvx.preprocessing.kinds import Column
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|[<>=!]=|&&?|\|\|?|[=≤≥≠~!#\n]|(?<![\w.])[^\W\d][\w.]*""")
 _SPELLINGS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!=", "~": " not ", "!": " not ", "\n": " ", "#": "?"}
@@ -36,13 +36,13 @@ def column_named(name: object, encoding: Encoding, subject: str) -> int:
     raise ValueError(f"{subject} names {str(name)!r}, which is no column; {advice.removesuffix('.')}")
 
 
-def is_boolean(column: Column) -> bool:
+def is_boolean(column: InputColumn) -> bool:
     return bool(column.levels) and all(isinstance(level, bool) for level in column.levels)
 
 
 def binary_terms(encoding: Encoding) -> Mask:
     """The terms whose mean and deviation are those of 0s and 1s."""
-    mean, deviation = (each[: len(encoding.owners)] for each in (encoding.units.location, encoding.units.scale))
+    mean, deviation = (each[: len(encoding.term_columns)] for each in (encoding.scaler.location, encoding.scaler.scale))
     share = np.clip(mean, 0, 1)
     return (mean == share) & np.isclose(deviation, np.sqrt(share * (1 - share)), rtol=1e-6, atol=0)
 
@@ -116,7 +116,7 @@ class Formula:
 
     def _number_in(self, j: int) -> Sum:
         column = self.encoding.columns[j]
-        own = tuple((term, Fraction(1)) for term in np.flatnonzero(self.encoding.owners == j).tolist())
+        own = tuple((term, Fraction(1)) for term in np.flatnonzero(self.encoding.term_columns == j).tolist())
         if column.kind == "number":
             return own
         if is_boolean(column):

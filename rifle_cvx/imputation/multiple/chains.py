@@ -11,13 +11,13 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx.preprocessing.clusters import Clusters
-from rifle_cvx.preprocessing.scaler import Units
+from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # New values by term, in the data's units.
 TermValues = Mapping[int, Array]
 
 
-def _standardise(scaler: Units, term: int, raw: Array) -> Array:
+def _standardise(scaler: ColumnScaler, term: int, raw: Array) -> Array:
     standardised = (raw - scaler.location[term]) / (scaler.scale[term] or 1.0)
     standardised[np.isnan(standardised)] = 0.0
     return standardised
@@ -29,7 +29,7 @@ class Chains:
     `values` is (terms, chains, rows), in the data's units, and `standardised` is a standardised copy of it.
     """
 
-    def __init__(self, values: Array, scaler: Units, clusters: Clusters | None) -> None:
+    def __init__(self, values: Array, scaler: ColumnScaler, clusters: Clusters | None) -> None:
         self.values = np.ascontiguousarray(values)
         self.scaler = scaler
         self.clusters = clusters

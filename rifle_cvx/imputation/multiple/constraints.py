@@ -70,7 +70,7 @@ class ChainConstraints:
         columns = [skip.column for skip in self._skips_filtered_by(variable.terms.tolist())]
         if not columns:
             return []
-        return np.flatnonzero(np.isin(self.skips.encoding.owners, columns)).tolist()
+        return np.flatnonzero(np.isin(self.skips.encoding.term_columns, columns)).tolist()
 
     def strata(self, variable: ImputationVariable, rows: Indices) -> Iterator[FilterStratum]:
         """Split the rows that lack a filter question by which conditions their answers prove.
@@ -96,7 +96,7 @@ class ChainConstraints:
                 fitting_rows = fitting_rows & skip.applies(self.known.T)
             if proved and fitting_rows.sum() >= _FEWEST_STRATUM_ROWS:
                 usable_columns = [skip.column for skip in proved]
-                excluded = [term for term in follow_ups if self.skips.encoding.owners[term] not in usable_columns]
+                excluded = [term for term in follow_ups if self.skips.encoding.term_columns[term] not in usable_columns]
                 yield FilterStratum(stratum_rows, excluded, fitting_rows)
             else:
                 yield FilterStratum(stratum_rows, follow_ups)
@@ -104,7 +104,7 @@ class ChainConstraints:
     def order_after_filters(self, variables: Sequence[ImputationVariable]) -> list[ImputationVariable]:
         """Reorder a visit sequence, so that each follow-up comes straight after its last filter question."""
         ordered = list(variables)
-        owners = self.skips.encoding.owners
+        owners = self.skips.encoding.term_columns
         for skip in self.skips:
             follow_ups = [variable for variable in ordered if skip.column in owners[variable.terms]]
             for follow_up in follow_ups:
@@ -163,7 +163,7 @@ class ChainConstraints:
             rows = np.flatnonzero(self._is_undecided(skip) & ~self.is_answered[:, skip.column])
             positions = chains.positions(rows)
             positions = positions[skip.ruled_out(ChainRows(chains, positions).table(skip.terms))]
-            terms = np.flatnonzero(self.skips.encoding.owners == skip.column).tolist()
+            terms = np.flatnonzero(self.skips.encoding.term_columns == skip.column).tolist()
             chains.write(positions, {term: np.full(len(positions), np.nan) for term in terms})
 
     def initialise_filters(self, chains: Chains, rng: np.random.Generator) -> None:

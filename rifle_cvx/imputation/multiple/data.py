@@ -21,12 +21,12 @@ from rifle_cvx.imputation.multiple.chains import Chains
 from rifle_cvx.imputation.multiple.constraints import ChainConstraints
 from rifle_cvx.imputation.multiple.ranges import ValueRange
 from rifle_cvx.imputation.multiple.variables import ImputationVariable
-from rifle_cvx.imputation.single.cells import Cells
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
+from rifle_cvx.imputation.single.domains import ColumnDomains
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 from rifle_cvx.preprocessing.clusters import Clusters
 from rifle_cvx.preprocessing.encoding import Encoding, PlainTerms, encode
 from rifle_cvx.preprocessing.frames import ColumnLike, Table, as_pandas
-from rifle_cvx.preprocessing.inputs import Training
+from rifle_cvx.preprocessing.inputs import TrainingData
 
 _WEIGHT_COLUMN = "(weights)"
 
@@ -39,7 +39,7 @@ class ImputationOptions:
     weights: "Hashable | ColumnLike | None" = None
     rules: str | Collection[str] | None = None
     only_if: Mapping[Hashable, str] | None = None
-    bounds: Limits | None = None
+    bounds: BoundsLike | None = None
     integers: bool | str = "auto"
 
 
@@ -63,7 +63,7 @@ class ImputationData:
 
     table: Table
     encoding: Encoding
-    cells: Cells
+    cells: ColumnDomains
     known: Array
     weights: Array
     clusters: Clusters | None
@@ -87,9 +87,9 @@ class ImputationData:
         if weight_column.position is None and (weights != 1).any():
             return cls._with_weight_column(table, frame, weights, options)
 
-        training = Training.of(table, None, needs_target=False)
-        encoding = PlainTerms(training, labels=group_column.position).encoding()[0]
-        cells = Cells.fit(Blocks([table]), encoding.columns, options.bounds, options.integers)
+        training = TrainingData.of(table, None, needs_target=False)
+        encoding = PlainTerms(training, labels=group_column.position).fit_encoding()[0]
+        cells = ColumnDomains.fit(Blocks([table]), encoding.columns, options.bounds, options.integers)
         rules = Rules.parse(options.rules, encoding, options.bounds)
         skips = Skips.parse(options.only_if, encoding)
         values = encode(encoding.columns, table)
@@ -106,13 +106,13 @@ class ImputationData:
         is_cluster_level = [_copy_cluster_values(known, terms, clusters) for terms in term_groups]
         if rules and any(is_cluster_level):
             known = rules.deduced(known.T).T
-        is_skipped = skips.skipped(known.T)[:, encoding.owners].T
+        is_skipped = skips.skipped(known.T)[:, encoding.term_columns].T
         known = np.where(np.isnan(known) & ~is_skipped, _constants(encoding, cells)[:, None], known)
 
         ranges = _ranges(encoding, cells, options.bounds)
         variables = tuple(
             ImputationVariable(
-                name="/".join(dict.fromkeys(encoding.columns[j].name for j in encoding.owners[terms])),
+                name="/".join(dict.fromkeys(encoding.columns[j].name for j in encoding.term_columns[terms])),
                 terms=terms,
                 known=known[terms],
                 is_missing=np.asarray((np.isnan(known[terms]) & ~is_skipped[terms]).any(axis=0)),
@@ -121,7 +121,7 @@ class ImputationData:
             )
             for terms, is_constant_in_clusters in zip(term_groups, is_cluster_level, strict=True)
         )
-        resolution = cells.grid(table)[encoding.owners]
+        resolution = cells.steps_per_unit(table)[encoding.term_columns]
         notes = [dummy_set.note(encoding) for dummy_set in dummy_sets]
         notes += cells.notes(encoding)
         cluster_level_names = [variable.name for variable in variables if variable.is_cluster_level]
@@ -134,7 +134,7 @@ class ImputationData:
             known=known,
             weights=weights,
             clusters=clusters,
-            weight_terms=frozenset(np.flatnonzero(encoding.owners == weight_column.position).tolist()),
+            weight_terms=frozenset(np.flatnonzero(encoding.term_columns == weight_column.position).tolist()),
             variables=variables,
             constraints=ChainConstraints(rules, skips, variables, known, is_answered, resolution),
             violations=violations,
@@ -149,7 +149,7 @@ class ImputationData:
         names = list(map(str, frame.columns))
         bounds = options.bounds
         if bounds is not None and not isinstance(bounds, Mapping):
-            bounds = dict(zip(names, limits_by_name(bounds, names, "column").T.tolist(), strict=True))
+            bounds = dict(zip(names, read_bounds(bounds, names, "column").T.tolist(), strict=True))
         # For an array "auto" means False, which must still hold once the array is a frame.
         integers = options.integers if table is frame else options.integers is True
         options = replace(options, weights=_WEIGHT_COLUMN, bounds=bounds, integers=integers)
@@ -159,7 +159,7 @@ class ImputationData:
     def variable_of_column(self, column: int) -> ImputationVariable | None:
         """Return the variable that holds a column, or None if the column is constant or is not imputed."""
         for variable in self.variables:
-            if column in self.encoding.owners[variable.terms]:
+            if column in self.encoding.term_columns[variable.terms]:
                 return variable
         return None
 
@@ -169,13 +169,13 @@ class ImputationData:
 
     def incomplete_chains(self, n_chains: int) -> Chains:
         """Return chains that have the known values, and NaN for the missing ones."""
-        return Chains(np.repeat(self.known[:, None], n_chains, axis=1), self.encoding.units, self.clusters)
+        return Chains(np.repeat(self.known[:, None], n_chains, axis=1), self.encoding.scaler, self.clusters)
 
     def imputed_table(self, values: Array) -> Table:
         """Return a copy of the user's table with the imputed values of one chain (terms, rows)."""
         skips = self.constraints.skips
         is_skipped = skips.skipped(values.T) if skips else None
-        imputed = self.cells.written(self.table, self.encoding, values.T, is_skipped)
+        imputed = self.cells.write_imputed(self.table, self.encoding, values.T, is_skipped)
         if self.original is None:
             return imputed
         without_weights = pd.DataFrame(imputed).iloc[:, :-1]
@@ -215,7 +215,7 @@ def _term_groups(encoding: Encoding, dummy_sets: Sequence[Indices]) -> list[Indi
     in_sets = {term for terms in dummy_sets for term in terms.tolist()}
     groups = list(dummy_sets)
     for column in range(len(encoding.columns)):
-        terms = np.flatnonzero(encoding.active & (encoding.owners == column))
+        terms = np.flatnonzero(encoding.active & (encoding.term_columns == column))
         if len(terms) and terms[0] not in in_sets:
             groups.append(terms)
     return groups
@@ -223,25 +223,25 @@ def _term_groups(encoding: Encoding, dummy_sets: Sequence[Indices]) -> list[Indi
 
 def _copy_cluster_values(known: Array, terms: Indices, clusters: Clusters | None) -> bool:
     """Say whether the terms are constant within clusters. If so, give each cluster's value to its rows, in place."""
-    cluster_values = None if clusters is None else clusters.shared(known[terms])
+    cluster_values = None if clusters is None else clusters.cluster_level_terms(known[terms])
     if cluster_values is None:
         return False
     known[terms] = np.where(np.isnan(cluster_values), known[terms], cluster_values)
     return True
 
 
-def _constants(encoding: Encoding, cells: Cells) -> Array:
+def _constants(encoding: Encoding, cells: ColumnDomains) -> Array:
     """Return the value of each term that never varies, and NaN for the others."""
-    means = cells.settled(encoding.units.location[None], encoding)[0]
-    return np.where(~encoding.active & cells.fillable[encoding.owners], means, np.nan)
+    means = cells.clip_and_round(encoding.scaler.location[None], encoding)[0]
+    return np.where(~encoding.active & cells.imputable[encoding.term_columns], means, np.nan)
 
 
-def _ranges(encoding: Encoding, cells: Cells, bounds: Limits | None) -> dict[int, ValueRange]:
+def _ranges(encoding: Encoding, cells: ColumnDomains, bounds: BoundsLike | None) -> dict[int, ValueRange]:
     """Return, by term, the range of each numeric column that varies. Only the declared limits are hard as yet."""
-    owners: Indices = encoding.owners
+    owners: Indices = encoding.term_columns
     are_numbers: Mask = np.array([column.kind == "number" for column in encoding.columns])[owners] & encoding.active
     names = [column.name for column in encoding.columns]
-    declared_limits = limits_by_name({} if bounds is None else bounds, names, "column")
+    declared_limits = read_bounds({} if bounds is None else bounds, names, "column")
     is_declared = declared_columns(bounds, names)
     return {
         term: ValueRange(

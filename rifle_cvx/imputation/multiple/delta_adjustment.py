@@ -18,7 +18,7 @@ from rifle_cvx.imputation.constraints.syntax import column_named
 from rifle_cvx.imputation.multiple.chains import Chains
 from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.steps import ImputationStep
-from rifle_cvx.preprocessing.kinds import label_of
+from rifle_cvx.preprocessing.column_types import level_label
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class DeltaAdjustment:
                 # The user's δ is for the level that sorts last, which need not be the one that is coded as 1.
                 levels = column.levels or variable.sorted_values.tolist()
                 are_words = any(isinstance(level, str) for level in levels)
-                last = max(levels[:2], key=label_of if are_words else float)
+                last = max(levels[:2], key=level_label if are_words else float)
                 log_odds[variable.first_term] = delta if last == levels[1] else -delta
                 notes.append(
                     f"Where it is missing, the log odds that {column.name!r} is {last!r} were shifted by {delta:g}."

@@ -13,9 +13,9 @@ from rifle_cvx._utils.checks import Array, name_list
 from rifle_cvx.imputation.limits import (
     HOW_TO_OVERRIDE,
     MOST_PREDICTORS,
-    ColumnFit,
+    ColumnRegression,
     conventional_scale,
-    described_limits,
+    describe_limits,
     guessed_limits,
 )
 from rifle_cvx.imputation.multiple.chains import Chains
@@ -72,7 +72,7 @@ class _LimitFindings:
         return notes
 
 
-def _with_limits(variable: ImputationVariable, fit: ColumnFit, findings: _LimitFindings) -> ImputationVariable:
+def _with_limits(variable: ImputationVariable, fit: ColumnRegression, findings: _LimitFindings) -> ImputationVariable:
     """Give a numeric variable its hard limits, decide whether it is only rounded, and record both in `findings`."""
     assert variable.range is not None
     limits = variable.range
@@ -80,7 +80,7 @@ def _with_limits(variable: ImputationVariable, fit: ColumnFit, findings: _LimitF
     if not limits.is_declared:
         floor, ceiling = guessed_limits(fit)
         limits = replace(limits, hard_limits=np.array([floor.value, ceiling.value]))
-        guesses = described_limits(variable.name, floor, ceiling, limits.is_integer)
+        guesses = describe_limits(variable.name, floor, ceiling, limits.is_integer)
     variable = replace(variable, range=limits)
     is_predicted_beyond = variable.is_discrete and _is_predicted_beyond(fit, limits.hard_limits)
     if is_predicted_beyond and _may_be_rounded(fit, limits.is_declared):
@@ -103,7 +103,7 @@ def _within_observed(variable: ImputationVariable) -> ImputationVariable:
 
 def _column_fit(
     variable: ImputationVariable, data: ImputationData, pilot: Chains, partial_correlations: Array
-) -> ColumnFit:
+) -> ColumnRegression:
     """Regress the variable on its strongest predictors in the pilot table, for the tests of its limits."""
     term = variable.first_term
     excluded = {term, *data.constraints.follow_up_terms(variable)}
@@ -117,10 +117,10 @@ def _column_fit(
     if variable.is_cluster_level and data.clusters is not None:
         # A cluster's copies of its one value are no pile-up.
         rows = rows[np.unique(data.clusters.codes[rows], return_index=True)[1]]
-    return ColumnFit.of(variable.known[0, rows], pilot.standardised[predictors[:MOST_PREDICTORS], 0][:, rows].T)
+    return ColumnRegression.of(variable.known[0, rows], pilot.standardised[predictors[:MOST_PREDICTORS], 0][:, rows].T)
 
 
-def _is_predicted_beyond(fit: ColumnFit, limits: Array) -> bool:
+def _is_predicted_beyond(fit: ColumnRegression, limits: Array) -> bool:
     """Say whether many missing rows are predicted beyond an end of the observed range where no limit stops them."""
     for end, floor in ((fit, limits[0]), (fit.mirrored(), -limits[1])):
         if floor < end.unrounded_least and end.share_below() > _SHARE_BEYOND:
@@ -128,7 +128,7 @@ def _is_predicted_beyond(fit: ColumnFit, limits: Array) -> bool:
     return False
 
 
-def _may_be_rounded(fit: ColumnFit, is_declared: bool) -> bool:
+def _may_be_rounded(fit: ColumnRegression, is_declared: bool) -> bool:
     """Say whether the values lie on an even grid, and are too many for a rating scale or have declared limits."""
     steps = np.diff(np.unique(fit.observed)) / fit.step
     return np.allclose(steps, steps.round(), atol=1e-3) and (is_declared or len(steps) + 1 >= _FEWEST_ROUNDED_VALUES)

@@ -20,9 +20,9 @@ from rifle_cvx.imputation.multiple.initial_values import InitialModel
 from rifle_cvx.imputation.multiple.selection import ModelSelector
 from rifle_cvx.imputation.multiple.smcfcs.formula import AnalysisFormula
 from rifle_cvx.imputation.multiple.specification import specify
-from rifle_cvx.moments.assumptions import unseen_pairs
-from rifle_cvx.preprocessing.bounds import Limits
-from rifle_cvx.preprocessing.frames import ColumnLike, Frame, TableLike, like_input
+from rifle_cvx.moments.assumptions import unobserved_pair_notes
+from rifle_cvx.preprocessing.bounds import BoundsLike
+from rifle_cvx.preprocessing.frames import ColumnLike, Frame, TableLike, imputed_like_input
 from rifle_cvx.preprocessing.inputs import as_table
 
 # Chains run side by side, which is faster, in batches of about this many values, which limits the memory.
@@ -64,7 +64,7 @@ def multiple_impute(
     rules: str | Collection[str] | None = (),
     only_if: Mapping[Hashable, str] | None = None,
     shift: Mapping[Hashable, float] | None = None,
-    bounds: Limits | None = None,
+    bounds: BoundsLike | None = None,
     integers: bool | str = "auto",
     random_state: Seed = 0,
     progress: bool = False,
@@ -141,7 +141,7 @@ def multiple_impute(
     scope = model.names if isinstance(model, ScopedFormula) else callers_names()
     with serial_blas(len(data.known)):
         for values in _run_chains(data, m, model, scope, deltas, rng, imputations.notes, progress):
-            imputations.append(like_input(X, data.imputed_table(values)))
+            imputations.append(imputed_like_input(X, data.imputed_table(values)))
     return imputations
 
 
@@ -175,7 +175,7 @@ def _run_chains(
     priority_terms = data.weight_terms | (formula.terms if formula else frozenset())
     selector = ModelSelector(data, pilot, initial.partial_correlations, priority_terms, rng)
     specification = specify(selector, formula, deltas.shifted_terms, progress=progress)
-    for caution in [*unseen_pairs(initial.standardised, data.encoding.active_terms), *specification.cautions]:
+    for caution in [*unobserved_pair_notes(initial.standardised, data.encoding.active_terms), *specification.cautions]:
         warnings.warn(caution, stacklevel=3)
         notes.append(caution)
     if formula:

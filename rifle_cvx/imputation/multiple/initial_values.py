@@ -14,11 +14,11 @@ from rifle_cvx.imputation.multiple.chains import Chains
 from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.selection import VALUES_PER_PREDICTOR
 from rifle_cvx.imputation.multiple.variables import ImputationVariable
-from rifle_cvx.moments.em import Effort, Normal, fit_normal
-from rifle_cvx.moments.unshrunk import completed, fit_unshrunk
+from rifle_cvx.moments.em import EMStoppingRule, Normal, fit_normal
+from rifle_cvx.moments.unshrunk import draw_missing_values, fit_unshrunk
 
 # EM may stop early, since the iterations correct a rough start.
-_SHRUNK_EM_EFFORT = Effort(tol=3e-4, stall=1e-3)
+_SHRUNK_EM_EFFORT = EMStoppingRule(tol=3e-4, stall=1e-3)
 _MOST_EM_STEPS = 100
 
 
@@ -33,7 +33,7 @@ class InitialModel:
     @classmethod
     def fit(cls, data: ImputationData, on_step: Callable[[], object] | None = None) -> "InitialModel":
         """Fit the distribution by EM, with shrinkage if there are few observed values for each term."""
-        table = data.encoding.units.standardise(data.known.T)
+        table = data.encoding.scaler.standardise(data.known.T)
         for variable in data.variables:
             is_skipped = ~variable.is_observed & ~variable.is_missing
             table[np.ix_(is_skipped, variable.terms)] = 0.0
@@ -58,10 +58,10 @@ class InitialModel:
     def draw_chains(self, n_chains: int, categorical_terms: frozenset[int], rng: np.random.Generator) -> Chains:
         """Draw initial values that meet the constraints. The `categorical_terms` take only observed values."""
         data = self.data
-        scaler = data.encoding.units
+        scaler = data.encoding.scaler
         chains = data.incomplete_chains(n_chains)
         is_incomplete = np.isnan(self.standardised).any(axis=1)
-        draws = completed(np.tile(self.standardised[is_incomplete], (n_chains, 1)), self.normal, rng)
+        draws = draw_missing_values(np.tile(self.standardised[is_incomplete], (n_chains, 1)), self.normal, rng)
         draws = draws.reshape(n_chains, is_incomplete.sum(), -1)
         # The draws have only the incomplete rows and the terms that vary.
         index_of_row = np.cumsum(is_incomplete) - 1

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.imputation.limits import ColumnFit, best_logarithm, rounding_step
+from rifle_cvx.imputation.limits import ColumnRegression, best_logarithm, rounding_step
 from rifle_cvx.imputation.multiple.chains import ChainRows, Chains
 from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.methods.base import ImputationMethod
@@ -146,7 +146,7 @@ class ModelSelector:
         has_floor, has_ceiling = np.isfinite(variable.range.hard_limits)
         if not has_floor and not has_ceiling:
             return model
-        fit = ColumnFit.of(variable.known[0], self.pilot.standardised[model.main_effect_terms, 0].T)
+        fit = ColumnRegression.of(variable.known[0], self.pilot.standardised[model.main_effect_terms, 0].T)
         logarithm = best_logarithm(fit)
         starts_at_limit = has_floor if logarithm.sign > 0 else has_ceiling
         if not starts_at_limit:
@@ -159,7 +159,7 @@ class ModelSelector:
         plain_sd = self._residual_sd(model)
         log_sd = self._residual_sd(log_model)
         # The geometric mean of the Jacobian makes the two standardised scales comparable, as in Box-Cox.
-        jacobian = self.data.encoding.units.scale[variable.first_term] / np.exp(logs.mean()) / logs.std()
+        jacobian = self.data.encoding.scaler.scale[variable.first_term] / np.exp(logs.mean()) / logs.std()
         return log_model if log_sd < _LOG_RESIDUAL_RATIO * plain_sd * jacobian else model
 
     def derived_terms(self, features: Sequence[Feature], formula_terms: Collection[int]) -> frozenset[int]:
@@ -260,7 +260,7 @@ class ModelSelector:
         zero_and_one = np.array([0.0, 1.0])
         if variable.is_binary:
             return ResponseTransform(variable.sorted_values, zero_and_one)
-        scaler = self.data.encoding.units
+        scaler = self.data.encoding.scaler
         term = variable.first_term
         return ResponseTransform(scaler.location[term] + scaler.scale[term] * zero_and_one, zero_and_one)
 

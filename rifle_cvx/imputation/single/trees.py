@@ -12,13 +12,13 @@ import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes
-from rifle_cvx._utils.forest import Forest, Singles, single
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.forest import Float32Array, Forest, as_float32
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx._utils.threads import thread_map
-from rifle_cvx._utils.weights import Weights, among, effective_rows
-from rifle_cvx.imputation.single.experts import Expert
-from rifle_cvx.moments.conditional import GappyRows, step_work
+from rifle_cvx._utils.weights import Weights, kish_effective_size, weights_of_rows
+from rifle_cvx.imputation.single.base_imputer import BaseImputer
+from rifle_cvx.moments.conditional import IncompleteRows, e_step_work
 
 # Fewer rows are too few to show that trees beat a linear model.
 MIN_ROWS = 100
@@ -50,24 +50,24 @@ class ForestPredictions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TreeInputs:
-    """The forests' features: each term as the `guide` imputes it, and each `gappy` one again with its missing values.
+class ForestFeatures:
+    """The forests' features: each term as the `guide` imputes it, and each `often_missing` one again with its missing values.
 
     The features are ranks among the `knots`, which keeps random splits out of a long tail.
     """
 
-    guide: Expert
+    guide: BaseImputer
     knots: Array
-    gappy: Mask
+    often_missing: Mask
 
     def __post_init__(self) -> None:
         d = len(self.guide.unseen)
-        check_shapes(self, knots=(d, len(_KNOT_PROBABILITIES)), gappy=(d,))
+        check_shapes(self, knots=(d, len(_KNOT_PROBABILITIES)), often_missing=(d,))
 
-    def transform(self, table: Array) -> tuple[Array, Singles]:
+    def transform(self, table: Array) -> tuple[Array, Float32Array]:
         """Return the table as the guide imputes it, and the features."""
         missing = np.isnan(table)
-        imputed = np.where(missing, self.guide.predict(table, GappyRows(table), missing), table)
+        imputed = np.where(missing, self.guide.predict(table, IncompleteRows(table), missing), table)
         ranks = np.empty(table.shape, np.float32)
         for t, knots in enumerate(self.knots):
             values, counts = np.unique(knots, return_counts=True)
@@ -76,24 +76,24 @@ class TreeInputs:
 
     def features_for(self, terms: Mask) -> Mask:
         """Mark the features for the column with these terms. The guide's prediction of it is among them."""
-        return np.append(np.ones_like(terms), self.gappy & ~terms)
+        return np.append(np.ones_like(terms), self.often_missing & ~terms)
 
 
 @dataclass(frozen=True, eq=False)
-class Trees:
-    """A forest for each of some `columns`, which predicts its terms less `leans` times the guide's prediction.
+class ForestImputer:
+    """A forest for each of some `columns`, which predicts its terms less `guide_shares` times the guide's prediction.
 
     `owners` has the column of each term.
     """
 
-    inputs: TreeInputs
+    inputs: ForestFeatures
     owners: Indices
-    leans: Array
+    guide_shares: Array
     columns: list[int]
     forests: list[Forest]
 
     def __post_init__(self) -> None:
-        check_shapes(self, owners=self.inputs.gappy.shape, leans=self.inputs.gappy.shape)
+        check_shapes(self, owners=self.inputs.often_missing.shape, guide_shares=self.inputs.often_missing.shape)
         terms_by_column = np.equal.outer(self.columns, self.owners)
         shapes = [(self.inputs.features_for(terms).sum(), terms.sum()) for terms in terms_by_column]
         if [(forest.width, forest.leaves.shape[1]) for forest in self.forests] != shapes:
@@ -102,7 +102,7 @@ class Trees:
     def predict(self, table: Array, wanted: Mask) -> Array:
         """Predict a standardised table; only the predictions of the `wanted` missing values mean anything."""
         imputed, features = self.inputs.transform(table)
-        predictions = self.leans * imputed
+        predictions = self.guide_shares * imputed
         for column, forest in zip(self.columns, self.forests, strict=True):
             terms = self.owners == column
             rows = wanted[:, terms].any(axis=1)
@@ -114,7 +114,7 @@ def affordable_rows(table: Array, owners: Indices) -> int:
     """Return how many rows a column's forest may learn from. It depends on the table's size, never on the clock."""
     observed = ~np.isnan(table[:: 1 + len(table) // _MAX_ROWS])
     n_columns = len(np.unique(owners))
-    work_per_row = n_columns * step_work(Patterns.of(observed)) / len(observed)
+    work_per_row = n_columns * e_step_work(MissingnessPatterns.of(observed)) / len(observed)
     return int(min(len(table), _MAX_ROWS, _MAX_CELLS / n_columns, _MAX_GUIDE_WORK / work_per_row))
 
 
@@ -124,7 +124,7 @@ class ForestImputerFitter:
 
     table: Array
     row_weights: Weights
-    guide: Expert
+    guide: BaseImputer
     owners: Indices
     term_scales: Array
     max_rows: int
@@ -154,7 +154,7 @@ class ForestImputerFitter:
         thread_map(predict_column, np.unique(self.owners[is_learnable]).tolist())
         return ForestPredictions(direct, corrected)
 
-    def fit(self, direct_weights: Array, corrected_weights: Array) -> Trees:
+    def fit(self, direct_weights: Array, corrected_weights: Array) -> ForestImputer:
         """Grow the final forests, for the columns in which either prediction has a weight, mixed by those weights."""
         total = direct_weights + corrected_weights
         is_only_term = np.bincount(self.owners)[self.owners] == 1
@@ -167,16 +167,16 @@ class ForestImputerFitter:
             if terms.sum() > 1:
                 return forest
             share = guide_shares[terms][0]
-            return replace(forest, leaves=single(forest.leaves @ [[1 - share], [share]]))
+            return replace(forest, leaves=as_float32(forest.leaves @ [[1 - share], [share]]))
 
-        return Trees(self._inputs, self.owners, guide_shares, columns, thread_map(final_forest, columns))
+        return ForestImputer(self._inputs, self.owners, guide_shares, columns, thread_map(final_forest, columns))
 
     @cached_property
-    def _inputs(self) -> TreeInputs:
+    def _inputs(self) -> ForestFeatures:
         missing = np.isnan(self.table)
         without_empty_terms = np.where(missing.all(axis=0), 0.0, self.table)
         knots = np.nanquantile(without_empty_terms, _KNOT_PROBABILITIES, axis=0, method="nearest")
-        return TreeInputs(self.guide, knots.T, missing.mean(axis=0) >= _MIN_MISSING_SHARE)
+        return ForestFeatures(self.guide, knots.T, missing.mean(axis=0) >= _MIN_MISSING_SHARE)
 
     def _column_forest(self, terms: Mask, n_trees: int) -> Forest:
         """Grow a forest whose leaves hold the column's terms and, if it has only one, the guide's error."""
@@ -194,12 +194,12 @@ class ForestImputerFitter:
         if self.max_rows * n_columns > _MAX_CELLS_FOR_ALL_TREES:
             n_trees //= 2
         max_leaves = int(_MAX_BYTES / n_columns / _FINAL_TREES / (_BYTES_PER_SPLIT + 4 * terms.sum()))
-        forest = _grow_forest(features, targets, among(self.row_weights, rows), n_trees, max_leaves, rng)
-        return replace(forest, leaves=single(forest.leaves / scales))
+        forest = _grow_forest(features, targets, weights_of_rows(self.row_weights, rows), n_trees, max_leaves, rng)
+        return replace(forest, leaves=as_float32(forest.leaves / scales))
 
 
 def _grow_forest(
-    features: Singles, targets: Array, weights: Weights, n_trees: int, max_leaves: int, rng: np.random.Generator
+    features: Float32Array, targets: Array, weights: Weights, n_trees: int, max_leaves: int, rng: np.random.Generator
 ) -> Forest:
     """Grow half the trees by random splits, which is smoother, and half by the best, which finds edges and outliers."""
     sample_weights = None if weights is None else _on_binary_grid(weights / weights.mean())
@@ -211,7 +211,7 @@ def _grow_forest(
             max_features=max_features,
             min_samples_leaf=2,
             # Light rows with a leaf to themselves would count as much as heavy ones.
-            min_weight_fraction_leaf=min(0.5, 1 / effective_rows(weights, len(targets))),
+            min_weight_fraction_leaf=min(0.5, 1 / kish_effective_size(weights, len(targets))),
             max_leaf_nodes=max(2, max_leaves),
             random_state=int(rng.integers(2**30)),
         ).fit(features, _on_binary_grid(targets), sample_weights)
@@ -220,7 +220,7 @@ def _grow_forest(
     forest = grow_half(ExtraTreesRegressor, n_features)
     # Searching for the best split costs more for each feature, so those trees try fewer.
     forest.estimators_ += grow_half(RandomForestRegressor, max(1, round(n_features / 3))).estimators_
-    return Forest.averaging(forest)
+    return Forest.from_sklearn(forest)
 
 
 def _on_binary_grid(values: Array) -> Array:

@@ -11,14 +11,14 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.imputation.limits import (
     HOW_TO_OVERRIDE,
-    ColumnFit,
-    Limit,
+    ColumnRegression,
+    GuessedLimit,
     declared_columns,
-    described_limits,
+    describe_limits,
     guessed_limits,
 )
-from rifle_cvx.imputation.single.cells import Cells, raw_terms
-from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
+from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.encoding import Encoding
 
 # An end is examined if this share of a column's missing values is predicted beyond it, and at least so many.
@@ -32,23 +32,23 @@ _MAX_ROWS = 2000
 _ROUNDING_ERROR = 1e-12
 
 
-def widened(
-    cells: Cells,
+def relax_limits(
+    cells: ColumnDomains,
     encoding: Encoding,
     terms: Array,
     predict: Callable[[Array], Array],
-    bounds: Limits | None,
+    bounds: BoundsLike | None,
     notes: list[str],
-) -> Cells:
+) -> ColumnDomains:
     """Relax the limits that contradict the predictions for some training rows.
 
     `terms` are those rows, standardised, and `predict` gives their active plain terms. It adds to `notes`.
     """
     terms = terms[:: 1 + (len(terms) - 1) // _MAX_ROWS]
-    owners = encoding.active_owners
+    owners = encoding.active_term_columns
     is_missing = np.isnan(terms[:, : len(owners)])
     completed = np.where(is_missing, predict(terms), terms[:, : len(owners)])
-    raw = raw_terms(encoding, completed)[:, encoding.active[: len(encoding.owners)]]
+    raw = raw_terms(encoding, completed)[:, encoding.active[: len(encoding.term_columns)]]
     is_declared = declared_columns(bounds, [column.name for column in encoding.columns])
     limits = cells.limits.copy()
     for term, owner in enumerate(owners.tolist()):
@@ -68,10 +68,10 @@ def widened(
         if not (passes_low or passes_high):
             continue
         floor, ceiling = guessed_limits(fit)
-        floor = _no_narrower(floor, low, min) if passes_low else Limit(low)
-        ceiling = _no_narrower(ceiling, high, max) if passes_high else Limit(high)
+        floor = _no_narrower(floor, low, min) if passes_low else GuessedLimit(low)
+        ceiling = _no_narrower(ceiling, high, max) if passes_high else GuessedLimit(high)
         limits[:, owner] = floor.value, ceiling.value
-        guesses = described_limits(column.name, floor, ceiling, bool(cells.whole[owner]))
+        guesses = describe_limits(column.name, floor, ceiling, bool(cells.whole[owner]))
         outcome = f"Limits guessed from the data: {', '.join(guesses)}" if guesses else "The data show no limit there"
         notes.append(
             f"Many missing values of {column.name!r} are predicted beyond its observed range. {outcome}. "
@@ -80,16 +80,18 @@ def widened(
     return replace(cells, limits=limits)
 
 
-def _no_narrower(limit: Limit, end: float, outermost: Callable[[float, float], float]) -> Limit:
+def _no_narrower(limit: GuessedLimit, end: float, outermost: Callable[[float, float], float]) -> GuessedLimit:
     """Extend a guessed limit to the observed `end`: the guess saw only some rows, and the range is that of all."""
     return limit._replace(value=outermost(limit.value, end))
 
 
-def _column_fit(term: int, values: Array, is_missing: Mask, completed: Array, ends: tuple[float, float]) -> ColumnFit:
+def _column_fit(
+    term: int, values: Array, is_missing: Mask, completed: Array, ends: tuple[float, float]
+) -> ColumnRegression:
     """Regress a term's observed values on the other terms, the most correlated first."""
     others = np.delete(completed, term, axis=1)
     order = np.argsort(-np.abs(others.T @ completed[:, term]), kind="stable")
     # Standardising rounds the values, and an end such as 0 must stay exact.
     for end in ends:
         values = np.where(np.abs(values - end) <= _ROUNDING_ERROR * (ends[1] - ends[0]), end, values)
-    return ColumnFit.of(np.where(is_missing, np.nan, values), others[:, order])
+    return ColumnRegression.of(np.where(is_missing, np.nan, values), others[:, order])

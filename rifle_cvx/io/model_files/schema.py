@@ -45,19 +45,45 @@ RECORDS = {
     "ball": Stored("sets.balls.Ball", "center radius"),
     "boosted trees": Stored("estimators.ensemble.boosting.BoostedTrees", "forests outputs offsets adds_linear"),
     "box": Stored("sets.box.Box", "center half_width"),
-    "calibration": Stored("estimators.intervals.Calibration", "costs scores shares"),
-    "cells": Stored("imputation.single.cells.Cells", "fillable limits whole"),
-    "centre": Stored("moments.standardised_estimate.Centre", "mean covariance errors unseen drift"),
-    "column": Stored("preprocessing.kinds.Column", "name kind levels"),
-    "conic rows": Stored("estimators.slope_limits.ConicRows", "rows columns entries offsets cones"),
+    "calibration": Stored(
+        "estimators.intervals.ConformalCalibration",
+        "costs scores shares",
+        renamed={"costs": "variance_components", "shares": "row_weights"},
+    ),
+    "cells": Stored(
+        "imputation.single.domains.ColumnDomains", "fillable limits whole", renamed={"fillable": "imputable"}
+    ),
+    "centre": Stored(
+        "moments.standardised_estimate.MomentEstimate",
+        "mean covariance errors unseen drift",
+        renamed={"drift": "sensitivity"},
+    ),
+    "column": Stored("preprocessing.column_types.InputColumn", "name kind levels"),
+    "conic rows": Stored("estimators.slope_constraints.ConicRows", "rows columns entries offsets cones"),
     "covariances": Stored("sets.covariances.Covariances", "matrices"),
-    "drift": Stored("moments.drift.Drift", "reach stretch"),
-    "encoding": Stored("preprocessing.encoding.Encoding", "columns units squash factors"),
-    "expert": Stored("imputation.single.experts.Expert", "moments radius ridge mixtures errors unseen"),
+    "drift": Stored(
+        "moments.sensitivity.SensitivityBounds",
+        "reach stretch",
+        renamed={"reach": "distances", "stretch": "error_ratios"},
+    ),
+    "encoding": Stored(
+        "preprocessing.encoding.Encoding",
+        "columns units squash factors",
+        renamed={"units": "scaler", "squash": "asinh_transform", "factors": "product_pairs"},
+    ),
+    "expert": Stored("imputation.single.base_imputer.BaseImputer", "moments radius ridge mixtures errors unseen"),
     "family": Stored("estimators.glm.families.Family", "kind name setting labels location scale deviations shifts"),
-    "forest": Stored("_utils.forest.Forest", "width roots features thresholds gaps_left children leaves"),
+    "forest": Stored(
+        "_utils.forest.Forest",
+        "width roots features thresholds gaps_left children leaves",
+        renamed={"gaps_left": "missing_go_left"},
+    ),
     "group": Stored("formulations.margin.problem.Group", "mean covariance weight sign"),
-    "groups": Stored("imputation.single.groups.Groups", "column labels levels model encoding"),
+    "groups": Stored(
+        "imputation.single.cluster_effects.ClusterEffects",
+        "column labels levels model encoding",
+        renamed={"levels": "cluster_means"},
+    ),
     "indicator set": Stored("imputation.constraints.indicators.IndicatorSet", "terms flipped is_exact"),
     "intersection": Stored("sets.base.Intersection", "first second"),
     "linear member": Stored(
@@ -87,17 +113,27 @@ RECORDS = {
     ),
     "saved function": Stored("io.model_files.saved_code.SavedFunction", "name"),
     "saved penalty": Stored("io.model_files.saved_code.SavedPenalty", "name"),
-    "slope limits": Stored("estimators.slope_limits.SlopeLimits", "l1 lower upper joint"),
-    "squash": Stored("preprocessing.expansion.Squash", "middle width"),
+    "slope limits": Stored("estimators.slope_constraints.SlopeConstraints", "l1 lower upper joint"),
+    "squash": Stored("preprocessing.expansion.AsinhTransform", "middle width", renamed={"middle": "center"}),
     "structure": Stored("imputation.constraints.fitted.Structure", "encoding texts only_if bounds sets silence"),
     "tables solution": Stored(
-        "formulations.scenario.problem.TablesSolution", "theta lower upper status n_iter solver route history weights"
+        "formulations.scenario.problem.ScenarioSolution", "theta lower upper status n_iter solver route history weights"
     ),
-    "transformed": Stored("sets.base.Transformed", "original matrix"),
-    "tree inputs": Stored("imputation.single.trees.TreeInputs", "guide knots gappy"),
-    "trees": Stored("imputation.single.trees.Trees", "inputs owners leans columns forests"),
-    "two level": Stored("imputation.single.two_level.TwoLevel", "mean between within shared"),
-    "units": Stored("preprocessing.scaler.Units", "location scale"),
+    "transformed": Stored("sets.base.TransformedSet", "original matrix"),
+    "tree inputs": Stored(
+        "imputation.single.trees.ForestFeatures", "guide knots gappy", renamed={"gappy": "often_missing"}
+    ),
+    "trees": Stored(
+        "imputation.single.trees.ForestImputer",
+        "inputs owners leans columns forests",
+        renamed={"leans": "guide_shares"},
+    ),
+    "two level": Stored(
+        "imputation.single.random_intercepts.RandomInterceptModel",
+        "mean between within shared",
+        renamed={"shared": "is_cluster_level"},
+    ),
+    "units": Stored("preprocessing.scaler.ColumnScaler", "location scale"),
     "viewer": Stored("estimators.ensemble.views.Viewer", "mixtures units rarely_missing"),
     "wasserstein": Stored("sets.balls.Wasserstein", "center radius"),
 }
@@ -124,11 +160,13 @@ ESTIMATORS = {
     "imputer": Stored(
         "estimators.imputer.RobustImputer",
         "cv_results_ _encoding _cells _experts _names _weights _is_shortcut _structure _groups",
+        renamed={"_experts": "_base_imputers", "_names": "_base_imputer_names"},
     ),
     "regressor": Stored(
         "estimators.regression.regressor.RobustRegressor",
         "coef_ intercept_ problem_ solution_ moments_ radius_ ridge_ cv_results_ target_name_ n_rows_ n_observed_ "
         "_encoding _target_units _centre moment_summary_ _limits _calibration",
+        renamed={"_centre": "_moment_estimate", "_target_units": "_target_scaler", "_limits": "_slope_constraints"},
     ),
 }
 COMMON_FIELDS = ("notes_", "n_features_in_", "effective_rows_")

@@ -18,10 +18,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from rifle_cvx._utils.threads import thread_stream
-from rifle_cvx.io.tables.cells.texts import Block, Record, Texts, total_length
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
+from rifle_cvx.io.tables.cells.texts import Record, TextBlock, Texts, total_length
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.separators import END_MARKER, csv_reader, find_separator
-from rifle_cvx.io.tables.source import Source, are_lines_clean, count_bytes
+from rifle_cvx.io.tables.source import TableSource, are_lines_clean, count_bytes
 
 # The separator is guessed from enough lines to outvote a title, but from fewer if they are very long.
 _MOST_SAMPLE_LINES = 300
@@ -51,7 +51,7 @@ class _SplitChunk(NamedTuple):
     columns: list[Texts] | None
 
 
-def find_dialect(source: Source, options: ReadOptions, remarks: Remarks) -> Dialect:
+def find_dialect(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Dialect:
     """Detect what the options leave open, but for the decimal mark, which needs the profiles of the columns."""
     encoding = options.encoding or source.find_encoding(remarks)
     sample = _first_lines(source, encoding)
@@ -68,7 +68,7 @@ def find_dialect(source: Source, options: ReadOptions, remarks: Remarks) -> Dial
     return Dialect(sep, options.decimal or ".", encoding, newline, sep_line=bool(declared))
 
 
-def _first_lines(source: Source, encoding: str) -> list[str]:
+def _first_lines(source: TableSource, encoding: str) -> list[str]:
     sample = []
     n_characters = 0
     for line in itertools.islice(source.lines(encoding), _MOST_SAMPLE_LINES):
@@ -79,7 +79,7 @@ def _first_lines(source: Source, encoding: str) -> list[str]:
     return sample
 
 
-def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: Remarks) -> None:
+def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: ReaderMessages) -> None:
     """Warn of a backslash before a quote in a cell, as R's write.table and MySQL write it. CSV doubles the quote."""
     escaped_quote = re.compile(rf'\\"[^"\r\n{re.escape(sep)}]')
     for number, line in enumerate(sample, start=1):
@@ -95,12 +95,12 @@ def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: Rem
             return
 
 
-def records(source: Source, dialect: Dialect) -> Iterator[Record]:
+def records(source: TableSource, dialect: Dialect) -> Iterator[Record]:
     """Yield the records one at a time."""
-    return cast(Iterator[Record], runs(source, dialect, width=0))
+    return cast(Iterator[Record], records_and_blocks(source, dialect, width=0))
 
 
-def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Block]:
+def records_and_blocks(source: TableSource, dialect: Dialect, width: int) -> Iterator[Record | TextBlock]:
     """Yield the records. Where a long run of lines all have `width` cells, it comes as one block."""
     chunks = _split_chunks(source, dialect, width)
     unparsed_lines: deque[str] = deque()
@@ -130,7 +130,7 @@ def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Bloc
             # The first chunk is always read record by record, since it has the header.
             if chunk.columns and n_lines_loaded:
                 n_lines_loaded += len(chunk.columns[0])
-                yield Block(chunk.columns, np.arange(line, n_lines_loaded + 1))
+                yield TextBlock(chunk.columns, np.arange(line, n_lines_loaded + 1))
                 line = n_lines_loaded + 1
                 was_blank = False
                 continue
@@ -148,7 +148,7 @@ def runs(source: Source, dialect: Dialect, width: int) -> Iterator[Record | Bloc
         raise TableError(f"{source.name}, line {line}: {error}; is a quote left open?") from None
 
 
-def _split_chunks(source: Source, dialect: Dialect, width: int) -> Iterator[_SplitChunk]:
+def _split_chunks(source: TableSource, dialect: Dialect, width: int) -> Iterator[_SplitChunk]:
     """Return the file's chunks, split by Arrow in other threads unless `width` is 0."""
 
     def split(text: str) -> _SplitChunk:

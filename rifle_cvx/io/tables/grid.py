@@ -6,14 +6,14 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 
 from rifle_cvx._utils.checks import name_list
-from rifle_cvx.io.tables.cells.texts import Block, Record, lengths
+from rifle_cvx.io.tables.cells.texts import Record, TextBlock, lengths
 from rifle_cvx.io.tables.escapes import unescaped
 from rifle_cvx.io.tables.formats.base import Cells
 from rifle_cvx.io.tables.layout.body import ClosingBlankRows, Piece, RepeatedHeaders, spans_whole_rows
 from rifle_cvx.io.tables.layout.header import count_nonblank, header_position, is_units_row, lacks_row_name
 from rifle_cvx.io.tables.layout.headerless import is_mostly_numbers, looks_like_data, names_numeric_column
 from rifle_cvx.io.tables.numbers import is_number
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import MAX_COLUMNS
 
 # A larger block takes more memory, and a smaller one more calls.
@@ -45,14 +45,14 @@ class TextGrid:
     Until `end_at` says where it ends, `blocks` holds the last records back in `tail`, since they may be a footer.
     """
 
-    def __init__(self, name: str, content: Cells, options: ReadOptions, remarks: Remarks) -> None:
+    def __init__(self, name: str, content: Cells, options: ReadOptions, remarks: ReaderMessages) -> None:
         self.name = name
         self._content = content
         self._remarks = remarks
         self.end_line: float | None = None
         self.tail: deque[Record] = deque()
         self._n_held_back = _TAIL_RECORDS + 2 * (options.footer or 0)
-        self._closing = ClosingBlankRows(content.sheet.summing if content.sheet else ())
+        self._closing = ClosingBlankRows(content.sheet.sum_lines if content.sheet else ())
         self._keeps_closing_rows = options.all_rows_are_records
         self._has_warned_of_a_record = False
 
@@ -154,24 +154,24 @@ class TextGrid:
                 )
                 return
 
-    def blocks(self, growth: int = 1) -> Iterator[Block]:
+    def blocks(self, growth: int = 1) -> Iterator[TextBlock]:
         """Yield the rows in blocks of `growth` times the usual length. Only the last may be shorter."""
         block_length = growth * block_rows(len(self.names))
-        waiting: list[Block] = []
+        waiting: list[TextBlock] = []
         n_waiting = 0
         for piece in self._uneven_blocks():
             while n_waiting + len(piece) >= block_length:
                 n_needed = block_length - n_waiting
-                yield Block.joined([*waiting, piece[:n_needed]])
+                yield TextBlock.joined([*waiting, piece[:n_needed]])
                 piece = piece[n_needed:]
                 waiting = []
                 n_waiting = 0
             waiting.append(piece)
             n_waiting += len(piece)
         if n_waiting:
-            yield Block.joined(waiting)
+            yield TextBlock.joined(waiting)
 
-    def block(self, records: Sequence[Record]) -> Block:
+    def block(self, records: Sequence[Record]) -> TextBlock:
         """Turn records into a block as wide as the header. Blank lines that are narrower are dropped."""
         width = len(self.names)
         rows = []
@@ -180,25 +180,25 @@ class TextGrid:
             if len(cells) >= width or count_nonblank(cells):
                 rows.append(cells if len(cells) == width else self._fitted(line, cells))
                 lines.append(line)
-        return Block.of(rows, lines, width)
+        return TextBlock.of(rows, lines, width)
 
-    def _uneven_blocks(self) -> Iterator[Block]:
+    def _uneven_blocks(self) -> Iterator[TextBlock]:
         """Yield the rows in blocks of any length, gathering those that come one at a time."""
         width = len(self.names)
         batch: list[Record] = []
         batch_length = max(_LEAST_BATCH_ROWS, _BATCH_CELLS // width)
         pieces = self._before_the_tail() if self.end_line is None else self._body()
         for piece in pieces:
-            if batch and (isinstance(piece, Block) or len(batch) >= batch_length):
+            if batch and (isinstance(piece, TextBlock) or len(batch) >= batch_length):
                 yield self.block(batch)
                 batch = []
-            if not isinstance(piece, Block):
+            if not isinstance(piece, TextBlock):
                 batch.append(piece)
             elif any(lengths(extra).any() for extra in piece.columns[width:]):
                 # Something stands after the closing separator, so each row must be checked.
                 yield self.block(list(piece.records()))
             else:
-                yield Block(piece.columns[:width], piece.lines)
+                yield TextBlock(piece.columns[:width], piece.lines)
         yield self.block(batch)
 
     def _body(self) -> Iterator[Piece]:
@@ -212,7 +212,7 @@ class TextGrid:
         width = len(self.names) + 1 if self.ends_in_separator else len(self.names)
         pieces = self._content.runs(width) if self._content.runs else self._content.records()
         for piece in pieces:
-            if isinstance(piece, Block):
+            if isinstance(piece, TextBlock):
                 start, stop = piece.lines.searchsorted([self.first_line, end_line]).tolist()
                 yield piece[start:stop]
                 continue
@@ -230,7 +230,7 @@ class TextGrid:
         # This is how many more rows are held than the tail needs.
         n_spare = -self._n_held_back
         for piece in pieces:
-            if isinstance(piece, Block):
+            if isinstance(piece, TextBlock):
                 length = len(piece)
             else:
                 length = 1
@@ -242,7 +242,7 @@ class TextGrid:
                 n_spare -= held_lengths.popleft()
                 yield held.popleft()
         for piece in held:
-            if not isinstance(piece, Block):
+            if not isinstance(piece, TextBlock):
                 self.tail.append(piece)
                 continue
             if n_spare > 0:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rifle_cvx.preprocessing.kinds import MONTH
+from rifle_cvx.preprocessing.column_types import MONTH_PATTERN
 
 SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#n/a", "#spill!", "#calc!"})
 # "-" is a level in a text column, as "None" is. What "." is there depends on the rest of the file.
@@ -36,7 +36,7 @@ _MEASURES = re.compile(
     r"(?i:kg|km|cm|mm|lbs?|oz|ft|in|mi|mph|kph|min|h|hrs?|yrs?|kcal|mmhg|bpm|ha|"
     r"k?wh?|k?hz|[kmgt]b|°[cf]?|(second|minute|hour|day|week|month|year|gram|pound|mile|meter|metre)s?)"
 )
-_CALENDAR = re.compile(f"(?i)[ap]m|{MONTH}")
+_CALENDAR = re.compile(f"(?i)[ap]m|{MONTH_PATTERN}")
 _TIDY = str.maketrans(
     dict.fromkeys("−–‐‑‒－", "-")
     | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")

@@ -28,7 +28,7 @@ class TableWarning(UserWarning):
 
 
 @dataclass
-class Remarks:
+class ReaderMessages:
     """The reader's messages. `notes` record its guesses, and `warnings` those that may well be wrong."""
 
     notes: list[str] = field(default_factory=list)

@@ -11,9 +11,9 @@ from rifle_cvx._utils.files import PathLike
 from rifle_cvx.io.tables.formats.base import ROW_NAMES
 from rifle_cvx.io.tables.formats.description import Variable
 from rifle_cvx.io.tables.options import MissingCodes, ReadOptions, TableWarning
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.source import TableSource
 from rifle_cvx.io.tables.table import Table
-from rifle_cvx.io.tables.typed import TypedFile
+from rifle_cvx.io.tables.typed_file import TypedFile
 
 # The names under which an index with no name is saved.
 _UNNAMED = re.compile(r"|__index_level_\d+__")
@@ -116,11 +116,11 @@ def read_table(
         all_rows_are_records=keep_empty_rows,
     )
     files = source if isinstance(source, list | tuple) else [source]
-    table = Table([Source(file) for file in files], options)
-    frame = _with_index(table.whole().drop(columns=table.ignored), table)
-    for message in table.remarks.warnings:
+    table = Table([TableSource(file) for file in files], options)
+    frame = _with_index(table.to_frame().drop(columns=table.ignored), table)
+    for message in table.messages.warnings:
         warnings.warn(message, TableWarning, stacklevel=2)
-    frame.attrs["notes"] = table.remarks.notes + table.remarks.warnings
+    frame.attrs["notes"] = table.messages.notes + table.messages.warnings
     if table.description.label or any(variable != Variable() for variable in table.description.variables.values()):
         frame.attrs["description"] = table.description.to_text()
     return frame

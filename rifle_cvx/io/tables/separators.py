@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, are_years, is_number, parse_quantity
-from rifle_cvx.io.tables.options import Remarks
+from rifle_cvx.io.tables.options import ReaderMessages
 from rifle_cvx.io.tables.source import MAX_LINE
 
 # This is fed to a reader after the last line. It turns up inside a cell only if a quote never closes.
@@ -43,7 +43,7 @@ def _with_only_spaces(line: str) -> str:
     return line.rstrip("\r\n").rstrip(" ") + "\n"
 
 
-def find_separator(name: str, sample: list[str], has_header: bool, remarks: Remarks) -> str:
+def find_separator(name: str, sample: list[str], has_header: bool, remarks: ReaderMessages) -> str:
     """Return the separator that best splits the first lines of the file called `name`."""
     scores = {sep: _count_agreeing_rows(sample, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)

@@ -17,8 +17,8 @@ from typing import IO, cast
 import numpy as np
 
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx.io.tables.options import Remarks, TableError
-from rifle_cvx.io.tables.packing import MAX_EXPANSION, DecompressedStream, packing_of, table_in_zip
+from rifle_cvx.io.tables.compression import MAX_EXPANSION, DecompressedStream, compression_of, table_in_zip
+from rifle_cvx.io.tables.options import ReaderMessages, TableError
 
 # These limits on the characters in a line and on the columns stop a damaged file before it exhausts the memory.
 MAX_LINE = 2**22
@@ -127,7 +127,7 @@ def _scan_as_utf8(stream: IO[bytes]) -> Utf8Scan:
     return scan
 
 
-class Source:
+class TableSource:
     """A path, "-" for standard input, or an open file. It can be read any number of times.
 
     `name` is for messages, `size` counts the bytes as stored, and `head` has the first bytes after decompression.
@@ -149,7 +149,7 @@ class Source:
                 if not os.path.isfile(self.path):
                     self.path = self._spool(file)
             with open(self.path, "rb") as file:
-                self._packing = packing_of(file.read(16))
+                self._packing = compression_of(file.read(16))
         except OSError as error:
             raise type(error)(f"cannot read {self.name}: {error.strerror}") from None
         self.size = os.path.getsize(self.path)
@@ -234,7 +234,7 @@ class Source:
             yield from lines
             first += len(lines)
 
-    def find_encoding(self, remarks: Remarks) -> str:
+    def find_encoding(self, remarks: ReaderMessages) -> str:
         """Detect the encoding of the text, and refuse a binary file."""
         encoding = _unicode_encoding(self.head)
         sample = self.head.decode(encoding or "latin-1", errors="ignore")
@@ -245,7 +245,7 @@ class Source:
             return self._eight_bit_encoding(encoding or "utf-8", remarks)
         return encoding
 
-    def _eight_bit_encoding(self, utf8: str, remarks: Remarks) -> str:
+    def _eight_bit_encoding(self, utf8: str, remarks: ReaderMessages) -> str:
         """Choose between `utf8`, perhaps with stray bytes, and a Western code page. Other scripts are refused."""
         self._errors = _AS_WESTERN
         # An endless first line is refused before the whole file is scanned.
@@ -273,7 +273,7 @@ class Source:
             raise TableError(f"{self.name} is not UTF-8 or Western text; name its encoding with --encoding{hint}")
         return self._western_encoding(scan, remarks)
 
-    def _western_encoding(self, scan: Utf8Scan, remarks: Remarks) -> str:
+    def _western_encoding(self, scan: Utf8Scan, remarks: ReaderMessages) -> str:
         """Choose a Western code page, with a warning if the text that it gives looks garbled."""
         encoding = "cp1252" if scan.may_be_cp1252 else "latin-1"
         message = f"{self.name} is not UTF-8 (see line {scan.first_stray_line}), and was read as {encoding}"

@@ -10,18 +10,18 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx._utils.threads import thread_stream
-from rifle_cvx.io.tables.cells.texts import Block
-from rifle_cvx.io.tables.codes import CodeSearch
-from rifle_cvx.io.tables.doubts import lost_level_warning, thousands_warning
-from rifle_cvx.io.tables.files import TablePart, TextFile
+from rifle_cvx.io.tables.ambiguities import lost_level_warning, thousands_warning
+from rifle_cvx.io.tables.cells.texts import TextBlock
+from rifle_cvx.io.tables.column_kinds import guess_kind
 from rifle_cvx.io.tables.formats.base import ROW_NAMES, Batches, Columns, joined
 from rifle_cvx.io.tables.formats.description import stacked
 from rifle_cvx.io.tables.formats.registry import read_source
-from rifle_cvx.io.tables.guesses import guess_kind
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError, find_columns, matching_columns
+from rifle_cvx.io.tables.missing_codes import CodeSearch
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError, find_columns, matching_columns
 from rifle_cvx.io.tables.profile import ColumnProfile, merged
-from rifle_cvx.io.tables.source import Source
-from rifle_cvx.io.tables.typed import BatchedFile, TypedFile
+from rifle_cvx.io.tables.source import TableSource
+from rifle_cvx.io.tables.text_file import TablePart, TextFile
+from rifle_cvx.io.tables.typed_file import BatchedFile, TypedFile
 
 File = TextFile | TypedFile
 Result = TypeVar("Result")
@@ -38,20 +38,20 @@ class Table:
     through to the output but stay out of models. `n_rows` counts the records.
     """
 
-    def __init__(self, sources: list[Source], options: ReadOptions, *, hold: bool = True) -> None:
+    def __init__(self, sources: list[TableSource], options: ReadOptions, *, hold: bool = True) -> None:
         if not sources:
             raise TableError("no file was given")
-        self.remarks = Remarks()
+        self.messages = ReaderMessages()
         self.is_held = hold
         self.files = [self._opened(source, options) for source in sources]
-        self.texts = [file for file in self.files if isinstance(file, TextFile)]
-        self.typed = [file for file in self.files if isinstance(file, TypedFile)]
-        if options.sheet is not None and not any(file.sheet for file in self.texts):
+        self.text_files = [file for file in self.files if isinstance(file, TextFile)]
+        self.typed_files = [file for file in self.files if isinstance(file, TypedFile)]
+        if options.sheet is not None and not any(file.sheet for file in self.text_files):
             raise TableError(f"--sheet applies to Excel workbooks, and {sources[0].name} is not one")
         self._scan_files(options)
-        self.description = stacked([file.description for file in self.typed])
+        self.description = stacked([file.description for file in self.typed_files])
         self.names = self._all_names()
-        self.n_rows = sum(file.n_rows for file in self.files) - sum(file.n_placeholder_rows for file in self.texts)
+        self.n_rows = sum(file.n_rows for file in self.files) - sum(file.n_placeholder_rows for file in self.text_files)
         self.ignored = find_columns(options.ignore, self.names, "--ignore")
         self.ids = find_columns(options.ids, self.names, "--id")
         self.categorical = find_columns(options.categorical, self.names, "--categorical")
@@ -60,15 +60,15 @@ class Table:
         self._note_stacking()
         self._has_searched_for_codes = False
 
-    def _opened(self, source: Source, options: ReadOptions) -> File:
+    def _opened(self, source: TableSource, options: ReadOptions) -> File:
         if source.member:
-            self.remarks.notes.append(f"Read {source.member} from {source.name}.")
-        content = read_source(source, options, self.remarks, hold=self.is_held)
+            self.messages.notes.append(f"Read {source.member} from {source.name}.")
+        content = read_source(source, options, self.messages, hold=self.is_held)
         if isinstance(content, Batches):
-            return BatchedFile(source.name, content, self.remarks)
+            return BatchedFile(source.name, content, self.messages)
         if isinstance(content, Columns):
-            return TypedFile(source.name, content, self.remarks)
-        return TextFile(source.name, content, options, self.remarks, hold=self.is_held)
+            return TypedFile(source.name, content, self.messages)
+        return TextFile(source.name, content, options, self.messages, hold=self.is_held)
 
     def _scan_files(self, options: ReadOptions) -> None:
         """Make the first pass over each file."""
@@ -78,9 +78,9 @@ class Table:
         if options.expected is not None:
             needed = {match for name in options.expected for match in matching_columns(name, names)}
         needed -= set(find_columns(options.ignore, names, "--ignore"))
-        for file in self.texts:
+        for file in self.text_files:
             file.scan(codes, needed)
-        for typed in self.typed:
+        for typed in self.typed_files:
             typed.scan(codes)
 
     def _all_names(self) -> list[str]:
@@ -105,22 +105,22 @@ class Table:
         self.profiles: dict[str, ColumnProfile] = {}
         kinds = {}
         for name in self.names:
-            profiles = [file.profiles[name] for file in self.texts if name in file.profiles]
+            profiles = [file.profiles[name] for file in self.text_files if name in file.profiles]
             if profiles:
                 self.profiles[name] = merged(profiles)
-                kinds[name] = guess_kind(name, self.profiles[name], declared.get(name), self.remarks)
-        for file in self.texts:
+                kinds[name] = guess_kind(name, self.profiles[name], declared.get(name), self.messages)
+        for file in self.text_files:
             file.set_kinds(kinds, self.categorical)
             self._warn_of_ambiguities(file, kinds)
 
         unlabelled = {name for name, kind in declared.items() if kind == "number"}
         # A column is read as levels in all of the files or in none.
-        partly_labelled = {name for file in self.typed for name in file.partly_labelled()}
+        partly_labelled = {name for file in self.typed_files for name in file.partly_labelled()}
         unlabelled |= partly_labelled - set(self.categorical)
-        for typed in self.typed:
+        for typed in self.typed_files:
             typed.set_kinds(unlabelled, self.numeric)
         chosen = {*self.numeric, *self.categorical}
-        self.carried = [name for typed in self.typed for name in typed.carried(chosen)]
+        self.carried = [name for typed in self.typed_files for name in typed.carried(chosen)]
 
     def _warn_of_ambiguities(self, file: TextFile, kinds: Mapping[str, str]) -> None:
         for name, profile in file.profiles.items():
@@ -131,7 +131,7 @@ class Table:
             else:
                 warning = thousands_warning(name, profile, file.decimal_mark(name))
             if warning:
-                self.remarks.warnings.append(warning)
+                self.messages.warnings.append(warning)
 
     def _note_stacking(self) -> None:
         """Report the columns that a file lacks, and names that differ between files only in letter case."""
@@ -139,13 +139,13 @@ class Table:
             return
         for file in self.files:
             if absent := [name for name in self.names if name not in file.names]:
-                self.remarks.notes.append(f"{file.name} lacks {name_list(absent)}, so those values are missing.")
+                self.messages.notes.append(f"{file.name} lacks {name_list(absent)}, so those values are missing.")
         spellings = defaultdict(list)
         for name in self.names:
             spellings[name.casefold()].append(name)
         for names in spellings.values():
             if len(names) > 1 and not any(set(names) <= set(file.names) for file in self.files):
-                self.remarks.warnings.append(f"{name_list(names)} differ only in letter case, and were kept apart.")
+                self.messages.warnings.append(f"{name_list(names)} differ only in letter case, and were kept apart.")
 
     def parts(self) -> Iterator[tuple[File, TablePart]]:
         """Yield blocks of records in order, each with every column of the table."""
@@ -160,7 +160,7 @@ class Table:
         names = list(self.names)
         if any(file.row_names for file in self.files):
             names.insert(0, ROW_NAMES)
-        categories = {name: dtype for file in self.typed for name, dtype in file.categories().items()}
+        categories = {name: dtype for file in self.typed_files for name, dtype in file.categories().items()}
         search = CodeSearch(skipped=[ROW_NAMES, *self.ignored, *self.ids, *self.carried])
         for file in self.files:
             absent_categories = {name: dtype for name, dtype in categories.items() if name not in file.names}
@@ -172,16 +172,16 @@ class Table:
                 yield file, part
         if not self._has_searched_for_codes:
             self._has_searched_for_codes = True
-            self.remarks.warnings += search.warnings()
+            self.messages.warnings += search.warnings()
 
     def blank_rows(self, file: File, part: TablePart) -> Mask:
-        """Return which rows of a part from `results` are not records, and only keep their place in the output."""
+        """Return which rows of a part from `map_parts` are not records, and only keep their place in the output."""
         if not isinstance(file, TextFile) or not file.n_placeholder_rows:
             return np.zeros(len(part.rows), dtype=bool)
-        records = Block(list(part.text.values()), part.rows).without_empty_rows()
+        records = TextBlock(list(part.text.values()), part.rows).without_empty_rows()
         return ~np.isin(part.rows, records.lines)
 
-    def results(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[tuple[File, TablePart, Result]]:
+    def map_parts(self, function: Callable[[pd.DataFrame], Result]) -> Iterator[tuple[File, TablePart, Result]]:
         """Yield each block of rows, blank ones included, with its file and the result of `function` on it.
 
         A streamed table works on several blocks at once. One that is held leaves the threads to `function`.
@@ -194,16 +194,18 @@ class Table:
         parts = self._parts_with_blank_rows()
         return map(apply, parts) if self.is_held else thread_stream(apply, parts)
 
-    def whole(self) -> pd.DataFrame:
+    def to_frame(self) -> pd.DataFrame:
         """Return all the records as one frame."""
         frames = [part.frame for _, part in self.parts()]
         frame = frames[0] if len(frames) == 1 else joined(frames).infer_objects()
         return _retyped(frame, dict.fromkeys(self.categorical, "category"))
 
     def for_models(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return rows from `parts` or `whole`, with exact decimals as floats and declared levels as categories."""
+        """Return rows from `parts` or `to_frame`, with exact decimals as floats and declared levels as categories."""
         decimals = [name for name, variable in self.description.variables.items() if variable.decimal]
-        levels = [name for file in self.typed for name in file.levels if name not in self.numeric] + self.categorical
+        levels = [
+            name for file in self.typed_files for name in file.levels if name not in self.numeric
+        ] + self.categorical
         frame = _retyped(frame, dict.fromkeys(decimals, "float64"))
         return _retyped(frame, dict.fromkeys(levels, "category"))
 

@@ -10,9 +10,10 @@ from typing import IO
 
 import pandas as pd
 
-from rifle_cvx._utils.blocks import Blocks, Streamed
+from rifle_cvx._utils.blocks import Blocks, StreamedBlocks
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx._utils.files import PathLike, atomic_write, check_writable
+from rifle_cvx.io.tables.compression import compressing
 from rifle_cvx.io.tables.delimited import Dialect
 from rifle_cvx.io.tables.formats.base import ROW_NAMES, Format, Output, Rows, library_errors
 from rifle_cvx.io.tables.formats.description import Description
@@ -20,7 +21,6 @@ from rifle_cvx.io.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.io.tables.formats.sas import XPT
 from rifle_cvx.io.tables.formats.text import SEPARATORS, TEXT
 from rifle_cvx.io.tables.options import TableError, TableWarning, decimal_mark, separator
-from rifle_cvx.io.tables.packing import packed
 from rifle_cvx.preprocessing.frames import Frame, as_pandas, is_frame
 
 
@@ -120,8 +120,8 @@ def write_output(output: Output, path: PathLike) -> list[str]:
             return target.write(output, output_suffix(path), stream)
         # All the rows are made first, so that errors in making them are not blamed on the library.
         lazy_frames = (block.frame for block in output.blocks)
-        frames = Streamed(lambda: lazy_frames).kept() if output.is_streamed else Blocks(list(lazy_frames))
-        output = replace(output, blocks=frames.each(Rows))
+        frames = StreamedBlocks(lambda: lazy_frames).persist() if output.is_streamed else Blocks(list(lazy_frames))
+        output = replace(output, blocks=frames.results(Rows))
         with library_errors(f"write this table as {target.name}"):
             return target.write(output, output_suffix(path), stream)
 
@@ -132,6 +132,6 @@ def destination(path: PathLike) -> Iterator[IO[bytes]]:
     if path == "-":
         sys.stdout.flush()
     with nullcontext(sys.stdout.buffer) if path == "-" else atomic_write(path) as stream:
-        with packed(stream, os.fspath(path)) as packing:
+        with compressing(stream, os.fspath(path)) as packing:
             yield packing
         stream.flush()

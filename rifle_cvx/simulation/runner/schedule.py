@@ -94,7 +94,7 @@ class _Schedule:
     def _run(self, tasks: list[Task], bar: tqdm, hold: bool = False) -> list[Run]:
         """Returns the failures that were held back from the store."""
         held = []
-        with closing(self.workers.finished(self.plan.run, [task for task in tasks if task.methods])) as finished:
+        with closing(self.workers.map_unordered(self.plan.run, [task for task in tasks if task.methods])) as finished:
             for runs in finished:
                 self.done |= {run[:3]: run for run in runs}
                 held += [run for run in runs if hold and not _is_answer(run)]
@@ -117,10 +117,10 @@ def _check_methods(plan: Plan, store: Store, workers: Workers) -> None:
     # A method that never gave an estimate has nothing to lose, and may have been mended since.
     store.forget(plan.methods.keys() - first.keys())
     tasks = [Task(*run[:2], (name,)) for name, run in first.items()]
-    for (run,) in list(workers.finished(plan.run, tasks)):
+    for (run,) in list(workers.map_unordered(plan.run, tasks)):
         if alike(run.estimates, first[run.method].estimates):
             continue
-        ((again,),) = workers.finished(plan.run, [Task(*run[:2], (run.method,))])
+        ((again,),) = workers.map_unordered(plan.run, [Task(*run[:2], (run.method,))])
         if alike(run.estimates, again.estimates):
             why = "".join(f" ({each.message})" for each in run.problems[:1] if not run.estimates)
             raise store.refusal(

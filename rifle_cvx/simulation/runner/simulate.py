@@ -11,7 +11,7 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import check_choice, check_count, check_number, check_probability, name_list
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx._utils.replication import Client, Workers
+from rifle_cvx._utils.replication import DaskClient, Workers
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx.preprocessing.frames import TableLike
 from rifle_cvx.simulation.missingness import mcar
@@ -42,7 +42,7 @@ def simulate(
     random_state: int = 0,
     store: PathLike | None = None,
     n_jobs: int | None = None,
-    client: Client | None = None,
+    client: DaskClient | None = None,
     progress: bool = True,
 ) -> Simulation:
     """Run every method on the same samples, at every combination of `n`, `rate` and the `factors`.

@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 from scipy.special import roots_hermitenorm
 
 import rifle_cvx as rc
-from rifle_cvx.estimators.declarations import standard_penalty
-from rifle_cvx.estimators.slope_limits import SlopeLimits
+from rifle_cvx.estimators.declarations import standardised_penalty
+from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.moments.em import Normal
 from rifle_cvx.preprocessing.encoding import encode_table
 from tests.helpers import correlated_table, two_classes
@@ -114,7 +114,9 @@ def test_a_pattern_gets_the_nearest_slopes_that_can_be_completed(constraints):
     limits = constraints(w / X.std(axis=0))
     cp.Problem(cp.Minimize(cp.sum_squares(w - np.array([1, -1, 0.5, 2, 1]))), limits).solve(solver="CLARABEL")
     slopes, normal = w.value.copy(), Normal(np.zeros(5), covariance)
-    score = SlopeLimits.of(standard_penalty(None, constraints, encoding)).score(slopes, normal, covariance @ slopes)
+    score = SlopeConstraints.of(standardised_penalty(None, constraints, encoding)).score(
+        slopes, normal, covariance @ slopes
+    )
     for seen, found in zip(PATTERNS[::3], score.pattern_slopes(PATTERNS[::3]), strict=True):
         apart = np.linalg.cholesky(covariance).T @ (cp.multiply(seen, w) - slopes)
         cp.Problem(cp.Minimize(cp.sum_squares(apart)), limits).solve(solver="CLARABEL")

@@ -143,7 +143,7 @@ def test_text_columns_are_one_hot_with_gaps_staying_gaps():
     np.testing.assert_allclose(model.coef_, [1, 3, 0], atol=0.05)
     assert model.predict(frame[:1]) == pytest.approx(y.mean(), abs=0.05)
     assert "dates: 'when'" in str(model.notes_) and "free text: 'id'" in str(model.notes_)
-    with pytest.warns(UserWarning, match="'colour' has new levels, treated as gaps: 'green'"):
+    with pytest.warns(UserWarning, match="'colour' has new levels, treated as missing: 'green'"):
         assert model.predict(frame[:1].assign(colour="green")) == model.predict(frame[:1])
 
 

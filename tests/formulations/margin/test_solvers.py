@@ -6,10 +6,10 @@ import pytest
 from scipy.optimize import minimize
 
 import rifle_cvx as rc
-from rifle_cvx._utils.simplex import weights_by_sorting
+from rifle_cvx._utils.simplex import worst_case_simplex_weights
 from rifle_cvx.core.numerics.bisection import weights_by_bisection
 from rifle_cvx.formulations.margin.certificate import MarginCertificate, MarginWorstCase, WorstCaseComponent
-from rifle_cvx.formulations.margin.solvers.newton import rough_answer
+from rifle_cvx.formulations.margin.solvers.newton import approximate_theta
 from tests.helpers import margin_problem
 
 SUITE = rc.solver_suite(loss="logistic")
@@ -67,7 +67,7 @@ def test_nonsense_never_lifts_the_lower_bound_past_the_optimum(options):
     assert certificate.weights and certificate.lower <= optimum.upper
 
 
-@pytest.mark.parametrize("weigh", [weights_by_sorting, weights_by_bisection])
+@pytest.mark.parametrize("weigh", [worst_case_simplex_weights, weights_by_bisection])
 @pytest.mark.parametrize("smoothing", [1e-3, 0.2, 10.0, 1e6])
 def test_simplex_weights(weigh, smoothing):
     losses = np.array([0.3, 0.5, 0.1, 0.45])
@@ -106,7 +106,7 @@ def test_hand_written_solvers_run_any_loss(loss, residual, monkeypatch):
     monkeypatch.delattr(cp.Problem, "get_problem_data")
     for solver in ("auto", "gradient"):
         assert rc.solve(problem, solver, tol=1e-6).value == pytest.approx(reference.value, rel=1e-6)
-    assert problem.objective(rough_answer(problem)) == pytest.approx(reference.value, rel=1e-3)
+    assert problem.objective(approximate_theta(problem)) == pytest.approx(reference.value, rel=1e-3)
 
 
 def test_auto_hands_an_optimum_on_a_kink_to_the_reference_and_says_so():

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import rifle_cvx as rc
 from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioCertificate, ScenarioWorstCase
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.losses.score import builtin_score_loss
 from rifle_cvx.penalties.penalty import Penalty
 
@@ -39,7 +39,7 @@ def plain_optimum(tables, y, loss, ridge):
 @pytest.mark.parametrize("name", LOSSES)
 def test_newton_and_the_reference_prove_the_plain_statements_optimum(name, ridge):
     tables, y = tables_and_target(name)
-    problem = TablesProblem(tables, y, LOSSES[name], ridge=ridge)
+    problem = ScenarioProblem(tables, y, LOSSES[name], ridge=ridge)
     newton, reference = rc.solve(problem), rc.solve(problem, "cvxpy", tol=1e-6)
     assert newton.status == reference.status == "optimal"
     assert newton.lower <= reference.upper and reference.lower <= newton.upper
@@ -50,14 +50,14 @@ def test_newton_and_the_reference_prove_the_plain_statements_optimum(name, ridge
 
 def test_the_hand_written_solver_runs_no_conic_solver(monkeypatch):
     monkeypatch.delattr(cp.Problem, "get_problem_data")
-    assert rc.solve(TablesProblem(*tables_and_target("tube"), LOSSES["tube"])).status == "optimal"
+    assert rc.solve(ScenarioProblem(*tables_and_target("tube"), LOSSES["tube"])).status == "optimal"
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_a_quantiles_verdict_is_the_same_in_any_units(unit):
     tables, y = tables_and_target("quantile")
-    usual = rc.solve(TablesProblem(tables, y, LOSSES["quantile"]))
-    problem = TablesProblem(tables * [1e-8, 1, 1e8], y * unit, LOSSES["quantile"])
+    usual = rc.solve(ScenarioProblem(tables, y, LOSSES["quantile"]))
+    problem = ScenarioProblem(tables * [1e-8, 1, 1e8], y * unit, LOSSES["quantile"])
     solution = rc.solve(problem)
     assert solution.lower <= unit * usual.upper and unit * usual.lower <= solution.upper
     assert solution.gap <= 1e-8 * solution.value
@@ -67,7 +67,7 @@ def test_a_quantiles_verdict_is_the_same_in_any_units(unit):
 def test_a_constant_in_the_loss_does_not_widen_the_tolerance():
     lifted = rc.Loss.of_score("lifted", lambda score, y: cp.exp(score) - cp.multiply(y, score) + 1e3)
     data = tables_and_target("poisson")
-    ours, theirs = (rc.verify(TablesProblem(*data, each), np.zeros(4)) for each in (lifted, LOSSES["poisson"]))
+    ours, theirs = (rc.verify(ScenarioProblem(*data, each), np.zeros(4)) for each in (lifted, LOSSES["poisson"]))
     assert ours.allowed == pytest.approx(theirs.allowed, rel=1e-6)
 
 
@@ -79,12 +79,12 @@ def test_near_duplicates_never_move_a_bound_past_the_optimum(name, apart):
     tables, y = tables_and_target(name)
     tables[..., 2] = tables[..., 0] * (1 + apart * tables[..., 2])
     unmixed = np.dstack([tables[..., :2], (tables[..., 2] - tables[..., 0]) / apart])
-    truth, problem = rc.solve(TablesProblem(unmixed, y, LOSSES[name])), TablesProblem(tables, y, LOSSES[name])
+    truth, problem = rc.solve(ScenarioProblem(unmixed, y, LOSSES[name])), ScenarioProblem(tables, y, LOSSES[name])
     solution = rc.solve(problem)
     assert truth.status == "optimal"
     assert solution.lower <= truth.upper and truth.lower <= solution.upper
     assert solution.status == "optimal" or apart < 1e-6
-    without = rc.solve(TablesProblem(tables[..., :2], y, LOSSES[name])).theta
+    without = rc.solve(ScenarioProblem(tables[..., :2], y, LOSSES[name])).theta
     assert not rc.verify(problem, np.insert(without, 2, 0.0)).ok
 
 
@@ -92,7 +92,7 @@ def test_near_duplicates_never_move_a_bound_past_the_optimum(name, apart):
 @pytest.mark.parametrize("name", ["poisson", "logistic", "huber", "quantile"])
 def test_no_offer_lifts_the_lower_bound_past_the_optimum(name, ridge):
     tables, y = tables_and_target(name, n=40)
-    problem, rng = TablesProblem(tables, y, LOSSES[name], ridge=ridge), np.random.default_rng(1)
+    problem, rng = ScenarioProblem(tables, y, LOSSES[name], ridge=ridge), np.random.default_rng(1)
     best, proved = rc.solve(problem, "cvxpy", tol=1e-6), 0
     for size in np.logspace(-7, 1, 17):
         certificate = ScenarioCertificate(problem, max(size**2, 1e-8) * rng.choice([1, 100]))
@@ -107,7 +107,7 @@ def test_no_offer_lifts_the_lower_bound_past_the_optimum(name, ridge):
 def test_the_bracket_holds_in_high_precision():
     tables, y = tables_and_target("poisson", n=20, m=1)
     tables[..., 2] = tables[..., 0] + 1e-9 * tables[..., 2]
-    problem, theta = TablesProblem(tables, 1e8 * y, LOSSES["poisson"]), np.array([1e9 / 3, 0.1, -1e9 / 3, 18.0])
+    problem, theta = ScenarioProblem(tables, 1e8 * y, LOSSES["poisson"]), np.array([1e9 / 3, 0.1, -1e9 / 3, 18.0])
     with mpmath.workdps(50):
         scores = [mpmath.fdot(row.tolist(), theta.tolist()) for row in problem.design[0]]
         exact = sum(mpmath.exp(s) - count * s for s, count in zip(scores, problem.y.tolist(), strict=True)) / 20
@@ -117,7 +117,7 @@ def test_the_bracket_holds_in_high_precision():
 
 def test_a_median_that_is_not_unique_is_proved():
     groups, y = np.eye(4)[np.arange(40) % 4], np.random.default_rng(0).normal(size=40)
-    solution = rc.solve(TablesProblem(groups[None, :, 1:], y, builtin_score_loss("quantile", 0.5)))
+    solution = rc.solve(ScenarioProblem(groups[None, :, 1:], y, builtin_score_loss("quantile", 0.5)))
     dual = linprog(-y / 40, A_eq=groups.T, b_eq=np.zeros(4), bounds=(-0.5, 0.5))
     assert solution.lower <= -dual.fun <= solution.upper and solution.status == "optimal"
 
@@ -129,18 +129,18 @@ def test_an_infimum_that_is_not_reached_is_not_called_optimal():
         ("poisson", 1.0 * (tables > 0), y * (tables[0, :, 0] > 0)),
     ]:
         with pytest.warns(rc.ConvergenceWarning):
-            assert rc.solve(TablesProblem(X, target, LOSSES[name])).lower == -np.inf
-        assert rc.solve(TablesProblem(X, target, LOSSES[name], ridge=1e-4)).status == "optimal"
+            assert rc.solve(ScenarioProblem(X, target, LOSSES[name])).lower == -np.inf
+        assert rc.solve(ScenarioProblem(X, target, LOSSES[name], ridge=1e-4)).status == "optimal"
 
 
 def test_a_solve_cut_short_says_so():
     with pytest.warns(rc.ConvergenceWarning, match="ran out"):
-        assert rc.solve(TablesProblem(*tables_and_target("gamma"), LOSSES["gamma"]), max_iter=1).status == "max_iter"
+        assert rc.solve(ScenarioProblem(*tables_and_target("gamma"), LOSSES["gamma"]), max_iter=1).status == "max_iter"
 
 
 def test_an_answer_that_breaks_a_constraint_is_infeasible():
     penalty = Penalty(3, cp.norm1, lambda w: [cp.sum(w) == 1])
-    problem = TablesProblem(*tables_and_target("poisson"), LOSSES["poisson"], penalty=penalty)
+    problem = ScenarioProblem(*tables_and_target("poisson"), LOSSES["poisson"], penalty=penalty)
     assert rc.verify(problem, rc.solve(problem, tol=1e-7)).ok
     assert rc.verify(problem, np.zeros(4)).verdict == "infeasible"
     with pytest.raises(ValueError, match="does not handle a declared penalty"):
@@ -152,7 +152,7 @@ def test_a_lasso_with_more_columns_than_rows_is_proved(name):
     rng = np.random.default_rng(0)
     tables, y = rng.normal(size=(1, 12, 16)), tables_and_target(name, n=12)[1]
     solution = rc.solve(
-        TablesProblem(tables, y, LOSSES[name], penalty=Penalty(16, lambda w: 0.05 * cp.norm1(w))), tol=1e-6
+        ScenarioProblem(tables, y, LOSSES[name], penalty=Penalty(16, lambda w: 0.05 * cp.norm1(w))), tol=1e-6
     )
     w, w0 = cp.Variable(16), cp.Variable()
     objective = cp.mean(LOSSES[name].expression(tables[0] @ w + w0, y)) + 0.05 * cp.norm1(w)
@@ -163,7 +163,7 @@ def test_a_lasso_with_more_columns_than_rows_is_proved(name):
 def test_no_slope_of_a_penalty_lifts_the_lower_bound_past_the_optimum():
     tables, y = tables_and_target("poisson", n=40, m=1)
     penalty, rng = Penalty(4, lambda w: 0.1 * cp.norm(w), lambda w: [w[1] >= 0]), np.random.default_rng(0)
-    problem = TablesProblem(tables[..., [0, 1, 2, 0]], y, LOSSES["poisson"], penalty=penalty)
+    problem = ScenarioProblem(tables[..., [0, 1, 2, 0]], y, LOSSES["poisson"], penalty=penalty)
     best = rc.solve(problem, "cvxpy", tol=1e-6)
     slope = 0.1 * best.theta[:-1] / np.linalg.norm(best.theta[:-1])
     for size in (1e-4, 1e-3, 1e-2, 1):

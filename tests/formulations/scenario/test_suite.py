@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.penalties.penalty import Penalty
 
 BUILTIN_LOSSES = ["poisson", "logistic", "gamma", "huber", "quantile:0.3"]
@@ -46,7 +46,7 @@ def test_a_solver_that_takes_no_maximum_fails_the_suite(solver):
 
 
 def test_only_a_loss_of_the_score_implies_scenarios():
-    assert isinstance(rc.solver_suite(loss="gamma")["no ridge"], TablesProblem)
+    assert isinstance(rc.solver_suite(loss="gamma")["no ridge"], ScenarioProblem)
     assert all(isinstance(problem, rc.MarginProblem) for problem in rc.solver_suite(loss="logistic").values())
 
 
@@ -95,4 +95,4 @@ def test_bad_requests_for_a_suite_are_named(options, message):
 )
 def test_bad_arguments_of_a_problem_are_named(options, error, message):
     with pytest.raises(error, match=message):
-        TablesProblem(**{"tables": TABLES, "y": Y, "loss": "poisson"} | options)
+        ScenarioProblem(**{"tables": TABLES, "y": Y, "loss": "poisson"} | options)

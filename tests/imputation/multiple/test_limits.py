@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import rifle_cvx as rc
 from rifle_cvx.estimators.glm.outcomes import likeliest_outcome
-from rifle_cvx.imputation.limits import ColumnFit, guessed_limits
+from rifle_cvx.imputation.limits import ColumnRegression, guessed_limits
 from validation.inference.limits import LIMITED
 
 
@@ -52,9 +52,9 @@ def test_a_chance_tie_in_rounded_values_is_no_limit(step):
 def test_digit_preference_is_no_pile_up():
     counts = np.where(np.arange(60, 101) % 10 == 0, 25, 2)
     values = np.repeat(np.arange(60.0, 101), counts)
-    assert ColumnFit.of(values, np.zeros((len(values), 0))).pile_up_p_value() > 0.05
+    assert ColumnRegression.of(values, np.zeros((len(values), 0))).pile_up_p_value() > 0.05
     values = values[(values % 10 != 0) | (values == 60)]
-    assert ColumnFit.of(values, np.zeros((len(values), 0))).pile_up_p_value() < 1e-6
+    assert ColumnRegression.of(values, np.zeros((len(values), 0))).pile_up_p_value() < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_digit_preference_is_no_pile_up():
 def test_the_shape_of_the_noise_is_no_ceiling(follow_up):
     for seed in range(5):
         _, table = dropout(follow_up, seed)
-        assert guessed_limits(ColumnFit.of(table["y"].to_numpy(), table[["x"]].to_numpy()))[1].value == np.inf
+        assert guessed_limits(ColumnRegression.of(table["y"].to_numpy(), table[["x"]].to_numpy()))[1].value == np.inf
 
 
 @pytest.mark.parametrize("case", LIMITED)
@@ -87,8 +87,8 @@ def test_a_real_limit_moves_with_its_column(case, factor, constant):
     _, table = dropout(LIMITED[case][0])
     y, x = table["y"].to_numpy(), table[["x"]].to_numpy()
     side = int(case in ("percentage", "top-coded"))
-    plain = guessed_limits(ColumnFit.of(y, x))[side]
-    moved = guessed_limits(ColumnFit.of(factor * y + constant, x))[side if factor > 0 else 1 - side]
+    plain = guessed_limits(ColumnRegression.of(y, x))[side]
+    moved = guessed_limits(ColumnRegression.of(factor * y + constant, x))[side if factor > 0 else 1 - side]
     assert np.isfinite(plain.value)
     assert (moved.value - constant) / factor == pytest.approx(plain.value, abs=0.01 * np.nanstd(y))
 

@@ -3,7 +3,7 @@ import pytest
 
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
-from rifle_cvx.imputation.single import blend
+from rifle_cvx.imputation.single import stacking as blend
 
 
 def fitted(truth):
@@ -19,7 +19,7 @@ def test_a_tall_table_keeps_slow_candidates_only_where_they_help(curve, monkeypa
     truth = dx.normal_design(6)(51_000)
     truth[:, 1] += curve * truth[:, 0] ** 2
     errors, slow = fitted(truth)
-    monkeypatch.setattr(blend, "_TALL_TABLE_ROWS", np.inf)
+    monkeypatch.setattr(stacking, "_TALL_TABLE_ROWS", np.inf)
     errors_with_all, all_slow = fitted(truth)
     assert all_slow and bool(slow) == bool(curve)
     assert (errors < 1.01 * errors_with_all).all()

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.imputation.single.two_level import TwoLevel
+from rifle_cvx.imputation.single.random_intercepts import RandomInterceptModel
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -107,7 +107,7 @@ def test_two_levels_are_recovered_and_levels_are_conditional_means():
     between, within = np.array([[0.6, 0.3], [0.3, 0.5]]), np.array([[0.4, -0.3], [-0.3, 0.5]])
     table = rng.multivariate_normal([0, 0], between, 2000)[codes] + rng.multivariate_normal([0, 0], within, 8000)
     table[table[:, 0] + rng.normal(size=8000) > 0.5, 1] = np.nan
-    model = TwoLevel.fit(table, codes, np.zeros(2, bool))
+    model = RandomInterceptModel.fit(table, codes, np.zeros(2, bool))
     np.testing.assert_allclose([model.between, model.within], [between, within], atol=0.05)
     apart = (table[:4] - model.mean).ravel()
     seen, joint = ~np.isnan(apart), np.kron(np.ones((4, 4)), model.between) + np.kron(np.eye(4), model.within)

@@ -84,7 +84,7 @@ def test_new_rows_may_have_fewer_levels_or_new_ones(survey):
     fewer = gappy[(gappy["grade"] != "low").to_numpy()]
     found = model.transform(fewer.assign(grade=fewer["grade"].cat.remove_unused_categories()))
     assert list(found["grade"]) == list(model.transform(fewer)["grade"]) and "low" in list(found["grade"])
-    with pytest.warns(UserWarning, match="new levels, treated as gaps: 'other'"):
+    with pytest.warns(UserWarning, match="new levels, treated as missing: 'other'"):
         found = model.transform(gappy.assign(word="other"))
     assert (found["word"] == "other").all()
     np.testing.assert_allclose(found["real"], model.transform(gappy.assign(word=None))["real"])

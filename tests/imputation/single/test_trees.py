@@ -77,7 +77,7 @@ def test_saved_trees_fill_alike(fitted, tmp_path):
 
 
 def test_forests_must_fit_their_columns(fitted):
-    grown = fitted[1]._experts[-1]
+    grown = fitted[1]._base_imputers[-1]
     with pytest.raises(ValueError, match="trees are for other columns"):
         replace(grown, columns=[2] * len(grown.columns))
 

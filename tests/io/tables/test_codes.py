@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.io.tables.codes import CodeSearch
+from rifle_cvx.io.tables.missing_codes import CodeSearch
 
 N_ROWS = 300
 COLUMNS = {

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.io.tables import delimited, grid, guesses, profile, source
+from rifle_cvx.io.tables import column_kinds as guesses
+from rifle_cvx.io.tables import delimited, grid, profile, source
 from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import texts_of
 from rifle_cvx.io.tables.numbers import parse_number

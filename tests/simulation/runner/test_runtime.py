@@ -100,7 +100,7 @@ def test_studies_on_threads_agree_and_leave_the_process_as_it_was():
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
 def test_every_backend_of_joblib_does_every_task(backend):
     with joblib.parallel_config(backend=backend):
-        assert sorted(Workers(2).finished(lambda task: -task, range(-39, 1))) == list(range(40))
+        assert sorted(Workers(2).map_unordered(lambda task: -task, range(-39, 1))) == list(range(40))
 
 
 @pytest.mark.parametrize("hide", [swallowed, replaced])

@@ -78,7 +78,7 @@ def worst_deviation(covariance: Box | Covariances | ArrayLike, v: cp.Expression)
     t = cp.Variable(name="deviation")
     if not isinstance(covariance, Box):
         finite_set = covariance if isinstance(covariance, Covariances) else Covariances(covariance)
-        return EpigraphForm(t, [cp.SOC(t, root_of(matrix).T @ v) for matrix in finite_set.matrices])
+        return EpigraphForm(t, [cp.SOC(t, covariance_factor(matrix).T @ v) for matrix in finite_set.matrices])
     G = cp.Variable(covariance.center.shape, symmetric=True, name="G")
     bordered = cp.bmat([[G, v[:, None]], [v[None, :], cp.reshape(t, (1, 1), order="C")]])
     support = cp.sum(cp.multiply(covariance.center, G) + cp.multiply(covariance.half_width, cp.abs(G)))
@@ -156,7 +156,7 @@ def distribution_free_loss(loss: ConvexLoss, mean: cp.Expression, deviation: cp.
     return EpigraphForm(alpha + gamma, constraints)
 
 
-def root_of(matrix: Array) -> Array:
+def covariance_factor(matrix: Array) -> Array:
     """Return L with LL' = matrix, and at least one column."""
     factor = positive_factor(matrix)
     return factor if factor.size else np.zeros((len(matrix), 1))

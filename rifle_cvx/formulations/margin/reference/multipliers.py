@@ -9,7 +9,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import is_psd, positive_factor
 from rifle_cvx.formulations.margin.certificate import WorstCaseComponent
 from rifle_cvx.formulations.margin.problem import MarginProblem
-from rifle_cvx.formulations.margin.reference.blocks import root_of
+from rifle_cvx.formulations.margin.reference.blocks import covariance_factor
 from rifle_cvx.formulations.margin.reference.statement import ExpectedLossTerm, MarginReference
 from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.covariances import Covariances
@@ -93,7 +93,7 @@ def _worst_in_finite_set(covariances: Covariances, term: ExpectedLossTerm) -> li
     worst = []
     for i, cone in enumerate(cones):
         position = term.place.first_covariance + i
-        root = root_of(covariances.matrices[position])
+        root = covariance_factor(covariances.matrices[position])
         image = -np.ravel(cone.dual_value[1]) / weights[i]
         # The root's columns are orthogonal, so this solves root'x = image, leaving out those that are rounding.
         squared_norms = (root**2).sum(axis=0)

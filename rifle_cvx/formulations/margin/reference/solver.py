@@ -31,7 +31,7 @@ from rifle_cvx.formulations.margin.reference.linearisation import SlopeMatcher
 from rifle_cvx.formulations.margin.reference.multipliers import TermWorstCase, multiplier_factors, term_worst_cases
 from rifle_cvx.formulations.margin.reference.statement import MarginReference, TermIndex, margin_reference
 from rifle_cvx.formulations.margin.scaling import MarginScaler
-from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
+from rifle_cvx.formulations.ridge.solvers.feasibility import find_feasible_point
 from rifle_cvx.losses.expectation import ConvexLoss, expectation_hessian
 from rifle_cvx.losses.loss import Loss
 from rifle_cvx.penalties.penalty import Penalty
@@ -59,7 +59,8 @@ class MarginReferenceSolver(Solver[MarginProblem, MarginCertificate]):
         problem = certificate.problem
         names = _conic_solver_names(problem, settings.conic_solver)
         certificate.feasible_covariances = [
-            find_anchor(group.covariance) if isinstance(group.covariance, Box) else None for group in problem.groups
+            find_feasible_point(group.covariance) if isinstance(group.covariance, Box) else None
+            for group in problem.groups
         ]
         driver = ConicDriver(certificate, settings)
         method = _ProximalNewton(certificate, driver)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.simplex import weights_by_sorting
+from rifle_cvx._utils.simplex import worst_case_simplex_weights
 from rifle_cvx.core.numerics.bisection import weights_by_bisection
 from rifle_cvx.core.solver import Settings
 from rifle_cvx.formulations.margin.certificate import MarginAnswer, MarginCertificate
@@ -62,7 +62,7 @@ class MarginGradientSolver(MarginArraySolver):
 
     def run(self, certificate: MarginCertificate, settings: Settings) -> str:
         """Iterate until the duality gap closes, and return the route."""
-        _descend(certificate, settings.max_iter, weights_by_sorting)
+        _descend(certificate, settings.max_iter, worst_case_simplex_weights)
         return "gradient"
 
 

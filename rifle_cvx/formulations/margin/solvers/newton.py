@@ -47,7 +47,7 @@ _ARMIJO_SHARE = 1e-4
 _MIN_STEP_LENGTH = 1e-12
 
 
-class Multipliers(NamedTuple):
+class MarginMultipliers(NamedTuple):
     """The multipliers of the three kinds of kink."""
 
     weights: Array  # p, on a simplex over each group's terms.
@@ -59,7 +59,7 @@ class _MultiplierRound(NamedTuple):
     """The state after one round. Later rounds overwrite `theta`."""
 
     theta: Array
-    multipliers: Multipliers
+    multipliers: MarginMultipliers
     total_steps: int
     residual: float  # η times the largest change in a multiplier: how far θ is from sitting on its kinks.
 
@@ -113,16 +113,18 @@ def _solve(certificate: MarginCertificate, standardised: StandardisedMargin, max
                 return
 
 
-def rough_answer(problem: MarginProblem, start: Array | None = None) -> Array:
+def approximate_theta(problem: MarginProblem, start: Array | None = None) -> Array:
     """Return θ to about four digits and without a certificate, for tuning.
 
     The problem should be in standardised units. A declared penalty is left out.
     """
-    return next(rough_answers(problem, [problem.ridge], start))
+    return next(approximate_ridge_path(problem, [problem.ridge], start))
 
 
-def rough_answers(problem: MarginProblem, ridges: Iterable[float], start: Array | None = None) -> Iterator[Array]:
-    """Yield `rough_answer` at each of some ridges in place of the problem's own, each warm-started from the last."""
+def approximate_ridge_path(
+    problem: MarginProblem, ridges: Iterable[float], start: Array | None = None
+) -> Iterator[Array]:
+    """Yield `approximate_theta` at each of some ridges in place of the problem's own, each warm-started from the last."""
     data = margin_arrays(problem)
     for ridge in ridges:
         if start is None or not start[:-1].any():
@@ -147,7 +149,7 @@ def _minimise_roughly(data: MarginArrays, start: Array) -> Array:
 def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iterator[_MultiplierRound]:
     """Run the method of multipliers on θ, in place, and yield the state after each round."""
     term_counts = data.group_starts[1:] - data.group_starts[:-1]
-    multipliers = Multipliers(
+    multipliers = MarginMultipliers(
         weights=(1 / term_counts).repeat(term_counts), signs=np.sign(theta[:-1]), bounds=np.zeros(len(theta) - 1)
     )
     ridge = data.ridge * float(data.penalty_scales[data.penalty_scales > 0].min()) ** 2
@@ -169,7 +171,7 @@ def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iter
         eta = max(eta * _ETA_DECAY, _MIN_ETA)
 
 
-def _with_exact_zeros(data: MarginArrays, theta: Array, multipliers: Multipliers) -> Array:
+def _with_exact_zeros(data: MarginArrays, theta: Array, multipliers: MarginMultipliers) -> Array:
     """Set to 0 each coefficient that has a kink there, and whose multiplier σ is strictly inside [−1, 1]."""
     has_kink = data.mean_half_widths.any(axis=0) | (data.l1 > 0)
     is_zero = (np.abs(multipliers.signs) < 1) & has_kink & (data.penalty_scales > 0)
@@ -199,8 +201,8 @@ def _project_onto_simplex(point: Array) -> None:
 
 @compiled
 def _augmented_lagrangian(
-    data: MarginArrays, theta: Array, center: Multipliers, eta: float
-) -> tuple[float, Multipliers, TermExpectations]:
+    data: MarginArrays, theta: Array, center: MarginMultipliers, eta: float
+) -> tuple[float, MarginMultipliers, TermExpectations]:
     """Return the smoothed objective at θ, the multipliers that attain it, and the terms' expected losses."""
     d = len(theta) - 1
     signs = np.empty(d)
@@ -223,12 +225,12 @@ def _augmented_lagrangian(
         _project_onto_simplex(weights[data.group_starts[g] : data.group_starts[g + 1]])
     for i, p in enumerate(weights):
         value += p * risks[i, F] - data.smoothing * p * p - eta * (p - center.weights[i]) ** 2 / 2
-    return value, Multipliers(weights, signs, bounds), terms
+    return value, MarginMultipliers(weights, signs, bounds), terms
 
 
 @compiled
 def _gradient_and_hessian(
-    data: MarginArrays, theta: Array, multipliers: Multipliers, terms: TermExpectations, eta: float
+    data: MarginArrays, theta: Array, multipliers: MarginMultipliers, terms: TermExpectations, eta: float
 ) -> tuple[Array, Array]:
     """Differentiate the augmented Lagrangian in θ.
 
@@ -320,8 +322,8 @@ def _newton_direction(hessian: Array, gradient: Array) -> Array:
 
 @compiled
 def _minimise(
-    data: MarginArrays, theta: Array, center: Multipliers, eta: float, squared_gradient_tol: float, max_steps: int
-) -> tuple[Multipliers, int, float]:
+    data: MarginArrays, theta: Array, center: MarginMultipliers, eta: float, squared_gradient_tol: float, max_steps: int
+) -> tuple[MarginMultipliers, int, float]:
     """Take damped Newton steps on θ, in place. Return the new multipliers, the number of steps and the residual."""
     value, multipliers, terms = _augmented_lagrangian(data, theta, center, eta)
     trial = theta.copy()
@@ -353,7 +355,7 @@ def _minimise(
 
 
 @compiled
-def _largest_change(data: MarginArrays, old: Multipliers, new: Multipliers) -> float:
+def _largest_change(data: MarginArrays, old: MarginMultipliers, new: MarginMultipliers) -> float:
     """Return the largest change in a multiplier, leaving out the signs of coefficients that have no kink at 0."""
     change = 0.0
     for i in range(len(new.weights)):

@@ -15,11 +15,11 @@ from rifle_cvx._utils.rounding import EPSILON, quadratic_forms
 from rifle_cvx.core.conic.driver import conic_solvers
 from rifle_cvx.core.conic.minorant import affine_minorant
 from rifle_cvx.core.declarations.feasible_moments import FeasibleMoments
-from rifle_cvx.formulations.ridge.solvers.feasibility import find_anchor
-from rifle_cvx.sets.balls import RoundSet
+from rifle_cvx.formulations.ridge.solvers.feasibility import find_feasible_point
+from rifle_cvx.sets.balls import NormBall
 from rifle_cvx.sets.base import MomentSet, UncertaintySet
 from rifle_cvx.sets.box import Box
-from rifle_cvx.sets.reference import StatedSet, stated
+from rifle_cvx.sets.reference import SetStatement, state_set
 
 
 class SetMember(NamedTuple):
@@ -37,9 +37,9 @@ class _SupportBound(NamedTuple):
     status: str
 
 
-def closed_form_ball(moments: UncertaintySet) -> RoundSet | None:
+def closed_form_ball(moments: UncertaintySet) -> NormBall | None:
     """Return the set if it is a ball whose worst case has a closed form, and otherwise None."""
-    return moments if isinstance(moments, RoundSet) and moments.has_psd_center else None
+    return moments if isinstance(moments, NormBall) and moments.has_psd_center else None
 
 
 class SetBounds:
@@ -56,7 +56,7 @@ class SetBounds:
         """Return an upper bound on v'Mv over the set."""
         if self._ball:
             return self._ball.upper(v, accuracy)
-        phi = v / self._statement.columns
+        phi = v / self._statement.column_scales
         bound = self._support_bound(np.outer(phi, phi) / (phi @ phi))
         return float(phi @ phi * (bound.constant + bound.trace_factor * self._largest_trace))
 
@@ -77,8 +77,8 @@ class SetBounds:
             return None
         statement = self._statement
         X = statement.matrix(repaired.point[: statement.x.size])
-        M = X / np.outer(statement.columns, statement.columns)
-        size = np.abs(v / statement.columns).sum() ** 2
+        M = X / np.outer(statement.column_scales, statement.column_scales)
+        size = np.abs(v / statement.column_scales).sum() ** 2
         if _has_declared_part(self.moments) and self._feasible.may_hide_violation(repaired.point):
             size += v @ v * M.max()
         return SetMember(M, float(4 * (repaired.violation + EPSILON) * size))
@@ -88,8 +88,8 @@ class SetBounds:
         return conic_solvers(len(self.moments.center) - 1, self._chosen_solver)[0]
 
     @cached_property
-    def _statement(self) -> StatedSet:
-        return stated(self.moments)
+    def _statement(self) -> SetStatement:
+        return state_set(self.moments)
 
     @cached_property
     def _feasible(self) -> FeasibleMoments:
@@ -98,7 +98,7 @@ class SetBounds:
     def _bound_trace(self) -> float:
         """Return an upper bound on tr X over the set, after checking that the set is neither empty nor unbounded."""
         if isinstance(self.moments, Box):
-            find_anchor(self.moments)  # It has its own error for a box with no PSD matrix.
+            find_feasible_point(self.moments)  # It has its own error for a box with no PSD matrix.
         bound = self._support_bound(np.eye(len(self.moments.center)))
         if bound.status == "infeasible":
             raise ValueError("the set of moments is empty: no positive semidefinite matrix meets its constraints")
@@ -113,10 +113,10 @@ class SetBounds:
         largest eigenvalue times tr X.
         """
         statement = self._statement
-        wanted_slope = statement.spread.T @ G.ravel()
+        wanted_slope = statement.duplication.T @ G.ravel()
         plane = affine_minorant(0.0, statement.constraints, statement.x, -wanted_slope, solver=self._solver)
         # An entry of x stands for one entry of X on the diagonal, and for two off it.
-        multiplicities = np.ravel(statement.spread.sum(axis=0))
+        multiplicities = np.ravel(statement.duplication.sum(axis=0))
         difference = statement.matrix((wanted_slope - plane.slope) / multiplicities)
         trace_factor = max(np.linalg.eigvalsh(difference)[-1], 0.0) + rounding_slack(len(G)) * np.abs(G).max()
         return _SupportBound(-plane.constant, float(trace_factor), plane.status)

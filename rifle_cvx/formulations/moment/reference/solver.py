@@ -14,8 +14,8 @@ from rifle_cvx.formulations.moment.certificate import MomentAnswer, MomentCertif
 from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.moment.reference.set_bounds import SetBounds, SetMember, closed_form_ball
 from rifle_cvx.formulations.moment.reference.statement import ball_statement, moment_dual, moment_primal, penalty_of
-from rifle_cvx.sets.balls import RoundSet
-from rifle_cvx.sets.reference import standard_columns
+from rifle_cvx.sets.balls import NormBall
+from rifle_cvx.sets.reference import standard_column_scales
 
 
 class _MomentReferenceRun:
@@ -33,7 +33,7 @@ class _MomentReferenceRun:
 
     def answers(self, statement: cp.Problem, standard_variable: cp.Variable, conic_solver: str) -> Iterator[None]:
         """Solve with the objective in standard units, and yield each time that the variables hold a new answer."""
-        loss_unit = standard_columns(self.problem.moments)[-1] ** -2
+        loss_unit = standard_column_scales(self.problem.moments)[-1] ** -2
         rescaled = cp.Problem(statement.objective * (1 / loss_unit), statement.constraints)
         return self.driver.answers(rescaled, conic_solver, self.certificate.tol / 10, [standard_variable])
 
@@ -112,8 +112,8 @@ class PenalisedBallSolver(Solver[MomentProblem, MomentCertificate]):
     def run(self, certificate: MomentCertificate, settings: Settings) -> str:
         """Solve the closed form with the penalty, and return the route."""
         run = _MomentReferenceRun(certificate, settings)
-        ball = cast(RoundSet, certificate.problem.moments)
-        statement, theta = ball_statement(certificate.problem, run.penalty, run.penalty.stretch(certificate.theta))
+        ball = cast(NormBall, certificate.problem.moments)
+        statement, theta = ball_statement(certificate.problem, run.penalty, run.penalty.weight_scale(certificate.theta))
         for _ in run.answers(statement, theta.variables()[0], "clarabel"):
             run.offer_answer(theta.value)
             worst_moments = ball.worst_moments(np.append(theta.value, -1.0))

@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.formulations.margin.reference.blocks import root_of
+from rifle_cvx.formulations.margin.reference.blocks import covariance_factor
 from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.penalties.penalty import Penalty
-from rifle_cvx.sets.balls import Ball, RoundSet
-from rifle_cvx.sets.reference import StatedSet, standard_columns, stated
+from rifle_cvx.sets.balls import Ball, NormBall
+from rifle_cvx.sets.reference import SetStatement, standard_column_scales, state_set
 from rifle_cvx.sets.support_function import support
 
 
@@ -55,13 +55,13 @@ class MomentPrimal:
 
     problem: cp.Problem
     M: cp.Expression
-    moments: StatedSet
+    moments: SetStatement
     psd: cp.Constraint
 
     def answer(self) -> Array:
         """Return θ after solving. The multiplier of the semidefinite constraint is vv', in standard units."""
         multiplier = self.psd.dual_value
-        return -weight_units(self.moments.columns) * multiplier[:-1, -1] / multiplier[-1, -1]
+        return -weight_units(self.moments.column_scales) * multiplier[:-1, -1] / multiplier[-1, -1]
 
 
 def weight_units(columns: Array) -> Array:
@@ -71,7 +71,7 @@ def weight_units(columns: Array) -> Array:
 
 def penalty_of(problem: MomentProblem) -> Penalty:
     """Return the problem's penalty and constraints, with the standard units of its weights."""
-    units = weight_units(standard_columns(problem.moments))
+    units = weight_units(standard_column_scales(problem.moments))
     return Penalty(problem.dim, problem.penalty, problem.constraints, units)
 
 
@@ -95,15 +95,15 @@ def moment_dual(problem: MomentProblem) -> MomentDual:
     MomentDual
         Its `problem` is the unsolved `cvxpy.Problem`. Read `theta` and `G` by `.value` after solving.
     """
-    moments = stated(problem.moments)
-    units = weight_units(moments.columns)
-    loss_unit = moments.columns[-1] ** -2
+    moments = state_set(problem.moments)
+    units = weight_units(moments.column_scales)
+    loss_unit = moments.column_scales[-1] ** -2
     phi = cp.Variable(problem.dim, name="phi")
     G = cp.Variable(moments.X.shape, symmetric=True, name="G")
     theta = cp.multiply(units, phi)
     v = cp.hstack([phi, -np.ones(1)])
 
-    worst_loss, dual_constraints = support(moments.x, moments.constraints, moments.spread.T @ cp.vec(G, order="C"))
+    worst_loss, dual_constraints = support(moments.x, moments.constraints, moments.duplication.T @ cp.vec(G, order="C"))
     penalty, constraints = penalty_of(problem).state(theta)
     psd = cp.bmat([[G, v[:, None]], [v[None, :], np.ones((1, 1))]]) >> 0
     objective = worst_loss + problem.ridge * units**2 / loss_unit @ cp.square(phi) + penalty / loss_unit
@@ -133,9 +133,9 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
     MomentPrimal
         Its `problem` is the unsolved `cvxpy.Problem`. After solving, read `M` by `.value`, and θ by `answer()`.
     """
-    moments = stated(problem.moments)
-    units = weight_units(moments.columns)
-    loss_unit = moments.columns[-1] ** -2
+    moments = state_set(problem.moments)
+    units = weight_units(moments.column_scales)
+    loss_unit = moments.column_scales[-1] ** -2
     t = cp.Variable((1, 1), name="t")
     dual_constraints: list[cp.Constraint] = []
     if problem.is_plain:
@@ -150,7 +150,7 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
 
     ridge = np.diag(problem.ridge * units**2 / loss_unit)
     psd = moments.X + cp.bmat([[ridge, -g[:, None] / 2], [-g[None, :] / 2, -t]]) >> 0
-    M = cp.multiply(1 / np.outer(moments.columns, moments.columns), moments.X)
+    M = cp.multiply(1 / np.outer(moments.column_scales, moments.column_scales), moments.X)
     objective = cp.Maximize(loss_unit * (t[0, 0] - conjugate))
     statement = cp.Problem(objective, [psd, *moments.constraints, *dual_constraints])
     return MomentPrimal(statement, M, moments, psd)
@@ -162,14 +162,14 @@ def ball_statement(problem: MomentProblem, declared: Penalty, stretch: float) ->
     With M₀ = LL', the worst case is ‖L'v‖² + r‖v‖² for a Frobenius ball, and (‖L'v‖ + r‖v‖)² for a Wasserstein one.
     The weights are stated in `stretch` times their standard units, and the objective is over `stretch` squared.
     """
-    ball = cast(RoundSet, problem.moments)
-    columns = standard_columns(ball)
+    ball = cast(NormBall, problem.moments)
+    columns = standard_column_scales(ball)
     units = weight_units(columns)
     phi = cp.Variable(problem.dim, name="phi")
     theta = cp.multiply(stretch * units, phi)
     v = cp.hstack([phi, -np.ones(1) / stretch])
 
-    deviation = cp.norm(root_of(ball.center * np.outer(columns, columns)).T @ v)
+    deviation = cp.norm(covariance_factor(ball.center * np.outer(columns, columns)).T @ v)
     if isinstance(ball, Ball):
         worst_loss = cp.square(deviation) + cp.square(cp.norm(cp.multiply(ball.radius**0.5 * columns, v)))
     else:

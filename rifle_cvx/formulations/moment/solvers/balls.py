@@ -21,7 +21,7 @@ from rifle_cvx.formulations.moment.certificate import MomentAnswer, MomentCertif
 from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.ridge.certificate import best_response
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
-from rifle_cvx.sets.balls import Ball, RoundSet, Wasserstein
+from rifle_cvx.sets.balls import Ball, NormBall, Wasserstein
 from rifle_cvx.sets.box import Box
 
 # Where the fit is exact, the fixed point is μ = 0. Any small μ comes close, until rounding takes over, so these shares
@@ -48,7 +48,7 @@ def ridge_regression(M: Array, ridge: float) -> Array:
 class BallSolver(Solver[MomentProblem, MomentCertificate]):
     """A Frobenius ball of radius r adds r to the ridge."""
 
-    set_class: type[RoundSet] = Ball
+    set_class: type[NormBall] = Ball
 
     def unsupported_feature(self, problem: MomentProblem) -> str | None:
         """Refuse whatever the closed form does not cover."""

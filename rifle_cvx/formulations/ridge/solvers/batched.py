@@ -12,25 +12,25 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.threads import thread_map
-from rifle_cvx.formulations.ridge.solvers.coordinate_descent import MAX_SWEEPS, descend
+from rifle_cvx.formulations.ridge.solvers.coordinate_descent import MAX_SWEEPS, coordinate_descent
 
 # The relative step at which coordinate descent stops. Predictions need fewer digits than a certificate does.
-PRECISION = 1e-7
+PREDICTION_PRECISION = 1e-7
 # A solve on k columns takes roughly 50·(k² + 100) operations. This only decides how the work is shared among threads.
 _OPERATIONS_PER_ENTRY = 50
 _OVERHEAD_ENTRIES = 100
 
 
-class Batch(NamedTuple):
+class PatternPredictions(NamedTuple):
     """The predictions, and the number of solves that did not converge.
 
     ``values[s, i, t]`` predicts target t of row i under setting s.
     """
 
     values: Array
-    unsettled: int
+    n_unconverged: int
 
 
 def predict_by_pattern(
@@ -41,8 +41,8 @@ def predict_by_pattern(
     rows: Array,
     targets: Indices,
     wanted: Mask,
-    precision: float = PRECISION,
-) -> Batch:
+    precision: float = PREDICTION_PRECISION,
+) -> PatternPredictions:
     """Predict target columns of each row from its observed values.
 
     Parameters
@@ -64,8 +64,8 @@ def predict_by_pattern(
     """
     predictions = np.zeros((len(settings), len(rows), len(targets)))
     if not wanted.any():
-        return Batch(predictions, 0)
-    patterns = Patterns.of(~np.isnan(rows))
+        return PatternPredictions(predictions, 0)
+    patterns = MissingnessPatterns.of(~np.isnan(rows))
     # One layout and type for each argument means that the kernel is compiled only once.
     covariance = np.ascontiguousarray(covariance)
     widths_per_radius = np.where(unseen, 0.0, errors)
@@ -78,7 +78,7 @@ def predict_by_pattern(
     def solve_chunk(chunk: tuple[int, int]) -> int:
         first, stop = chunk
         return _solve_patterns(
-            patterns.seen[first:stop],
+            patterns.observed[first:stop],
             patterns.starts[first : stop + 1],
             patterns.order,
             covariance,
@@ -93,10 +93,10 @@ def predict_by_pattern(
         )
 
     solves_per_pattern = len(settings) * wanted.sum() / len(rows)
-    entries = float((patterns.seen.sum(axis=1) ** 2.0 + _OVERHEAD_ENTRIES).sum())
+    entries = float((patterns.observed.sum(axis=1) ** 2.0 + _OVERHEAD_ENTRIES).sum())
     operations = _OPERATIONS_PER_ENTRY * solves_per_pattern * entries
     n_unconverged = sum(thread_map(solve_chunk, patterns.chunks(operations)))
-    return Batch(predictions, n_unconverged)
+    return PatternPredictions(predictions, n_unconverged)
 
 
 @compiled
@@ -160,7 +160,7 @@ def _solve_patterns(
                     for p in range(k):
                         theta[p] = b[p]
                     cholesky_solve_in_place(factor, k, theta)
-                elif descend(C, R, b, r, ridges, theta, precision, MAX_SWEEPS) < 0:
+                elif coordinate_descent(C, R, b, r, ridges, theta, precision, MAX_SWEEPS) < 0:
                     n_unconverged += 1
                 for row in pattern_rows:
                     prediction = 0.0

@@ -20,7 +20,7 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.compiled import cholesky_in_place, cholesky_solve_in_place, compiled
 from rifle_cvx._utils.psd import is_psd
-from rifle_cvx._utils.rounding import unit_diagonal
+from rifle_cvx._utils.rounding import unit_diagonal_scaling
 from rifle_cvx._utils.spectrum import eigen_below
 from rifle_cvx.formulations.ridge.certificate import RidgeWorstCase
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
@@ -60,7 +60,7 @@ def complete_to_psd(
     problem: RidgeProblem, fixed: Indices, theta: Array, start: RidgeWorstCase, max_steps: int
 ) -> PsdCompletion:
     """Search the entries outside the block `fixed` for a PSD C to which θ remains the best response."""
-    column_scales = unit_diagonal(problem.C.upper.diagonal())
+    column_scales = unit_diagonal_scaling(problem.C.upper.diagonal())
     lower, upper, point, block, free = _scale_matrices(problem.C.lower, problem.C.upper, start.C, column_scales, fixed)
     median_width = float(np.sort(problem.C.half_width.diagonal() * column_scales**2)[problem.dim // 2])
     null_vectors, margin = _null_vectors_and_margin(block, median_width)

@@ -33,7 +33,7 @@ _ZERO_CROSSING_SHARE = 1e-14
 def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> tuple[Array, int]:
     """Return a coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the bound has no minimum."""
     theta = np.zeros(problem.dim)
-    sweeps = descend(
+    sweeps = coordinate_descent(
         problem.C.center,
         problem.C.half_width,
         problem.b.center,
@@ -47,7 +47,9 @@ def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> t
 
 
 @compiled
-def descend(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, tol: float, max_sweeps: int) -> int:
+def coordinate_descent(
+    C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Array, tol: float, max_sweeps: int
+) -> int:
     """Minimise the box bound from `theta`, in place. Return the sweeps taken, negated if it did not converge.
 
     It has converged when a sweep moves θ by at most `tol` times its norm, with coordinates weighted by their curvature.

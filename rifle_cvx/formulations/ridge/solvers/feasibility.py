@@ -15,7 +15,7 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import eigh, is_definite, is_psd, rounding_slack
-from rifle_cvx._utils.rounding import unit_diagonal
+from rifle_cvx._utils.rounding import unit_diagonal_scaling
 from rifle_cvx._utils.simplex import project_onto_simplex
 from rifle_cvx.core.errors import InfeasibleBoxError
 from rifle_cvx.core.numerics.douglas_rachford import DouglasRachford
@@ -42,43 +42,43 @@ _MAX_SCALE = 1e12
 class BoxFeasibility(NamedTuple):
     """A PSD matrix of the box, or a PSD G that proves there is none. Both are None if it is too close to call."""
 
-    inside: Array | None
+    feasible_point: Array | None
     proof: Array | None
 
 
-def find_anchor(box: Box) -> Array | None:
+def find_feasible_point(box: Box) -> Array | None:
     """Return a PSD matrix of the box, well inside the PSD cone if it can be, or None if it is too close to call.
 
     Raise `InfeasibleBoxError` if there is provably none.
     """
-    feasibility = examine(box)
+    feasibility = decide_feasibility(box)
     if feasibility.proof is not None:
         raise InfeasibleBoxError(least_feasible_scale(box, feasibility.proof), feasibility.proof)
-    return feasibility.inside
+    return feasibility.feasible_point
 
 
 def start_from_feasible_point(certificate: RidgeCertificate) -> None:
     """Give the certificate a matrix of the box that is PSD or, in the relaxation, PSD once the ridge is added."""
     problem = certificate.problem
     if certificate.psd:
-        feasible_point = find_anchor(problem.C)
+        feasible_point = find_feasible_point(problem.C)
     else:
         ridge = np.diag(problem.ridge_weights)
-        with_ridge = find_anchor(Box(problem.C.center + ridge, problem.C.half_width))
+        with_ridge = find_feasible_point(Box(problem.C.center + ridge, problem.C.half_width))
         feasible_point = None if with_ridge is None else with_ridge - ridge
     certificate.set_feasible_point(feasible_point)
     certificate.record()
 
 
-def examine(box: Box) -> BoxFeasibility:
+def decide_feasibility(box: Box) -> BoxFeasibility:
     """Decide whether the box holds a PSD matrix. Try its centre first, and then search on a unit diagonal."""
     center = clip_with_largest_diagonal(box, box.center)
     if is_definite(center, _SUFFICIENT_CENTER_DEPTH):
         return BoxFeasibility(center, None)
-    column_scales = unit_diagonal(center.diagonal())
+    column_scales = unit_diagonal_scaling(center.diagonal())
     entry_scales = np.outer(column_scales, column_scales)
     scaled = _maximise_least_eigenvalue(scaled_box(box, entry_scales), center * entry_scales)
-    feasible_point = None if scaled.inside is None else scaled.inside / entry_scales
+    feasible_point = None if scaled.feasible_point is None else scaled.feasible_point / entry_scales
     proof = None if scaled.proof is None else scaled.proof * entry_scales
     return BoxFeasibility(feasible_point, proof)
 
@@ -140,8 +140,8 @@ def least_feasible_scale(box: Box, proof: Array) -> float:
         if deficit > _MAX_SCALE * slope:
             return math.inf
         scale = max(scale, deficit / slope) * _SCALE_OVERSHOOT
-        feasibility = examine(box.widened(scale))
-        if feasibility.inside is not None:
+        feasibility = decide_feasibility(box.widened(scale))
+        if feasibility.feasible_point is not None:
             return scale
         if feasibility.proof is None:
             return _increase_until_feasible(box, scale)
@@ -153,7 +153,7 @@ def _increase_until_feasible(box: Box, scale: float) -> float:
     relative_step = 0.001
     while scale < _MAX_SCALE:
         scale *= 1 + relative_step
-        if examine(box.widened(scale)).inside is not None:
+        if decide_feasibility(box.widened(scale)).feasible_point is not None:
             return scale
         relative_step *= 8
     return math.inf

@@ -14,7 +14,7 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import positive_factor
 from rifle_cvx.core.numerics.douglas_rachford import DouglasRachford
-from rifle_cvx.formulations.ridge.certificate import made_feasible, upper_bound
+from rifle_cvx.formulations.ridge.certificate import make_feasible, upper_bound
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.formulations.ridge.scaling import equilibrate
 from rifle_cvx.formulations.ridge.solvers.worst_case_moments import box_worst_case
@@ -43,7 +43,7 @@ class RidgeLossBounds:
 
     def offer(self, C: Array, factor: Array) -> None:
         """Raise the lower bound by C, once it is made feasible, and lower the upper bound by the multiplier."""
-        feasible = made_feasible(self._problem.C, C, self._feasible_point)
+        feasible = make_feasible(self._problem.C, C, self._feasible_point)
         if feasible is not None:
             self.lower = max(self.lower, float(self._theta @ feasible @ self._theta) + self._terms_without_C)
         upper = upper_bound(self._problem, self._theta, factor)

@@ -1,4 +1,4 @@
-"""The solvers of a `TablesProblem` that need CVXPY: its reference, and the proximal Newton method.
+"""The solvers of a `ScenarioProblem` that need CVXPY: its reference, and the proximal Newton method.
 
 The proximal Newton method follows the path of `solvers.newton`, but each step solves::
 
@@ -16,7 +16,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx.core.conic.driver import ConicDriver, solve_once
 from rifle_cvx.core.solver import Settings, Solver
 from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioCertificate, ScenarioWorstCase
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.formulations.scenario.reference.statement import scenario_statement
 from rifle_cvx.formulations.scenario.solvers.newton import ScenarioIterate, SmoothedScenarios, follow_path
 from rifle_cvx.penalties.penalty import Penalty
@@ -27,7 +27,7 @@ _BASIS_ROUNDING = 1e-13
 _STEP_TOLERANCE = 1e-10
 
 
-class ScenarioReferenceSolver(Solver[TablesProblem, ScenarioCertificate]):
+class ScenarioReferenceSolver(Solver[ScenarioProblem, ScenarioCertificate]):
     """The CVXPY statement of the whole problem, on a conic solver."""
 
     options = ("conic_solver",)
@@ -91,16 +91,16 @@ class PenalisedScenarios(SmoothedScenarios):
         return root @ u.value + np.linalg.solve(self.basis, onto_constraints)
 
 
-class ScenarioProximalNewton(Solver[TablesProblem, ScenarioCertificate]):
+class ScenarioProximalNewton(Solver[ScenarioProblem, ScenarioCertificate]):
     """The proximal Newton method, for a problem with a declared penalty."""
 
     max_iter = 1000
 
-    def unsupported_feature(self, problem: TablesProblem) -> str | None:
+    def unsupported_feature(self, problem: ScenarioProblem) -> str | None:
         """Refuse a problem with no penalty, which plain Newton steps solve faster."""
         return None if problem.penalty else "a problem with no declared penalty"
 
-    def allows_fallback(self, problem: TablesProblem) -> bool:
+    def allows_fallback(self, problem: ScenarioProblem) -> bool:
         """Let the reference go on, if a duality gap remains."""
         return True
 

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.losses.score import ScoreLoss
 from rifle_cvx.penalties.penalty import Penalty
 
@@ -41,7 +41,7 @@ class ScenarioStatement:
         return None if self.consensus is None else self.loss_unit * self.consensus.dual_value
 
 
-def scenario_statement(problem: TablesProblem) -> ScenarioStatement:
+def scenario_statement(problem: ScenarioProblem) -> ScenarioStatement:
     """State the problem in whitened coordinates φ. A row that all the scenarios share is stated once."""
     baseline = problem.baseline
     loss_unit = baseline.median_excess

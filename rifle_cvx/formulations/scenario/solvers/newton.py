@@ -1,4 +1,4 @@
-"""A path-following Newton method for a `TablesProblem`.
+"""A path-following Newton method for a `ScenarioProblem`.
 
 With L_k the mean loss of scenario k, the maximum over the m scenarios is smoothed by a logarithmic barrier::
 
@@ -16,7 +16,7 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
 from rifle_cvx.core.solver import Settings, Solver
 from rifle_cvx.formulations.scenario.certificate import ScenarioAnswer, ScenarioCertificate, ScenarioWorstCase
-from rifle_cvx.formulations.scenario.problem import TablesProblem
+from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 
 # The smoothing falls by this factor at each stage. A smaller factor means fewer stages, but more steps in each.
 _SMOOTHING_FACTOR = 0.1
@@ -66,13 +66,13 @@ class SmoothedScenarios:
     # The least decrease of the objective that a step can resolve.
     least_decrease = 0.0
 
-    def __init__(self, problem: TablesProblem) -> None:
+    def __init__(self, problem: ScenarioProblem) -> None:
         self.problem = problem
         self.baseline = problem.baseline
         self.basis = problem.basis * self.baseline.score_spread
         self.design = problem.design @ self.basis
         self.ridge_hessian = 2 * problem.ridge / self.baseline.median_excess * self.basis[:-1].T @ self.basis[:-1]
-        self.smoothed_losses = problem.losses.smoothed(np.full(len(problem.y), self.baseline.score))
+        self.smoothed_losses = problem.losses.smoothed_derivatives(np.full(len(problem.y), self.baseline.score))
 
     def theta(self, phi: Array) -> Array:
         """Return the θ that has these coordinates."""
@@ -132,12 +132,12 @@ class SmoothedScenarios:
         return rows.T @ rows + centred_gradients.T @ weight_jacobian + self.ridge_hessian, weight_jacobian
 
 
-class ScenarioNewton(Solver[TablesProblem, ScenarioCertificate]):
+class ScenarioNewton(Solver[ScenarioProblem, ScenarioCertificate]):
     """The path-following Newton method, for a problem with no declared penalty."""
 
     max_iter = 1000
 
-    def unsupported_feature(self, problem: TablesProblem) -> str | None:
+    def unsupported_feature(self, problem: ScenarioProblem) -> str | None:
         """Refuse a declared penalty, whose steps need CVXPY."""
         return "a declared penalty or constraints" if problem.penalty else None
 

@@ -19,9 +19,9 @@ from rifle_cvx.formulas.factors import Factor
 from rifle_cvx.formulas.parsed import parse_formula
 from rifle_cvx.imputation.multiple.chains import ChainRows, Chains
 from rifle_cvx.imputation.multiple.models.features import Feature, TermSource
-from rifle_cvx.preprocessing.clusters import LABELS
+from rifle_cvx.preprocessing.clusters import CLUSTER_LABELS_KIND
+from rifle_cvx.preprocessing.column_types import InputColumn
 from rifle_cvx.preprocessing.encoding import Encoding
-from rifle_cvx.preprocessing.kinds import Column
 
 _NO_RANDOM_SLOPES = "The imputation models give each cluster its own intercept, but not its own slopes."
 
@@ -48,7 +48,7 @@ _clipped_bs = patsy.stateful_transform(_ClippedSpline)
 class _FactorColumn:
     """A column that a factor reads."""
 
-    column: Column
+    column: InputColumn
     terms: Indices
 
     def series(self, rows: TermSource) -> pd.Series:
@@ -174,7 +174,7 @@ class AnalysisFormula:
     @classmethod
     def parse(cls, text: str, encoding: Encoding, pilot: Chains, scope: Mapping[str, object]) -> "AnalysisFormula":
         """Read a formula. `pilot` is one completed table, and `scope` has the names that the user's code can see."""
-        groups = next((column.name for column in encoding.columns if column.kind == LABELS), None)
+        groups = next((column.name for column in encoding.columns if column.kind == CLUSTER_LABELS_KIND), None)
         try:
             return _AnalysisFormulaReader(encoding, pilot, scope, groups).read(text)
         except patsy.PatsyError as error:
@@ -227,7 +227,7 @@ class _AnalysisFormulaReader:
         """Name the columns that hold only truth values, or 0 and 1."""
         indicators = set()
         for j, column in enumerate(self.encoding.columns):
-            numbers = self.pilot.values[self.encoding.owners == j]
+            numbers = self.pilot.values[self.encoding.term_columns == j]
             values = set(column.levels or np.unique(numbers[~np.isnan(numbers)]))
             if values and values <= {0, 1}:
                 indicators.add(column.name)
@@ -276,7 +276,7 @@ class _AnalysisFormulaReader:
     def _factor_column(self, j: int) -> _FactorColumn:
         """Return column j and its terms, if a formula may use it."""
         column = self.encoding.columns[j]
-        terms = np.flatnonzero(self.encoding.owners == j)
+        terms = np.flatnonzero(self.encoding.term_columns == j)
         if column.kind not in ("number", "levels"):
             raise ValueError(f"model uses column {column.name!r}, which holds {column.kind} and is not imputed")
         if np.isnan(self.pilot.values[terms]).all() and len(terms):

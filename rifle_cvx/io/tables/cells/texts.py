@@ -129,7 +129,7 @@ class ParsedColumn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """Some rows of text, and the line on which each starts."""
 
     columns: list[Texts]

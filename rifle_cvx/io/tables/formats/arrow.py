@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rifle_cvx._utils.checks import name_list
+from rifle_cvx.io.tables.compression import check_expansion
 from rifle_cvx.io.tables.formats import int96
 from rifle_cvx.io.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_afresh, write_filled
 from rifle_cvx.io.tables.formats.base import (
@@ -22,9 +23,8 @@ from rifle_cvx.io.tables.formats.base import (
 )
 from rifle_cvx.io.tables.formats.description import Description, Variable
 from rifle_cvx.io.tables.grid import block_rows
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.packing import check_expansion
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 from rifle_cvx.preprocessing.frames import as_pandas
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ _SUFFIXES = PARQUET_SUFFIXES + _FEATHER
 _BUFFER_BYTES = 2**16
 
 
-def _read_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read_parquet(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source.plain_path()) as file:
@@ -46,7 +46,7 @@ def _read_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Col
         return _columns(source, file.read(), codec)
 
 
-def _checked_codec(source: Source, metadata: "pq.FileMetaData", width: int) -> str:
+def _checked_codec(source: TableSource, metadata: "pq.FileMetaData", width: int) -> str:
     """The file's compression, once its size is known to be within the limits."""
     source.check_shape(metadata.num_rows, width)
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
@@ -55,7 +55,7 @@ def _checked_codec(source: Source, metadata: "pq.FileMetaData", width: int) -> s
     return {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
 
 
-def _read_large_parquet(source: Source, options: ReadOptions, remarks: Remarks) -> Columns | Batches:
+def _read_large_parquet(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns | Batches:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source.plain_path()) as file:
@@ -104,7 +104,7 @@ def _stored_range(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
     return next((each for each in ranges if len(each) == n_rows), pd.RangeIndex(n_rows))
 
 
-def _read_feather(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read_feather(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     import pyarrow.dataset
     import pyarrow.feather
 
@@ -116,7 +116,7 @@ def _read_feather(source: Source, options: ReadOptions, remarks: Remarks) -> Col
     return _columns(source, pyarrow.feather.read_table(source.plain_path(), memory_map=False))
 
 
-def _columns(source: Source, table: pa.Table, codec: str = CODEC) -> Columns:
+def _columns(source: TableSource, table: pa.Table, codec: str = CODEC) -> Columns:
     _check_names(source, table.schema)
     frame = _as_frame(table, use_threads=True)
     found = _typed(
@@ -141,7 +141,7 @@ def _as_frame(table: pa.Table, *, use_threads: bool) -> pd.DataFrame:
     return frame
 
 
-def _check_names(source: Source, schema: pa.Schema) -> None:
+def _check_names(source: TableSource, schema: pa.Schema) -> None:
     if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
         raise TableError(f"{source.name} has repeated column names: {name_list(repeated)}; rename them")
 

@@ -13,12 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rifle_cvx._utils.blocks import Blocks, Streamed
+from rifle_cvx._utils.blocks import Blocks, StreamedBlocks
 from rifle_cvx.io.tables.formats.base import Fills, Output, as_timestamps, of_one_type
 from rifle_cvx.io.tables.formats.description import Description
 from rifle_cvx.io.tables.options import TableError
 from rifle_cvx.preprocessing.frames import Frame, arrow_table
-from rifle_cvx.preprocessing.series import with_fills
+from rifle_cvx.preprocessing.series import with_imputed_values
 from rifle_cvx.preprocessing.times import NanosecondTime, nanoseconds_since_midnight
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
@@ -61,7 +61,7 @@ def _with_filled_column(table: pa.Table, name: str, values: pd.Series) -> pa.Tab
     try:
         # The cast refuses a fill that does not fit. A column of nothing but nulls has no type to fit.
         new = values.tolist() if pa.types.is_null(kind) else pa.array(values.tolist()).cast(kind).to_pylist()
-        column = with_fills(table.column(position), gaps, new, name)
+        column = with_imputed_values(table.column(position), gaps, new, name)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise TableError(f"column {name!r} is stored as {kind}, which cannot hold its fills: {error}") from None
     return table.set_column(position, field.with_type(column.type), column)
@@ -124,9 +124,9 @@ def _save(given: Iterator[pa.Table], suffix: str, stream: IO[bytes], codec: str)
     import pyarrow.parquet as pq
 
     first, second = next(given), next(given, None)
-    tables = Blocks([first]) if second is None else Streamed(lambda: chain([first, second], given)).kept()
+    tables = Blocks([first]) if second is None else StreamedBlocks(lambda: chain([first, second], given)).persist()
     schema = _common_schema(tables)
-    cast = tables.each(lambda table: table if table.schema == schema else _cast(table, schema))
+    cast = tables.results(lambda table: table if table.schema == schema else _cast(table, schema))
     # The libraries ask a stream for its position, which a pipe does not have.
     with tempfile.SpooledTemporaryFile(_HELD_BYTES, prefix="rifle-cvx-") as content:
         if suffix in PARQUET_SUFFIXES:
@@ -142,7 +142,7 @@ def _save(given: Iterator[pa.Table], suffix: str, stream: IO[bytes], codec: str)
 
 def _common_schema(tables: Blocks[pa.Table]) -> pa.Schema:
     """A column of nulls has no say in its type. One that is text in some rows and not in others becomes text."""
-    found = list(tables.each(lambda table: (table.schema, [each.null_count < len(each) for each in table.columns])))
+    found = list(tables.results(lambda table: (table.schema, [each.null_count < len(each) for each in table.columns])))
     if all(schema == found[0][0] for schema, _ in found):
         return found[0][0]
     fields = []

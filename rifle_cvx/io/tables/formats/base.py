@@ -13,12 +13,12 @@ import pandas as pd
 from rifle_cvx._utils.files import is_out_of_room
 from rifle_cvx._utils.interrupts import interrupts_unwrapped
 from rifle_cvx._utils.warning_filters import ignored_warnings
-from rifle_cvx.io.tables.cells.texts import Block, Record, Texts
+from rifle_cvx.io.tables.cells.texts import Record, TextBlock, Texts
 from rifle_cvx.io.tables.delimited import Dialect
 from rifle_cvx.io.tables.formats.description import Description
 from rifle_cvx.io.tables.layout.sheet import Sheet
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 from rifle_cvx.preprocessing.frames import Frame
 from rifle_cvx.preprocessing.series import has_long_integers
 
@@ -52,7 +52,7 @@ class Cells:
     dialect: Dialect | None = None
     sheet: Sheet | None = None
     original: Original | None = None
-    runs: Callable[[int], Iterator[Record | Block]] | None = None
+    runs: Callable[[int], Iterator[Record | TextBlock]] | None = None
 
 
 @dataclass(frozen=True)
@@ -120,13 +120,13 @@ class Format:
 
     name: str
     signature: bytes
-    read: Callable[[Source, ReadOptions, Remarks], Cells | Columns]
+    read: Callable[[TableSource, ReadOptions, ReaderMessages], Cells | Columns]
     library: str | None = None
     suffixes: tuple[str, ...] = ()
     write: Callable[[Output, str, IO[bytes]], list[str]] | None = None
     keeps_index: bool = False
     keeps_labels: bool = False
-    read_large: Callable[[Source, ReadOptions, Remarks], Columns | Batches] | None = None
+    read_large: Callable[[TableSource, ReadOptions, ReaderMessages], Columns | Batches] | None = None
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from rifle_cvx._utils.checks import name_list
-from rifle_cvx.io.tables.options import Remarks
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages
+from rifle_cvx.io.tables.source import TableSource
 
 if TYPE_CHECKING:
     import pyarrow.parquet as pq
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Unit = Literal["ns", "us"]
 
 
-def timestamp_unit(source: Source, remarks: Remarks) -> Unit:
+def timestamp_unit(source: TableSource, remarks: ReaderMessages) -> Unit:
     """Nanoseconds, unless a date lies outside 1677 to 2262, where they overflow and give another date."""
     import pyarrow.parquet as pq
 

@@ -11,7 +11,7 @@ from rifle_cvx.io.tables.formats import calendars
 from rifle_cvx.io.tables.formats.base import Columns, Fills
 from rifle_cvx.io.tables.formats.description import Code, Description, Variable
 from rifle_cvx.io.tables.options import TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.source import TableSource
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container as Metadata
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     metadata: "Metadata"
 
 
-def read(source: Source, kind: str, encoding: str | None) -> Reading:
+def read(source: TableSource, kind: str, encoding: str | None) -> Reading:
     """`kind` is pyreadstat's name for the format, such as "dta"."""
     import pyreadstat
 

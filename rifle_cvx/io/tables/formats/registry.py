@@ -6,12 +6,12 @@ import re
 from pkgutil import resolve_name
 
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx.io.tables import packing
+from rifle_cvx.io.tables import compression as packing
 from rifle_cvx.io.tables.formats import text
 from rifle_cvx.io.tables.formats.base import Batches, Cells, Columns, Format, library_errors
 from rifle_cvx.io.tables.formats.unreadable import refuse_if_known
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 # Text has no signature, and takes whatever these leave.
 _TYPED = "xlsx:XLSX xls:XLS arrow:PARQUET arrow:FEATHER stata:DTA spss:SAV spss:POR sas:XPT sas:SAS7BDAT"
@@ -26,7 +26,9 @@ _OTHER_FORMATS = {
 }
 
 
-def read_source(source: Source, options: ReadOptions, remarks: Remarks, *, hold: bool) -> Cells | Columns | Batches:
+def read_source(
+    source: TableSource, options: ReadOptions, remarks: ReaderMessages, *, hold: bool
+) -> Cells | Columns | Batches:
     found = next((each for each in FORMATS if re.match(each.signature, source.head, re.DOTALL)), None)
     if found is None:
         refuse_if_known(source, options)

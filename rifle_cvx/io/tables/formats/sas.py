@@ -11,8 +11,8 @@ import pandas as pd
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
 from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
 from rifle_cvx.io.tables.formats.description import Code
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 _RECORD = 80
 _LIMITS = readstat_output.Limits(
@@ -28,7 +28,7 @@ _LIMITS = readstat_output.Limits(
 )
 
 
-def _read_transport(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read_transport(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     content = Path(source.plain_path()).read_bytes()
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise TableError(f"{source.name} holds several SAS data sets; export the one to read on its own")
@@ -74,7 +74,7 @@ def _write_transport(output: Output, suffix: str, stream: IO[bytes]) -> list[str
     return messages
 
 
-def _read_data_set(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read_data_set(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     return readstat.read(source, "sas7bdat", options.encoding).columns
 
 

@@ -7,8 +7,8 @@ from typing import IO
 
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
 from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 # Where the header says how the rows are compressed, and which variable weights them.
 _COMPRESSION, _WEIGHT = slice(72, 76), slice(76, 80)
@@ -29,7 +29,7 @@ _LIMITS = readstat_output.Limits(
 )
 
 
-def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     reading = readstat.read(source, "sav", options.encoding)
     lost = {
         "choice of a weight variable": any(source.head[_WEIGHT]),
@@ -47,7 +47,7 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
     return replace(reading.columns, original=Original(SAV.suffixes, write, losses + conversion.messages))
 
 
-def _has_attributes(source: Source) -> bool:
+def _has_attributes(source: TableSource) -> bool:
     with source.open() as stream:
         start = stream.read(2**23)
     texts = (start[each.end() :][: int.from_bytes(each[1], "little")] for each in _ATTRIBUTES.finditer(start))
@@ -114,7 +114,7 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     return messages
 
 
-def _read_portable(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read_portable(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     remarks.notes.append(f"{source.name}: any values that a portable file declares missing are read as plain gaps.")
     return readstat.read(source, "por", None).columns
 

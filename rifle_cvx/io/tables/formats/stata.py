@@ -12,8 +12,8 @@ from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
 from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
 from rifle_cvx.io.tables.formats.description import Code
-from rifle_cvx.io.tables.options import ReadOptions, Remarks
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions
+from rifle_cvx.io.tables.source import TableSource
 
 _LONG_TEXT = 32768
 # By type code: the struct letter, and the largest size that does not mean "missing". Lower codes are text widths.
@@ -50,7 +50,7 @@ class _Layout(NamedTuple):
     map_start: int = 0
 
 
-def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Columns:
+def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
     columns, _, metadata = readstat.read(source, "dta", options.encoding)
     if leaping := [name for name, shown in metadata.original_variable_types.items() if re.match("%-?tC", shown or "")]:
         remarks.warnings.append(
@@ -85,7 +85,7 @@ def _layout(content: bytearray, release: int, width: int) -> _Layout:
 
 
 def _write_filled(
-    source: Source, release: int, names: list[str], encoding: str, fills: Fills, suffix: str, stream: IO[bytes]
+    source: TableSource, release: int, names: list[str], encoding: str, fills: Fills, suffix: str, stream: IO[bytes]
 ) -> None:
     content = bytearray(Path(source.plain_path()).read_bytes())
     layout = _layout(content, release, len(names))

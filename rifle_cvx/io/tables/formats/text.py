@@ -15,20 +15,20 @@ from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx._utils.threads import thread_stream
 from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import Texts, as_mask, characters_in, lengths, replaced, texts_of
-from rifle_cvx.io.tables.delimited import Dialect, find_dialect, records, runs
+from rifle_cvx.io.tables.delimited import Dialect, find_dialect, records, records_and_blocks
 from rifle_cvx.io.tables.escapes import escaped, is_formula
 from rifle_cvx.io.tables.formats.base import Cells, Format, Output, Rows, plain_values
 from rifle_cvx.io.tables.numbers import number_text
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
 _CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 250_000, 500
 
 
-def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
+def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
     dialect = find_dialect(source, options, remarks)
-    return Cells(partial(records, source, dialect), dialect, runs=partial(runs, source, dialect))
+    return Cells(partial(records, source, dialect), dialect, runs=partial(records_and_blocks, source, dialect))
 
 
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:

@@ -2,9 +2,9 @@
 
 import re
 
+from rifle_cvx.io.tables.compression import compression_of
 from rifle_cvx.io.tables.options import ReadOptions, TableError
-from rifle_cvx.io.tables.packing import packing_of
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.source import TableSource
 
 _START = rb"(\xef\xbb\xbf)?\s*"
 _ARCHIVES = {
@@ -34,8 +34,8 @@ _OTHERS = {
 _WITH_PREAMBLE = {rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file"}
 
 
-def refuse_if_known(source: Source, options: ReadOptions) -> None:
-    if packing_of(source.head):
+def refuse_if_known(source: TableSource, options: ReadOptions) -> None:
+    if compression_of(source.head):
         raise TableError(f"{source.name} is compressed twice; unpack it first")
     others = _OTHERS if options.skip else _OTHERS | _WITH_PREAMBLE
     for kinds, advice in ((_ARCHIVES, "unpack it first"), (others, "save its table as CSV")):

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from rifle_cvx.io.tables.formats.base import Cells, Format
 from rifle_cvx.io.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, decoded_number
-from rifle_cvx.io.tables.layout.sheet import Rows, Sheet, chosen_sheet, rectangle
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rectangle
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 
-def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
+def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
     import xlrd
 
     content = Path(source.plain_path()).read_bytes()
@@ -38,7 +38,7 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
             return xlrd.error_text_from_code[value]
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
 
-    def rows_of(name: str) -> Rows:
+    def rows_of(name: str) -> SheetRows:
         return ([stored(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
 
     visible = [each.name for each in book.sheets() if not each.visibility]

@@ -13,13 +13,13 @@ from xml.parsers import expat
 
 import pandas as pd
 
+from rifle_cvx.io.tables.compression import check_expansion, zip_members
 from rifle_cvx.io.tables.escapes import escaped
 from rifle_cvx.io.tables.formats import excel_cells, xlsx_xml
 from rifle_cvx.io.tables.formats.base import Cells, Format, Original, Output, plain_values
-from rifle_cvx.io.tables.layout.sheet import Rows, Sheet, chosen_sheet, rectangle
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
-from rifle_cvx.io.tables.packing import check_expansion, zip_members
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rectangle
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
+from rifle_cvx.io.tables.source import TableSource
 
 _LIMITS = {"rows": 1_048_575, "columns": 16_384, "characters in a cell": 32_767}
 _TIMES = datetime.date | datetime.time | datetime.timedelta
@@ -31,7 +31,7 @@ _OTHER_DOCUMENTS = {
 }
 
 
-def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
+def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
     from rifle_cvx.io.tables.formats.xlsx_reader import cell_value, open_workbook
 
     members = zip_members(source.plain_path(), source.name)
@@ -48,7 +48,7 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
         zipfile.ZipFile(stream) as archive,
     ):
 
-        def as_typed(name: str) -> Rows:
+        def as_typed(name: str) -> SheetRows:
             return (tuple(map(cell_value, row)) for row in typed[name].iter_rows())
 
         names = [each.title for each in values.worksheets]
@@ -70,7 +70,7 @@ def _read(source: Source, options: ReadOptions, remarks: Remarks) -> Cells:
     return Cells(sheet.records, sheet=sheet, original=original)
 
 
-def _refuse_strict(source: Source) -> None:
+def _refuse_strict(source: TableSource) -> None:
     with zipfile.ZipFile(source.plain_path()) as archive:
         is_strict = _STRICT_NAMESPACE in archive.read("xl/workbook.xml")
     if is_strict:

@@ -14,9 +14,9 @@ from xml.sax.saxutils import escape
 
 from rifle_cvx.io.tables.formats.base import Fills
 from rifle_cvx.io.tables.formats.excel_cells import encoded_text
-from rifle_cvx.io.tables.layout.sheet import Place, Span
+from rifle_cvx.io.tables.layout.sheet import CellPosition, CellRange
 from rifle_cvx.io.tables.options import TableError
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.source import TableSource
 
 
 def _element(tag: bytes) -> re.Pattern[bytes]:
@@ -56,23 +56,23 @@ def _numbered(pattern: re.Pattern[bytes], xml: bytes) -> Iterator[tuple[int, re.
         yield position, element
 
 
-def _cells(xml: bytes) -> Iterator[tuple[Place, re.Match[bytes]]]:
+def _cells(xml: bytes) -> Iterator[tuple[CellPosition, re.Match[bytes]]]:
     for i, row in _numbered(_ROW, xml):
         for j, cell in _numbered(_CELL, row["inner"] or b""):
             yield (i, j), cell
 
 
-def _span(reference: bytes) -> Span:
+def _span(reference: bytes) -> CellRange:
     corners = reference.replace(b"$", b"").split(b":")
     first, last = (int(re.sub(rb"\D", b"", corner)) for corner in (corners[0], corners[-1]))
     return slice(first - 1, last), slice(_column(corners[0]), _column(corners[-1]) + 1)
 
 
-def merges(xml: bytes) -> list[Span]:
+def merges(xml: bytes) -> list[CellRange]:
     return [_span(_attribute(each, b"ref")) for each in _MERGE.finditer(xml)] if b"mergeCell" in xml else []
 
 
-def formulas(xml: bytes) -> tuple[set[Place], set[Place], set[int]]:
+def formulas(xml: bytes) -> tuple[set[CellPosition], set[CellPosition], set[int]]:
     """The cells that formulas give, those with no computed value, and the lines that sum their own column."""
     found, uncomputed, summing, arrays = set(), set(), set(), []
     for (i, j), cell in _cells(xml) if _FORMULA.search(xml) else ():
@@ -91,7 +91,7 @@ def formulas(xml: bytes) -> tuple[set[Place], set[Place], set[int]]:
 
 
 def write_filled(
-    source: Source, part: str, epoch: datetime.datetime, fills: Fills, suffix: str, stream: IO[bytes]
+    source: TableSource, part: str, epoch: datetime.datetime, fills: Fills, suffix: str, stream: IO[bytes]
 ) -> None:
     with zipfile.ZipFile(source.plain_path()) as old, zipfile.ZipFile(stream, "w") as new:
         for member in old.infolist():
@@ -142,7 +142,7 @@ def _filled_sheet(xml: bytes, fills: Fills, epoch: datetime.datetime) -> bytes:
     return xml[: data.start("inner")] + b"".join(rows[i] for i in sorted(rows)) + xml[data.end("inner") :]
 
 
-def _cell(place: Place, value: object, style: str, tag: str, epoch: datetime.datetime) -> str:
+def _cell(place: CellPosition, value: object, style: str, tag: str, epoch: datetime.datetime) -> str:
     from openpyxl.utils import get_column_letter
     from openpyxl.utils.datetime import to_excel
 

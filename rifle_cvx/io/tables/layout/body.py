@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterable, Iterator
 
 import pyarrow.compute as pc
 
-from rifle_cvx.io.tables.cells.texts import Block, Record, as_mask
+from rifle_cvx.io.tables.cells.texts import Record, TextBlock, as_mask
 from rifle_cvx.io.tables.layout.header import Row
-from rifle_cvx.io.tables.options import Remarks
+from rifle_cvx.io.tables.options import ReaderMessages
 
 # Text comes one record at a time, or in blocks where its lines are regular.
-Piece = Record | Block
+Piece = Record | TextBlock
 
 
 class ClosingBlankRows:
@@ -48,7 +48,7 @@ class ClosingBlankRows:
 
     def _split_after_last_value(self, piece: Piece) -> tuple[Piece | None, Piece | None]:
         """Return the rows up to the last that has a value, and the blank rows after it. None stands for no rows."""
-        if not isinstance(piece, Block):
+        if not isinstance(piece, TextBlock):
             line, cells = piece
             if line in self._formula_lines or any(map(str.strip, cells)):
                 return piece, None
@@ -65,7 +65,7 @@ class ClosingBlankRows:
 
 
 def _first_line(piece: Piece) -> int:
-    if isinstance(piece, Block):
+    if isinstance(piece, TextBlock):
         return int(piece.lines[0])
     line, _ = piece
     return line
@@ -73,7 +73,7 @@ def _first_line(piece: Piece) -> int:
 
 def _count_rows(piece: Piece) -> int:
     """Count a piece's rows. A line without even a separator is not one."""
-    if isinstance(piece, Block):
+    if isinstance(piece, TextBlock):
         return len(piece)
     _, cells = piece
     return 1 if cells else 0
@@ -85,7 +85,7 @@ class RepeatedHeaders:
     Such a row is surely no record if the header names a numeric column. Otherwise it is kept, with a warning.
     """
 
-    def __init__(self, file: str, header: Row, remarks: Remarks, *, is_sure: bool) -> None:
+    def __init__(self, file: str, header: Row, remarks: ReaderMessages, *, is_sure: bool) -> None:
         self._file = file
         self._header = header
         self._remarks = remarks
@@ -96,7 +96,7 @@ class RepeatedHeaders:
     def removed_from(self, pieces: Iterable[Piece]) -> Iterator[Piece]:
         """Yield the pieces without the repeats. In a block, one column is searched for candidates."""
         for piece in pieces:
-            if not isinstance(piece, Block):
+            if not isinstance(piece, TextBlock):
                 if not self._is_skipped(piece):
                     yield piece
                 continue

@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from rifle_cvx.io.tables.cells.texts import Record
 from rifle_cvx.io.tables.layout.header import count_nonblank
 from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, is_number, parse_number, parse_quantity
-from rifle_cvx.io.tables.options import Remarks
+from rifle_cvx.io.tables.options import ReaderMessages
 from rifle_cvx.io.tables.profile import ColumnProfile
 
 # Below this many rows, a value that equals its column's sum is taken to be no coincidence.
@@ -77,7 +77,7 @@ def with_blanks_above(tail: Sequence[Record], start: int) -> int:
     return start
 
 
-def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], remarks: Remarks) -> bool:
+def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], remarks: ReaderMessages) -> bool:
     """Return whether a row is surely totals or means of the columns above it. A doubtful row gets a warning."""
     line, cells = row
     observed = [
@@ -118,7 +118,7 @@ def _is_in_range(cell: str, profile: ColumnProfile) -> bool:
     return any(profile.low <= value <= profile.high for value in _values(cell))
 
 
-def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], remarks: Remarks) -> None:
+def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], remarks: ReaderMessages) -> None:
     """Warn of subtotals, or of a total above the other rows, which is then half of its column's sum."""
     words = sorted(word for profile in profiles for word in profile.words)
     has_half = any(

@@ -11,14 +11,14 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Indices, name_list
 from rifle_cvx.io.tables.cells.texts import Record
 from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS, is_number
-from rifle_cvx.io.tables.options import Remarks, TableError, matching_columns
-from rifle_cvx.io.tables.source import Source
+from rifle_cvx.io.tables.options import ReaderMessages, TableError, matching_columns
+from rifle_cvx.io.tables.source import TableSource
 
 # A cell's row and column, each from 0.
-Place = tuple[int, int]
+CellPosition = tuple[int, int]
 # The rows and columns of a block of cells.
-Span = tuple[slice, slice]
-Rows = Iterable[Sequence[object]]
+CellRange = tuple[slice, slice]
+SheetRows = Iterable[Sequence[object]]
 
 # A row's cells that have a value, as text, by column.
 _SparseRow = dict[int, str]
@@ -42,22 +42,22 @@ class Sheet:
     """The cells of a sheet.
 
     `values` are as stored. `merges` are the merged cells, whose value is copied down their first column. `formulas`
-    are the cells with a formula, and `uncomputed` those of them with no value. `summing` has the lines, from 1, whose
+    are the cells with a formula, and `uncomputed` those of them with no value. `sum_lines` has the lines, from 1, whose
     formulas add up the column above them.
     """
 
     values: np.ndarray
-    merges: list[Span]
-    formulas: set[Place] = field(default_factory=set)
-    uncomputed: set[Place] = field(default_factory=set)
-    summing: set[int] = field(default_factory=set)
+    merges: list[CellRange]
+    formulas: set[CellPosition] = field(default_factory=set)
+    uncomputed: set[CellPosition] = field(default_factory=set)
+    sum_lines: set[int] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.merges = [merge for merge in self.merges if self.values[merge].size]
         for merge in self.merges:
             self.values[merge][:, 0] = self.values[merge][0, 0]
 
-    def spread_merges(self, file: str, first_line: int, remarks: Remarks) -> None:
+    def spread_merges(self, file: str, first_line: int, remarks: ReaderMessages) -> None:
         """Copy merged values across too, below the header, but for a banner as wide as the sheet."""
         merges = [self.values[rows, columns] for rows, columns in self.merges if rows.start + 1 >= first_line]
         for cells in merges:
@@ -82,7 +82,7 @@ class Sheet:
         ]
         return bool(cells) and all(isinstance(cell, str) for cell in cells)
 
-    def unfillable(self) -> np.ndarray:
+    def protected_cells(self) -> np.ndarray:
         """Return a mask of the cells that cannot take an imputed value: formulas, and those under a merged cell."""
         mask = np.zeros(self.values.shape, dtype=bool)
         for rows, columns in self.merges:
@@ -100,7 +100,7 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def rectangle(source: Source, rows: Rows, also: Iterable[Place] = ()) -> np.ndarray:
+def rectangle(source: TableSource, rows: SheetRows, also: Iterable[CellPosition] = ()) -> np.ndarray:
     """Return the cells up to the last row and column that hold a value, or one of the places in `also`."""
     places = list(also)
     height = max((i + 1 for i, _ in places), default=0)
@@ -128,8 +128,8 @@ def chosen_sheet(
     names: Sequence[str],
     visible: Sequence[str],
     wanted: str | int | None,
-    rows_of: Callable[[str], Rows],
-    remarks: Remarks,
+    rows_of: Callable[[str], SheetRows],
+    remarks: ReaderMessages,
 ) -> str:
     """Return the sheet that was asked for, or else the first visible one that is not a page of notes."""
     if wanted is not None:
@@ -165,7 +165,7 @@ def _requested_sheet(file: str, names: Sequence[str], wanted: str | int) -> str:
     raise TableError(f"{file} has no sheet {wanted!r}; its sheets are {name_list(names)}")
 
 
-def _sample(rows: Rows) -> list[_SparseRow]:
+def _sample(rows: SheetRows) -> list[_SparseRow]:
     """Return those of a sheet's first rows that have a value."""
     texts = (
         {j: cell_text(value) for j, value in enumerate(row) if value not in (None, "")}

@@ -9,20 +9,20 @@ import numpy as np
 
 from rifle_cvx._utils.blocks import Blocks, sampled_weights
 from rifle_cvx._utils.checks import Array, Mask, check_count
-from rifle_cvx._utils.cross_validation import candidates
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.cross_validation import candidate_values
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx._utils.psd import plus_diagonal
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx._utils.threads import thread_map
-from rifle_cvx._utils.weights import Weights, among, as_rows
-from rifle_cvx.imputation.single.experts import Expert, conditional_means
-from rifle_cvx.moments.conditional import GappyRows, step_work
-from rifle_cvx.moments.em import PRIOR_ROWS, Effort, Normal, fit_normal
+from rifle_cvx._utils.weights import Weights, scale_to_effective_size, weights_of_rows
+from rifle_cvx.imputation.single.base_imputer import BaseImputer, conditional_means
+from rifle_cvx.moments.conditional import IncompleteRows, e_step_work
+from rifle_cvx.moments.em import PRIOR_ROWS, EMStoppingRule, Normal, fit_normal
 from rifle_cvx.moments.estimate import moments_of
 from rifle_cvx.moments.mixture import Mixture, fit_mixture
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.moments.scores import invertible
-from rifle_cvx.moments.standardised_estimate import Centre, affordable_methods
+from rifle_cvx.moments.scores import well_conditioned
+from rifle_cvx.moments.standardised_estimate import MomentEstimate, affordable_methods
 
 # What "auto" tries: no shrinkage, and a moderate amount. The stack's weights interpolate between them.
 _AUTO_RADII = (0.0, 0.25)
@@ -51,10 +51,10 @@ _TARGET_RIDGE = 0.002
 _MAX_MIXTURE_WORK = 2.5e9
 _MAX_ROBUST_WORK = 3e8
 # Imputed values need less precise moments than inference does.
-_EM_STOPPING_RULE = Effort(tol=1e-3, stall=2e-2, max_steps=200)
+_EM_STOPPING_RULE = EMStoppingRule(tol=1e-3, stall=2e-2, max_steps=200)
 
 
-class Recipe(NamedTuple):
+class ImputerCandidate(NamedTuple):
     """A candidate base imputer, before it is fitted.
 
     `moments` names the moment estimator, and `prior` is EM's number of pseudo-rows. `sizes` is the number of
@@ -86,7 +86,7 @@ class Recipe(NamedTuple):
         return f"{model}, radius {self.radius:g}, ridge {self.ridge:g}"
 
 
-def recipes_for(
+def imputer_candidates(
     table: Array,
     moments: str,
     radius: float | str,
@@ -94,14 +94,14 @@ def recipes_for(
     components: int | str,
     n_mixtures: int,
     notes: list[str],
-) -> list[Recipe]:
+) -> list[ImputerCandidate]:
     """List the candidates, the default one first. What is tried depends on the table's size, never on the clock."""
-    radii = candidates("radius", radius, _AUTO_RADII)
-    ridges = candidates("ridge", ridge, _AUTO_RIDGES)
+    radii = candidate_values("radius", radius, _AUTO_RADII)
+    ridges = candidate_values("ridge", ridge, _AUTO_RIDGES)
     if components != "auto" and check_count("components", components) > 1:
         if moments == "pairwise":
             raise ValueError("mixtures are fitted by EM, so components above 1 cannot have moments='pairwise'")
-        return [Recipe("em", radii[0], ridges[0], (int(components),) * n_mixtures)]
+        return [ImputerCandidate("em", radii[0], ridges[0], (int(components),) * n_mixtures)]
 
     n, d = table.shape
     observed = ~np.isnan(table[:: 1 + n // _MAX_MIXTURE_ROWS])
@@ -110,20 +110,20 @@ def recipes_for(
         radii = radii[:1]
         notes.append("Only radius 0 was tried: a solve for each missing value is too costly on a table this wide.")
     methods = affordable_methods(moments, table, 1, notes)
-    grid = list(itertools.starmap(Recipe, itertools.product(methods, radii, ridges)))
+    grid = list(itertools.starmap(ImputerCandidate, itertools.product(methods, radii, ridges)))
     if ridge == "auto":
         grid = _with_suitable_ridges(grid, radius_is_auto=radius == "auto")
 
     if radius == "auto" and "em" in methods:
         if ridge == "auto" and n >= _MIN_ROWS_PER_COLUMN_FOR_WEAK_PRIOR * d:
-            grid.append(Recipe("em", 0.0, 0.0, prior=_WEAK_PRIOR_ROWS))
+            grid.append(ImputerCandidate("em", 0.0, 0.0, prior=_WEAK_PRIOR_ROWS))
         sizes = _affordable_mixture_sizes(n_mixtures, n, observed) if components == "auto" else ()
         if sizes:
-            grid.append(Recipe("em", 0.0, ridges[0], sizes))
+            grid.append(ImputerCandidate("em", 0.0, ridges[0], sizes))
     return grid
 
 
-def _with_suitable_ridges(grid: list[Recipe], *, radius_is_auto: bool) -> list[Recipe]:
+def _with_suitable_ridges(grid: list[ImputerCandidate], *, radius_is_auto: bool) -> list[ImputerCandidate]:
     """Drop the candidates that shrink too little or too much, and give each box a small ridge."""
     kept = []
     for candidate in grid:
@@ -142,12 +142,12 @@ def _affordable_mixture_sizes(n_mixtures: int, n_rows: int, observed: Mask) -> t
     """Return the numbers of components for up to `n_mixtures` mixtures, as far as the rows and the time allow."""
     wanted = itertools.islice(itertools.cycle(_MIXTURE_SIZES), n_mixtures)
     sizes = [size for size in wanted if size * _MIN_ROWS_PER_COMPONENT <= n_rows]
-    is_affordable = np.cumsum(sizes) * step_work(Patterns.of(observed)) <= _MAX_MIXTURE_WORK
+    is_affordable = np.cumsum(sizes) * e_step_work(MissingnessPatterns.of(observed)) <= _MAX_MIXTURE_WORK
     return tuple(sizes[: is_affordable.sum()])
 
 
 @dataclass
-class Panel:
+class CandidateFitter:
     """Fits candidates to one standardised table, and keeps the estimates that they share.
 
     EM continues from the fits of `warm_start`, which saw most of the same values. If the table is a sample,
@@ -157,7 +157,7 @@ class Panel:
 
     table: Array
     seed: int
-    warm_start: "Panel | None" = None
+    warm_start: "CandidateFitter | None" = None
     all_rows: Blocks | None = None
     row_weights: Weights = None
     normals: dict[float, Normal] = field(default_factory=dict)
@@ -168,17 +168,17 @@ class Panel:
         """The moments by pairwise deletion."""
         return moments_of(self.all_rows or self.table, (), "pairwise", weights=self.row_weights)
 
-    def expert(self, candidate: Recipe) -> Expert:
+    def fit(self, candidate: ImputerCandidate) -> BaseImputer:
         """Fit one candidate."""
         if candidate.is_mixture:
             mixtures = self._fit_mixtures(candidate.sizes)
             errors = [self._component_errors(mixture) for mixture in mixtures] if candidate.radius else []
         else:
             is_em = candidate.moments == "em"
-            estimate = self._normal(candidate.prior) if is_em else Centre.of(self.pairwise).repaired()
+            estimate = self._normal(candidate.prior) if is_em else MomentEstimate.of(self.pairwise).repaired()
             mixtures = [Mixture(np.ones(1), estimate.mean[None], estimate.covariance[None])]
             errors = [self.pairwise.second_se[None]] if candidate.radius else []
-        return Expert(
+        return BaseImputer(
             candidate.moments, candidate.radius, candidate.ridge, tuple(mixtures), tuple(errors), self.pairwise.unseen
         )
 
@@ -189,16 +189,16 @@ class Panel:
             if start is None and prior != PRIOR_ROWS:
                 start = self._normal(PRIOR_ROWS)
             rows = self.all_rows or self.table
-            weights = as_rows(self.row_weights)
+            weights = scale_to_effective_size(self.row_weights)
             self.normals[prior] = fit_normal(rows, _EM_STOPPING_RULE, prior=prior, start=start, weights=weights)
         return self.normals[prior]
 
     @cached_property
-    def _mixture_rows(self) -> GappyRows:
+    def _mixture_rows(self) -> IncompleteRows:
         rng = private_stream(self.seed, "mixture rows")
         rows = np.sort(rng.permutation(len(self.table))[:_MAX_MIXTURE_ROWS])
-        weights = among(sampled_weights(self.row_weights, len(self.table)), rows)
-        return GappyRows(self.table[rows], as_rows(weights))
+        weights = weights_of_rows(sampled_weights(self.row_weights, len(self.table)), rows)
+        return IncompleteRows(self.table[rows], scale_to_effective_size(weights))
 
     def _fit_mixtures(self, sizes: tuple[int, ...]) -> list[Mixture]:
         """Fit a mixture of each size, with the covariances shrunk towards a narrower copy of the overall one."""
@@ -209,7 +209,7 @@ class Panel:
         if starts is None:
             starts = self._random_starts(sizes, overall)
             iterations = _COLD_ITERATIONS
-        target = plus_diagonal(_TARGET_COVARIANCE_SHARE * invertible(overall.covariance), _TARGET_RIDGE)
+        target = plus_diagonal(_TARGET_COVARIANCE_SHARE * well_conditioned(overall.covariance), _TARGET_RIDGE)
         # A larger covariance needs more rows, and so gets more pseudo-rows.
         prior = len(overall.mean) / 2 + 2
         self._mixtures[sizes] = thread_map(lambda start: fit_mixture(start, rows, iterations, target, prior), starts)
@@ -231,7 +231,7 @@ class Panel:
     def _component_errors(self, mixture: Mixture) -> Array:
         """Return the normal-theory errors √((ΣᵢᵢΣⱼⱼ + Σᵢⱼ²)/nᵢⱼ), where nᵢⱼ counts rows by their responsibilities."""
         rows = self._mixture_rows
-        observed = rows.seen.astype(np.float64)
+        observed = rows.observed.astype(np.float64)
         responsibilities = mixture.posterior(rows).responsibilities.T
         if rows.weights is not None:
             responsibilities = responsibilities * rows.weights

@@ -8,22 +8,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rifle_cvx._utils.blocks import Streamed
+from rifle_cvx._utils.blocks import StreamedBlocks
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx.io.tables.cells.texts import replaced
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.files import TablePart, TextFile
 from rifle_cvx.io.tables.formats.base import Fills, Original, Output, Rows, library_errors
 from rifle_cvx.io.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.io.tables.formats.text import TEXT
 from rifle_cvx.io.tables.numbers import number_text
 from rifle_cvx.io.tables.profile import ColumnProfile
 from rifle_cvx.io.tables.table import File, Table
+from rifle_cvx.io.tables.text_file import TablePart, TextFile
 from rifle_cvx.io.tables.write import check_output, destination, named_separator, write_output
-from rifle_cvx.preprocessing.series import rounded_decimal, with_fills
+from rifle_cvx.preprocessing.series import rounded_decimal, with_imputed_values
 
 # Given some rows, this returns the columns that a model can impute, with the imputed values in them.
-Filler = Callable[[pd.DataFrame], Mapping[str, pd.Series]]
+ImputeFunction = Callable[[pd.DataFrame], Mapping[str, pd.Series]]
 
 
 class ImputedPart(NamedTuple):
@@ -34,7 +34,7 @@ class ImputedPart(NamedTuple):
     imputed: dict[str, pd.Series]
 
 
-class Refill:
+class ImputedTableWriter:
     """The writer of an imputed table.
 
     One file that goes back to its own format is changed only at its missing values, if the format allows that.
@@ -62,18 +62,18 @@ class Refill:
         table = self._table
         target = output_format(self._path)
         losses = []
-        if any(file.sheet for file in table.texts):
+        if any(file.sheet for file in table.text_files):
             losses.append("The output will have the values of one sheet, and not other sheets, formulas or formats.")
         if table.description.has_labels and not target.keeps_labels:
             losses.append("The output will have labels in place of codes, and no labels of variables or of the file.")
         elif table.description.has_labels:
             losses.append("The output will keep codes and labels, but not storage types or display formats.")
-        declared = [name for file in table.typed for name in file.declared]
+        declared = [name for file in table.typed_files for name in file.declared_missing]
         if declared and not self._imputes_declared:
             losses.append(f"The declared missing values of {name_list(declared)} will lose their codes in the output.")
         return losses
 
-    def write(self, filler: Filler) -> list[str]:
+    def write(self, filler: ImputeFunction) -> list[str]:
         """Impute and write the table, and return notes on what was written."""
         if self._original:
             self._rewrite(self._original, filler)
@@ -97,9 +97,9 @@ class Refill:
             )
         return notes
 
-    def _imputed_parts(self, filler: Filler) -> Iterator[ImputedPart]:
+    def _imputed_parts(self, filler: ImputeFunction) -> Iterator[ImputedPart]:
         """Yield each block of rows with its imputed values, and count them."""
-        for file, part, completed in self._table.results(lambda frame: filler(frame) if len(frame) else {}):
+        for file, part, completed in self._table.map_parts(lambda frame: filler(frame) if len(frame) else {}):
             is_record = ~self._table.blank_rows(file, part)
             self._n_missing += int(part.frame.isna().to_numpy()[is_record].sum())
             protected = self._protected_cells(file, part)
@@ -129,19 +129,19 @@ class Refill:
     def _protected_cells(self, file: File, part: TablePart) -> dict[str, Mask]:
         """Return, by column, the cells to leave alone: declared missing values, formulas, and covered cells."""
         if not isinstance(file, TextFile):
-            declared = {} if self._imputes_declared else file.declared
+            declared = {} if self._imputes_declared else file.declared_missing
             return {name: np.isin(part.rows, codes.index) for name, codes in declared.items()}
         if file.sheet is None or self._original is None:
             return {}
-        is_protected = file.sheet.unfillable()
+        is_protected = file.sheet.protected_cells()
         return {name: is_protected[part.rows, file.position(name)] for name in file.names}
 
-    def _rewrite(self, original: Original, filler: Filler) -> None:
+    def _rewrite(self, original: Original, filler: ImputeFunction) -> None:
         """Write a copy of the input file in which only the imputed cells differ."""
         lazy_changes = (self._stored(block) for block in self._imputed_parts(filler))
         # All the values are imputed first, so that errors in that are not blamed on the library.
         if original.write_batches:
-            write = partial(original.write_batches, Streamed(lambda: lazy_changes).kept().each(dict))
+            write = partial(original.write_batches, StreamedBlocks(lambda: lazy_changes).persist().results(dict))
         else:
             changes = list(lazy_changes)
             positions = dict.fromkeys(j for block in changes for j in block)
@@ -162,7 +162,7 @@ class Refill:
             changes[position] = stored.set_axis(block.part.rows[values.index])
         return changes
 
-    def _write_afresh(self, filler: Filler) -> list[str]:
+    def _write_afresh(self, filler: ImputeFunction) -> list[str]:
         table = self._table
         dialect = self._dialect()
         if output_format(self._path) is TEXT:
@@ -170,8 +170,8 @@ class Refill:
         else:
             blocks = (self._typed_rows(block) for block in self._imputed_parts(filler))
         output = Output(blocks, table.description, dialect, self._verbatim, is_streamed=not table.is_held)
-        if table.texts and len(table.files) == 1:
-            above, below = table.texts[0].around_the_data()
+        if table.text_files and len(table.files) == 1:
+            above, below = table.text_files[0].around_the_data()
             output = replace(output, above=above, below=below)
         return write_output(output, self._path)
 
@@ -256,7 +256,7 @@ def _completed(frame: pd.DataFrame, imputed: Mapping[str, pd.Series]) -> pd.Data
             numbers[values.index] = values.to_numpy()
             frame[name] = numbers
         elif frame[name].notna().any() or frame[name].dtype == "category":
-            frame[name] = with_fills(frame[name], _imputed_rows(frame, values), values.tolist(), name)
+            frame[name] = with_imputed_values(frame[name], _imputed_rows(frame, values), values.tolist(), name)
         else:  # A column with no observed value has no type of its own.
             frame[name] = values.astype(object).reindex(frame.index).infer_objects()
     return frame

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rifle_cvx._utils.batched_cholesky import factor_lanes, solve_lanes
+from rifle_cvx._utils.batched_cholesky import factor_batch, solve_batch
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.compiled import compiled
 from rifle_cvx._utils.threads import thread_map
@@ -93,8 +93,8 @@ def _impute(
                 for m in range(i + 1):
                     for c in range(n_components):
                         factor[m, i, c] = precisions[columns[m], column, c]
-            log_dets = factor_lanes(factor, len(columns), n_components)
-            quadratic_forms = solve_lanes(factor, len(columns), n_components, solution)
+            log_dets = factor_batch(factor, len(columns), n_components)
+            quadratic_forms = solve_batch(factor, len(columns), n_components, solution)
             for c in range(n_components):
                 posterior[c] += (quadratic_forms[c] - log_dets[c]) / 2
             _softmax_by_mixture(posterior, starts)

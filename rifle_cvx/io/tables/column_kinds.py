@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx._utils.checks import Array, name_list
+from rifle_cvx.io.tables.ambiguities import looks_numeric, marker_warning
 from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import Texts, distinct, lengths
-from rifle_cvx.io.tables.doubts import looks_numeric, marker_warning
 from rifle_cvx.io.tables.escapes import unescaped
 from rifle_cvx.io.tables.numbers import SHEET_ERRORS, TEXT_MISSING_MARKERS, is_measure, parse_number, parse_quantity
-from rifle_cvx.io.tables.options import Remarks, TableError
+from rifle_cvx.io.tables.options import ReaderMessages, TableError
 from rifle_cvx.io.tables.profile import ColumnProfile
 
 _TRUTHS = {"true": True, "false": False}
@@ -30,7 +30,7 @@ _CLEAR_MAJORITY = 3
 _VALUES_PER_LABEL = 4
 
 
-def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks: Remarks) -> str:
+def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks: ReaderMessages) -> str:
     """Return a column's kind: "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
     if profile.quantity_units and declared != "text":
         profile = _with_quantities_settled(name, profile, declared == "number", remarks)
@@ -44,7 +44,7 @@ def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks:
     return _kind_without_words(name, profile, is_declared_numeric, remarks)
 
 
-def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks) -> str:
+def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages) -> str:
     """Return "boolean" or "text", or refuse a numeric column that has stray words in it."""
     word = profile.examples["word"]
     if is_declared_numeric or _is_numeric_with_strays(profile):
@@ -65,7 +65,7 @@ def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: boo
     return "boolean" if is_boolean else "text"
 
 
-def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks) -> str:
+def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages) -> str:
     """Return "number" or "integer", or "text" for digits that are labels, such as postcodes."""
     is_complete = profile.n_numbers == profile.n_rows
     if not is_declared_numeric:
@@ -90,7 +90,7 @@ def _header_hint(profile: ColumnProfile) -> str:
 
 
 def _with_quantities_settled(
-    name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: Remarks
+    name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages
 ) -> ColumnProfile:
     """Count a column's quantities as numbers or as words.
 
@@ -127,7 +127,7 @@ def _with_quantities_settled(
     )
 
 
-def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, remarks: Remarks) -> None:
+def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, remarks: ReaderMessages) -> None:
     """Say that a column's one unit was dropped, or refuse the column if it has a currency or percent sign too."""
     example = profile.examples["quantity"]
     message = f"Column {name!r} is in {unit}, as in {example}; the unit was dropped, and the numbers kept"
@@ -148,7 +148,7 @@ def _normalised_unit(unit: str) -> str:
 
 
 def settle_missing_markers(
-    file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], remarks: Remarks
+    file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], remarks: ReaderMessages
 ) -> list[str]:
     """Report how a file writes its missing values, and return the text columns in which "." is one.
 
@@ -178,7 +178,7 @@ def settle_missing_markers(
     return dotted
 
 
-def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], remarks: Remarks) -> None:
+def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], remarks: ReaderMessages) -> None:
     """Report a spreadsheet's error cells, such as #DIV/0!."""
     names = [name for name, profile in profiles.items() if profile.missing_markers & SHEET_ERRORS]
     if names:
@@ -186,7 +186,7 @@ def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], remarks:
         remarks.notes.append(f"{file}: error cells ({', '.join(errors)}) in {name_list(names)} were read as missing.")
 
 
-def _warn_of_spellings(name: str, words: Collection[str], remarks: Remarks) -> None:
+def _warn_of_spellings(name: str, words: Collection[str], remarks: ReaderMessages) -> None:
     """Warn of the first two levels that differ only in letter case or outer punctuation."""
     seen: dict[str, str] = {}
     for word in sorted(words):
@@ -206,7 +206,7 @@ def _is_numeric_with_strays(profile: ColumnProfile) -> bool:
     return looks_measured and profile.n_numbers >= _CLEAR_MAJORITY * profile.n_words
 
 
-def _check_units(name: str, profile: ColumnProfile, remarks: Remarks) -> None:
+def _check_units(name: str, profile: ColumnProfile, remarks: ReaderMessages) -> None:
     """Report a currency or percent sign that is dropped, and refuse a mixture of them."""
     units = sorted(profile.units - {""})
     if len(units) > 1:

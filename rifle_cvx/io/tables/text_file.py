@@ -14,15 +14,15 @@ from tqdm import tqdm
 from rifle_cvx._utils.checks import Array, Indices, name_list
 from rifle_cvx._utils.text import printable
 from rifle_cvx._utils.threads import thread_map, thread_stream
-from rifle_cvx.io.tables.cells.texts import Block, ParsedColumn, Record, Texts
+from rifle_cvx.io.tables.cells.texts import ParsedColumn, Record, TextBlock, Texts
+from rifle_cvx.io.tables.column_kinds import convert, decimal_marks, settle_missing_markers
 from rifle_cvx.io.tables.escapes import unescaped
 from rifle_cvx.io.tables.formats.base import ROW_NAMES, Cells
 from rifle_cvx.io.tables.grid import TextGrid
-from rifle_cvx.io.tables.guesses import convert, decimal_marks, settle_missing_markers
 from rifle_cvx.io.tables.layout import footer
 from rifle_cvx.io.tables.layout.header import count_nonblank
 from rifle_cvx.io.tables.layout.sheet import cell_text
-from rifle_cvx.io.tables.options import ReadOptions, Remarks, TableError
+from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.profile import ColumnProfile
 
 # Cells that stay in memory anyway come in blocks this many times as long, whose columns are worth a thread.
@@ -71,7 +71,7 @@ class TextFile:
     Of those, `n_placeholder_rows` are not records: they are blank, and only keep their place in the output.
     """
 
-    def __init__(self, name: str, cells: Cells, options: ReadOptions, remarks: Remarks, *, hold: bool) -> None:
+    def __init__(self, name: str, cells: Cells, options: ReadOptions, remarks: ReaderMessages, *, hold: bool) -> None:
         self.name = name
         self.dialect = cells.dialect
         self.sheet = cells.sheet
@@ -90,7 +90,7 @@ class TextFile:
         self._is_first_column_distinct = True
         self._held_blocks = list(self.grid.blocks(_HELD_BLOCK_GROWTH)) if hold else None
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[TextBlock]:
         if self._held_blocks is not None:
             return iter(self._held_blocks)
         return self._progress.over(self.grid.blocks(), self.n_rows)
@@ -122,7 +122,7 @@ class TextFile:
         if is_sure and not self._options.all_rows_are_records:
             self.n_placeholder_rows = self.n_rows - n_records
 
-    def _profile_block(self, block: Block) -> None:
+    def _profile_block(self, block: TextBlock) -> None:
         records = block.without_empty_rows()
         self.n_rows += len(block)
         self._n_empty_rows += len(block) - len(records)
@@ -133,7 +133,7 @@ class TextFile:
             map_columns = thread_map if len(records) >= _LEAST_THREADED_ROWS else map
             list(map_columns(partial(self._profile_column, records), range(len(self.names))))
 
-    def _profile_column(self, block: Block, j: int) -> None:
+    def _profile_column(self, block: TextBlock, j: int) -> None:
         name = self.names[j]
         cells = block.columns[j]
         lines = block.lines
@@ -159,11 +159,11 @@ class TextFile:
         self.grid.end_at(data_end)
         if self._held_blocks is not None:
             last_rows = self.grid.block(tail[:data_end])
-            self._held_blocks[-1:] = [Block.joined([*self._held_blocks[-1:], last_rows])]
+            self._held_blocks[-1:] = [TextBlock.joined([*self._held_blocks[-1:], last_rows])]
 
     def _profile_up_to_guessed_footer(self, tail: list[Record]) -> int:
         """Profile the last rows but for totals and notes, and return the position at which those start."""
-        sum_lines = self.sheet.summing if self.sheet else set()
+        sum_lines = self.sheet.sum_lines if self.sheet else set()
         data_end = footer.with_blanks_above(tail, footer.notes_start(tail, len(self.names)))
         totals_row = footer.totals_start(tail[:data_end], sum_lines)
         sure_data_end = footer.with_blanks_above(tail[:data_end], totals_row)
@@ -251,7 +251,7 @@ class TextFile:
         """Convert the file, block by block."""
         return thread_stream(self._converted, self._blocks())
 
-    def _converted(self, block: Block) -> TablePart:
+    def _converted(self, block: TextBlock) -> TablePart:
         if self._drops_empty_rows:
             block = block.without_empty_rows()
         text = {name: block.columns[j] for name, j in self._positions.items()}
@@ -263,7 +263,7 @@ class TextFile:
             columns[name] = convert(cells, kind, self.decimal_mark(name), codes, self._known_numbers(block, name))
         return TablePart(pd.DataFrame(columns), text, block.lines - 1)
 
-    def _known_numbers(self, block: Block, name: str) -> Array | None:
+    def _known_numbers(self, block: TextBlock, name: str) -> Array | None:
         """Return the numbers that need no parsing, because the sheet stores them or the scan parsed them."""
         if self.sheet:
             return self.sheet.numbers(block.lines, self._positions[name])

@@ -18,12 +18,12 @@ import pandas as pd
 from rifle_cvx._utils.blocks import Blocks, sampled_weights
 from rifle_cvx._utils.checks import Array, Indices, Mask, name_list
 from rifle_cvx._utils.seeds import Seed, private_stream
-from rifle_cvx._utils.weights import Weights, among
-from rifle_cvx.core.numerics.stacking_weights import best_mix
-from rifle_cvx.imputation.single.experts import Expert
-from rifle_cvx.imputation.single.panel import Panel, Recipe
-from rifle_cvx.imputation.single.trees import MIN_ROWS, ForestImputerFitter, Trees, affordable_rows
-from rifle_cvx.moments.conditional import GappyRows
+from rifle_cvx._utils.weights import Weights, weights_of_rows
+from rifle_cvx.core.numerics.stacking_weights import stacking_weights
+from rifle_cvx.imputation.single.base_imputer import BaseImputer
+from rifle_cvx.imputation.single.candidates import CandidateFitter, ImputerCandidate
+from rifle_cvx.imputation.single.trees import MIN_ROWS, ForestImputer, ForestImputerFitter, affordable_rows
+from rifle_cvx.moments.conditional import IncompleteRows
 from rifle_cvx.preprocessing.encoding import Encoding
 
 # Errors on fewer held-out values are too noisy to choose by.
@@ -49,18 +49,18 @@ _MIN_SLOW_GAIN = 1e-3
 _MIN_TREE_GAIN = 0.01
 _MIN_TREE_Z_SCORE = 3.0
 # The candidate whose imputed values are the trees' inputs.
-_GUIDE = Recipe("em", radius=0.0, ridge=0.0)
+_GUIDE = ImputerCandidate("em", radius=0.0, ridge=0.0)
 # Keeps a divisor above 0.
 _TINY = 1e-300
 
 
-class Team(NamedTuple):
+class ImputerStack(NamedTuple):
     """A stack of fitted base imputers.
 
     `weights[e, t]` is imputer e's share in term t. `scores` has each candidate's RMSE on the held-out values.
     """
 
-    experts: list[Expert | Trees]
+    imputers: list[BaseImputer | ForestImputer]
     names: list[str]
     weights: Array
     scores: pd.DataFrame | None = None
@@ -73,7 +73,7 @@ class _ImputationFold(NamedTuple):
     truth: Array
     held_out: Mask
     row_weights: Weights
-    fitter: Panel
+    fitter: CandidateFitter
 
 
 class _HeldOutErrors(NamedTuple):
@@ -93,7 +93,7 @@ class _TreeSettings(NamedTuple):
     max_rows: int
     seed: int
 
-    def fitter(self, table: Array, row_weights: Weights, guide: Expert) -> ForestImputerFitter:
+    def fitter(self, table: Array, row_weights: Weights, guide: BaseImputer) -> ForestImputerFitter:
         return ForestImputerFitter(table, row_weights, guide, self.owners, self.term_scales, self.max_rows, self.seed)
 
 
@@ -109,8 +109,8 @@ class _StackChoice(NamedTuple):
     scores: pd.DataFrame | None
 
 
-def fitted_team(
-    candidates: list[Recipe],
+def fit_stack(
+    candidates: list[ImputerCandidate],
     blocks: Blocks[Array],
     row_weights: Weights,
     table: Array,
@@ -119,10 +119,10 @@ def fitted_team(
     notes: list[str],
     *,
     with_trees: bool = False,
-) -> Team:
+) -> ImputerStack:
     """Weigh the candidates on `table`, which is a sample of the blocks, and refit those that earn a weight."""
     seed = int(private_stream(random_state, "imputer").integers(2**30))
-    owners = encoding.active_owners
+    owners = encoding.active_term_columns
     sample_weights = sampled_weights(row_weights, len(table))
     tree_rows = _rows_for_trees(table, candidates, owners, notes) if with_trees else 0
     trees = _TreeSettings(owners, _term_scales(encoding), tree_rows, seed)
@@ -139,24 +139,26 @@ def fitted_team(
         choice = _choose_weights(candidates, held_out, owners, trees, blocks.n_rows, notes)
         warm_start = held_out.folds[-1].fitter
 
-    fitter = Panel(table, seed, warm_start, blocks, row_weights)
+    fitter = CandidateFitter(table, seed, warm_start, blocks, row_weights)
     kept = np.flatnonzero(choice.weights.any(axis=1))
-    imputers: list[Expert | Trees] = [fitter.expert(candidates[index]) for index in kept if index < len(candidates)]
+    imputers: list[BaseImputer | ForestImputer] = [
+        fitter.fit(candidates[index]) for index in kept if index < len(candidates)
+    ]
     tree_columns = [encoding.columns[j].name for j in np.unique(owners[choice.tree_weights.any(axis=0)])]
     if tree_columns:
         notes.append(f"Trees help to fill: {name_list(tree_columns, most=60)}.")
         direct, corrected = choice.tree_weights
-        imputers.append(trees.fitter(table, sample_weights, fitter.expert(_GUIDE)).fit(direct, corrected))
+        imputers.append(trees.fitter(table, sample_weights, fitter.fit(_GUIDE)).fit(direct, corrected))
     notes.extend(_moment_notes(fitter))
-    return Team(imputers, [choice.names[index] for index in kept], choice.weights[kept], choice.scores)
+    return ImputerStack(imputers, [choice.names[index] for index in kept], choice.weights[kept], choice.scores)
 
 
 def related_terms(encoding: Encoding) -> Mask:
     """Mark, for each active plain term, the active terms that are missing whenever it is."""
-    return (encoding.active_owners[:, None, None] == encoding.sources).any(axis=2)
+    return (encoding.active_term_columns[:, None, None] == encoding.factor_columns).any(axis=2)
 
 
-def _moment_notes(fitter: Panel) -> list[str]:
+def _moment_notes(fitter: CandidateFitter) -> list[str]:
     notes = []
     if not all(normal.converged for normal in fitter.normals.values()):
         notes.append("EM had not settled when its iterations ran out; its last moments were used.")
@@ -167,10 +169,10 @@ def _moment_notes(fitter: Panel) -> list[str]:
 
 
 def _cross_validate(
-    table: Array, row_weights: Weights, candidates: list[Recipe], encoding: Encoding, seed: int
+    table: Array, row_weights: Weights, candidates: list[ImputerCandidate], encoding: Encoding, seed: int
 ) -> _HeldOutErrors | None:
     """Score the candidates on held-out values, or return None if there are too few. A small table gets more folds."""
-    owners = encoding.active_owners
+    owners = encoding.active_term_columns
     related = related_terms(encoding)
     plain_terms = table[:, : len(owners)]
     low = np.nanmin(plain_terms, axis=0)
@@ -189,12 +191,12 @@ def _cross_validate(
         held_out = (draws // _HELD_OUT_SHARE == number) & ~np.isnan(truth)
         training = table.copy()
         training[scored] = np.where(held_out @ related, np.nan, table[scored])
-        fitter = Panel(training, seed + number, row_weights=row_weights)
-        fold = _ImputationFold(training[scored], truth, held_out, among(row_weights, scored), fitter)
-        rows = GappyRows(fold.table)
+        fitter = CandidateFitter(training, seed + number, row_weights=row_weights)
+        fold = _ImputationFold(training[scored], truth, held_out, weights_of_rows(row_weights, scored), fitter)
+        rows = IncompleteRows(fold.table)
         fold_errors = []
         for candidate in candidates:
-            imputed = fitter.expert(candidate).predict(fold.table, rows, held_out)
+            imputed = fitter.fit(candidate).predict(fold.table, rows, held_out)
             fold_errors.append((np.clip(imputed, low, high) - truth)[held_out])
         errors.append(np.column_stack(fold_errors))
         folds.append(fold)
@@ -203,11 +205,11 @@ def _cross_validate(
     value_rows, terms = np.vstack([np.argwhere(fold.held_out) for fold in folds]).T
     if not len(terms):
         return None
-    return _HeldOutErrors(np.vstack(errors), terms, among(row_weights, scored[value_rows]), folds)
+    return _HeldOutErrors(np.vstack(errors), terms, weights_of_rows(row_weights, scored[value_rows]), folds)
 
 
 def _choose_weights(
-    candidates: list[Recipe],
+    candidates: list[ImputerCandidate],
     held_out: _HeldOutErrors,
     owners: Indices,
     trees: _TreeSettings,
@@ -261,7 +263,7 @@ def _stacking_weights(errors: Array, value_weights: Weights, value_columns: Indi
         # The table's errors are scaled to this column's, so that they do not swamp an easy column.
         scale = np.mean(column_errors**2) / max(overall.diagonal().mean(), _TINY) if len(column_errors) else 1.0
         gram = column_errors.T @ column_errors + _PRIOR_VALUES * scale * overall
-        weights[:, owners == column] = best_mix(gram)[:, None]
+        weights[:, owners == column] = stacking_weights(gram)[:, None]
 
     kept = weights.mean(axis=1) >= _NEGLIGIBLE_WEIGHT
     kept |= weights.max(axis=1) >= 1 / len(weights) + _NOTABLE_EXCESS_WEIGHT
@@ -270,7 +272,9 @@ def _stacking_weights(errors: Array, value_weights: Weights, value_columns: Indi
     return weights / weights.sum(axis=0)
 
 
-def _worth_their_cost(candidates: list[Recipe], held_out: _HeldOutErrors, owners: Indices, notes: list[str]) -> Mask:
+def _worth_their_cost(
+    candidates: list[ImputerCandidate], held_out: _HeldOutErrors, owners: Indices, notes: list[str]
+) -> Mask:
     """Drop each slow candidate, by backward elimination, if the average column is imputed as well without it."""
     used = np.ones(len(candidates), dtype=bool)
     losses_with_all = np.maximum(_cross_fitted_losses(held_out, used, owners), _TINY)
@@ -293,14 +297,16 @@ def _cross_fitted_losses(held_out: _HeldOutErrors, used: Mask, owners: Indices) 
     odd = np.arange(1, len(errors), 2)
     squares = np.empty(len(errors))
     for test, train in ((even, odd), (odd, even)):
-        weights = _stacking_weights(errors[train], among(held_out.value_weights, train), columns[train], owners)
+        weights = _stacking_weights(
+            errors[train], weights_of_rows(held_out.value_weights, train), columns[train], owners
+        )
         squares[test] = _stacked_errors(errors[test], weights, held_out.terms[test]) ** 2
     if held_out.value_weights is not None:
         squares *= held_out.value_weights
     return np.asarray(np.bincount(columns, squares)[np.unique(columns)], dtype=np.float64)
 
 
-def _rows_for_trees(table: Array, candidates: list[Recipe], owners: Indices, notes: list[str]) -> int:
+def _rows_for_trees(table: Array, candidates: list[ImputerCandidate], owners: Indices, notes: list[str]) -> int:
     """Return how many rows the trees may learn from, which is 0 if they are not tried."""
     if len(np.unique(owners)) == 1:
         return 0
@@ -316,8 +322,8 @@ def _rows_for_trees(table: Array, candidates: list[Recipe], owners: Indices, not
 
 def _term_scales(encoding: Encoding) -> Array:
     """Return each term's standard deviation relative to its column's, so a wrong level costs the same if it is rare."""
-    owners = encoding.active_owners
-    scales = encoding.units.scale[encoding.active][: len(owners)]
+    owners = encoding.active_term_columns
+    scales = encoding.scaler.scale[encoding.active][: len(owners)]
     column_scales = np.array([np.hypot.reduce(scales[owners == column]) for column in owners])
     return scales / column_scales
 
@@ -346,7 +352,7 @@ def _stack_trees(held_out: _HeldOutErrors, stack_errors: Array, trees: _TreeSett
 
 def _tree_errors(fold: _ImputationFold, trees: _TreeSettings) -> Array:
     """Return the errors of the direct and the corrected predictions, as two columns."""
-    fitter = trees.fitter(fold.table, fold.row_weights, fold.fitter.expert(_GUIDE))
+    fitter = trees.fitter(fold.table, fold.row_weights, fold.fitter.fit(_GUIDE))
     low = np.fmin.reduce(fold.truth)
     high = np.fmax.reduce(fold.truth)
     predictions = fitter.trial_predictions(fold.held_out)

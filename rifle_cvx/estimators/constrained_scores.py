@@ -17,9 +17,9 @@ from typing import Protocol
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx._utils.patterns import Patterns
+from rifle_cvx._utils.patterns import MissingnessPatterns
 from rifle_cvx.core.errors import ConvergenceWarning
-from rifle_cvx.core.numerics.bounded_least_squares import minimise_by_pattern
+from rifle_cvx.core.numerics.bounded_least_squares import bounded_least_squares_by_pattern
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.moments.em import Normal
 
@@ -28,7 +28,7 @@ _AT_BOUND_TOLERANCE = 1e-5
 
 
 class HasSlopeBounds(Protocol):
-    """A `MarginProblem`, or `SlopeLimits`."""
+    """A `MarginProblem`, or `SlopeConstraints`."""
 
     @property
     def l1(self) -> float:
@@ -43,16 +43,16 @@ class HasSlopeBounds(Protocol):
         """The upper bound of each standardised slope."""
 
 
-def has_limits(problem: MarginProblem) -> bool:
+def has_bounds_or_lasso(problem: MarginProblem) -> bool:
     """Return whether a problem has a lasso penalty or any finite bound."""
     return bool(problem.l1 or np.isfinite([problem.lower, problem.upper]).any())
 
 
 @dataclass(frozen=True, eq=False)
-class LimitedScore:
+class ConstrainedScore:
     """A linear score whose slopes stay within bounds under every missingness pattern.
 
-    `slopes` is θ, which applies to complete rows, and `normal` is the terms' distribution. `strain` holds the
+    `slopes` is θ, which applies to complete rows, and `normal` is the terms' distribution. `multipliers` holds the
     multipliers λ, which keep a slope at its bound until the missing terms outweigh them.
     """
 
@@ -60,12 +60,12 @@ class LimitedScore:
     slopes: Array
     lower: Array
     upper: Array
-    strain: Array
+    multipliers: Array
 
     @classmethod
     def of(
         cls, problem: HasSlopeBounds, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False
-    ) -> "LimitedScore":
+    ) -> "ConstrainedScore":
         """Find the bounds that bind at the fitted slopes, and their multipliers.
 
         `signal` is each term's covariance with the target. With `rescale` only its direction is known, and the slopes
@@ -97,9 +97,9 @@ class LimitedScore:
         """
         covariance = np.ascontiguousarray(self.normal.covariance)
         factors = np.full(len(seen), shrink)
-        linear_terms = np.outer(factors, covariance @ self.slopes + self.strain)
+        linear_terms = np.outer(factors, covariance @ self.slopes + self.multipliers)
         slopes = np.outer(factors, self.slopes)  # The solver starts from these, and overwrites them.
-        n_unconverged = minimise_by_pattern(seen, covariance, linear_terms, self.lower, self.upper, slopes)
+        n_unconverged = bounded_least_squares_by_pattern(seen, covariance, linear_terms, self.lower, self.upper, slopes)
         if n_unconverged:
             message = (
                 f"{n_unconverged} missingness patterns did not converge; "
@@ -119,12 +119,12 @@ class LimitedScore:
         return np.einsum("ij,ij->i", centred_rows, row_slopes)
 
 
-def patterns_of(rows: Array) -> tuple[Mask, Indices]:
+def missingness_patterns(rows: Array) -> tuple[Mask, Indices]:
     """Return the distinct patterns of observed values, and the index of each row's pattern."""
-    patterns = Patterns.of(~np.isnan(rows))
+    patterns = MissingnessPatterns.of(~np.isnan(rows))
     pattern_of_row = np.empty(len(rows), dtype=np.intp)
-    pattern_of_row[patterns.order] = np.repeat(np.arange(len(patterns.seen)), np.diff(patterns.starts))
-    return patterns.seen, pattern_of_row
+    pattern_of_row[patterns.order] = np.repeat(np.arange(len(patterns.observed)), np.diff(patterns.starts))
+    return patterns.observed, pattern_of_row
 
 
 def _rescaled(direction: Array, score_covariances: Array, free_slopes: Array) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx._utils.checks import name_list
-from rifle_cvx.io.tables.files import ProgressBars, TablePart
+from rifle_cvx.io.tables.column_kinds import code_values
 from rifle_cvx.io.tables.formats.base import ROW_NAMES, Batches, Columns, joined
 from rifle_cvx.io.tables.formats.description import Code, code_text
-from rifle_cvx.io.tables.guesses import code_values
-from rifle_cvx.io.tables.options import Remarks, TableError
+from rifle_cvx.io.tables.options import ReaderMessages, TableError
+from rifle_cvx.io.tables.text_file import ProgressBars, TablePart
 from rifle_cvx.preprocessing.series import has_long_integers, with_nulls
 
 # A note lists at most so many columns, and so many codes of each, to stay readable.
@@ -26,16 +26,16 @@ _MEANS_MISSING = re.compile(
 class TypedFile:
     """A file with typed columns, such as Parquet, Stata or SPSS, held in memory.
 
-    Call `scan`, then `set_kinds`, and then `parts`. `declared` has, by column and row, the codes of the cells that the
+    Call `scan`, then `set_kinds`, and then `parts`. `declared_missing` has, by column and row, the codes of the cells that the
     file declares missing, and that no --na option has turned into ordinary missing values.
     """
 
-    def __init__(self, name: str, columns: Columns, remarks: Remarks) -> None:
+    def __init__(self, name: str, columns: Columns, remarks: ReaderMessages) -> None:
         self.name = name
         self.description = columns.description
         self.original = columns.original
         self.index = columns.index
-        self.declared = dict(columns.declared)
+        self.declared_missing = dict(columns.declared)
         self.levels = columns.levels
         self.row_names = ROW_NAMES in self.index
         self._remarks = remarks
@@ -53,12 +53,14 @@ class TypedFile:
             is_code = self._matches(name, self._frame[name], codes[name])
             if is_code.any():
                 self._frame[name] = with_nulls(self._frame[name], is_code.to_numpy())
-            if name in self.declared:
-                cells = self.declared[name]
-                self.declared[name] = cells[~self._matches(name, cells, codes[name])]
-        self.declared = {name: cells for name, cells in self.declared.items() if len(cells)}
-        if self.declared:
-            entries = [f"{name!r} ({self._spelled(name, cells.unique())})" for name, cells in self.declared.items()]
+            if name in self.declared_missing:
+                cells = self.declared_missing[name]
+                self.declared_missing[name] = cells[~self._matches(name, cells, codes[name])]
+        self.declared_missing = {name: cells for name, cells in self.declared_missing.items() if len(cells)}
+        if self.declared_missing:
+            entries = [
+                f"{name!r} ({self._spelled(name, cells.unique())})" for name, cells in self.declared_missing.items()
+            ]
             listing = ", ".join(entries[:_MOST_LISTED_COLUMNS])
             if len(entries) > _MOST_LISTED_COLUMNS:
                 listing += f" and {len(entries) - _MOST_LISTED_COLUMNS} more columns"
@@ -177,7 +179,7 @@ class BatchedFile(TypedFile):
     Its own frame has only the rows that decide each column's type. Every batch is converted to those types.
     """
 
-    def __init__(self, name: str, batches: Batches, remarks: Remarks) -> None:
+    def __init__(self, name: str, batches: Batches, remarks: ReaderMessages) -> None:
         self._batches = batches
         self._progress = ProgressBars(name)
         self._first_batch = next(batches.read())
@@ -213,7 +215,7 @@ class BatchedFile(TypedFile):
         """Yield each batch as a file of its own, whose messages are discarded."""
         frames = (columns.frame for columns in self._batches.read())
         for frame in self._progress.over(frames, self.n_rows):
-            batch = TypedFile(self.name, replace(self._first_batch, frame=frame), Remarks())
+            batch = TypedFile(self.name, replace(self._first_batch, frame=frame), ReaderMessages())
             batch.scan(self._codes)
             yield batch
 

@@ -1,7 +1,7 @@
 """A user's constraints as plain data, so that predictions for incomplete rows keep them, in a loaded model too.
 
 The slopes of a missingness pattern keep the constraints if some slopes for its missing terms complete them to a
-feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `LimitedScore`. Constraints
+feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `ConstrainedScore`. Constraints
 that join several slopes make it a conic program with the same objective, which Clarabel solves.
 """
 
@@ -15,7 +15,7 @@ import scipy.sparse
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx.core.errors import ConvergenceWarning
-from rifle_cvx.estimators.limited_scores import LimitedScore
+from rifle_cvx.estimators.constrained_scores import ConstrainedScore
 from rifle_cvx.moments.em import Normal
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class _CanonicalConstraints(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SlopeLimits:
+class SlopeConstraints:
     """The bounds and constraints on a model's standardised slopes.
 
     `l1` is above 0 if a penalty may set slopes to 0. `joint` has the constraints, unless the bounds express them all.
@@ -73,7 +73,7 @@ class SlopeLimits:
     @classmethod
     def of(
         cls, penalty: "Penalty | None", l1: float = 0.0, lower: Array | float = -np.inf, upper: Array | float = np.inf
-    ) -> "SlopeLimits | None":
+    ) -> "SlopeConstraints | None":
         """Combine the user's penalty and constraints with a lasso and bounds. Without the former, return None.
 
         This raises if no point within the bounds meets the constraints, so call it before solving.
@@ -94,16 +94,16 @@ class SlopeLimits:
         sparsity = l1 or float(penalty.expression is not None)
         return cls(sparsity, np.minimum(lower_bounds, upper_bounds), upper_bounds, joint)
 
-    def score(self, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False) -> LimitedScore:
-        """Return the score that keeps these constraints. The arguments are those of `LimitedScore.of`."""
-        bounded = LimitedScore.of(self, slopes, normal, signal, rescale=rescale)
+    def score(self, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False) -> ConstrainedScore:
+        """Return the score that keeps these constraints. The arguments are those of `ConstrainedScore.of`."""
+        bounded = ConstrainedScore.of(self, slopes, normal, signal, rescale=rescale)
         if self.joint is None:
             return bounded
         return _JointlyConstrainedScore(**vars(bounded), joint=self.joint)
 
 
 @dataclass(frozen=True, eq=False)
-class _JointlyConstrainedScore(LimitedScore):
+class _JointlyConstrainedScore(ConstrainedScore):
     """A score whose slopes also keep constraints that join several of them."""
 
     joint: ConicRows
@@ -115,7 +115,7 @@ class _JointlyConstrainedScore(LimitedScore):
         A, offsets, cones = self._clarabel_constraints()
         n_variables = A.shape[1]
         settings = _clarabel_settings()
-        linear_terms = np.outer(np.full(len(seen), shrink), covariance @ self.slopes + self.strain)
+        linear_terms = np.outer(np.full(len(seen), shrink), covariance @ self.slopes + self.multipliers)
 
         slopes = np.tile(self.slopes, (len(seen), 1))
         n_unconverged = 0
@@ -206,7 +206,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     """Have CVXPY put the constraints in conic form, and equilibrate them, with the slopes as the first variables."""
     import cvxpy as cp  # It is slow to load, and predicting does not need it.
 
-    from rifle_cvx.core.conic.equilibration import balance
+    from rifle_cvx.core.conic.equilibration import equilibrate
     from rifle_cvx.core.conic.form import ConicForm
 
     w = cp.Variable(penalty.dim)
@@ -218,7 +218,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     is_slope = np.zeros(len(data["c"]), dtype=bool)
     is_slope[form.columns(w)] = True
 
-    row_scales, column_scales = balance(data, is_slope)
+    row_scales, column_scales = equilibrate(data, is_slope)
     A = scipy.sparse.diags_array(row_scales) @ data["A"] @ scipy.sparse.diags_array(column_scales)
     slopes_first = np.argsort(~is_slope, kind="stable")
     A = scipy.sparse.coo_array(scipy.sparse.csc_array(A)[:, slopes_first])

@@ -58,20 +58,20 @@ class _ClusterPosterior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TwoLevel:
-    """The model's μ, B and W, for standardised terms. A `shared` term is constant within clusters, and has no noise."""
+class RandomInterceptModel:
+    """The model's μ, B and W, for standardised terms. A `is_cluster_level` term is constant within clusters, and has no noise."""
 
     mean: Array
     between: Array
     within: Array
-    shared: Mask
+    is_cluster_level: Mask
 
     def __post_init__(self) -> None:
-        square = self.shared.shape + self.shared.shape
-        check_shapes(self, mean=self.shared.shape, between=square, within=square)
+        square = self.is_cluster_level.shape + self.is_cluster_level.shape
+        check_shapes(self, mean=self.is_cluster_level.shape, between=square, within=square)
 
     @classmethod
-    def fit(cls, table: Array, codes: Indices, shared: Mask) -> "TwoLevel":
+    def fit(cls, table: Array, codes: Indices, shared: Mask) -> "RandomInterceptModel":
         """Run EM on a sample of the clusters, starting with half of each variance between them and half within."""
         d = table.shape[1]
         n_sampled = int(np.clip(_MAX_WORK / max(d, 1) ** 3, _MIN_SAMPLED_ROWS, _MAX_SAMPLED_ROWS))
@@ -92,7 +92,7 @@ class TwoLevel:
 
     def cluster_means(self, table: Array, codes: Indices) -> Array:
         """Return each cluster's posterior mean given its rows, in the order of the codes."""
-        return np.vstack([self._posterior(chunk).means for chunk in _chunks(table, codes, self.shared)])
+        return np.vstack([self._posterior(chunk).means for chunk in _chunks(table, codes, self.is_cluster_level)])
 
     def _posterior(self, chunk: _ClusterChunk) -> _ClusterPosterior:
         d = len(self.mean)
@@ -104,7 +104,7 @@ class TwoLevel:
         means = self.mean + (covariances * residual_sums[:, None, :]).sum(axis=2)
         return _ClusterPosterior(means, covariances, precisions)
 
-    def _em_step(self, chunks: list[_ClusterChunk]) -> "TwoLevel":
+    def _em_step(self, chunks: list[_ClusterChunk]) -> "RandomInterceptModel":
         chunk_means = []
         covariance_sum = np.zeros_like(self.between)
         within_score = np.zeros_like(self.within)
@@ -124,8 +124,10 @@ class TwoLevel:
         deviations = means - means.mean(axis=0)
         between = _shrunk_to_diagonal((deviations.T @ deviations + covariance_sum) / n_clusters, n_clusters)
         within = _shrunk_to_diagonal(self.within + self.within @ within_score @ self.within / n_rows, n_rows)
-        within = np.where(self.shared | self.shared[:, None], _MIN_VARIANCE * np.eye(len(within)), within)
-        return TwoLevel(means.mean(axis=0), between, within, self.shared)
+        within = np.where(
+            self.is_cluster_level | self.is_cluster_level[:, None], _MIN_VARIANCE * np.eye(len(within)), within
+        )
+        return RandomInterceptModel(means.mean(axis=0), between, within, self.is_cluster_level)
 
 
 def _shrunk_to_diagonal(covariance: Array, count: int) -> Array:

@@ -10,12 +10,12 @@ import pandas as pd
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes, name_list
-from rifle_cvx.preprocessing.bounds import Limits, limits_by_name
-from rifle_cvx.preprocessing.clusters import LABELS
+from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
+from rifle_cvx.preprocessing.clusters import CLUSTER_LABELS_KIND
+from rifle_cvx.preprocessing.column_types import InputColumn, column_as_floats, level_label
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.kinds import Column, label_of, numbers_of
-from rifle_cvx.preprocessing.series import is_opaque, rounded_decimal, with_fills
+from rifle_cvx.preprocessing.series import is_opaque, rounded_decimal, with_imputed_values
 
 # A float cannot count in finer steps than this.
 _MAX_DECIMAL_PLACES = 8
@@ -30,13 +30,15 @@ class _ObservedRange(NamedTuple):
     is_frame: bool
 
     @classmethod
-    def of(cls, columns: tuple[Column, ...], table: Table) -> "_ObservedRange":
+    def of(cls, columns: tuple[InputColumn, ...], table: Table) -> "_ObservedRange":
         minimum = np.full(len(columns), np.nan)
         maximum = minimum.copy()
         largest_fraction = minimum.copy()
         for j, column in enumerate(columns):
             if column.kind == "number":
-                values = numbers_of(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
+                values = (
+                    column_as_floats(column.name, table.iloc[:, j]) if isinstance(table, pd.DataFrame) else table[:, j]
+                )
                 minimum[j] = np.fmin.reduce(values)
                 maximum[j] = np.fmax.reduce(values)
                 largest_fraction[j] = np.fmax.reduce(values - np.floor(values))
@@ -52,35 +54,37 @@ class _ObservedRange(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ColumnDomains:
     """The values that each column may be given.
 
-    `fillable` tells whether a column can be imputed at all, and `whole` whether it takes whole numbers. `limits` has
+    `imputable` tells whether a column can be imputed at all, and `whole` whether it takes whole numbers. `limits` has
     a row of lower limits and a row of upper ones.
     """
 
-    fillable: Mask
+    imputable: Mask
     limits: Array
     whole: Mask
 
     def __post_init__(self) -> None:
-        check_shapes(self, whole=self.fillable.shape)
-        if self.limits.shape != (2, len(self.fillable)):
+        check_shapes(self, whole=self.imputable.shape)
+        if self.limits.shape != (2, len(self.imputable)):
             raise ValueError("there must be two limits for each column")
 
     @classmethod
-    def fit(cls, tables: Blocks, columns: tuple[Column, ...], bounds: Limits | None, integers: bool | str) -> "Cells":
+    def fit(
+        cls, tables: Blocks, columns: tuple[InputColumn, ...], bounds: BoundsLike | None, integers: bool | str
+    ) -> "ColumnDomains":
         """Take the limits from the observed range, except where `bounds` gives them."""
         if not isinstance(integers, bool) and integers != "auto":
             raise ValueError(f"integers must be 'auto', True or False; got {integers!r}")
         names = [column.name for column in columns]
-        observed = reduce(_ObservedRange.merged, tables.each(partial(_ObservedRange.of, columns)))
+        observed = reduce(_ObservedRange.merged, tables.results(partial(_ObservedRange.of, columns)))
         imputable = np.array([bool(column.levels) for column in columns]) | ~np.isnan(observed.maximum)
         limits = np.array([np.nan_to_num(observed.minimum, nan=-np.inf), np.nan_to_num(observed.maximum, nan=np.inf)])
         keeps_integers = observed.is_frame if integers == "auto" else bool(integers)
         whole = (observed.largest_fraction == 0) & keeps_integers
         if bounds is not None:
-            limits = limits_by_name(bounds, names, "column", limits)
+            limits = read_bounds(bounds, names, "column", limits)
         low, high = limits
         is_infeasible = whole & (np.ceil(low) > np.floor(high))
         if is_infeasible.any():
@@ -94,7 +98,7 @@ class Cells:
         for j, column in enumerate(encoding.columns):
             if column.kind not in ("number", "levels"):
                 treatment = f"Passed through unchanged, because they hold {column.kind}"
-            elif not self.fillable[j]:
+            elif not self.imputable[j]:
                 treatment = "Left empty, because they have no values"
             elif not encoding.used[j]:
                 treatment = "Filled with their only value"
@@ -107,16 +111,18 @@ class Cells:
             names_by_treatment.setdefault(treatment, []).append(column.name)
         return [f"{treatment}: {name_list(names, most=60)}." for treatment, names in names_by_treatment.items()]
 
-    def filled(self, table: Table, encoding: Encoding, standard: Array) -> Table:
+    def impute(self, table: Table, encoding: Encoding, standard: Array) -> Table:
         """Return a copy of the table, imputed from standardised predictions of the active plain terms."""
-        return self.written(table, encoding, self.settled(raw_terms(encoding, standard), encoding))
+        return self.write_imputed(table, encoding, self.clip_and_round(raw_terms(encoding, standard), encoding))
 
-    def settled(self, terms: Array, encoding: Encoding) -> Array:
+    def clip_and_round(self, terms: Array, encoding: Encoding) -> Array:
         """Clip raw terms to their limits, and round those of whole numbers. Levels' probabilities stay as they are."""
-        is_number = np.array([column.kind == "number" for column in encoding.columns])[encoding.owners]
-        return np.where(is_number, self._within_limits(terms, encoding.owners, self.whole[encoding.owners]), terms)
+        is_number = np.array([column.kind == "number" for column in encoding.columns])[encoding.term_columns]
+        return np.where(
+            is_number, self._within_limits(terms, encoding.term_columns, self.whole[encoding.term_columns]), terms
+        )
 
-    def grid(self, table: Table) -> Array:
+    def steps_per_unit(self, table: Table) -> Array:
         """Return how many of each column's values fit in one unit: 1 if whole, 100 for cents, and 0 for any number."""
         steps = self.whole.astype(np.float64)
         if not isinstance(table, pd.DataFrame):
@@ -129,17 +135,17 @@ class Cells:
                 steps[j] = 10**places if 0 <= places <= _MAX_DECIMAL_PLACES else 0
         return steps
 
-    def written(self, table: Table, encoding: Encoding, terms: Array, skipped: Mask | None = None) -> Table:
+    def write_imputed(self, table: Table, encoding: Encoding, terms: Array, skipped: Mask | None = None) -> Table:
         """Return a copy of the table with the raw `terms` for its missing values, as exactly as each type allows.
 
         Nothing is clipped. A value stays missing where its terms are NaN, or where it is `skipped`, which is by column.
         """
-        wanted = np.broadcast_to(self.fillable if skipped is None else self.fillable & ~skipped, table.shape)
+        wanted = np.broadcast_to(self.imputable if skipped is None else self.imputable & ~skipped, table.shape)
         kinds = [column.kind for column in encoding.columns]
-        if isinstance(table, np.ndarray) and all(kind in ("number", LABELS) for kind in kinds):
-            if len(encoding.owners) < table.shape[1]:
+        if isinstance(table, np.ndarray) and all(kind in ("number", CLUSTER_LABELS_KIND) for kind in kinds):
+            if len(encoding.term_columns) < table.shape[1]:
                 # The column of cluster labels has no term.
-                terms = np.insert(terms, kinds.index(LABELS), np.nan, axis=1)
+                terms = np.insert(terms, kinds.index(CLUSTER_LABELS_KIND), np.nan, axis=1)
             return np.where(np.isnan(table) & wanted, terms, table)
 
         frame = (table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)).copy()
@@ -147,10 +153,10 @@ class Cells:
             dtype == np.float64 and kind == "number" for dtype, kind in zip(frame.dtypes, kinds, strict=True)
         ]
         if all(holds_doubles):
-            frame.iloc[:] = self.written(frame.to_numpy(), encoding, terms, skipped)
+            frame.iloc[:] = self.write_imputed(frame.to_numpy(), encoding, terms, skipped)
             return frame
-        for j in np.flatnonzero(self.fillable).tolist():
-            column_terms = terms[:, encoding.owners == j]
+        for j in np.flatnonzero(self.imputable).tolist():
+            column_terms = terms[:, encoding.term_columns == j]
             if holds_doubles[j]:
                 values = frame.iloc[:, j].to_numpy()
                 missing = np.isnan(values) & wanted[:, j]
@@ -160,7 +166,7 @@ class Cells:
                 self._write_typed_column(frame, j, encoding.columns[j], column_terms, wanted[:, j])
         return frame
 
-    def _write_typed_column(self, frame: pd.DataFrame, j: int, column: Column, terms: Array, wanted: Mask) -> None:
+    def _write_typed_column(self, frame: pd.DataFrame, j: int, column: InputColumn, terms: Array, wanted: Mask) -> None:
         """Impute column j in place, with its most probable levels or with numbers of its own type."""
         values = frame.iloc[:, j]
         if is_opaque(values):
@@ -169,10 +175,10 @@ class Cells:
         if not missing.any():
             return
         if column.levels:
-            imputed = _levels_as_spelled(values, column)[level_chances(terms[missing]).argmax(axis=1)]
+            imputed = _levels_as_spelled(values, column)[level_probabilities(terms[missing]).argmax(axis=1)]
         else:
             imputed = self._in_column_type(values, terms[missing, 0], j)
-        frame.isetitem(j, with_fills(values, missing, imputed.tolist(), column.name))
+        frame.isetitem(j, with_imputed_values(values, missing, imputed.tolist(), column.name))
 
     def _within_limits(self, numbers: Array, columns: int | Indices, whole: Mask | bool) -> Array:
         low, high = self.limits[:, columns]
@@ -213,14 +219,14 @@ class Cells:
 
 def raw_terms(encoding: Encoding, standard: Array) -> Array:
     """Return every plain term in the data's units, from the standardised active ones."""
-    n_terms = len(encoding.owners)
+    n_terms = len(encoding.term_columns)
     active = encoding.active[:n_terms]
-    terms = np.tile(encoding.units.location[:n_terms], (len(standard), 1))
-    terms[:, active] += standard * encoding.units.scale[:n_terms][active]
+    terms = np.tile(encoding.scaler.location[:n_terms], (len(standard), 1))
+    terms[:, active] += standard * encoding.scaler.scale[:n_terms][active]
     return terms
 
 
-def level_chances(indicators: Array) -> Array:
+def level_probabilities(indicators: Array) -> Array:
     """Return the probability of every level, including the first, which has no indicator of its own."""
     return np.column_stack([1 - indicators.sum(axis=1), indicators])
 
@@ -237,8 +243,8 @@ def _decimal_within(number: float, places: int, low: float, high: float) -> Deci
     return rounded_decimal(number, places, ROUND_CEILING if float(nearest) < low else ROUND_FLOOR)
 
 
-def _levels_as_spelled(values: pd.Series, column: Column) -> np.ndarray:
+def _levels_as_spelled(values: pd.Series, column: InputColumn) -> np.ndarray:
     """Return the fit's levels, each as this table spells it if it has it."""
     present = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values.dropna().unique()
-    spellings = {label_of(level): level for level in present}
-    return np.fromiter((spellings.get(label_of(level), level) for level in column.levels), dtype=object)
+    spellings = {level_label(level): level for level in present}
+    return np.fromiter((spellings.get(level_label(level), level) for level in column.levels), dtype=object)

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rifle_cvx._utils.batched_cholesky import MOST_ORDER
+from rifle_cvx._utils.batched_cholesky import MAX_BATCHED_ORDER
 from rifle_cvx._utils.checks import Array, Mask, check_number, check_shapes
 from rifle_cvx._utils.psd import plus_diagonal
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.ridge.solvers.batched import predict_by_pattern
 from rifle_cvx.formulations.solve import solve
-from rifle_cvx.moments.conditional import GappyRows
-from rifle_cvx.moments.mixed_means import mixture_conditional_means
+from rifle_cvx.moments.conditional import IncompleteRows
 from rifle_cvx.moments.mixture import Mixture
+from rifle_cvx.moments.mixture_means import mixture_conditional_means
 from rifle_cvx.sets.box import Box
 
 # Far finer than an imputed value's own error.
@@ -29,7 +29,7 @@ _MIN_RIDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Expert:
+class BaseImputer:
     """The average over `mixtures` of their components' predictions, weighted by each row's responsibilities.
 
     `moments` names the moment estimator. `errors` has the standard errors of each mixture's covariances; it is empty
@@ -53,21 +53,21 @@ class Expert:
         if dimensions != {d} or [errors.shape for errors in self.errors] != error_shapes:
             raise ValueError("a base imputer's mixtures and errors do not fit together")
 
-    def predict(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
+    def predict(self, table: Array, rows: IncompleteRows, wanted: Mask) -> Array:
         """Predict the first columns of a standardised table; only the `wanted` predictions mean anything."""
         if self.radius or self.ridge or len(self.mixtures[0].weights) == 1:
             return self._predict_by_component(table, rows, wanted)
         # Plain mixtures have a faster route, for rows with few missing values.
-        has_few = np.count_nonzero(~rows.seen, axis=1) <= MOST_ORDER
+        has_few = np.count_nonzero(~rows.observed, axis=1) <= MAX_BATCHED_ORDER
         predictions = np.empty(wanted.shape)
         if has_few.any():
             predictions[has_few] = mixture_conditional_means(self.mixtures, table[has_few])[:, : wanted.shape[1]]
         if not has_few.all():
             rest = table[~has_few]
-            predictions[~has_few] = self._predict_by_component(rest, GappyRows(rest), wanted[~has_few])
+            predictions[~has_few] = self._predict_by_component(rest, IncompleteRows(rest), wanted[~has_few])
         return predictions
 
-    def _predict_by_component(self, table: Array, rows: GappyRows, wanted: Mask) -> Array:
+    def _predict_by_component(self, table: Array, rows: IncompleteRows, wanted: Mask) -> Array:
         n_terms = wanted.shape[1]
         total = np.zeros(wanted.shape)
         for index, mixture in enumerate(self.mixtures):
@@ -76,7 +76,7 @@ class Expert:
                 if self.radius:
                     centred = self._robust_predictions(table - mean, covariance, self.errors[index][k], wanted)
                 elif posterior is not None and self.ridge == 0:
-                    centred = posterior.expectations[k].filled[:, :n_terms]
+                    centred = posterior.expectations[k].centred_rows[:, :n_terms]
                 else:
                     centred = conditional_means(rows, mean, covariance, self.ridge)[:, :n_terms]
                 responsibility = 1.0 if posterior is None else posterior.responsibilities[:, [k]]
@@ -125,9 +125,9 @@ def _ridge_predictions(C: Array, b: Array, ridge: float, centred: Array) -> Arra
     return batch.values[0, :, 0]
 
 
-def conditional_means(rows: GappyRows, mean: Array, covariance: Array, ridge: float = 0.0) -> Array:
+def conditional_means(rows: IncompleteRows, mean: Array, covariance: Array, ridge: float = 0.0) -> Array:
     """Return the rows less the mean, with each missing value at its ridge regression on the row's observed values."""
-    expected = rows.expect(mean, plus_diagonal(covariance, max(ridge, _MIN_RIDGE)), with_spread=False)
+    expected = rows.e_step(mean, plus_diagonal(covariance, max(ridge, _MIN_RIDGE)), with_spread=False)
     if expected is None:
         raise ValueError("a row's values are too far from those of the fit to impute its missing values")
-    return expected.filled
+    return expected.centred_rows

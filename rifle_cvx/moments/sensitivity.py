@@ -26,25 +26,25 @@ _MIN_SORTED_ROWS = 1000
 _MAX_SORTED_ROWS = 20_000
 
 
-class Drift(NamedTuple):
+class SensitivityBounds(NamedTuple):
     """The lower and upper sensitivity bounds of each entry of a moment.
 
-    `reach` is a bound's distance from the estimate. `stretch` is its standard error, as a multiple of the entry's own.
+    `distances` is a bound's distance from the estimate. `error_ratios` is its standard error, as a multiple of the entry's own.
     """
 
-    reach: Array
-    stretch: Array
+    distances: Array
+    error_ratios: Array
 
     def widths(self, errors: Array) -> Array:
         """Return the distances to both bounds, once each has the sampling `errors` added."""
-        return self.reach + self.stretch * errors
+        return self.distances + self.error_ratios * errors
 
 
 class MomentBounds(NamedTuple):
     """The sensitivity bounds of the mean and of the second moment."""
 
-    mean: Drift
-    second: Drift
+    mean: SensitivityBounds
+    second: SensitivityBounds
 
 
 def check_gamma(gamma: float) -> float:
@@ -78,8 +78,8 @@ def sensitivity_bounds(
     distances = np.where(is_unobserved, np.outer(upper_roots, upper_roots) - np.outer(roots, roots), distances)
     error_ratios = np.where(is_unobserved, 1.0, error_ratios)
     return MomentBounds(
-        mean=Drift(distances[:, d, :d], error_ratios[:, d, :d]),
-        second=Drift(distances[:, :d, :d], error_ratios[:, :d, :d]),
+        mean=SensitivityBounds(distances[:, d, :d], error_ratios[:, d, :d]),
+        second=SensitivityBounds(distances[:, :d, :d], error_ratios[:, :d, :d]),
     )
 
 
@@ -95,7 +95,7 @@ def _pairwise_bounds(rows: Blocks[Array], sums: PairwiseSums, gamma: float, weig
     q = _missing_shares(sums)
 
     def totals(row_weights: Weights) -> Array:
-        lower = rows.weighted_total(partial(_block_sums, thresholds, q, gamma), row_weights)
+        lower = rows.weighted_map_reduce(partial(_block_sums, thresholds, q, gamma), row_weights)
         return lower + np.tril(lower, -1).swapaxes(-1, -2)
 
     by_weight = totals(weights)

@@ -1,6 +1,6 @@
 """Random intercepts for clustered rows, so that the base imputers need learn only how rows differ within clusters.
 
-Each cluster's mean in each term is predicted by the model of `two_level`. It is subtracted before imputation, and
+Each cluster's mean in each term is predicted by the model of `random_intercepts`. It is subtracted before imputation, and
 added back afterwards. A cluster-level term, which is constant within every cluster, gets one value for the cluster.
 """
 
@@ -16,47 +16,49 @@ import pandas as pd
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes, name_list
 from rifle_cvx.imputation.constraints.fitted import Structure
-from rifle_cvx.imputation.single.cells import Cells, raw_terms
-from rifle_cvx.imputation.single.two_level import TwoLevel
+from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
+from rifle_cvx.imputation.single.random_intercepts import RandomInterceptModel
 from rifle_cvx.preprocessing.clusters import Clusters
+from rifle_cvx.preprocessing.column_types import level_label
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.kinds import label_of
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class ClusterEffects:
     """The clusters that `column` labels, and their predicted means.
 
-    `levels` has a row of means for each label, in the data's units. In a cluster-level term, which `shared` marks,
+    `cluster_means` has a row of means for each label, in the data's units. In a cluster-level term, which `is_cluster_level` marks,
     it has the cluster's one value.
     """
 
     column: int
     labels: list[str]
-    levels: Array
-    model: TwoLevel
+    cluster_means: Array
+    model: RandomInterceptModel
     encoding: Encoding
 
     def __post_init__(self) -> None:
-        check_shapes(self, levels=(len(self.labels), len(self.encoding.owners)))
-        check_shapes(self.model, mean=self.encoding.active_owners.shape)
+        check_shapes(self, cluster_means=(len(self.labels), len(self.encoding.term_columns)))
+        check_shapes(self.model, mean=self.encoding.active_term_columns.shape)
 
     @classmethod
-    def fit(cls, tables: Blocks[Table], column: int, structure: Structure, cells: Cells) -> "Groups":
+    def fit(cls, tables: Blocks[Table], column: int, structure: Structure, cells: ColumnDomains) -> "ClusterEffects":
         """Predict each cluster's means. A cluster's rows may lie in any block, so this holds the terms of them all."""
         encoding = structure.encoding
         labels = pd.Series(
-            np.concatenate(list(tables.each(partial(_row_labels, column)))), name=encoding.columns[column].name
+            np.concatenate(list(tables.results(partial(_row_labels, column)))), name=encoding.columns[column].name
         )
         clusters = Clusters.of(labels)
-        value_blocks, answered_blocks = zip(*tables.each(structure.read), strict=True)
+        value_blocks, answered_blocks = zip(*tables.results(structure.read), strict=True)
         answered = np.vstack(answered_blocks)
         known = structure.skips.blanked(structure.known(np.vstack(value_blocks), answered))
         is_cluster_level = _propagate_cluster_values(known, clusters, encoding)
 
         table = _standardised(encoding, known)
-        model = TwoLevel.fit(table, clusters.codes, is_cluster_level[encoding.active[: len(is_cluster_level)]])
+        model = RandomInterceptModel.fit(
+            table, clusters.codes, is_cluster_level[encoding.active[: len(is_cluster_level)]]
+        )
         means = raw_terms(encoding, model.cluster_means(table, clusters.codes))
 
         # A cluster-level value is imputed once, as if its cluster were one row.
@@ -67,42 +69,44 @@ class Groups:
         return cls(column, labels[clusters.first_rows].tolist(), means, model, encoding)
 
     @cached_property
-    def shared(self) -> Mask:
+    def is_cluster_level(self) -> Mask:
         """Whether each plain term is constant within clusters."""
-        is_cluster_level = np.zeros(len(self.encoding.owners), bool)
-        is_cluster_level[self.encoding.active[: len(is_cluster_level)]] = self.model.shared
+        is_cluster_level = np.zeros(len(self.encoding.term_columns), bool)
+        is_cluster_level[self.encoding.active[: len(is_cluster_level)]] = self.model.is_cluster_level
         return is_cluster_level
 
     def notes(self) -> list[str]:
         """Tell the user of the clusters, and of the columns that are constant within them."""
         name = self.encoding.columns[self.column].name
         notes = [f"The {len(self.labels)} clusters of {name!r} have their own random intercepts."]
-        if self.shared.any():
-            notes.append(f"Constant within clusters, and kept so: {self._column_names(self.shared)}.")
+        if self.is_cluster_level.any():
+            notes.append(f"Constant within clusters, and kept so: {self._column_names(self.is_cluster_level)}.")
         return notes
 
     def codes(self, table: Table) -> Indices:
         """Return each row's cluster, or −1 if the fit never saw it."""
         return self._label_index.get_indexer(_row_labels(self.column, table))
 
-    def with_shared(self, values: Array, codes: Indices) -> Array:
+    def with_cluster_values(self, values: Array, codes: Indices) -> Array:
         """Return a copy in which each missing value of a cluster-level term has its cluster's value."""
-        return np.where(self.shared & np.isnan(values) & (codes >= 0)[:, None], self.levels[codes], values)
+        return np.where(
+            self.is_cluster_level & np.isnan(values) & (codes >= 0)[:, None], self.cluster_means[codes], values
+        )
 
-    def within(self, values: Array, codes: Indices) -> Array:
+    def without_intercepts(self, values: Array, codes: Indices) -> Array:
         """Subtract the random intercepts from the rows of the fit."""
-        return self.with_shared(values, codes) - self._intercepts(self.levels[codes])
+        return self.with_cluster_values(values, codes) - self._intercepts(self.cluster_means[codes])
 
     def predicted(self, predict: Callable[[Array], Array], values: Array, codes: Indices) -> Array:
         """Subtract the random intercepts, `predict` within clusters, and add the intercepts back."""
         means = self._row_cluster_means(values, codes)
         intercepts = self._intercepts(means)
-        return np.where(self.shared, means, predict(values - intercepts) + intercepts)
+        return np.where(self.is_cluster_level, means, predict(values - intercepts) + intercepts)
 
-    def warn_of_new(self, table: Table, values: Array, codes: Indices) -> None:
+    def warn_of_new_clusters(self, table: Table, values: Array, codes: Indices) -> None:
         """Warn if a cluster that the fit never saw lacks a cluster-level value, which is then imputed row by row."""
         is_new = (codes < 0) & pd.notna(_row_labels(self.column, table))
-        unknown = self.shared & np.isnan(values[is_new]).any(axis=0)
+        unknown = self.is_cluster_level & np.isnan(values[is_new]).any(axis=0)
         if unknown.any():
             warnings.warn(
                 f"the fit never saw some of these clusters, so {self._column_names(unknown)} may vary within them; "
@@ -112,7 +116,7 @@ class Groups:
 
     def _row_cluster_means(self, values: Array, codes: Indices) -> Array:
         """Look up each row's means. A row of a new cluster counts as its only member, so it depends on no other row."""
-        means = self.levels[codes]
+        means = self.cluster_means[codes]
         new_rows = np.flatnonzero(codes < 0)
         if len(new_rows):
             table = _standardised(self.encoding, values[new_rows])
@@ -125,10 +129,10 @@ class Groups:
 
     def _intercepts(self, means: Array) -> Array:
         """Return the cluster means less the overall mean, and 0 for a cluster-level term."""
-        return np.where(self.shared, 0.0, means - self.encoding.units.location[: len(self.shared)])
+        return np.where(self.is_cluster_level, 0.0, means - self.encoding.scaler.location[: len(self.is_cluster_level)])
 
     def _column_names(self, terms: Mask) -> str:
-        return name_list([self.encoding.columns[j].name for j in np.unique(self.encoding.owners[terms])], most=60)
+        return name_list([self.encoding.columns[j].name for j in np.unique(self.encoding.term_columns[terms])], most=60)
 
 
 def column_of_labels(groups: Hashable | None, head: Table) -> int | None:
@@ -149,11 +153,11 @@ def column_of_labels(groups: Hashable | None, head: Table) -> int | None:
 def _propagate_cluster_values(values: Array, clusters: Clusters, encoding: Encoding) -> Mask:
     """Mark the terms that are constant within clusters, and copy each cluster's value to all its rows, in place."""
     is_cluster_level = np.zeros(values.shape[1], bool)
-    for column in np.unique(encoding.active_owners):
-        terms = encoding.owners == column
+    for column in np.unique(encoding.active_term_columns):
+        terms = encoding.term_columns == column
         if not np.isfinite(values[:, terms]).any():
             continue
-        propagated = clusters.shared(values[:, terms].T)
+        propagated = clusters.cluster_level_terms(values[:, terms].T)
         if propagated is not None:
             values[:, terms] = propagated.T
             is_cluster_level[terms] = True
@@ -163,8 +167,8 @@ def _propagate_cluster_values(values: Array, clusters: Clusters, encoding: Encod
 def _row_labels(column: int, table: Table) -> np.ndarray:
     """Return each row's cluster label as text. A missing one has the code −1, and so becomes None."""
     codes, distinct = pd.factorize(pd.DataFrame(table).iloc[:, column])
-    return np.array([*map(label_of, distinct), None], dtype=object)[codes]
+    return np.array([*map(level_label, distinct), None], dtype=object)[codes]
 
 
 def _standardised(encoding: Encoding, values: Array) -> Array:
-    return encoding.standardised(values)[:, : len(encoding.active_owners)]
+    return encoding.standardised(values)[:, : len(encoding.active_term_columns)]

@@ -34,13 +34,13 @@ _BESIDE_THE_TABLE = re.compile(
 )
 
 
-def packing_of(head: bytes) -> str | None:
+def compression_of(head: bytes) -> str | None:
     """Return the compression that a file's first bytes show, or None."""
     return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head)), None)
 
 
 def check_expansion(name: str, packed: int, unpacked: int, advice: str = "unpack it first") -> None:
-    """Refuse a file whose `packed` bytes have expanded to too many `unpacked` ones."""
+    """Refuse a file whose `compressing` bytes have expanded to too many `unpacked` ones."""
     if unpacked > max(FREE_BYTES, MAX_EXPANSION * packed):
         raise TableError(
             f"{name} expands to over {MAX_EXPANSION} times its size, which is the limit for compressed input; "
@@ -119,7 +119,7 @@ def split_suffixes(path: str) -> tuple[str, str]:
 
 
 @contextmanager
-def packed(stream: IO[bytes], path: str) -> Iterator[IO[bytes]]:
+def compressing(stream: IO[bytes], path: str) -> Iterator[IO[bytes]]:
     """Yield a stream that is compressed into `stream` as the path's suffix asks."""
     inner, suffix = split_suffixes(path)
     with ExitStack() as stack:

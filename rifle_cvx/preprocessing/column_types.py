@@ -30,11 +30,13 @@ _LEVELS_ALWAYS_ALLOWED = 20
 # among numbers are a mistake, which encoding reports, while "1", "2", "3+" are levels.
 _NUMBERS_PER_WORD = 4
 
-MONTH = r"(jan|feb)(r?uary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|oct|nov|dec)(\w*ber)?"
+MONTH_PATTERN = r"(jan|feb)(r?uary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|oct|nov|dec)(\w*ber)?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _NUMERIC_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{4}([ T].*)?|\d\d?/\d\d?/\d\d"
 # 31 Jan 2024, 31jan24, Monday, January 31st, 2024, and any of them with a time.
-_WORDED_DATE = rf"([a-z]+,? )?({_DAY}[-/. ]*({MONTH})|({MONTH})\.?[- ]{_DAY}\b)[-/., ]*\d\d(\d\d)?([ :,].*)?"
+_WORDED_DATE = (
+    rf"([a-z]+,? )?({_DAY}[-/. ]*({MONTH_PATTERN})|({MONTH_PATTERN})\.?[- ]{_DAY}\b)[-/., ]*\d\d(\d\d)?([ :,].*)?"
+)
 _DATE = re.compile(f"{_NUMERIC_DATE}|(?i:{_WORDED_DATE})")
 # Digits that would not survive as a number: 007, or a long account number.
 _DIGIT_CODE = re.compile(r"0\d+|\d{16,}")
@@ -46,7 +48,7 @@ Level = str | bool | int | float
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     """The name and the inferred type of one input column.
 
     `kind` is "number", "levels" (categorical), or the reason why the column is left out, such as "dates". A categorical
@@ -67,7 +69,7 @@ class Column:
     def encode(self, values: pd.Series) -> Array:
         """Return one column per term. A missing value gives NaN, and so does a level that the fit never saw."""
         if self.kind == "number":
-            return numbers_of(self.name, values)[:, None]
+            return column_as_floats(self.name, values)[:, None]
         if self.kind != "levels":
             return np.empty((len(values), 0))
         if is_opaque(values):
@@ -84,11 +86,11 @@ class Column:
         """Return the levels that may be imputed but are not among the categories, or None for a numeric column."""
         if self.kind == "number":
             return None
-        declared = set(map(label_of, categories))
-        return [level for level in self.levels if label_of(level) not in declared]
+        declared = set(map(level_label, categories))
+        return [level for level in self.levels if level_label(level) not in declared]
 
 
-def label_of(level: object) -> str:
+def level_label(level: object) -> str:
     """Return the text by which levels are matched, so that 1, 1.0 and "1" agree however they were typed."""
     level = plain_level(level)
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
@@ -104,14 +106,14 @@ def plain_level(level: object) -> Level:
 def codes_of(values: pd.Series, levels: tuple[Level, ...]) -> Indices:
     """Return each value's position in `levels`, or −1 if it is missing or not among them."""
     codes, distinct = pd.factorize(values)
-    known = {label_of(level): position for position, level in enumerate(levels)}
-    positions = [known.get(label_of(value), -1) for value in distinct]
+    known = {level_label(level): position for position, level in enumerate(levels)}
+    positions = [known.get(level_label(value), -1) for value in distinct]
     # pandas codes a missing value as −1, which picks this last entry.
     positions.append(-1)
     return np.array(positions)[codes]
 
 
-def numbers_of(name: str, values: pd.Series) -> Array:
+def column_as_floats(name: str, values: pd.Series) -> Array:
     """Convert a column to floats, with NaN for missing values, and refuse any value that is not a number."""
     if values.dtype.kind in "cmM":
         raise ValueError(f"column {name!r} must hold real numbers, but its type is {values.dtype}")
@@ -129,7 +131,7 @@ def numbers_of(name: str, values: pd.Series) -> Array:
     return numbers
 
 
-class Tally(NamedTuple):
+class ColumnTally(NamedTuple):
     """The evidence that decides a column's type, in a form that can be merged over blocks of rows.
 
     Attributes
@@ -147,7 +149,7 @@ class Tally(NamedTuple):
     n_observed: int
 
     @classmethod
-    def of(cls, name: str, values: pd.Series) -> "Tally":
+    def of(cls, name: str, values: pd.Series) -> "ColumnTally":
         """Tally one block of a column."""
         if is_opaque(values):
             return cls(frozenset(["nested"]), {}, 0)
@@ -167,33 +169,33 @@ class Tally(NamedTuple):
         counts = observed.astype(object).value_counts(sort=False)
         return cls(frozenset(types), dict(counts.iloc[:_MAX_TALLIED_VALUES].items()), len(observed))
 
-    def merged(self, other: "Tally") -> "Tally":
+    def merged(self, other: "ColumnTally") -> "ColumnTally":
         """Return the tally of both blocks together."""
         counts = dict(self.counts)
         for value, count in other.counts.items():
             if value in counts or len(counts) < _MAX_TALLIED_VALUES:
                 counts[value] = counts.get(value, 0) + count
-        return Tally(self.types | other.types, counts, self.n_observed + other.n_observed)
+        return ColumnTally(self.types | other.types, counts, self.n_observed + other.n_observed)
 
 
-def describe_column(name: str, tally: Tally) -> Column:
+def describe_column(name: str, tally: ColumnTally) -> InputColumn:
     """Decide a column's type: by its dtype where that says, and otherwise by its distinct values."""
     if "nested" in tally.types:
-        return Column(name, _NESTED_KIND)
+        return InputColumn(name, _NESTED_KIND)
     if "levels" in tally.types:
-        return levels_column(name, tally.counts)
+        return categorical_column(name, tally.counts)
     if "objects" not in tally.types:
-        return Column(name, "dates" if "dates" in tally.types else "number")
+        return InputColumn(name, "dates" if "dates" in tally.types else "number")
     distinct = pd.Series(list(tally.counts), dtype=object)
     if all(isinstance(value, bool | np.bool_) for value in distinct):
-        return levels_column(name, tally.counts)
+        return categorical_column(name, tally.counts)
     if all(isinstance(value, _TIME_TYPES) or _DATE.fullmatch(str(value)) for value in distinct):
-        return Column(name, "dates")
+        return InputColumn(name, "dates")
     if _looks_numeric(distinct):
-        return Column(name, "number")
+        return InputColumn(name, "number")
     if _looks_like_identifiers(len(distinct), tally.n_observed):
-        return Column(name, "identifiers or free text")
-    return levels_column(name, tally.counts)
+        return InputColumn(name, "identifiers or free text")
+    return categorical_column(name, tally.counts)
 
 
 def _looks_numeric(distinct: pd.Series) -> bool:
@@ -212,19 +214,19 @@ def _looks_like_identifiers(n_distinct: int, n_observed: int) -> bool:
     return n_distinct > min(MAX_LEVELS, max(_LEVELS_ALWAYS_ALLOWED, n_observed / 2))
 
 
-def levels_column(name: str, tallied: Mapping[Hashable, int] | Mapping[Level, int]) -> Column:
+def categorical_column(name: str, tallied: Mapping[Hashable, int] | Mapping[Level, int]) -> InputColumn:
     """Describe a categorical column, with its levels by falling frequency. Values with one label merge."""
     counts: dict[str, int] = {}
     levels: dict[str, Level] = {}
     for level, count in tallied.items():
-        label = label_of(level)
+        label = level_label(level)
         levels.setdefault(label, plain_level(level))
         counts[label] = counts.get(label, 0) + count
     if len(levels) > MAX_LEVELS:
         shown = f"{len(levels)}+" if len(levels) >= _MAX_TALLIED_VALUES else str(len(levels))
         raise ValueError(f"column {name!r} has {shown} levels, and the limit is {MAX_LEVELS}; merge some or drop it")
     order = sorted(levels, key=lambda label: (-counts[label], label))
-    return Column(name, "levels", tuple(levels[label] for label in order))
+    return InputColumn(name, "levels", tuple(levels[label] for label in order))
 
 
 def _holds_only_containers(observed: pd.Series) -> bool:

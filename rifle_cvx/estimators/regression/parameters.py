@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rifle_cvx._utils.checks import check_choice, check_count, check_number
-from rifle_cvx._utils.cross_validation import candidates
+from rifle_cvx._utils.cross_validation import candidate_values
 from rifle_cvx._utils.seeds import Seed
 from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike
 from rifle_cvx.estimators.margins import LossLike
 from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS
 from rifle_cvx.formulations.margin.problem import DISTRIBUTIONS
 from rifle_cvx.formulations.solve import UserSolver
-from rifle_cvx.moments.drift import check_gamma
 from rifle_cvx.moments.estimate import ERRORS, METHODS
 from rifle_cvx.moments.moments import Moments
-from rifle_cvx.preprocessing.bounds import Limits
+from rifle_cvx.moments.sensitivity import check_gamma
+from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.expansion import check_degree
 from rifle_cvx.sets.base import UncertaintySet
 
@@ -23,7 +23,7 @@ NORM_BALLS = {"ball": Moments.second_ball, "wasserstein": Moments.second_wassers
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Options:
+class RegressorParameters:
     """The arguments of `RobustRegressor`, which documents them."""
 
     radius: float | str = "auto"
@@ -37,7 +37,7 @@ class Options:
     degree: int = 1
     loss: LossLike = "squared"
     l1: float = 0.0
-    bounds: Limits | None = None
+    bounds: BoundsLike | None = None
     distribution: str = "normal"
     penalty: PenaltyLike = None
     constraints: ConstraintsLike = None
@@ -78,5 +78,5 @@ class Options:
         check_count("n_covariances", self.n_covariances)
         check_degree(self.degree)
         # These raise unless the value is "auto" or a number of at least 0.
-        candidates("radius", self.radius, ())
-        candidates("ridge", self.ridge, ())
+        candidate_values("radius", self.radius, ())
+        candidate_values("ridge", self.ridge, ())

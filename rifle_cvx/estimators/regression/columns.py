@@ -7,19 +7,19 @@ import pandas as pd
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, refuse_infinite
-from rifle_cvx.estimators.regression.options import Options
+from rifle_cvx.estimators.regression.parameters import RegressorParameters
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.standardised_estimate import moment_notes
+from rifle_cvx.preprocessing.column_types import column_as_floats
 from rifle_cvx.preprocessing.encoding import Encoding, PlainTerms
 from rifle_cvx.preprocessing.frames import Table
-from rifle_cvx.preprocessing.inputs import Training, empty_target, sample_size
-from rifle_cvx.preprocessing.kinds import numbers_of
-from rifle_cvx.preprocessing.scaler import ColumnSummary, Units
+from rifle_cvx.preprocessing.inputs import TrainingData, empty_target_error, sample_size
+from rifle_cvx.preprocessing.scaler import ColumnScaler, ColumnSummary
 
 
 def target_values(name: str, target: pd.Series) -> Array:
     """Return the target as a matrix of one column. It may have missing values, but no infinite ones."""
-    values = numbers_of(name, target)[:, None]
+    values = column_as_floats(name, target)[:, None]
     refuse_infinite(values, [name])
     return values
 
@@ -35,7 +35,7 @@ class RegressionColumns(NamedTuple):
     """The encoding of X, and the target's scaler and name."""
 
     encoding: Encoding
-    target_scaler: Units
+    target_scaler: ColumnScaler
     target_name: str
 
     @property
@@ -58,7 +58,7 @@ class RegressionColumns(NamedTuple):
         if not self.encoding.terms:
             raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
 
-    def check_has_slopes(self, parameters: Options, notes: list[str]) -> None:
+    def check_has_slopes(self, parameters: RegressorParameters, notes: list[str]) -> None:
         """Raise unless some term varies, and any bounds or constraints on `coef_` can be standardised."""
         if not self.encoding.active.any():
             raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
@@ -84,7 +84,7 @@ class RegressionColumns(NamedTuple):
         """Return the coefficients of all terms, and the intercept, in the data's units."""
         slopes = self.target_scale * predictor.slopes
         offset = self.target_scaler.location[0] + self.target_scale * predictor.offset
-        coefficients, intercept = self.encoding.in_own_units(slopes, offset)
+        coefficients, intercept = self.encoding.to_original_units(slopes, offset)
         return coefficients, float(intercept)
 
     def standardised(self, table: Table, target: pd.Series) -> Array:
@@ -101,22 +101,22 @@ class EncodedRegressionData(NamedTuple):
     notes: list[str]
 
 
-def encode_training_data(training: Training, degree: int) -> EncodedRegressionData:
+def encode_training_data(training: TrainingData, degree: int) -> EncodedRegressionData:
     """Learn the encoding of X and the target's scaler, and standardise the training rows with them."""
     target_name = training.target_name
     targets = training.targets.map(partial(target_values, target_name))
     target_summary = ColumnSummary.of(targets)
     if not target_summary.count[0]:
-        raise empty_target(target_name)
-    target_scaler = target_summary.units.weighted(targets, training.weights)
+        raise empty_target_error(target_name)
+    target_scaler = target_summary.scaler.weighted(targets, training.weights)
 
     raw_values = PlainTerms(training, partial(_standardised_target, target_scaler, target_name))
-    encoding, encoding_notes = raw_values.encoding(degree)
+    encoding, encoding_notes = raw_values.fit_encoding(degree)
     blocks = raw_values.standardised(encoding)
     sample = blocks.sample(sample_size(len(encoding.active_terms) + 1))
     notes = training.notes + encoding_notes + encoding.redundancy_notes(sample[:, :-1])
     return EncodedRegressionData(RegressionColumns(encoding, target_scaler, target_name), blocks, sample, notes)
 
 
-def _standardised_target(scaler: Units, name: str, target: pd.Series) -> Array:
+def _standardised_target(scaler: ColumnScaler, name: str, target: pd.Series) -> Array:
     return scaler.standardise(target_values(name, target))[:, 0]
