@@ -130,7 +130,8 @@ def as_blocks(table: Array | Blocks[Array]) -> Blocks[Array]:
 class StreamedBlocks(Blocks[Block]):
     """Blocks that `read` makes afresh for each pass, so that only a few are in memory.
 
-    Threads share out the blocks for `map` and `map_reduce`. The function of `results` runs in order, on the caller's thread.
+    Threads share out the blocks for `map` and `map_reduce`. The function of `results` runs in order, on the caller's
+    thread.
     """
 
     def __init__(self, read: Callable[[], Iterable[Any]], maps: tuple[_DeferredMap, ...] = ()) -> None:

@@ -363,7 +363,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         encoding = self._encoding
         n_active = int(encoding.active.sum())
         check_shapes(self, _weights=(len(self._base_imputers), len(encoding.active_term_columns)))
-        check_shapes(self._cells, fillable=(len(encoding.columns),))
+        check_shapes(self._cells, imputable=(len(encoding.columns),))
         for part in (self._structure, self._groups):
             if part is not None and part.encoding.columns != encoding.columns:
                 raise ValueError("the rules or the clusters are for other columns")

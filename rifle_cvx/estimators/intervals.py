@@ -48,7 +48,8 @@ _ALL_BUT_BASELINE = slice(1, None)
 class MissingnessFeatures(NamedTuple):
     """What some rows are missing.
 
-    `is_missing` marks each row's missing columns, and `lost_variance` is the variance of the linear prediction that they hide.
+    `is_missing` marks each row's missing columns, and `lost_variance` is the variance of the linear prediction that
+    they hide.
     """
 
     is_missing: Mask
@@ -64,7 +65,8 @@ class MissingnessFeatures(NamedTuple):
 class ConformalCalibration:
     """The variance model and the nonconformity scores, with the target in its standard deviations.
 
-    `variance_components` holds the variance components c. `scores` are in rising order, and `row_weights` has their rows' weights.
+    `variance_components` holds the variance components c. `scores` are in rising order, and `row_weights` has their
+    rows' weights.
     """
 
     variance_components: Array

@@ -1,8 +1,8 @@
 """A user's constraints as plain data, so that predictions for incomplete rows keep them, in a loaded model too.
 
 The slopes of a missingness pattern keep the constraints if some slopes for its missing terms complete them to a
-feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `ConstrainedScore`. Constraints
-that join several slopes make it a conic program with the same objective, which Clarabel solves.
+feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `ConstrainedScore`.
+Constraints that join several slopes make it a conic program with the same objective, which Clarabel solves.
 """
 
 import warnings

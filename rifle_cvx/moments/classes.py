@@ -62,8 +62,8 @@ class ClassMoments:
     `shared` has the class means and the pooled within-class covariance. `counts` has each class's number of observed
     values in each column, which with weights is an effective sample size. Those two come from every row.
 
-    The rest comes from `table`, which is the `sampled_share` share of the rows. `codes` has each row's class, or −1 if its
-    label is missing, and `weights` has its weight.
+    The rest comes from `table`, which is the `sampled_share` share of the rows. `codes` has each row's class, or −1 if
+    its label is missing, and `weights` has its weight.
     """
 
     table: Array

@@ -40,8 +40,8 @@ _Task = Callable[..., tuple[Array, Array, bool]]
 class Expectation:
     """The result of an E-step.
 
-    `centred_rows` holds the rows less the mean, with each missing value at its conditional mean. `covariance_sum` is the
-    sum of the rows' conditional covariances. `deviances` is −2 log-likelihood of each row's observed values, up to
+    `centred_rows` holds the rows less the mean, with each missing value at its conditional mean. `covariance_sum` is
+    the sum of the rows' conditional covariances. `deviances` is −2 log-likelihood of each row's observed values, up to
     a constant. `precision` is the inverse of the covariance.
     """
 

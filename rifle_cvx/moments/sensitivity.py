@@ -29,7 +29,8 @@ _MAX_SORTED_ROWS = 20_000
 class SensitivityBounds(NamedTuple):
     """The lower and upper sensitivity bounds of each entry of a moment.
 
-    `distances` is a bound's distance from the estimate. `error_ratios` is its standard error, as a multiple of the entry's own.
+    `distances` is a bound's distance from the estimate. `error_ratios` is its standard error, as a multiple of the
+    entry's own.
     """
 
     distances: Array

@@ -86,8 +86,8 @@ class ColumnScaler:
 class ColumnSummary:
     """Each column's count, range, mean and standard deviation, in a form that merges without losing digits.
 
-    All are of the observed values. The mean is `rough_mean` + `mean_correction`, a first estimate and its correction, because one
-    number would round away the spread of a column far from 0.
+    All are of the observed values. The mean is `rough_mean` + `mean_correction`, a first estimate and its correction,
+    because one number would round away the spread of a column far from 0.
     """
 
     count: Array

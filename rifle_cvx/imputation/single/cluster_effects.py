@@ -1,7 +1,7 @@
 """Random intercepts for clustered rows, so that the base imputers need learn only how rows differ within clusters.
 
-Each cluster's mean in each term is predicted by the model of `random_intercepts`. It is subtracted before imputation, and
-added back afterwards. A cluster-level term, which is constant within every cluster, gets one value for the cluster.
+Each cluster's mean in each term is predicted by the model of `random_intercepts`. It is subtracted before imputation,
+and added back afterwards. A cluster-level term, which is constant within every cluster, gets one value for the cluster.
 """
 
 import warnings
@@ -28,8 +28,8 @@ from rifle_cvx.preprocessing.frames import Table
 class ClusterEffects:
     """The clusters that `column` labels, and their predicted means.
 
-    `cluster_means` has a row of means for each label, in the data's units. In a cluster-level term, which `is_cluster_level` marks,
-    it has the cluster's one value.
+    `cluster_means` has a row of means for each label, in the data's units. In a cluster-level term, which
+    `is_cluster_level` marks, it has the cluster's one value.
     """
 
     column: int

@@ -59,7 +59,7 @@ class _ClusterPosterior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RandomInterceptModel:
-    """The model's μ, B and W, for standardised terms. A `is_cluster_level` term is constant within clusters, and has no noise."""
+    """The model's μ, B and W, for standardised terms. A cluster-level term is constant within each cluster."""
 
     mean: Array
     between: Array

@@ -51,7 +51,7 @@ class ForestPredictions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ForestFeatures:
-    """The forests' features: each term as the `guide` imputes it, and each `often_missing` one again with its missing values.
+    """The forests' features: each term as the `guide` imputes it, and each `often_missing` one again as it is.
 
     The features are ranks among the `knots`, which keeps random splits out of a long tail.
     """

@@ -26,8 +26,8 @@ _MEANS_MISSING = re.compile(
 class TypedFile:
     """A file with typed columns, such as Parquet, Stata or SPSS, held in memory.
 
-    Call `scan`, then `set_kinds`, and then `parts`. `declared_missing` has, by column and row, the codes of the cells that the
-    file declares missing, and that no --na option has turned into ordinary missing values.
+    Call `scan`, then `set_kinds`, and then `parts`. `declared_missing` has, by column and row, the codes of the cells
+    that the file declares missing, and that no --na option has turned into ordinary missing values.
     """
 
     def __init__(self, name: str, columns: Columns, remarks: ReaderMessages) -> None:

@@ -124,7 +124,7 @@ def approximate_theta(problem: MarginProblem, start: Array | None = None) -> Arr
 def approximate_ridge_path(
     problem: MarginProblem, ridges: Iterable[float], start: Array | None = None
 ) -> Iterator[Array]:
-    """Yield `approximate_theta` at each of some ridges in place of the problem's own, each warm-started from the last."""
+    """Yield `approximate_theta` at each of some ridges in place of the problem's own, with warm starts."""
     data = margin_arrays(problem)
     for ridge in ridges:
         if start is None or not start[:-1].any():
