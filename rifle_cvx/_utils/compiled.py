@@ -4,57 +4,18 @@ On small matrices a call to LAPACK would cost more than the arithmetic. The two 
 block of a scratch matrix, so one buffer serves every size.
 """
 
-import logging
 from collections.abc import Callable
-from functools import cache, partial
 
 import numba
 import numpy as np
-from numba.core.dispatcher import Dispatcher
-from numba.core.registry import CPUDispatcher
 
-from rifle_cvx._utils.boxing import SignalSafeCompiler
+from rifle_cvx._compat.numba.kernel import Kernel
 from rifle_cvx._utils.checks import Array
-from rifle_cvx._utils.interrupts import uninterrupted
-from rifle_cvx._utils.kernel_cache import KernelCache
-from rifle_cvx._utils.warning_filters import keeping_filters
-
-# Reassociation lets sums vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nopython": True, "nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
-class Kernel(CPUDispatcher):
-    """A Numba function that Ctrl-C cannot crash, and whose cached machine code is never out of date."""
-
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function, targetoptions=dict(_OPTIONS), pipeline_class=SignalSafeCompiler)
-        try:
-            self._cache = KernelCache(self)
-        except RuntimeError as error:
-            if "no locator available" not in str(error):
-                raise
-            _log_missing_cache()
-
-    def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
-        # LLVM calls back into Python as it compiles or loads code. An interrupt there is lost, or leaves it half done.
-        return uninterrupted(partial(keeping_filters(super()._compile_for_args), *arguments))
-
-    def __reduce__(self) -> str:
-        return self.__qualname__
-
-
-def compiled(function: Callable[..., object]) -> Dispatcher:
+def compiled(function: Callable[..., object]) -> Kernel:
     """Compile on first use, and keep the machine code on disk if there is a folder to keep it in."""
     return function if numba.config.DISABLE_JIT else Kernel(function)  # type: ignore[return-value]
-
-
-@cache
-def _log_missing_cache() -> None:
-    # Logged, because a warning would stop the import wherever warnings are errors.
-    logging.getLogger("rifle_cvx").warning(
-        "No cache folder is writable, so rifle_cvx compiles its loops again in each process. "
-        "Set NUMBA_CACHE_DIR to a writable folder to keep them."
-    )
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Making sure that Ctrl-C ends in KeyboardInterrupt, whatever library is running. For kernels, see `boxing`."""
+"""Making sure that Ctrl-C ends in KeyboardInterrupt, whatever library is running. For kernels, see `_compat`."""
 
 import atexit
 import ctypes

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
-from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
+from rifle_cvx._compat.joblib import backend_can_stream
 from rifle_cvx._utils.checks import check_count
 from rifle_cvx._utils.seeds import private_stream
 
@@ -59,7 +59,7 @@ def _on_joblib(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs
 
     A backend that cannot hand results over as they finish gets rounds of tasks, so that an interrupt loses few.
     """
-    if get_active_backend()[0].supports_return_generator:
+    if backend_can_stream():
         yield from Parallel(n_jobs=n_jobs, return_as="generator_unordered")(map(delayed(function), tasks))
         return
     # The "multiprocessing" backend's own pickler refuses lambdas and closures.

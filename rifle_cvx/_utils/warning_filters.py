@@ -15,12 +15,12 @@ from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from rifle_cvx._compat.python import WARNINGS_STATE, forget_shown_warnings
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _NOTHING = re.compile("(?!)")
-# All that `catch_warnings` replaces.
-_STATE = ("filters", "showwarning", "_showwarnmsg_impl")
 
 
 class _Snapshot:
@@ -30,14 +30,14 @@ class _Snapshot:
         self.blocks: set[object] = set()
         self.thread = threading.get_ident()
         self.is_at_risk = False
-        self._state = {name: getattr(warnings, name) for name in _STATE}
+        self._state = {name: getattr(warnings, name) for name in WARNINGS_STATE}
         self._entries = list(warnings.filters)
 
     def restore(self) -> None:
         # The entries too, since scikit-learn empties whichever list is current.
         self._state["filters"][:] = self._entries
         vars(warnings).update(self._state)
-        _forget_shown()
+        forget_shown_warnings()
 
 
 _snapshot = _Snapshot()
@@ -77,11 +77,6 @@ def keeping_filters(function: Callable[Arguments, Result]) -> Callable[Arguments
             return function(*arguments, **keywords)
 
     return guarded
-
-
-def _forget_shown() -> None:
-    """Tell Python that the filters changed. Until then it skips the warnings that it has shown before."""
-    warnings._filters_mutated()  # type: ignore[attr-defined]
 
 
 class _Pattern:
@@ -133,7 +128,7 @@ def recorded_warnings(category: type[Warning] = Warning) -> Iterator[list[warnin
         recorder = _Recorder()
         try:
             warnings.showwarning = recorder
-            _forget_shown()
+            forget_shown_warnings()
             yield recorder.caught
         finally:
             recorder.is_open = False

@@ -4,7 +4,6 @@ An estimator declares its arguments in a dataclass, such as `RegressorParameters
 these classes. The dataclass's `_check_parameters` validates them at the start of each fit.
 """
 
-import sys
 from collections.abc import Callable
 from functools import wraps
 from inspect import isfunction
@@ -16,6 +15,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rifle_cvx._compat.python import calling_frame
+from rifle_cvx._compat.sklearn import argument_names, is_feature_selector
 from rifle_cvx._utils.checks import Array, name_list
 from rifle_cvx._utils.files import PathLike
 from rifle_cvx._utils.interrupts import interrupts_watched
@@ -76,7 +77,7 @@ class RobustEstimator(BaseEstimator):
         # A user's subclass is saved as the estimator that it extends.
         own_class: type[RobustEstimator] = next(base for base in type(self).__mro__ if schema.tag_of(base))
         tag = cast(str, schema.tag_of(own_class))
-        options = {name: getattr(self, name) for name in own_class._get_param_names()}
+        options = {name: getattr(self, name) for name in argument_names(own_class)}
         attributes = schema.fitted_attributes(tag, has_column_names=schema.COLUMN_NAMES_FIELD in vars(self))
         fitted_state = {name: getattr(self, attribute) for name, attribute in attributes.items()}
         return Record(tag, options, fitted_state)
@@ -148,7 +149,7 @@ class LinearModel(RobustEstimator):
             raise AttributeError(f"this {type(self).__name__} has no coef_ until it is fitted")
         # scikit-learn's selectors take entry j for column j, and prefer `coef_` to `feature_importances_`.
         # No tag or hook changes that, so the one function through which they read is told apart by its name.
-        if sys._getframe(1).f_code.co_name == "_get_feature_importances":
+        if is_feature_selector(calling_frame(1)):
             encoding = self._encoding
             has_products = encoding.product_pairs is not None
             if has_products or not np.array_equal(encoding.term_columns, range(len(encoding.columns))):

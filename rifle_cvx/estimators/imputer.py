@@ -17,11 +17,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from rifle_cvx._compat.sklearn import transform_output
 from rifle_cvx._utils.checks import Array, check_choice, check_count, check_shapes
 from rifle_cvx._utils.seeds import Seed
 from rifle_cvx._utils.threads import serial_blas
@@ -250,8 +250,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
             A copy of `X` with its missing values imputed.
         """
         check_is_fitted(self)
-        output_config = getattr(self, "_sklearn_output_config", {})
-        output_library = output_config.get("transform", get_config()["transform_output"])
+        output_library = transform_output(self)
         if is_dask(X) and output_library == "default":
             return by_partition(self.transform, X, self._encoding.columns)
 

@@ -206,6 +206,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     """Have CVXPY put the constraints in conic form, and equilibrate them, with the slopes as the first variables."""
     import cvxpy as cp  # It is slow to load, and predicting does not need it.
 
+    from rifle_cvx._compat.cvxpy import cone_sizes
     from rifle_cvx.core.conic.equilibration import equilibrate
     from rifle_cvx.core.conic.form import ConicForm
 
@@ -224,7 +225,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     A = scipy.sparse.coo_array(scipy.sparse.csc_array(A)[:, slopes_first])
     A.eliminate_zeros()
 
-    dims = data["dims"]
+    dims = cone_sizes(data)
     sizes_by_cone = {
         "zero": [dims.zero],
         "non-negative": [dims.nonneg],
@@ -232,7 +233,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
         "semidefinite": dims.psd,
         "exponential": [3] * dims.exp,
         "power": dims.p3d,
-        "general power": getattr(dims, "pnd", []),
+        "general power": dims.pnd,
     }
     cones = [(name, np.asarray(size).tolist()) for name, sizes in sizes_by_cone.items() for size in sizes]
     conic = ConicRows(A.row, A.col, A.data, row_scales * data["b"], cones)

@@ -15,9 +15,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
+from rifle_cvx._compat.cvxpy import atom_name
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
-from rifle_cvx.losses.atoms import atom_name
 from rifle_cvx.losses.expectation import MAX_Z, NormalExpectation, normal_density
 
 # A coarse grid in z finds where the loss is curved. Its step is a power of two, so that 0 is exactly a knot.

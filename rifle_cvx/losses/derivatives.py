@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit
 
+from rifle_cvx._compat.cvxpy import assign_unchecked, atom_name
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
-from rifle_cvx.losses.atoms import atom_name
 from rifle_cvx.losses.row_loss import ValueAndDerivatives, median_of_positive, score_resolution
 
 _ZERO = np.zeros(())
@@ -163,7 +163,7 @@ class RowExpression:
     def _evaluate_in_cvxpy(self, node: cp.Expression, scores: Array) -> Array:
         values = []
         for score_vector in scores.reshape(-1, self.score.size):
-            self.score.save_value(score_vector)
+            assign_unchecked(self.score, score_vector)
             values.append(np.ravel(node.value))
         return np.reshape(values, scores.shape)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from rifle_cvx._compat.cvxpy import assign_unchecked
 from rifle_cvx._utils.checks import Array
 from rifle_cvx.losses.builtin import named_expression
 from rifle_cvx.losses.chords import expectation_by_chords, values_and_upper_bounds
@@ -194,7 +195,7 @@ class Loss:
     def _expression_at(self, points: Array) -> cp.Expression:
         """Return the loss of a new variable whose value is `points`."""
         variable = cp.Variable(np.size(points))
-        variable.save_value(np.asarray(points, dtype=np.float64).ravel())
+        assign_unchecked(variable, np.asarray(points, dtype=np.float64).ravel())
         return self.expression(variable)
 
     @property

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import ndtr
 
+from rifle_cvx._compat.cvxpy import atom_name
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
-from rifle_cvx.losses.atoms import atom_name
 from rifle_cvx.losses.expectation import MAX_Z, NormalExpectation, normal_density
 
 # A Gauss–Legendre rule for narrow intervals, on which the normal density is nearly a polynomial.

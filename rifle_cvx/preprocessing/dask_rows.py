@@ -4,22 +4,17 @@ Each run of a shuffle, as in a merge or `set_index`, leaves a partition's rows i
 agree on their rows only if both come from one run.
 """
 
-import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from rifle_cvx._compat.dask import empty_partition, is_repeatable, unordered_shuffles
 from rifle_cvx.preprocessing.column_types import InputColumn
 from rifle_cvx.preprocessing.frames import Table
 from rifle_cvx.preprocessing.partitions import DaskCollection, Partitions, is_dask
 
-_UNORDERED_SHUFFLE = re.compile(r"(?:diskshuffle|p2pshuffle|hashjoinp2p)-\w+")
-# Steps that give the same rows in the same order each time. The others run without Dask's optimiser.
-_REPEATABLE_STEPS = {"Elemwise", "Filter", "FromPandas", "ReadParquet"}
-# Steps that call a user's function, which may give another result each time.
-_USER_FUNCTION_STEPS = {"Apply", "Map"}
 _PERSIST_ADVICE = "Call persist() on the table after its merge or other shuffle"
 
 
@@ -29,7 +24,7 @@ def persist_together(X: DaskCollection, y: object) -> tuple[Partitions, Partitio
 
     collections = [X, y] if is_dask(y) else [X]
     # Dask would optimise each apart, and so give each a shuffle of its own.
-    optimised = y is None or all(_is_repeatable(collection) for collection in collections)
+    optimised = y is None or all(is_repeatable(collection) for collection in collections)
     table_blocks = Partitions.of(X, optimised=optimised).delayed
     target_blocks = Partitions.of(y, optimised=optimised).delayed if is_dask(y) else []
     persisted = dask.persist(*table_blocks, *target_blocks)
@@ -55,7 +50,7 @@ def _may_be_misaligned(X: DaskCollection, y: object) -> bool:
 def placeholder_row(X: DaskCollection) -> Table:
     """Make one row with X's columns, whose values are missing where the type allows. Nothing is computed."""
     if hasattr(X, "columns"):
-        return X._meta.reset_index(drop=True).reindex([0])
+        return empty_partition(X).reset_index(drop=True).reindex([0])
     if X.ndim != 2 or not hasattr(type(X), "chunks"):
         raise ValueError(f"X must have rows and columns; this Dask collection has {X.ndim} dimensions")
     return np.full((1, X.shape[1]), np.nan if X.dtype.kind in "fO" else 0, X.dtype)
@@ -86,7 +81,7 @@ def lazy_frame(
         return function(block) if len(block) else block.astype(changed_dtypes)
 
     unknown = [name for name in categorical if name not in categories]
-    meta = clear_known_categories(impute(X._meta), unknown, index=False)
+    meta = clear_known_categories(impute(empty_partition(X)), unknown, index=False)
     return X.map_partitions(impute, meta=meta, enforce_metadata=False)
 
 
@@ -107,7 +102,7 @@ def lazy_array(function: Callable[[Table], Table], X: DaskCollection, example: n
     is_frame = hasattr(X, "columns")
     if is_frame and not _has_fixed_order(X):
         if example.ndim == 1:
-            return X.map_partitions(as_series, meta=as_series(X._meta), enforce_metadata=False)
+            return X.map_partitions(as_series, meta=as_series(empty_partition(X)), enforce_metadata=False)
         warnings.warn(f"these rows will not be in the order of the table's. {_PERSIST_ADVICE}", stacklevel=2)
     can_optimise = is_frame and X.optimize(fuse=False).npartitions == X.npartitions
     blocks = Partitions.of(X, optimised=can_optimise)
@@ -145,7 +140,7 @@ def _categories_after_imputation(
     heads, incomplete_by_partition = zip(*inspected, strict=True)
     categories = {}
     for name in X.columns:
-        reported = [head[name].astype("category").cat.categories for head in (X._meta, *heads)]
+        reported = [head[name].astype("category").cat.categories for head in (empty_partition(X), *heads)]
         known = [index for index in reported if len(index) and UNKNOWN_CATEGORIES not in index]
         first, *others = known or reported[-1:]
         declared = first.append(others).unique()
@@ -156,23 +151,11 @@ def _categories_after_imputation(
     return categories
 
 
-def _is_repeatable(X: DaskCollection) -> bool:
-    """Return whether every step of X is known to give the same rows in the same order each time that it runs."""
-    if not hasattr(type(X), "expr"):
-        return False
-    for step in X.expr.walk():
-        class_names = {base.__name__ for base in type(step).__mro__}
-        if not class_names & _REPEATABLE_STEPS or class_names & _USER_FUNCTION_STEPS:
-            return False
-    return True
-
-
 def _shuffle_names(X: object) -> set[str]:
     """Return the names of the shuffles in X's task graph that leave rows in no fixed order."""
-    if not is_dask(X) or _is_repeatable(X):
+    if not is_dask(X) or is_repeatable(X):
         return set()
-    names = {str(key[0] if isinstance(key, tuple) else key) for key in X.__dask_graph__()}
-    return {shuffle for name in names for shuffle in _UNORDERED_SHUFFLE.findall(name)}
+    return unordered_shuffles(X)
 
 
 def _has_fixed_order(X: object) -> bool:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.wraps import symmetric_wrap
 
+from rifle_cvx._compat.cvxpy import symmetric_wrap
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.psd import positive_factor
 from rifle_cvx._utils.rounding import unit_diagonal_scaling

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from rifle_cvx._compat.cvxpy import cone_sizes
 from rifle_cvx._utils.checks import Indices
 from rifle_cvx.core.conic.form import ConicForm
 
@@ -32,7 +33,7 @@ def support(
 
 def _dual_cone_constraints(y: cp.Variable, form: ConicForm) -> list[cp.Constraint]:
     """Put each block of y in the dual of its cone, in SCS's order. The multipliers of equalities are free."""
-    cones = form.data["dims"]
+    cones = cone_sizes(form.data)
     position = cones.zero
 
     def next_entries(count: int) -> cp.Expression:

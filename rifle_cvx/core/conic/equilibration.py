@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
+from rifle_cvx._compat.cvxpy import ConeSizes, cone_sizes
 from rifle_cvx._utils.checks import Array, Indices, Mask
 
 # The solvers' own scaling reaches this many powers of two, so smaller imbalances are left to them.
@@ -39,11 +40,11 @@ class _RowFactors(NamedTuple):
     second: Indices
 
     @classmethod
-    def from_cones(cls, dims: Any, n_rows: int, solver: str) -> "_RowFactors":
+    def from_cones(cls, dims: ConeSizes, n_rows: int, solver: str) -> "_RowFactors":
         """Assign the factors, for CVXPY's list of cones in the order of the program's rows."""
-        cone_sizes = np.concatenate([np.ones(dims.zero + dims.nonneg), dims.soc]).astype(int)
-        n_factors = len(cone_sizes)
-        leading = np.repeat(np.arange(n_factors), cone_sizes)
+        block_sizes = np.concatenate([np.ones(dims.zero + dims.nonneg), dims.soc]).astype(int)
+        n_factors = len(block_sizes)
+        leading = np.repeat(np.arange(n_factors), block_sizes)
         first = [leading]
         second = [leading]
         for side in dims.psd:
@@ -78,7 +79,7 @@ def equilibrate(data: dict[str, Any], standard: Mask, solver: str = "clarabel") 
 
     The scales are powers of two. The `solver` tells the order of a semidefinite cone's entries.
     """
-    factors = _RowFactors.from_cones(data["dims"], len(data["b"]), solver)
+    factors = _RowFactors.from_cones(cone_sizes(data), len(data["b"]), solver)
     factor_exponents, column_exponents = _fitted_exponents(data, standard, factors)
 
     # An auxiliary variable with a huge cost is the multiplier of a loose limit, and stays tiny.

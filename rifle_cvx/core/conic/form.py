@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 import scs  # type: ignore[import-untyped]
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 
+from rifle_cvx._compat.cvxpy import first_column, is_clarabel_panic, scs_cones
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.interrupts import interruptibly
 from rifle_cvx._utils.warning_filters import ignored_warnings
@@ -62,7 +62,7 @@ class ConicForm:
 
     def columns(self, variable: cp.Variable) -> slice:
         """Return the entries of x that hold a variable."""
-        first = self.data["param_prob"].var_id_to_col[variable.id]
+        first = first_column(self.data, variable)
         return slice(first, first + variable.size)
 
     @cached_property
@@ -111,7 +111,7 @@ class ConicForm:
     def _run_scs(self, eps: float, max_iter: int) -> None:
         program = self.equilibrated
         matrices = {name: program.data[name] for name in ("P", "A", "b", "c") if name in program.data}
-        cones = dims_to_solver_dict(self.data["dims"])
+        cones = scs_cones(self.data)
         # SCS takes Ctrl-C for itself. It forgets it while it sets up, and turns it into a status while it iterates.
         set_up = partial(scs.SCS, matrices, cones, verbose=False, max_iters=max_iter, eps_abs=eps, eps_rel=eps)
         result = interruptibly(set_up).solve(**self._warm_start)
@@ -145,8 +145,8 @@ class ConicForm:
         try:
             return interruptibly(partial(self._chain.solve_via_data, self.problem, data, solver_opts=options))
         except BaseException as error:
-            # It panics if an iterate overflows, with an exception that cannot be imported. That counts as a stall.
-            if type(error).__name__ != "PanicException":
+            # It panics if an iterate overflows. That counts as a stall.
+            if not is_clarabel_panic(error):
                 raise
         return SimpleNamespace(
             x=np.full(len(data["c"]), np.nan),

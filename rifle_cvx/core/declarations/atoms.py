@@ -5,10 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.wraps import symmetric_wrap
 
-# Which class CVXPY gives a power is its own affair, so the class is taken from an example.
-Power = type(cp.square(cp.Variable()))
+from rifle_cvx._compat.cvxpy import Power, largest_denominator, sparsity_pattern, symmetric_wrap
+
 # CVXPY's cones round an exponent to a fraction. With this denominator the error is usually about 1e-12.
 _EXPONENT_DENOMINATOR = 2**20
 
@@ -32,7 +31,7 @@ class Substitution:
             return self._variable(node)
         args = [self.apply(arg) for arg in node.args]
         if _is_fractional_power(node):
-            return cp.power(args[0], float(node.p.value), max(node.max_denom, _EXPONENT_DENOMINATOR))
+            return cp.power(args[0], float(node.p.value), max(largest_denominator(node), _EXPONENT_DENOMINATOR))
         is_unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_unchanged else node.copy(args)
 
@@ -55,9 +54,10 @@ def _from_free_entries(variable: cp.Variable) -> cp.Expression:
     attributes = variable.attributes
     if attributes["diag"]:
         return _array_of_unknowns(np.diag(np.arange(1, variable.shape[0] + 1)))
-    if variable.sparse_idx is not None and len(variable.sparse_idx):
+    pattern = sparsity_pattern(variable)
+    if pattern is not None:
         numbers = np.zeros(variable.shape, dtype=int)
-        numbers[tuple(variable.sparse_idx)] = np.arange(1, len(variable.sparse_idx[0]) + 1)
+        numbers[pattern] = np.arange(1, len(pattern[0]) + 1)
         return _array_of_unknowns(numbers)
     if variable.ndim == 2 and (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]):
         numbers = np.zeros(variable.shape, dtype=int)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from cvxpy.constraints import Inequality
 
+from rifle_cvx._compat.cvxpy import assign_unchecked
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON
 from rifle_cvx.core.conic.form import ConicForm
@@ -62,7 +63,7 @@ class FeasibleSet(ABC):
     @point.setter
     def point(self, values: Array) -> None:
         for variable, part in zip(self.variables, self._split(values), strict=True):
-            variable.save_value(part)
+            assign_unchecked(variable, part)
 
     @cached_property
     def interior_point(self) -> Array | None:

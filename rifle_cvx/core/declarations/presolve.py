@@ -9,16 +9,10 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Inequality
 
+from rifle_cvx._compat.cvxpy import AddExpression, AffAtom, DivExpression, NegExpression, Pnorm, Power, QuadForm
 from rifle_cvx._utils.checks import Array, Mask
-from rifle_cvx.core.declarations.atoms import Power
 from rifle_cvx.core.declarations.residuals import dense
 
 Huber = type(cp.huber(cp.Variable()))

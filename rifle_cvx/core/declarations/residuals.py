@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
 
+from rifle_cvx._compat.cvxpy import AffAtom
 from rifle_cvx._utils.checks import Array
 
 # The relative step that measures an atom's sensitivity. It is far above rounding, yet sees only the atom's local slope.

@@ -267,7 +267,7 @@ class ScenarioProblem(Problem[ScenarioSolution]):
 
 def is_score_loss(loss: object) -> bool:
     """Return whether this is a loss of a score and a target, as `Loss.of_score` makes."""
-    return hasattr(loss, "of") and hasattr(loss, "name")
+    return hasattr(loss, "with_targets") and hasattr(loss, "name")
 
 
 def as_score_loss(loss: object) -> RowLoss:

@@ -3,7 +3,7 @@ import pytest
 
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
-from rifle_cvx.imputation.single import stacking as blend
+from rifle_cvx.imputation.single import stacking
 
 
 def fitted(truth):

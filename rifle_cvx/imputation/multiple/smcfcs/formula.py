@@ -12,8 +12,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.splines import BS
 
+from rifle_cvx._compat.patsy import BS, category_labels
 from rifle_cvx._utils.checks import Array, Indices, Mask, name_list
 from rifle_cvx.formulas.factors import Factor
 from rifle_cvx.formulas.parsed import parse_formula
@@ -105,7 +105,7 @@ class FormulaExpression:
         with np.errstate(all="ignore"):
             values = self.info.factor.eval(self.info.state, data)
             if self.info.type == "categorical":
-                labels = np.asarray(values.data if hasattr(values, "contrast") else values)
+                labels = np.asarray(category_labels(values))
                 levels = self.info.categories[1:] or self.info.categories
                 values = np.column_stack([labels == level for level in levels])
             values = np.asarray(values, dtype=np.float64)

@@ -24,7 +24,7 @@ from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
-from rifle_cvx._utils import boxing
+from rifle_cvx._compat.numba import boxing
 from rifle_cvx._utils.files import atomic_write
 
 # Another Python or Numba may share the folder, so its files are removed only once they are this old.

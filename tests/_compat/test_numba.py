@@ -17,8 +17,8 @@ from llvmlite.binding import ExecutionEngine
 from numba.core.dispatcher import Dispatcher
 
 import rifle_cvx as rc
+from rifle_cvx._compat.numba.kernel import Kernel
 from rifle_cvx._utils import compiled
-from rifle_cvx._utils.compiled import Kernel
 
 pytestmark = pytest.mark.usefixtures("usual_ctrl_c")
 # C's raise() leaves a signal pending, as does one that arrives while a kernel runs.
