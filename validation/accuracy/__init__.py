@@ -1,1 +1,1 @@
-"""Accuracy."""
+"""Studies of accuracy: the error of predictions, imputed values and coefficients, against other methods."""

@@ -28,24 +28,29 @@ from validation.harness.rscript import has_r, run_r
 TOLERANCE = 1e-6
 
 
-class Case(NamedTuple):
-    """`data` is one of mice's tables, or None for a simulated one. A `settled` logistic fit is run to convergence."""
+class PoolingCase(NamedTuple):
+    """An analysis to pool, and a `nested` formula to test it against.
+
+    `data` names one of mice's tables, or is None for a simulated one. A `converged` logistic fit is run to convergence.
+    """
 
     data: str | None
     formula: str
     nested: str
     family: str = "gaussian"
-    settled: bool = False
+    converged: bool = False
 
 
 CASES = {
-    "nhanes": Case("nhanes", "chl ~ age + bmi + hyp", "chl ~ age"),
-    "nhanes2 with factors": Case("nhanes2", "chl ~ age + bmi + hyp", "chl ~ bmi"),
-    "airquality and one term": Case("airquality", "Ozone ~ Solar.R + Wind + I(Temp^2)", "Ozone ~ Wind + I(Temp^2)"),
-    "interaction": Case(None, "y ~ a * b + arm", "y ~ a"),
-    "logistic run to convergence": Case(None, "event ~ a + b + arm", "event ~ a", "binomial", settled=True),
-    "logistic as statsmodels stops": Case(None, "event ~ a + b + arm", "event ~ a", "binomial"),
-    "counts": Case(None, "count ~ a + b", "count ~ 1", "poisson"),
+    "nhanes": PoolingCase("nhanes", "chl ~ age + bmi + hyp", "chl ~ age"),
+    "nhanes2 with factors": PoolingCase("nhanes2", "chl ~ age + bmi + hyp", "chl ~ bmi"),
+    "airquality and one term": PoolingCase(
+        "airquality", "Ozone ~ Solar.R + Wind + I(Temp^2)", "Ozone ~ Wind + I(Temp^2)"
+    ),
+    "interaction": PoolingCase(None, "y ~ a * b + arm", "y ~ a"),
+    "logistic run to convergence": PoolingCase(None, "event ~ a + b + arm", "event ~ a", "binomial", converged=True),
+    "logistic as statsmodels stops": PoolingCase(None, "event ~ a + b + arm", "event ~ a", "binomial"),
+    "counts": PoolingCase(None, "count ~ a + b", "count ~ 1", "poisson"),
 }
 
 _IMPUTE = """
@@ -53,7 +58,7 @@ library(mice)
 imp <- mice({data}, m = {m}, seed = 1, printFlag = FALSE)
 write.csv(complete(imp, "long", include = TRUE), "{path}", row.names = FALSE)
 """
-# as.mids keeps only the original and the fills, so the tables that it gives back show what it understood.
+# as.mids keeps only the original and the imputed values, so the tables that it gives back show what it understood.
 _POOL = """
 library(mice)
 long <- read.csv("{path}", stringsAsFactors = TRUE)
@@ -67,10 +72,12 @@ give(pooled = pooled, test = D1(full, fit({nested}))$result, same = data.frame(s
 """
 # R stops its iterations early by default, and takes the covariance from the weights before the last step.
 _GLM = "glm(formula, {0}, table, start = coef(glm(formula, {0}, table, control = list(epsilon = 1e-14))))"
-_THEIRS = {"estimate": "estimate", "std_error": "std.error", "df": "df", "fmi": "fmi", "pvalue": "p.value"}
+# The name of mice's column for each of our pooled quantities.
+_MICE_COLUMNS = {"estimate": "estimate", "std_error": "std.error", "df": "df", "fmi": "fmi", "pvalue": "p.value"}
 
 
 def _simulated(n: int = 150) -> pd.DataFrame:
+    """Draw a table with a continuous, a binary and a count outcome, and 20% of its values MCAR."""
     rng = np.random.default_rng(0)
     a, b = dx.normal_design(2)(n, rng).T
     columns = {"a": a, "b": b, "arm": rng.choice(["high", "low", "none"], n), "y": a + a * b / 4 + rng.normal(size=n)}
@@ -79,61 +86,82 @@ def _simulated(n: int = 150) -> pd.DataFrame:
 
 
 def _command(*words: object) -> str:
+    """Run the `rifle-cvx` command in this process, and return its standard output."""
     result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
     if result.exit_code:
         raise RuntimeError(result.output)
     return result.stdout
 
 
-def _write_stacked(case: Case, imputer: str, m: int, path: Path) -> None:
+def _write_stacked(case: PoolingCase, imputer: str, m: int, path: Path) -> None:
+    """Write `m` imputed data sets to `path` in mice's long format, imputed by mice or by our command."""
     table = _simulated() if case.data is None else run_r(f"library(mice); give(table = {case.data})")["table"]
     if imputer == "mice":
-        run_r(_IMPUTE.format(data="gappy", m=m, path=path.as_posix()), {"gappy": table})
+        run_r(_IMPUTE.format(data="incomplete", m=m, path=path.as_posix()), {"incomplete": table})
     else:
-        table.to_csv(path.with_name("gappy.csv"), index=False)
-        _command("impute", path.with_name("gappy.csv"), "-m", m, "-o", path)
+        table.to_csv(path.with_name("incomplete.csv"), index=False)
+        _command("impute", path.with_name("incomplete.csv"), "-m", m, "-o", path)
 
 
-def _settled(case: Case, path: Path) -> Task:
-    """statsmodels' GLM stops where its standard errors have about six digits, which would hide the pooling's own."""
-    tables = [each.assign(event=1 * (each["event"] == "yes")) for each in unstacked(rc.read_table(path), ".imp")]
+def _pool_converged_fits(case: PoolingCase, path: Path) -> Task:
+    """Pool logistic fits that are restarted from their own solution.
 
-    def fit(formula: str, table: pd.DataFrame):
+    statsmodels' GLM stops where its standard errors have about six digits, which would hide the pooling's accuracy.
+    """
+    imputed = unstacked(rc.read_table(path), ".imp")
+    tables = [table.assign(event=(table["event"] == "yes").astype(int)) for table in imputed]
+
+    def fit(formula: str, table: pd.DataFrame) -> object:
         model = smf.glm(formula, table, family=sm.families.Binomial())
         return model.fit(start_params=model.fit().params, use_t=True)
 
-    full, nested = (rc.pool(partial(fit, formula), tables) for formula in (case.formula, case.nested))
+    full = rc.pool(partial(fit, case.formula), tables)
+    nested = rc.pool(partial(fit, case.nested), tables)
     return document(full, {case.nested: full.compare(nested)}, 0.05)
 
 
 def _term(name: str) -> str:
-    """Ours and R's names for a term, without their punctuation."""
+    """Strip a term's name of punctuation, so that ours and R's agree."""
     return "".join(filter(str.isalnum, name.replace("[T.", "").replace("Q('", "")))
 
 
+def _relative_differences(ours: Task, theirs: dict[str, pd.DataFrame]) -> Task:
+    """Return the largest relative difference from mice in each pooled quantity, and in the D1 test."""
+    terms = pd.DataFrame(ours["terms"]).T.rename(index=_term)
+    pooled = theirs["pooled"].set_index("term").rename(index=_term).loc[terms.index]
+    result = {}
+    for name, mice_name in _MICE_COLUMNS.items():
+        result[name] = np.abs(terms[name] / pooled[mice_name] - 1).max(skipna=False)
+    (test,) = ours["tests"].values()
+    parts = ["statistic", "df_num", "df_denom", "pvalue"]
+    mice_test = theirs["test"].iloc[0, :4].set_axis(parts)
+    test_differences = np.abs([test[part] for part in parts] / mice_test - 1)
+    result["D1"] = test_differences["statistic"]
+    result["D1's df"] = test_differences[["df_num", "df_denom"]].max(skipna=False)
+    result["D1's p"] = test_differences["pvalue"]
+    return result
+
+
 def differences(datasets: Datasets, case: str, imputer: str, m: int) -> Task:
-    """The largest relative difference of each quantity."""
+    """Pool one stacked file here and in mice, and measure how far the results differ."""
     chosen = CASES[case]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "long.csv")
         _write_stacked(chosen, imputer, m, path)
-        flags = ["--formula", chosen.formula, "--compare", chosen.nested, "--family", chosen.family, "--use-t"]
-        ours = _settled(chosen, path) if chosen.settled else json.loads(_command("pool", path, *flags, "--json"))
+        if chosen.converged:
+            ours = _pool_converged_fits(chosen, path)
+        else:
+            flags = ["--formula", chosen.formula, "--compare", chosen.nested, "--family", chosen.family, "--use-t"]
+            ours = json.loads(_command("pool", path, *flags, "--json"))
         fit = "lm(formula, table)" if chosen.family == "gaussian" else _GLM.format(chosen.family)
-        theirs = run_r(_POOL.format(path=path.as_posix(), m=m, fit=fit, **chosen._asdict()))
-    terms = pd.DataFrame(ours["terms"]).T.rename(index=_term)
-    pooled = theirs["pooled"].set_index("term").rename(index=_term).loc[terms.index]
-    found = {name: np.abs(terms[name] / pooled[column] - 1).max(skipna=False) for name, column in _THEIRS.items()}
-    (test,) = ours["tests"].values()
-    apart = np.abs(
-        [test[part] for part in ("statistic", "df_num", "df_denom", "pvalue")] / theirs["test"].iloc[0, :4] - 1
-    )
-    found |= {"D1": apart.iloc[0], "D1's df": apart.iloc[1:3].max(skipna=False), "D1's p": apart.iloc[3]}
-    agrees = all(each <= TOLERANCE for each in found.values())
-    return found | {"within 1e-6": agrees, "as.mids gives it back": bool(theirs["same"].iloc[0, 0])}
+        theirs = run_r(_POOL.format(path=path.as_posix(), m=m, fit=fit, formula=chosen.formula, nested=chosen.nested))
+    result = _relative_differences(ours, theirs)
+    agrees = all(difference <= TOLERANCE for difference in result.values())
+    return result | {"within 1e-6": agrees, "as.mids gives it back": bool(theirs["same"].iloc[0, 0])}
 
 
 def run(bench: Bench) -> str:
+    """Report the differences from mice, or the R packages that are needed."""
     if not has_r("mice", "mitml", "nnet"):
         return markdown(pd.DataFrame({"state": ["not installed"]}, pd.Index(["mice, mitml and nnet"], name="needs")))
     cases = bench.pick(list(CASES), ["nhanes2 with factors"])

@@ -11,27 +11,30 @@ from validation.harness.datasets import Datasets
 from validation.harness.report import markdown
 
 TABLES = ("housing", "abalone", "adult", "magic", "glass", "parkinsons", "cloud", "avila")
-ROWS, MISSING = 500, 0.3
+ROWS = 500
+MISSING_RATE = 0.3
 
 
 def risk_ratio(datasets: Datasets, data: str, method: str, seed: int) -> Task:
-    """The last numeric column is the target, and the true error is the mean over the whole table."""
-    population, rng = datasets.numeric(data), np.random.default_rng([seed, 2])
+    """Measure the 95% risk bound over the mean squared error in the whole table, whose last column is the target."""
+    population = datasets.numeric(data)
+    rng = np.random.default_rng([seed, 2])
     sample = rng.choice(population, ROWS)
-    sample[rng.random(sample.shape) < MISSING] = np.nan
+    sample[rng.random(sample.shape) < MISSING_RATE] = np.nan
     X, y = sample[:, :-1], sample[:, -1]
     model = rc.RobustRegressor(random_state=seed).fit(X, y)
     error = np.mean((model.predict(population[:, :-1]) - population[:, -1]) ** 2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         bound = model.risk_bound(X, y, level=0.95, method=method)
-    return {"ratio": bound / error, "boxed": any("method='box'" in str(each.message) for each in caught)}
+    return {"ratio": bound / error, "boxed": any("method='box'" in str(warning.message) for warning in caught)}
 
 
 def run(bench: Bench) -> str:
+    """Report how often each method's bound holds, and its ratio to the true error."""
     tables = bench.pick(TABLES, TABLES[:1])
     samples = bench.pick({"refit": 100, "spectral": 5, "box": 3}, {"refit": 2, "spectral": 1})
-    found = pd.concat(
+    results = pd.concat(
         bench.seeded(risk_ratio, grid(data=tables, method=[name]), count) for name, count in samples.items()
     )
     measures = {
@@ -39,8 +42,7 @@ def run(bench: Bench) -> str:
         "held": ("held", "mean"),
         "median bound / error": ("ratio", "median"),
         "least": ("ratio", "min"),
-        "fell back on the box": ("boxed", lambda each: int(each.sum())),
+        "fell back on the box": ("boxed", lambda fell_back: int(fell_back.sum())),
     }
-    return markdown(
-        found.assign(held=found["ratio"] >= 1).groupby(["method", "data"], sort=False).agg(**measures), ".2f"
-    )
+    results = results.assign(held=results["ratio"] >= 1)
+    return markdown(results.groupby(["method", "data"], sort=False).agg(**measures), ".2f")

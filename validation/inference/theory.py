@@ -1,7 +1,9 @@
-"""Coverage, consistency and convergence, by the package's own studies."""
+"""The coverage of the moment boxes, the consistency of the fit and the convergence of the solvers.
+
+These use the studies of `rifle_cvx.diagnostics`. The rate of warnings about nonlinearity is measured too.
+"""
 
 import numpy as np
-import pandas as pd
 
 from rifle_cvx import diagnostics as dx
 from rifle_cvx.moments.assumptions import nonlinearity_notes
@@ -24,20 +26,29 @@ TARGETS = {
 
 
 def curve_warnings(datasets: Datasets, target: str, n: int, seed: int) -> Task:
-    """Whether a sample gets a warning of a curve, for three normal columns, a noise of 1 and 30% missing."""
+    """Record whether nonlinearity is reported, for three normal predictors with 30% MCAR or MAR values."""
+    # The noise has variance 1.
     X = dx.normal_design(3)(n, seed)
     table = np.column_stack([X, TARGETS[target](X[:, 0], X[:, 1]) + np.random.default_rng(seed).normal(size=n)])
-    return {each.__name__: bool(nonlinearity_notes(each(table, 0.3, seed), "abcy")) for each in (dx.mcar, dx.mar)}
+    warned = {}
+    for mechanism in (dx.mcar, dx.mar):
+        incomplete = mechanism(table, 0.3, seed)
+        warned[mechanism.__name__] = bool(nonlinearity_notes(incomplete, "abcy"))
+    return warned
 
 
 def level_coverage(datasets: Datasets, case: str, n: int, replications: int) -> Task:
+    """Measure how often the 95% box covers all the moments at once, with a Monte Carlo interval."""
     options = {"radius": (), "level": 0.95, "estimator": None, "progress": False, "n_jobs": -1}
-    table = dx.coverage_study(*CASES[case], n=n, replications=replications, **options).table
+    design, mechanism = CASES[case]
+    table = dx.coverage_study(design, mechanism, n=n, replications=replications, **options).table
     return table.set_index("measure").loc["simultaneous", ["estimate", "low", "high"]].to_dict()
 
 
 def run(bench: Bench) -> str:
-    sizes, count = bench.pick([200, 500, 2000], [50]), bench.pick(1000, 2)
+    """Report each study's tables, and save its figure."""
+    sizes = bench.pick([200, 500, 2000], [50])
+    count = bench.pick(1000, 2)
     tasks = grid(case=list(CASES)[:1], n=sizes, replications=[count])
     levels = bench.table(level_coverage, tasks + grid(case=list(CASES)[1:], n=sizes[-1:], replications=[count]))
     options = {"replications": bench.pick(200, 2), "progress": False, "n_jobs": bench.pick(-1, 1)}
@@ -52,10 +63,11 @@ def run(bench: Bench) -> str:
         ),
     }
     cases = grid(target=list(TARGETS), n=bench.pick([300, 2000], [100]))
-    curves = bench.means(curve_warnings, cases, bench.pick(200, 2))
-    parts = [markdown(levels.set_index(["case", "n", "replications"])), markdown(curves)]
+    warning_rates = bench.means(curve_warnings, cases, bench.pick(200, 2))
+    parts = [markdown(levels.set_index(["case", "n", "replications"])), markdown(warning_rates)]
     for name, study in studies.items():
         bench.save(study.plot(new_figure()), name)
-        tables: list[pd.DataFrame | None] = [None if name == "convergence" else study.table, study.rates]
-        parts += [f"{name}:", *(markdown(each.set_index(each.columns[0])) for each in tables if each is not None)]
+        tables = [study.rates] if name == "convergence" else [study.table, study.rates]
+        parts.append(f"{name}:")
+        parts.extend(markdown(table.set_index(table.columns[0])) for table in tables if table is not None)
     return "\n\n".join(parts)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from validation.accuracy.classification import CELLS, accuracies
+from validation.accuracy.classification import TRAINING_SIZES, accuracies
 from validation.harness.bench import Bench
 from validation.harness.report import markdown
 
@@ -19,15 +19,31 @@ PUBLISHED_BY_DATA = pd.DataFrame(
 )
 
 
-def run(bench: Bench) -> str:
-    seeds = {"p": [0.4], "seeds": bench.pick(10, 1)}
-    counts = [f"robust LDA, k={k}" for k in bench.pick([1, 3, 10, 30, 100], [1, 3])]
-    by_count = accuracies(bench, bench.pick({"avila": (200,), "magic": (200,)}, {"magic": (50,)}), counts, **seeds)
+def _accuracy_by_covariances(bench: Bench) -> pd.DataFrame:
+    """Tabulate robust LDA's accuracy against its number of covariance matrices."""
+    methods = [f"robust LDA, k={k}" for k in bench.pick([1, 3, 10, 30, 100], [1, 3])]
+    sizes = bench.pick({"avila": (200,), "magic": (200,)}, {"magic": (50,)})
+    return accuracies(bench, sizes, methods, p=[0.4], seeds=bench.pick(10, 1))
+
+
+def _accuracy_by_rows(bench: Bench) -> pd.DataFrame:
+    """Tabulate accuracy on the magic data against the number of training rows."""
     methods = ["plain LDA", "robust LDA", "paper recipe", "default"]
-    by_rows = accuracies(bench, {"magic": bench.pick((50, 100, 200), (50,))}, methods, **seeds).droplevel(["data", "p"])
+    sizes = {"magic": bench.pick((50, 100, 200), (50,))}
+    measured = accuracies(bench, sizes, methods, p=[0.4], seeds=bench.pick(10, 1))
+    return PUBLISHED_BY_ROWS.join(measured.droplevel(["data", "p"]), how="inner")
+
+
+def _accuracy_by_data(bench: Bench) -> pd.DataFrame:
+    """Tabulate every method's accuracy on the paper's five data sets."""
     methods = ["thresholded regression", "paper recipe", "default", "plain EM", "knn"]
     methods += bench.pick(["mean", "iterative", "boosting", "missforest", "miceforest", "mice", "amelia"], [])
-    cells = {data: CELLS[data] for data in bench.pick(PUBLISHED_BY_DATA.index, ["glass"])}
-    by_data = accuracies(bench, cells, methods, p=[0.4], seeds=bench.pick(3, 1)).droplevel(["rows", "p"])
-    tables = [by_count, PUBLISHED_BY_ROWS.join(by_rows, how="inner"), PUBLISHED_BY_DATA.join(by_data, how="inner").T]
+    sizes = {data: TRAINING_SIZES[data] for data in bench.pick(PUBLISHED_BY_DATA.index, ["glass"])}
+    measured = accuracies(bench, sizes, methods, p=[0.4], seeds=bench.pick(3, 1))
+    return PUBLISHED_BY_DATA.join(measured.droplevel(["rows", "p"]), how="inner").T
+
+
+def run(bench: Bench) -> str:
+    """Report the three experiments, beside the published accuracies where there are any."""
+    tables = [_accuracy_by_covariances(bench), _accuracy_by_rows(bench), _accuracy_by_data(bench)]
     return "\n\n".join(map(markdown, tables))
