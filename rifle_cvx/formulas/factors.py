@@ -25,11 +25,11 @@ _ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.US
 
 
 class FormulaError(patsy.PatsyError, ValueError):
-    """Callers may catch either."""
+    """A formula that cannot be used. Callers may catch it as a PatsyError or as a ValueError."""
 
 
 class Factor(patsy.EvalFactor):
-    """A patsy factor that is named as it was typed, but whose code has an alias in place of each column.
+    """A patsy factor that is named as it was typed, but whose code has an alias in position of each column.
 
     A column may then have any name, even that of a function in the same factor.
 
@@ -59,6 +59,7 @@ class Factor(patsy.EvalFactor):
         super().__init__(code)
 
     def name(self) -> str:
+        """Return the factor as it was typed."""
         return self.label
 
     def __eq__(self, other: object) -> bool:
@@ -68,23 +69,27 @@ class Factor(patsy.EvalFactor):
         return hash(self.label)
 
     def memorize_passes_needed(self, state: dict[str, object], eval_env: patsy.EvalEnvironment) -> int:
+        """Tell patsy how many passes its stateful transforms need, using this factor's own names."""
         return int(super().memorize_passes_needed(state, patsy.EvalEnvironment([self.names])))
 
     def memorize_chunk(self, state: dict[str, object], which_pass: int, data: Mapping[Hashable, pd.Series]) -> None:
+        """Let patsy's stateful transforms, such as center(), learn from these rows."""
         super().memorize_chunk(state, which_pass, self._inputs(data))
 
     def eval(self, memorize_state: dict[str, object], data: Mapping[Hashable, pd.Series]) -> object:
+        """Compute the factor's values on these rows."""
         values = super().eval(memorize_state, self._inputs(data))
         return values if self.levels is None else patsy.builtins.C(values, levels=self.levels)
 
     def info(self, data: Mapping[Hashable, pd.Series]) -> patsy.FactorInfo:
-        """The factor's type, and the knots, centre or levels that these rows give it."""
+        """Return the factor's type, and the knots, centre or levels that these rows give it."""
         with np.errstate(all="ignore"):
             designs = patsy.design_matrix_builders([[patsy.Term([self])]], lambda: iter([data]), 0)
         return designs[0].factor_infos[self]
 
     @property
     def columns(self) -> list[Hashable]:
+        """The labels of the columns that it reads."""
         return list(self.aliases.values())
 
     @property
@@ -114,14 +119,17 @@ class Factor(patsy.EvalFactor):
         )
 
     def column_at(self, node: ast.AST) -> Hashable | None:
+        """Return the column that a node of the expression stands for, or None if it is anything else."""
         return self.aliases.get(node.id) if isinstance(node, ast.Name) else None
 
     def _inputs(self, data: Mapping[Hashable, pd.Series]) -> dict[str, pd.Series]:
+        """Return the factor's columns under their aliases."""
         inputs = {alias: data[column] for alias, column in self.aliases.items()}
         if not self.uses_floats:
             return inputs
         return {
-            alias: values.astype(np.float64) if _kind(values) == "i" else values for alias, values in inputs.items()
+            alias: values.astype(np.float64) if _dtype_kind(values) == "i" else values
+            for alias, values in inputs.items()
         }
 
 
@@ -172,14 +180,15 @@ class _Resolver(ast.NodeTransformer):
         if function is patsy.builtins.Q and len(node.args) == 1:
             return self._quoted(node)
         node.args = [
-            self._contrast(argument) if function is patsy.builtins.C and place == 1 else self.visit(argument)
-            for place, argument in enumerate(node.args)
+            self._contrast(argument) if function is patsy.builtins.C and position == 1 else self.visit(argument)
+            for position, argument in enumerate(node.args)
         ]
         for option in node.keywords:
             option.value = self._contrast(option.value) if option.arg == "contrast" else self.visit(option.value)
         return node
 
     def _quoted(self, call: ast.Call) -> ast.expr:
+        """Resolve patsy's Q("name") to a column, or else to a variable of the caller's."""
         environment = patsy.EvalEnvironment([self.scope])
         try:
             name = environment.eval(ast.unparse(call.args[0]))
@@ -194,7 +203,7 @@ class _Resolver(ast.NodeTransformer):
         return ast.Name(variable)
 
     def _contrast(self, node: ast.expr) -> ast.expr:
-        """In C(k, Sum), Sum is the contrast even if a column has that name."""
+        """Resolve a contrast. In C(k, Sum), Sum is the contrast even if a column has that name."""
         if isinstance(node, ast.Name) and self._bind(node.id):
             return node
         resolved: ast.expr = self.visit(node)
@@ -209,6 +218,7 @@ class _Resolver(ast.NodeTransformer):
         return False
 
     def _alias(self, name: Hashable) -> ast.Name:
+        """Record that a column is read, and return the name that stands for it."""
         column = self.columns[name]
         alias = f"_column_{list(self.columns.values()).index(column)}"
         self.aliases[alias] = column
@@ -250,11 +260,12 @@ class _Coercions(ast.NodeTransformer):
 
 
 def _wrapped(function: str, argument: ast.expr) -> ast.expr:
+    """Return the expression function(argument). A starred argument is left as it is."""
     return argument if isinstance(argument, ast.Starred) else ast.Call(ast.Name(function), [argument], [])
 
 
 def _callee(node: ast.AST, names: Mapping[str, object]) -> object:
-    """The function that a node calls, if it is a call of f or of module.f."""
+    """Return the function that a node calls, if it is a call of f or of module.f."""
     if not isinstance(node, ast.Call):
         return None
     if isinstance(node.func, ast.Attribute) and isinstance(node.func.value, ast.Name):
@@ -262,14 +273,15 @@ def _callee(node: ast.AST, names: Mapping[str, object]) -> object:
     return names.get(node.func.id) if isinstance(node.func, ast.Name) else None
 
 
-def _kind(values: object) -> str:
+def _dtype_kind(values: object) -> str:
     return str(getattr(getattr(values, "dtype", None), "kind", ""))
 
 
 def _as_number(values: pd.Series) -> pd.Series:
-    return values.astype(np.int64) if _kind(values) == "b" else values
+    """Convert truth values to integers, and leave other values as they are."""
+    return values.astype(np.int64) if _dtype_kind(values) == "b" else values
 
 
 def _as_condition(values: pd.Series) -> pd.Series:
-    """A column of truth values is held as floats once it has missing values."""
-    return values == 1 if _kind(values) == "f" and np.isin(values, (0, 1)).all() else values
+    """Convert floats that are all 0 or 1 to truth values, which are held so once some are missing."""
+    return values == 1 if _dtype_kind(values) == "f" and np.isin(values, (0, 1)).all() else values

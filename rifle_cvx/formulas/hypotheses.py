@@ -41,18 +41,19 @@ def parse_hypotheses(text: str, positions: Mapping[str, int]) -> LinearConstrain
 
 
 def find_term(text: str, names: Iterable[str]) -> str | None:
-    """The name of the term that the whole text spells, if there is one."""
+    """Return the name of the term that the whole text spells, if there is one."""
     text = text.strip()
     term = _term_at(text, 0, _forms(names)) if text else None
     return term.form if term and term.end == len(text) else None
 
 
 def _forms(names: Iterable[str]) -> dict[str, list[str]]:
+    """Return each term's name as a list of tokens in their canonical form."""
     return {name: [piece.form for piece in _pieces(name, 0)] for name in names}
 
 
 def _term_at(text: str, start: int, forms: Mapping[str, list[str]]) -> _Piece | None:
-    """The name of the longest term that begins here, and where it ends. Of equals, one typed as printed wins."""
+    """Return the name and the end of the longest term that begins here. Of equals, one typed as printed wins."""
     pieces = _pieces(text, start)
     typed = [piece.form for piece in pieces]
     exact = [_Piece(name, start + len(name)) for name in forms if _is_at(name, text, start)]
@@ -64,6 +65,7 @@ def _term_at(text: str, start: int, forms: Mapping[str, list[str]]) -> _Piece | 
 
 
 def _is_at(name: str, text: str, start: int) -> bool:
+    """Say whether the text has this name at `start`, other than as the beginning of a longer word."""
     if not (name and text.startswith(name, start)):
         return False
     following = text[start + len(name) :][:1]
@@ -71,11 +73,12 @@ def _is_at(name: str, text: str, start: int) -> bool:
 
 
 def _pieces(text: str, start: int) -> list[_Piece]:
+    """Return the tokens from `start` on, in their canonical form and with Unicode normalised."""
     return [_Piece(unicodedata.normalize("NFKC", form), end) for form, end in _unquoted(text, start)]
 
 
 def _unquoted(text: str, start: int) -> Iterator[_Piece]:
-    """Q('a.b'), `a.b` and a.b are one name, ^ is **, and both kinds of quote are alike."""
+    """Yield tokens so that Q('a.b'), `a.b` and a.b are one name, ^ is **, and both kinds of quote are alike."""
     tokens = list(tokenize(text, start))
     while tokens:
         token, *following = tokens[:4]

@@ -17,7 +17,7 @@ _POSITION = "(position of the row)"
 
 
 class Matrices(NamedTuple):
-    """`rows` are positions in the table."""
+    """A formula's outcome and design matrix, with the positions in the table of their `rows`."""
 
     outcome: pd.DataFrame
     design: pd.DataFrame
@@ -25,13 +25,13 @@ class Matrices(NamedTuple):
 
 
 def indicator_columns(frame: pd.DataFrame) -> set[Hashable]:
-    """The columns that hold only truth values, or 0 and 1."""
+    """Return the columns that hold only truth values, or 0 and 1."""
     numeric = [(label, column) for label, column in frame.items() if pd.api.types.is_numeric_dtype(column)]
     return {label for label, column in numeric if np.isin(column.dropna().to_numpy(), (0, 1)).all()}
 
 
 def complete_rows(formula: ParsedFormula, frame: pd.DataFrame) -> Mask:
-    """Which rows have every column that the formula reads."""
+    """Mark the rows that have every column that the formula reads."""
     return np.asarray(frame.loc[:, frame.columns.isin(formula.columns)].notna().all(axis=1))
 
 
@@ -65,6 +65,7 @@ def build_matrices(formula: ParsedFormula, frame: pd.DataFrame, rows: Mask) -> M
 
 
 def _plain_columns(frame: pd.DataFrame, labels: Sequence[Hashable], rows: Mask) -> dict[Hashable, pd.Series]:
+    """Return these rows of the labelled columns, in types that patsy knows."""
     used = frame.loc[:, frame.columns.isin(labels)].copy(deep=False)
     for j in range(used.shape[1]):
         used.isetitem(j, _with_plain_dtype(used.iloc[:, j]))
@@ -86,7 +87,7 @@ def _avoid_overflow(factor: Factor, data: Mapping[Hashable, pd.Series]) -> None:
 
 
 def _on_rows(variable: object, index: pd.Index, rows: Mask) -> object:
-    """A variable of the caller's that has a value for each row loses the same rows as the table."""
+    """Select the `rows` of a caller's variable that has a value for each row of the table."""
     if rows.all():
         return variable
     if isinstance(variable, pd.Series | pd.DataFrame):
@@ -99,9 +100,10 @@ def _on_rows(variable: object, index: pd.Index, rows: Mask) -> object:
 
 
 def _with_plain_dtype(column: pd.Series) -> pd.Series:
-    """patsy knows only NumPy's types and categories, and would make a level of each number held as an object.
+    """Convert a column to a NumPy type or a category, which are all that patsy knows.
 
-    Numbers get 64 bits and a sign, so that how a column is stored cannot change a term.
+    patsy would make a level of each number held as an object. Numbers get 64 bits and a sign, so that how a column is
+    stored cannot change a term.
     """
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
@@ -115,6 +117,7 @@ def _with_plain_dtype(column: pd.Series) -> pd.Series:
 
 
 def _from_objects(column: pd.Series) -> pd.Series:
+    """Convert a column of objects, or of an extension type, to numbers if that is what it holds."""
     held = pd.api.types.infer_dtype(column.dropna())
     if held in ("integer", "boolean") and not column.hasnans:
         return column.astype(object).infer_objects()

@@ -20,6 +20,7 @@ class ParsedFormula:
 
     @property
     def factors(self) -> list[Factor]:
+        """The distinct factors on both sides, in order."""
         return list(dict.fromkeys(factor for term in [*self.left, *self.right] for factor in term.factors))
 
     @property
@@ -77,7 +78,7 @@ def parse_formula(
 
 
 def _is_random_effect(factor: Factor, indicators: Collection[Hashable]) -> bool:
-    """Whether it is lme4's (1 | school), which Python would take for a bitwise or."""
+    """Say whether a factor is lme4's (1 | school), which Python would take for a bitwise or."""
     tree = factor.tree
     if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)):
         return False

@@ -11,12 +11,16 @@ class ScopedFormula(str):
 
     @classmethod
     def of(cls, text: str, names: Mapping[str, object]) -> "ScopedFormula":
+        """Attach the caller's `names` to the text of a formula."""
         formula = cls(text)
         formula.names = names
         return formula
 
 
 def callers_names() -> dict[str, object]:
-    """What the caller of a public function can name, since a formula may use the user's own functions."""
+    """Return the names in scope where a public function was called, since a formula may use the user's functions.
+
+    The public function must call this directly, because it looks two frames up the stack.
+    """
     frame = sys._getframe(2)
     return frame.f_globals | dict(frame.f_locals)

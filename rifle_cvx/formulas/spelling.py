@@ -18,13 +18,13 @@ def for_patsy(text: str, columns: Collection[str], indicators: Collection[str]) 
     tokens = list(tokenize(text))
     pieces = []
     copied = 0
-    for place, token in enumerate(tokens):
+    for position, token in enumerate(tokens):
         if token.kind == "backticked":
             spelling = _quoted(token.text[1:-1])
         elif token.kind == "word":
-            spelling = _spell_word(tokens, place, columns)
+            spelling = _spell_word(tokens, position, columns)
         elif token.text == "^":
-            operands = (_operand(tokens[:place][::-1]), _operand(tokens[place + 1 :]))
+            operands = (_operand(tokens[:position][::-1]), _operand(tokens[position + 1 :]))
             spelling = "^" if all(_is_condition(operand, indicators) for operand in operands) else "**"
         else:
             continue
@@ -35,14 +35,16 @@ def for_patsy(text: str, columns: Collection[str], indicators: Collection[str]) 
 
 def _quoted(name: str) -> str:
     # patsy's tokenizer stops at a combining accent, although Python's parser would not.
+    """Return a column's name as patsy can read it, inside Q() if need be."""
     is_plain = name.isidentifier() and name.replace("_", "a").isalnum() and not keyword.iskeyword(name)
     return name if is_plain else f"Q({name!r})"
 
 
-def _spell_word(tokens: Sequence[Token], place: int, columns: Collection[str]) -> str:
-    word = tokens[place].text
-    before = tokens[place - 1] if place else Token("symbol", "", 0)
-    after = tokens[place + 1].text if place + 1 < len(tokens) else ""
+def _spell_word(tokens: Sequence[Token], position: int, columns: Collection[str]) -> str:
+    """Return the word at `position`, quoted if it names a column that Python cannot read."""
+    word = tokens[position].text
+    before = tokens[position - 1] if position else Token("symbol", "", 0)
+    after = tokens[position + 1].text if position + 1 < len(tokens) else ""
     # After an operand, a word is an operator or an attribute. Before "=", it is an argument's name.
     if before.kind != "symbol" or before.text in (")", "]") or after == "=":
         return word
@@ -50,7 +52,8 @@ def _spell_word(tokens: Sequence[Token], place: int, columns: Collection[str]) -
         return word
     # The longest run of dotted parts that names a column is one, and the rest are its attributes.
     parts = word.split(".")
-    for count in range(len(parts) - (after == "("), 0, -1):
+    max_parts = len(parts) - 1 if after == "(" else len(parts)  # The last part of a call is a function.
+    for count in range(max_parts, 0, -1):
         name = ".".join(parts[:count])
         if name in columns and not name.replace(".", "").isdecimal():
             return _quoted(name) + word[len(name) :]
@@ -58,7 +61,7 @@ def _spell_word(tokens: Sequence[Token], place: int, columns: Collection[str]) -
 
 
 def _operand(tokens: Sequence[Token]) -> Sequence[Token]:
-    """The first token, or the bracketed group that it opens. The tokens may run backwards."""
+    """Return the first token, or the bracketed group that it opens. The tokens may run backwards."""
     depth = 0
     for count, token in enumerate(tokens, start=1):
         depth += _DEPTH.get(token.text, 0)
@@ -68,6 +71,7 @@ def _operand(tokens: Sequence[Token]) -> Sequence[Token]:
 
 
 def _is_condition(operand: Sequence[Token], indicators: Collection[str]) -> bool:
+    """Say whether an operand is a truth value: a comparison, or a logical expression of indicator columns."""
     if any(token.text in _COMPARISONS for token in operand):
         return True
     names = [token.text.strip("`") for token in operand if token.text not in ("(", ")", "&", "|", "~")]

@@ -17,11 +17,12 @@ class Token(NamedTuple):
 
     @property
     def end(self) -> int:
+        """The position just after the token."""
         return self.start + len(self.text)
 
 
 def tokenize(text: str, start: int = 0) -> Iterator[Token]:
-    """The tokens from position `start` on, without the spaces between them."""
+    """Yield the tokens from position `start` on, without the spaces between them."""
     while start < len(text):
         if text[start].isspace():
             start += 1
@@ -32,6 +33,7 @@ def tokenize(text: str, start: int = 0) -> Iterator[Token]:
 
 
 def is_word_character(character: str) -> bool:
+    """Say whether a character can be part of a name or a number."""
     # Combining accents and vowel signs continue a name, although they are not alphanumeric.
     return character.isalnum() or character == "." or f"a{character}".isidentifier()
 
