@@ -1,1 +1,1 @@
-"""Multiple imputation, pooling, the bootstrap and tests."""
+"""Statistical inference with missing values: Rubin's rules, sensitivity analysis, the bootstrap and tests."""

@@ -1,4 +1,4 @@
-"""The model that a formula names, fitted to one completed table."""
+"""The analysis model: a formula, fitted to each imputed data set by least squares or as a GLM."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,22 +16,31 @@ from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.formulas.matrices import Matrices, build_matrices, complete_rows, fix_levels, indicator_columns
 from rifle_cvx.formulas.parsed import ParsedFormula, parse_formula
 from rifle_cvx.inference.basis import Basis
-from rifle_cvx.inference.fits import Fit, Result, read_fit
+from rifle_cvx.inference.fits import FitEstimates, Result, read_fit
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike, as_pandas, is_frame
 
 # Eigenvalues of a correlation matrix under this are rounding error.
-_SINGULAR = 1e-14
-_OUTCOMES: dict[type, tuple[str, Callable[[pd.Series], pd.Series]]] = {
-    Binomial: ("from 0 to 1", lambda y: y.between(0, 1)),
-    Poisson: ("of at least 0", lambda y: y >= 0),
-    Gamma: ("above 0", lambda y: y > 0),
+_SINGULAR_EIGENVALUE = 1e-14
+
+
+class _OutcomeRange(NamedTuple):
+    """The outcomes that a GLM family allows, in words and as a test of each value."""
+
+    description: str
+    contains: Callable[[pd.Series], pd.Series]
+
+
+_OUTCOME_RANGES: dict[type, _OutcomeRange] = {
+    Binomial: _OutcomeRange("from 0 to 1", lambda y: y.between(0, 1)),
+    Poisson: _OutcomeRange("of at least 0", lambda y: y >= 0),
+    Gamma: _OutcomeRange("above 0", lambda y: y > 0),
 }
 
 
 class FormulaFit(NamedTuple):
     """One table's fit. `formula` is in patsy's spelling, as the terms' names are."""
 
-    fit: Fit
+    fit: FitEstimates
     formula: str
     outcome: str
     n_rows: int
@@ -61,6 +70,7 @@ class Analysis:
         return [self.fit(table, keeps_levels=True) for table in tables]
 
     def fit(self, table: TableLike, *, keeps_levels: bool = False) -> FormulaFit:
+        """Fit the formula to one table. `keeps_levels` keeps a factor's levels that only unused rows have."""
         if not is_frame(table):
             raise TypeError("a formula needs DataFrames, whose columns it can name")
         frame = pd.DataFrame(as_pandas(table))
@@ -84,45 +94,50 @@ class Analysis:
             warnings.warn(message, SingularMatrixWarning, stacklevel=2)
         if basis.redundant.all():
             raise ValueError(f"every term of {self.formula!r} is 0 in the rows that are analysed")
-        result = self._fitted(y, basis.columns, weights[rows], self._errors(frame, rows))
-        return FormulaFit(_in_terms(result, basis, X.columns), formula.text, " + ".join(y.columns), len(rows))
+        result = self._fit_model(y, basis.columns, weights[rows], self._covariance_options(frame, rows))
+        estimates = _in_terms(result, basis, X.columns)
+        return FormulaFit(fit=estimates, formula=formula.text, outcome=" + ".join(y.columns), n_rows=len(rows))
 
     def facts(self) -> dict[str, str]:
-        """For a summary."""
+        """Return the lines that describe this model at the head of a summary."""
         facts = {"Model": self.formula}
         if self.family is not None:
             facts["Family"] = f"{type(self.family).__name__}, with the {type(self.family.link).__name__} link"
         if self.weights is not None:
             facts |= {"Weights": _label(self.weights), "Errors": "robust"}
-        return facts | ({} if self.groups is None else {"Errors": f"clustered by {_label(self.groups)}"})
+        if self.groups is not None:
+            facts["Errors"] = f"clustered by {_label(self.groups)}"
+        return facts
 
     def _weights(self, frame: pd.DataFrame, is_complete: Mask) -> Array:
-        """A row that is left out anyway needs no weight."""
+        """Return each row's checked weight. An incomplete row is left out anyway, so it needs none."""
         if self.weights is None:
             return np.ones(len(frame))
-        given = _column(frame, self.weights, "weights")
-        is_spared = given.isna().to_numpy() & ~is_complete
-        if is_spared.any():
-            given = given.astype(object).mask(is_spared, 0.0)
+        given = _option_values(frame, self.weights, "weights")
+        needs_no_weight = given.isna().to_numpy() & ~is_complete
+        if needs_no_weight.any():
+            given = given.astype(object).mask(needs_no_weight, 0.0)
         return check_weights(given, len(frame), f"the weight{_quoted(self.weights)}")
 
-    def _errors(self, frame: pd.DataFrame, rows: Indices) -> dict[str, object]:
-        """The options of statsmodels' fit that choose the standard errors.
+    def _covariance_options(self, frame: pd.DataFrame, rows: Indices) -> dict[str, object]:
+        """Return the options of statsmodels' fit that choose the standard errors.
 
         Survey weights are not precisions, so they need a sandwich even where each row is its own cluster.
         """
         if self.weights is None and self.groups is None:
             return {"use_t": self.use_t}
-        labels = rows if self.groups is None else _column(frame, self.groups, "groups").iloc[rows]
+        labels = rows if self.groups is None else _option_values(frame, self.groups, "groups").iloc[rows]
         clusters = pd.factorize(labels)[0]
         if (clusters < 0).any():
             row = rows[clusters.argmin()] + 1
             raise ValueError(f"the cluster label{_quoted(self.groups)} is missing in data row {row}")
         if not clusters.any():
             raise ValueError("robust standard errors need at least two clusters among the rows that are analysed")
-        return {"use_t": self.use_t is None or self.use_t, "cov_type": "cluster", "cov_kwds": {"groups": clusters}}
+        use_t = True if self.use_t is None else self.use_t
+        return {"use_t": use_t, "cov_type": "cluster", "cov_kwds": {"groups": clusters}}
 
     def _matrices(self, formula: ParsedFormula, frame: pd.DataFrame, is_used: Mask) -> Matrices:
+        """Build the outcome and the design matrix on the used rows, and check that they can be fitted."""
         if not is_used.any():
             raise ValueError(f"every row that has the columns of {self.formula!r} has a weight of 0")
         y, X, rows = build_matrices(formula, frame, is_used)
@@ -141,6 +156,7 @@ class Analysis:
         return Matrices(self._outcome(y), X, rows)
 
     def _outcome(self, y: pd.DataFrame) -> pd.DataFrame:
+        """Reduce an outcome with two levels, which patsy codes as two columns, to the indicator of the event."""
         if y.shape[1] == 1:
             return y
         factors = list(y.design_info.factor_infos.values())
@@ -153,24 +169,30 @@ class Analysis:
         if not self.models_last:
             message = f"As in statsmodels, the event is the first level, {y.columns[0]}. Code it as 0 and 1 to choose."
             warnings.warn(message, stacklevel=2)
-        return y.iloc[:, [int(self.models_last)]]
+        event_column = 1 if self.models_last else 0
+        return y.iloc[:, [event_column]]
 
-    def _fitted(self, y: pd.DataFrame, X: Array, weights: Array, errors: Mapping[str, object]) -> Result:
-        for kind, (words, allows) in _OUTCOMES.items():
-            if isinstance(self.family, kind) and y.shape[1] == 1 and not allows(y.iloc[:, 0]).all():
-                raise ValueError(f"the {kind.__name__} family needs an outcome {words}, and {y.columns[0]!r} is not")
+    def _fit_model(self, y: pd.DataFrame, X: Array, weights: Array, options: Mapping[str, object]) -> Result:
+        """Check the outcome against the family, and fit statsmodels' OLS, WLS or GLM."""
+        for family, allowed in _OUTCOME_RANGES.items():
+            if isinstance(self.family, family) and y.shape[1] == 1 and not allowed.contains(y.iloc[:, 0]).all():
+                raise ValueError(
+                    f"the {family.__name__} family needs an outcome {allowed.description}, and {y.columns[0]!r} is not"
+                )
         outcome = y.to_numpy()
         if self.family is not None:
             model = sm.GLM(outcome, X, self.family, var_weights=weights if self.weights is not None else None)
+        elif self.weights is None:
+            model = sm.OLS(outcome, X)
         else:
-            model = sm.OLS(outcome, X) if self.weights is None else sm.WLS(outcome, X, weights)
+            model = sm.WLS(outcome, X, weights)
         # A GLM's scores carry its weights, so the sandwich that statsmodels doubts is the usual one.
         with ignored_warnings(SpecificationWarning, message="cov_type not fully supported"):
-            return model.fit(**errors)
+            return model.fit(**options)
 
 
-def _in_terms(result: Result, basis: Basis, terms: pd.Index) -> Fit:
-    """A fit to the basis, as a fit to the formula's terms."""
+def _in_terms(result: Result, basis: Basis, terms: pd.Index) -> FitEstimates:
+    """Convert a fit to the columns of the basis into a fit to the formula's terms."""
     fit = read_fit(result, basis)
     to_terms = basis.to_terms
     return fit._replace(
@@ -182,15 +204,15 @@ def _in_terms(result: Result, basis: Basis, terms: pd.Index) -> Fit:
 
 
 def _square_root(covariance: Array) -> Array:
-    """A matrix L for which L L' is the covariance, which may be singular."""
+    """Return a matrix L for which L L' is the covariance, which may be singular."""
     deviations = np.sqrt(np.abs(covariance.diagonal()))
     deviations[deviations == 0] = 1.0
     values, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
-    return np.asarray(deviations[:, None] * vectors * np.sqrt(np.where(values > _SINGULAR, values, 0.0)))
+    return np.asarray(deviations[:, None] * vectors * np.sqrt(np.where(values > _SINGULAR_EIGENVALUE, values, 0.0)))
 
 
-def _column(frame: pd.DataFrame, given: "str | ColumnLike", option: str) -> pd.Series:
-    """The column that an option names, or the values that it gives, which are matched to rows by position."""
+def _option_values(frame: pd.DataFrame, given: "str | ColumnLike", option: str) -> pd.Series:
+    """Return the column that an option names, or the values that it gives, matched to rows by position."""
     if np.isscalar(given):
         if given not in frame:
             raise ValueError(
@@ -207,8 +229,10 @@ def _column(frame: pd.DataFrame, given: "str | ColumnLike", option: str) -> pd.S
 
 
 def _label(given: "str | ColumnLike") -> str:
+    """Describe the weights or the groups for a summary."""
     return str(given) if np.isscalar(given) else "the given values"
 
 
 def _quoted(given: "str | ColumnLike | None") -> str:
+    """Return a space and the column's quoted name for a message, or nothing if values were given."""
     return f" {given!r}" if np.isscalar(given) else ""

@@ -7,9 +7,9 @@ from scipy import linalg
 
 from rifle_cvx._utils.checks import Array, Mask
 
-# The part of a column that the earlier ones leave, as a share of its spread, under which it is taken for none.
+# A column is redundant if its residual on the earlier ones is under this share of its centred length.
 _COLLINEAR = 1e-11
-# A column is replaced by that part if it is under this share of its length. Above it, a covariance loses only six
+# A column is replaced by that residual if it is under this share of its length. Above it, a covariance loses only six
 # digits, and the column is kept as it is so that one infinite estimate cannot blur the others.
 _NEARLY_COLLINEAR = 1e-3
 # An entry of a direction that is under this share of what it was summed from is rounding error.
@@ -39,44 +39,44 @@ class Basis:
 
     @classmethod
     def of(cls, X: Array) -> "Basis":
-        """Gram-Schmidt with reorthogonalisation, on the triangular factor of the centred columns."""
+        """Build the basis by Gram-Schmidt with reorthogonalisation, on the triangular factor of the centred columns."""
         n_rows, n_terms = X.shape
         is_constant = _constant_columns(X)
-        centred, centring = _centred(X, is_constant)
+        centred, centring = _centre_on_medians(X, is_constant)
         triangle = np.asarray(np.linalg.qr(centred, mode="r"))
         lengths = np.linalg.norm(X, axis=0)
-        spreads = np.linalg.norm(centred, axis=0)
+        centred_lengths = np.linalg.norm(centred, axis=0)
         orthonormal = np.zeros_like(triangle)
-        recipes = np.eye(n_terms)  # orthonormal is triangle @ recipes, apart from the redundant columns.
+        loadings = np.eye(n_terms)  # orthonormal is triangle @ loadings, apart from the redundant columns.
         columns = np.array(X, order="F")
         combinations = np.eye(n_terms)
         redundant = np.zeros(n_terms, dtype=bool)
         # The constant comes first, since the other columns were centred on it.
         for j in np.argsort(~is_constant, kind="stable"):
             residual = triangle[:, j]
-            for _ in range(2):
+            for _ in range(2):  # The second pass removes the rounding error of the first.
                 projection = residual @ orthonormal
                 residual = residual - orthonormal @ projection
-                recipes[:, j] -= recipes @ projection
-            left = np.linalg.norm(residual)
-            storage_error = np.finfo(float).eps * (np.abs(recipes[:, j]) @ lengths)
-            if left <= max(_COLLINEAR * spreads[j], storage_error):
+                loadings[:, j] -= loadings @ projection
+            residual_length = np.linalg.norm(residual)
+            storage_error = np.finfo(float).eps * (np.abs(loadings[:, j]) @ lengths)
+            if residual_length <= max(_COLLINEAR * centred_lengths[j], storage_error):
                 redundant[j] = True
-                is_involved = np.abs(recipes[:, j]) * spreads >= _ROUNDING * spreads[j]
-                combinations[:, j] = centring @ (recipes[:, j] * is_involved)
+                is_involved = np.abs(loadings[:, j]) * centred_lengths >= _ROUNDING * centred_lengths[j]
+                combinations[:, j] = centring @ (loadings[:, j] * is_involved)
                 continue
-            if left < _NEARLY_COLLINEAR * lengths[j]:
-                columns[:, j] = centred @ recipes[:, j]
-                combinations[:, j] = centring @ recipes[:, j]
-            orthonormal[:, j] = residual / left
-            recipes[:, j] /= left
+            if residual_length < _NEARLY_COLLINEAR * lengths[j]:
+                columns[:, j] = centred @ loadings[:, j]
+                combinations[:, j] = centring @ loadings[:, j]
+            orthonormal[:, j] = residual / residual_length
+            loadings[:, j] /= residual_length
         kept = ~redundant
         scales = np.linalg.norm(columns[:, kept], axis=0) / np.sqrt(n_rows)
         return cls(columns[:, kept] / scales, combinations[:, kept] / scales, redundant, combinations[:, redundant])
 
     @property
     def to_terms(self) -> Array:
-        """The map from coefficients of `columns` to those of X. Where several fit, it gives the shortest."""
+        """The map from coefficients of `columns` to those of X. Where several fit, it gives the least norm."""
         if not self.redundant.any():
             return self.combinations
         involved = self.null_space.any(axis=1)
@@ -86,23 +86,25 @@ class Basis:
         return shortest
 
     def moved_by(self, directions: Array) -> Mask:
-        """Which coefficients of X change along some unit `directions` in the coefficients of `columns`."""
+        """Mark the coefficients of X that change along some unit `directions` in the coefficients of `columns`."""
         directions = np.where(np.abs(directions) > _ROUNDING, directions, 0.0)
         summed = np.abs(self.combinations) @ np.abs(directions)
         return np.asarray((np.abs(self.combinations @ directions) > _ROUNDING * summed).any(axis=1))
 
 
-def _centred(X: Array, constant: Mask) -> tuple[Array, Array]:
-    """X @ A and A, which moves each column's median to 0 if the design spans a constant.
+def _centre_on_medians(X: Array, constant: Mask) -> tuple[Array, Array]:
+    """Return X @ A and A, which moves each column's median to 0 if the design spans a constant.
 
     Subtracting one number from a column is exact where it matters, for values close to that number.
     """
-    medians = np.where(constant, 0.0, np.median(X, axis=0)) * constant.any()
+    medians = np.zeros(X.shape[1])
+    if constant.any():
+        medians = np.where(constant, 0.0, np.median(X, axis=0))
     return X - medians, np.eye(X.shape[1]) - np.outer(constant, medians)
 
 
 def _constant_columns(X: Array) -> Mask:
-    """The first run of columns that sum to 1 in every row: the intercept, or all the levels of a factor."""
+    """Mark the first run of columns that sum to 1 in every row: the intercept, or all the levels of a factor."""
     is_indicator = ((X == 0) | (X == 1)).all(axis=0)
     constant = np.zeros(X.shape[1], dtype=bool)
     for first in np.flatnonzero(is_indicator):

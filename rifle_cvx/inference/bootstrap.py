@@ -1,4 +1,9 @@
-"""Bootstrap standard errors for a fitted regressor."""
+"""Standard errors for a fitted regressor, by the nonparametric (pairs) bootstrap.
+
+Rows are resampled with replacement, missing values included, and the covariance of an estimate is its sample covariance
+over the resamples. Two estimates are treated so: the robust coefficients, and least squares on the maximum-likelihood
+(EM) moments, θ = Σ_xx⁻¹ Σ_xy. The latter is called unshrunk, since it has no radius and no ridge.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -32,23 +37,57 @@ from rifle_cvx.sets.base import UncertaintySet
 
 # Singular values of standardised rows below this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-10
-_LIKELIHOOD, _TABLES = "maximum-likelihood moments", 50
+# A term is aliased if a direction that the data leave free moves it by more than this share of its scale.
+_ALIASING_TOLERANCE = 1e-3
+# EM is run closely for the reported estimate, and loosely in each resample, where only the spread matters.
+_EM_PRECISION = 1e-5
+_RESAMPLE_EM_PRECISION = 0.03
+# The number of imputed data sets that replace EM under nonlinearity. More cost time, and lower the Monte Carlo error.
+_N_IMPUTATIONS = 50
+_LIKELIHOOD_METHOD = "maximum-likelihood moments"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Inference(Estimates):
-    """The model's own coefficients, whose intervals are for their average over samples like this one.
+    """Bootstrap inference for the robust coefficients, and for the population's coefficients.
 
-    `unshrunk` is least squares on maximum-likelihood moments, whose intervals are for the population's coefficients.
-    Where the rows show a curve that would bias those moments, it is pooled over `multiple_impute`'s tables instead.
+    Attributes
+    ----------
+    params : Series
+        The model's own coefficients. Their intervals are for their average over samples like this one.
+    covariance : DataFrame
+        Their bootstrap covariance.
+    df : Series
+        The degrees of freedom of their intervals.
+    unshrunk : Estimates
+        Least squares on maximum-likelihood moments, whose intervals are for the population's coefficients. Where the
+        rows show a nonlinearity that would bias those moments, it is pooled over imputed data sets instead.
+    facts : dict
+        The lines at the head of the summary.
+    levels : str
+        The notes at the foot of the summary, which end with the reference levels.
+    unshrunk_method : str
+        How `unshrunk` was estimated.
     """
 
     unshrunk: Estimates
     facts: dict[str, str]
     levels: str
-    unshrunk_method: str = _LIKELIHOOD
+    unshrunk_method: str = _LIKELIHOOD_METHOD
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """Tabulate the robust coefficients, and then the population's coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        Summary
+            The text to print.
+        """
         fitted = format_summary(
             "The robust coefficients",
             self.facts,
@@ -56,15 +95,15 @@ class Inference(Estimates):
             "These intervals say how far the fitted model would move with another sample, at the same settings. "
             "The radius and the ridge pull it towards 0, so they are not intervals for the true effects.",
         )
-        plain = format_summary(
+        population = format_summary(
             "The population's coefficients",
             {"Settings": f"{self.unshrunk_method}, no radius and no ridge"},
             self.unshrunk.table(alpha),
-            "Use these to test effects. They assume independent rows, and gaps that depend only on what was observed. "
-            "Unless the gaps are completely at random, they also assume that the rows show any curve.",
+            "Use these to test effects. They assume independent rows, and values that are missing at random (MAR). "
+            "Unless values are MCAR, they also assume that any nonlinearity shows in the observed rows.",
             self.levels,
         )
-        return Summary(f"{fitted}\n\n{plain}")
+        return Summary(f"{fitted}\n\n{population}")
 
 
 def bootstrap_inference(
@@ -78,150 +117,251 @@ def bootstrap_inference(
     client: DaskClient | None = None,
     progress: bool = False,
 ) -> Inference:
-    """Refit `model` on resamples of the rows that it was fitted on, with its tuned settings held fixed."""
+    """Estimate standard errors by refitting a regressor to resamples of its rows.
+
+    Parameters
+    ----------
+    model : RobustRegressor
+        A model fitted without weights. Its tuned settings are held fixed.
+    X : table
+        The rows that it was fitted on.
+    y : array-like
+        Their target.
+    n_boot : int, default 200
+        The number of resamples, at least 2.
+    random_state : int, default 0
+        The seed.
+    n_jobs : int, optional
+        The number of parallel workers.
+    client : dask Client, optional
+        A cluster on which to fit the resamples.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Inference
+        The robust coefficients with their intervals. Use its `unshrunk` estimates to test effects.
+    """
     if not isinstance(model, RobustRegressor):
         raise TypeError(f"model must be a fitted RobustRegressor; got a {type(model).__name__}")
     model._refuse_weights("bootstrap_inference")
     X, y = in_memory(X, y)
-    table, encoding = model._table(X), model._encoding
-    if len(table) != model.n_rows_:
-        raise ValueError(f"the model was fitted on {model.n_rows_} rows, but X has {len(table)}")
-    # Resampling the terms, and not the columns, keeps each coefficient's meaning the same throughout.
-    rows = np.column_stack([encoding.transform(table), column_as_floats(model.target_name_, as_target(y, len(table)))])
-    spare = np.count_nonzero(~np.isnan(rows[:, -1])) - rows.shape[1]
-    if spare < 1:
+    rows = _encoded_rows(model, X, y)
+    df_residual = np.count_nonzero(~np.isnan(rows[:, -1])) - rows.shape[1]
+    if df_residual < 1:
         raise ValueError("standard errors need more rows with a target than there are terms")
-    settings = {"moments": model.moments_, "radius": model.radius_, "ridge": model.ridge_, "degree": 1}
-    names, target = ["(intercept)", *model.terms_], ColumnScaler.of(rows[:, -1:])
-    standard = np.column_stack([rows[:, :-1], target.standardise(rows[:, -1:])])
+    encoding = model._encoding
+    target_scaler = ColumnScaler.of(rows[:, -1:])
+    standardised = np.column_stack([rows[:, :-1], target_scaler.standardise(rows[:, -1:])])
     labels = [*encoding.active_terms, model.target_name_]
-    plain, is_curved = _least_squares(standard, None, precision=1e-5), bool(nonlinearity_notes(standard, labels))
+    least_squares = _least_squares(standardised, None, precision=_EM_PRECISION)
+    is_nonlinear = bool(nonlinearity_notes(standardised, labels))
+
+    settings = {"moments": model.moments_, "radius": model.radius_, "ridge": model.ridge_, "degree": 1}
     refit = clone(model).set_params(**settings, **_on_standard_terms(model))
-    trial = partial(_trial, refit, rows, None if is_curved else standard, plain.normal)
-    draws = replicate(trial, [{}], check_count("n_boot", n_boot, least=2), random_state, n_jobs, client, progress)
-    if not draws["converged"].all() or (plain.normal is not None and not plain.normal.converged):
-        warnings.warn("EM had not settled, so the unshrunk intervals may be wrong", ConvergenceWarning, stacklevel=2)
+    trial = partial(_fit_resample, refit, rows, None if is_nonlinear else standardised, least_squares.normal)
+    resamples = replicate(trial, [{}], check_count("n_boot", n_boot, least=2), random_state, n_jobs, client, progress)
+    if not (resamples["converged"].all() and least_squares.converged):
+        warnings.warn("EM did not converge, so the unshrunk intervals may be wrong", ConvergenceWarning, stacklevel=2)
 
-    def in_own_units(thetas: Array) -> Array:
-        coefficients, intercepts = encoding.to_original_units(thetas[:, :-1], thetas[:, -1])
-        return np.column_stack([intercepts, coefficients])
-
-    conversion = in_own_units(np.eye(rows.shape[1]))
-
-    def estimates(params: Array, standard_covariance: Array, count: int, unknown: Mask) -> Estimates:
-        covariance = conversion.T @ standard_covariance @ conversion
-        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
-        df = pd.Series(1 / (1 / spare + 1 / (count - 1)), names)
-        return Estimates(params=pd.Series(params, names), covariance=pd.DataFrame(covariance, names, names), df=df)
-
-    fragile = np.zeros(len(names), dtype=bool)
-    fragile[1:][encoding.active] = np.any(list(draws["constant"]), axis=0)
-    aliased = np.abs(plain.free @ conversion).sum(axis=0) > 1e-3 * np.abs(conversion).max(axis=0)
-    if is_curved:
-        theta, covariance = _pooled_least_squares(standard, labels, random_state)
+    if is_nonlinear:
+        theta, covariance = _pooled_least_squares(standardised, labels, random_state)
+        unshrunk_method = f"{_N_IMPUTATIONS} imputations"
+        n_replicates = _N_IMPUTATIONS
     else:
-        theta, covariance = plain.theta, _covariance(draws["plain"])
-    theta = target.scale * theta + np.append(np.zeros(len(theta) - 1), target.location)
-    warned = unobserved_pair_notes(standard, labels)
-    for caution in warned:
-        warnings.warn(caution, stacklevel=2)
-    limits = {
-        "Too few rows vary for a standard error in": fragile,
-        "Exact collinearity leaves no standard error in": aliased,
-    }
-    notes = [f"{words} {name_list(np.array(names)[terms].tolist())}." for words, terms in limits.items() if terms.any()]
-    if is_curved:
-        notes.append("The data look curved where the gaps depend on other columns, so imputations stand in for EM.")
-    elif plain.normal is not None and needs_prior(standard):
+        theta = least_squares.theta
+        covariance = _covariance(resamples["unshrunk"])
+        unshrunk_method = _LIKELIHOOD_METHOD
+        n_replicates = n_boot
+    theta = target_scaler.scale * theta + np.append(np.zeros(len(theta) - 1), target_scaler.location)
+
+    units = _OriginalUnits(model, rows.shape[1], df_residual)
+    is_rare = np.zeros(len(units.names), dtype=bool)
+    is_rare[1:][encoding.active] = np.any(list(resamples["constant"]), axis=0)
+    is_aliased = units.moved_by(least_squares.null_directions)
+    robust_params = np.append(model.intercept_, model.coef_)
+    robust = units.estimates(robust_params, _covariance(resamples["robust"]), n_boot, is_rare)
+    unshrunk_params = units.convert(theta[None])[0]
+    unshrunk = units.estimates(unshrunk_params, target_scaler.scale**2 * covariance, n_replicates, is_rare | is_aliased)
+
+    pair_notes = unobserved_pair_notes(standardised, labels)
+    for note in pair_notes:
+        warnings.warn(note, stacklevel=2)
+    notes = [*pair_notes, *_standard_error_notes(units.names, is_rare, is_aliased)]
+    if is_nonlinear:
+        notes.append("The data look nonlinear where missingness depends on other columns, so imputations replace EM.")
+    elif least_squares.normal is not None and needs_prior(standardised):
         notes.append("Few rows are complete, so four pseudo-rows, as narrow as the data, steady the likelihood.")
-    robust = estimates(np.append(model.intercept_, model.coef_), _covariance(draws["robust"]), n_boot, fragile)
     return Inference(
-        **vars(robust),
-        unshrunk=estimates(
-            in_own_units(theta[None])[0],
-            target.scale**2 * covariance,
-            _TABLES if is_curved else n_boot,
-            fragile | aliased,
-        ),
-        unshrunk_method=f"{_TABLES} imputations" if is_curved else _LIKELIHOOD,
+        params=robust.params,
+        covariance=robust.covariance,
+        df=robust.df,
+        unshrunk=unshrunk,
+        unshrunk_method=unshrunk_method,
         facts={
             "Target": model.target_name_,
             "Settings": f"{model.moments_} moments, radius {model.radius_:.3g}, ridge {model.ridge_:g}",
             "Resamples": f"{n_boot}, of {len(rows)} rows",
         },
-        levels=" ".join([*warned, *notes, reference_levels(encoding)]).strip(),
+        levels=" ".join([*notes, reference_levels(encoding)]).strip(),
     )
 
 
-def _on_standard_terms(model: RobustRegressor) -> dict[str, object]:
-    """The options that refer to terms or their units, for a refit to the standardised active terms."""
-    encoding = model._encoding
-    found: dict[str, object] = {"bounds": tuple(standardised_bounds(model.bounds, encoding).values()) or None}
-    if declared := standardised_penalty(model.penalty, model.constraints, encoding):
-        found |= {"penalty": declared.expression, "constraints": declared.constraints}
-    if isinstance(model.covariance_set, UncertaintySet):
-        found["covariance_set"] = model.covariance_set.transformed(
-            np.diag([*1 / encoding.scaler.scale[encoding.active], 1])
+def _encoded_rows(model: RobustRegressor, X: TableLike, y: ColumnLike) -> Array:
+    """Return the model's standardised active terms, with the target as the last column.
+
+    Resampling the terms, and not the columns, keeps each coefficient's meaning the same throughout.
+    """
+    table = model._table(X)
+    if len(table) != model.n_rows_:
+        raise ValueError(f"the model was fitted on {model.n_rows_} rows, but X has {len(table)}")
+    terms = model._encoding.transform(table)
+    target = column_as_floats(model.target_name_, as_target(y, len(table)))
+    return np.column_stack([terms, target])
+
+
+class _OriginalUnits:
+    """Converts coefficients of the standardised terms (intercept last) to the user's units (intercept first)."""
+
+    def __init__(self, model: RobustRegressor, n_coefficients: int, df_residual: int | np.integer) -> None:
+        self.encoding = model._encoding
+        self.names = ["(intercept)", *model.terms_]
+        self.df_residual = df_residual
+        self.jacobian = self.convert(np.eye(n_coefficients))
+
+    def convert(self, thetas: Array) -> Array:
+        """Convert each row of coefficients."""
+        slopes, intercepts = self.encoding.to_original_units(thetas[:, :-1], thetas[:, -1])
+        return np.column_stack([intercepts, slopes])
+
+    def moved_by(self, directions: Array) -> Mask:
+        """Mark the converted coefficients that change along some row of `directions`."""
+        movement = np.abs(directions @ self.jacobian).sum(axis=0)
+        return np.asarray(movement > _ALIASING_TOLERANCE * np.abs(self.jacobian).max(axis=0))
+
+    def estimates(self, params: Array, standard_covariance: Array, n_replicates: int, lacks_error: Mask) -> Estimates:
+        """Pair converted `params` with a covariance that is still to be converted.
+
+        The degrees of freedom allow both for the finite sample and for the finite number of replicates.
+        """
+        covariance = self.jacobian.T @ standard_covariance @ self.jacobian
+        covariance[lacks_error] = np.nan
+        covariance[:, lacks_error] = np.nan
+        df = 1 / (1 / self.df_residual + 1 / (n_replicates - 1))
+        return Estimates(
+            params=pd.Series(params, self.names),
+            covariance=pd.DataFrame(covariance, self.names, self.names),
+            df=pd.Series(df, self.names),
         )
-    return found
 
 
-class _LeastSquares(NamedTuple):
-    """Slopes, then the intercept. They may move along each row of `free`. `normal` is None if EM was not run."""
+def _standard_error_notes(names: list[str], is_rare: Mask, is_aliased: Mask) -> list[str]:
+    """Name the terms with no standard error: those that are constant in some resample, and the collinear ones."""
+    notes = []
+    if is_rare.any():
+        notes.append(f"Too few rows vary for a standard error in {name_list(np.array(names)[is_rare].tolist())}.")
+    if is_aliased.any():
+        aliased = np.array(names)[is_aliased].tolist()
+        notes.append(f"Exact collinearity leaves no standard error in {name_list(aliased)}.")
+    return notes
+
+
+def _on_standard_terms(model: RobustRegressor) -> dict[str, object]:
+    """Restate the options that refer to terms or their units, for a refit to the standardised active terms."""
+    encoding = model._encoding
+    options: dict[str, object] = {"bounds": tuple(standardised_bounds(model.bounds, encoding).values()) or None}
+    declared = standardised_penalty(model.penalty, model.constraints, encoding)
+    if declared:
+        options |= {"penalty": declared.expression, "constraints": declared.constraints}
+    if isinstance(model.covariance_set, UncertaintySet):
+        inverse_scales = np.append(1 / encoding.scaler.scale[encoding.active], 1)
+        options["covariance_set"] = model.covariance_set.transformed(np.diag(inverse_scales))
+    return options
+
+
+class _UnshrunkFit(NamedTuple):
+    """A least-squares fit, with no radius and no ridge.
+
+    `theta` holds the slopes and then the intercept. The data leave it free along each row of `null_directions`.
+    `normal` is the EM estimate of the moments, or None if EM was not needed.
+    """
 
     theta: Array
-    free: Array
+    null_directions: Array
     normal: Normal | None
 
+    @property
+    def converged(self) -> bool:
+        """Whether EM converged or was not needed."""
+        return self.normal is None or self.normal.converged
 
-def _least_squares(rows: Array, start: Normal | None, precision: float, counts: Array | None = None) -> _LeastSquares:
-    """Of the last column on the others, with each row taken `counts` times."""
-    taken = rows if counts is None else repeat_rows(rows, counts)
-    labelled, normal = taken[~np.isnan(taken[:, -1])], None
+
+def _least_squares(rows: Array, start: Normal | None, precision: float, counts: Array | None = None) -> _UnshrunkFit:
+    """Regress the last column on the others by maximum likelihood, with each row taken `counts` times."""
+    sample = rows if counts is None else repeat_rows(rows, counts)
+    labelled = sample[~np.isnan(sample[:, -1])]
     if len(labelled) and not np.isnan(labelled).any():
         # The likelihood then factors, and working from the rows keeps the digits that a covariance would lose.
+        normal = None
         mean = labelled.mean(axis=0)
-        left, values, directions = np.linalg.svd(labelled[:, :-1] - mean[:-1], full_matrices=False)
-        pulls, kept = (labelled[:, -1] - mean[-1]) @ left, values > _RANK_TOLERANCE * values.max(initial=0.0)
+        left_vectors, spectrum, directions = np.linalg.svd(labelled[:, :-1] - mean[:-1], full_matrices=False)
+        projections = (labelled[:, -1] - mean[-1]) @ left_vectors
+        kept = spectrum > _RANK_TOLERANCE * spectrum.max(initial=0.0)
     else:
         normal = fit_unshrunk(rows, weights=counts, start=start, precision=precision)
-        mean, (values, vectors) = normal.mean, np.linalg.eigh(normal.covariance[:-1, :-1])
-        directions, pulls, kept = vectors.T, normal.covariance[-1, :-1] @ vectors, values > 10 * MIN_VARIANCE
-    slopes = pulls[kept] / values[kept] @ directions[kept]
-    free = np.column_stack([directions[~kept], -directions[~kept] @ mean[:-1]])
-    return _LeastSquares(np.append(slopes, mean[-1] - slopes @ mean[:-1]), free, normal)
+        mean = normal.mean
+        spectrum, eigenvectors = np.linalg.eigh(normal.covariance[:-1, :-1])
+        directions = eigenvectors.T
+        projections = normal.covariance[-1, :-1] @ eigenvectors
+        kept = spectrum > 10 * MIN_VARIANCE  # An eigenvalue near EM's floor on variances stands for 0.
+    slopes = projections[kept] / spectrum[kept] @ directions[kept]
+    intercept = mean[-1] - slopes @ mean[:-1]
+    null_directions = np.column_stack([directions[~kept], -directions[~kept] @ mean[:-1]])
+    return _UnshrunkFit(np.append(slopes, intercept), null_directions, normal)
 
 
 def _pooled_least_squares(rows: Array, labels: list[str], seed: int) -> tuple[Array, Array]:
-    """Rubin's rules, with the sandwich in each table, since a line through a curve has uneven residuals."""
-    thetas, within = [], []
+    """Pool least squares over imputed data sets by Rubin's rules, and return the estimate and its covariance.
+
+    Each fit has the HC1 sandwich covariance, since a linear fit to a nonlinear mean has heteroscedastic residuals.
+    """
     with ignored_warnings(message="Fewer than two rows"):  # The caller says so, by name.
         frame = pd.DataFrame(rows, columns=labels if len(set(labels)) == len(labels) else None)
-        tables = multiple_impute(frame, _TABLES, random_state=seed)
+        tables = multiple_impute(frame, _N_IMPUTATIONS, random_state=seed)
+    thetas = []
+    within = []
     for table in map(np.asarray, tables):
-        thetas.append(_least_squares(table, None, 0.0).theta)
+        theta = _least_squares(table, None, precision=0.0).theta
         design = np.column_stack([table[:, :-1], np.ones(len(table))])
-        pulls = np.linalg.pinv(design, _RANK_TOLERANCE) * (table[:, -1] - design @ thetas[-1])
-        within.append(pulls @ pulls.T * len(table) / (len(table) - design.shape[1]))
-    return np.mean(thetas, axis=0), np.mean(within, axis=0) + (1 + 1 / _TABLES) * _covariance(thetas)
+        residuals = table[:, -1] - design @ theta
+        influence = np.linalg.pinv(design, _RANK_TOLERANCE) * residuals
+        thetas.append(theta)
+        within.append(influence @ influence.T * len(table) / (len(table) - design.shape[1]))
+    total = np.mean(within, axis=0) + (1 + 1 / _N_IMPUTATIONS) * _covariance(thetas)
+    return np.mean(thetas, axis=0), total
 
 
 def _covariance(thetas: Iterable[Array]) -> Array:
+    """Return the sample covariance of replicated estimates."""
     return np.atleast_2d(np.cov(list(thetas), rowvar=False))
 
 
-def _trial(
-    refit: RobustRegressor, rows: Array, standard: Array | None, start: Normal | None, rng: np.random.Generator
+def _fit_resample(
+    refit: RobustRegressor, rows: Array, standardised: Array | None, start: Normal | None, rng: np.random.Generator
 ) -> list[ResultRow]:
-    chosen = rng.integers(len(rows), size=len(rows))
-    robust = clone(refit).fit(rows[chosen, :-1], rows[chosen, -1])
-    counts = np.bincount(chosen, minlength=len(rows)).astype(np.float64)
-    plain = None if standard is None else _least_squares(standard, start, 0.03, counts)
+    """Fit the robust model to one bootstrap resample, and least squares too if `standardised` rows are given."""
+    resample = rng.integers(len(rows), size=len(rows))
+    robust = clone(refit).fit(rows[resample, :-1], rows[resample, -1])
+    unshrunk = None
+    if standardised is not None:
+        counts = np.bincount(resample, minlength=len(rows)).astype(np.float64)
+        unshrunk = _least_squares(standardised, start, _RESAMPLE_EM_PRECISION, counts)
     return [
         {
             "robust": np.append(robust.coef_, robust.intercept_),
-            "plain": None if plain is None else plain.theta,
-            "converged": plain is None or plain.normal is None or plain.normal.converged,
-            "constant": ColumnScaler.of(rows[chosen, :-1]).scale == 0,
+            "unshrunk": None if unshrunk is None else unshrunk.theta,
+            "converged": unshrunk is None or unshrunk.converged,
+            "constant": ColumnScaler.of(rows[resample, :-1]).scale == 0,
         }
     ]

@@ -23,7 +23,7 @@ from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.separation import separated_terms
 from rifle_cvx.preprocessing.column_types import level_label
 
-_REFUSED: dict[type, str] = {
+_UNPOOLABLE_REASONS: dict[type, str] = {
     MarkovSwitchingResults: "its regimes may swap places from one table to the next",
     DynamicFactorResults: "its factors may change sign or order from one table to the next",
     DynamicFactorMQResults: "its factors may change sign or order from one table to the next",
@@ -33,12 +33,25 @@ _REFUSED: dict[type, str] = {
 }
 
 
-class Fit(NamedTuple):
-    """`df` is infinite where statsmodels refers to the normal distribution.
+class FitEstimates(NamedTuple):
+    """The estimates of one fit, in the same form for every kind of model.
 
-    `labels` are statsmodels' names for parameters that are only numbered, and `column_digests` tell their columns
-    apart. `separated` marks the leading parameters that have no finite estimate.
-    `covariance_root` is an L with L L' = `covariance`, where one is known to more digits.
+    Attributes
+    ----------
+    params : Series
+        The estimates.
+    covariance : ndarray
+        Their covariance matrix.
+    df : float
+        The residual degrees of freedom, or infinity where statsmodels uses the normal distribution.
+    labels : list of str or None
+        statsmodels' names for parameters that are only numbered.
+    column_digests : list of str or None
+        Hashes that tell the design columns of numbered parameters apart.
+    separated : ndarray of bool or None
+        Which of the leading parameters have no finite estimate.
+    covariance_root : ndarray or None
+        An L with L L' = `covariance`, where one is known to more digits.
     """
 
     params: pd.Series
@@ -50,18 +63,20 @@ class Fit(NamedTuple):
     covariance_root: Array | None = None
 
 
-def read_fit(result: Result, basis: Basis | None = None) -> Fit:
-    """The named estimates of a result, or of any object with `params` and `cov_params()`, or an error naming it.
+def read_fit(result: Result, basis: Basis | None = None) -> FitEstimates:
+    """Read the estimates of a statsmodels result, or of any object with `params` and `cov_params()`.
 
-    `basis` is given if the model was fitted to its columns.
+    `basis` is given if the model was fitted to its columns. A result that cannot be pooled raises a TypeError.
     """
+    # statsmodels wraps each result to label its arrays, and only the inner result has the telling type.
     inner = getattr(result, "_results", result)
-    for family, reason in _REFUSED.items():
+    for family, reason in _UNPOOLABLE_REASONS.items():
         for part in (inner, getattr(inner, "model", None)):
             if isinstance(part, family):
                 raise _refusal(part, reason)
     try:
-        values, covariance = np.asarray(result.params, dtype=np.float64), np.asarray(result.cov_params(), np.float64)
+        values = np.asarray(result.params, dtype=np.float64)
+        covariance = np.asarray(result.cov_params(), dtype=np.float64)
     except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
         raise _refusal(inner, f"it gives no params with a cov_params() ({error})") from error
     if isinstance(inner, BayesMixedGLMResults) and covariance.ndim == 1:
@@ -74,9 +89,10 @@ def read_fit(result: Result, basis: Basis | None = None) -> Fit:
         covariance = covariance[np.ix_(order, order)]
     if isinstance(inner, MixedLMResults):  # Its variances are given as multiples of the residual variance.
         units = np.where(np.arange(values.size) < inner.k_fe, 1.0, inner.scale)
-        values, covariance = values * units, covariance * np.outer(units, units)
-    names = _names(result, inner)
-    return Fit(
+        values = values * units
+        covariance = covariance * np.outer(units, units)
+    names = _parameter_names(result, inner)
+    return FitEstimates(
         params=pd.Series(values.ravel(order="F"), names),
         covariance=covariance,
         df=_degrees_of_freedom(inner),
@@ -87,7 +103,7 @@ def read_fit(result: Result, basis: Basis | None = None) -> Fit:
 
 
 def _array_labels(inner: Result, values: Array) -> list[str] | None:
-    """What statsmodels' own tests call the parameters of a model of bare arrays: const, x1, x2 and so on."""
+    """Return what statsmodels' own tests call the parameters of a model of bare arrays: const, x1, x2 and so on."""
     data = getattr(getattr(inner, "model", None), "data", None)
     names = getattr(data, "cov_names", None)
     if names is None:
@@ -100,7 +116,7 @@ def _array_labels(inner: Result, values: Array) -> list[str] | None:
 
 
 def _column_digests(inner: Result, values: Array) -> list[str] | None:
-    """One for each parameter. Those that follow the design's columns, such as a dispersion, are numbered."""
+    """Hash each parameter's design column. Later parameters, such as a dispersion, are numbered instead."""
     design = getattr(getattr(inner, "model", None), "exog", None)
     if not isinstance(design, np.ndarray) or design.ndim != 2 or values.ndim != 1 or design.shape[1] > values.size:
         return None
@@ -114,6 +130,7 @@ def _refusal(inner: Result, reason: str) -> TypeError:
 
 def _degrees_of_freedom(inner: Result) -> float:
     # An object that does not say which distribution it uses is given its df_resid, which is the cautious choice.
+    """Return the complete-data degrees of freedom, which are infinite for a normal reference distribution."""
     if isinstance(inner, VARResults) or not getattr(inner, "use_t", True):
         return np.inf
     df = float(getattr(inner, "df_resid_inference", getattr(inner, "df_resid", np.inf)))
@@ -122,27 +139,27 @@ def _degrees_of_freedom(inner: Result) -> float:
     return df
 
 
-def _names(result: Result, inner: Result) -> "list[str] | pd.Index | None":
-    """None numbers the parameters, as statsmodels does for a model of bare arrays."""
+def _parameter_names(result: Result, inner: Result) -> "list[str] | pd.Index | None":
+    """Return the parameters' names, or None to number them, as statsmodels does for a model of bare arrays."""
     params = result.params
     if isinstance(params, pd.DataFrame):
-        return [f"{outcome}: {term}" for outcome in _outcomes(params, inner) for term in params.index]
+        return [f"{outcome}: {term}" for outcome in _outcome_names(params, inner) for term in params.index]
     if isinstance(params, pd.Series):
         return params.index
     if isinstance(inner, BayesMixedGLMResults):
         return [*inner.model.fep_names, *inner.model.vcp_names, *(inner.model.vc_names or range(inner.model.k_vc))]
     # Some results drop the names that their model has: PHReg's, and those of get_robustcov_results.
     data = getattr(getattr(inner, "model", None), "data", None)
-    if isinstance(getattr(data, "orig_exog", None), pd.DataFrame) and np.shape(params) == (
-        len(inner.model.data.param_names),
-    ):
+    has_named_design = isinstance(getattr(data, "orig_exog", None), pd.DataFrame)
+    if has_named_design and np.shape(params) == (len(inner.model.data.param_names),):
         return list(inner.model.data.param_names)
     return None
 
 
-def _outcomes(params: pd.DataFrame, inner: Result) -> list[str]:
+def _outcome_names(params: pd.DataFrame, inner: Result) -> list[str]:
+    """Name the columns of `params`, for a model with one equation for each outcome."""
     if isinstance(inner, MultinomialResults):  # The first outcome is the base, and has no column.
-        labels = [inner.model._ynames_map[place] for place in range(1, params.shape[1] + 1)]
+        labels = [inner.model._ynames_map[position] for position in range(1, params.shape[1] + 1)]
         return [level_label(label) for label in labels]
     if isinstance(inner, MultivariateLSResults):
         return list(np.atleast_1d(inner.model.endog_names))

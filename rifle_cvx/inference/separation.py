@@ -20,12 +20,13 @@ from rifle_cvx.inference.basis import Basis
 _NEARLY_EXACT = 0.01
 # Ten times the linear program's feasibility tolerance, for rows and directions of about unit length.
 _LEAST_MARGIN = 1e-6
+# Singular values below this share of the largest are rounding error.
 _RANK_TOLERANCE = 1e-10
 _COUNT_MODELS = (discrete_model.Poisson, discrete_model.NegativeBinomial, discrete_model.NegativeBinomialP)
 
 
 def separated_terms(result: Result, basis: Basis | None = None) -> Mask | None:
-    """Which columns of the design have no finite estimate, or None if all have one.
+    """Mark the columns of the design that have no finite estimate, or return None if all have one.
 
     Only unpenalised binary and count regressions are checked. `basis` is given if the model was fitted to its
     columns in place of the design.
@@ -50,7 +51,10 @@ def separated_terms(result: Result, basis: Basis | None = None) -> Mask | None:
 
 
 def _limits_reached(result: Result) -> Array | None:
-    """1 or −1 in the rows whose outcome is a mean that needs an infinite linear predictor, and otherwise 0."""
+    """Return 1 where the outcome is at the mean's upper limit, −1 at its lower limit, and 0 elsewhere.
+
+    Such an outcome is fitted exactly only by an infinite linear predictor. A model that is not checked gives None.
+    """
     model = getattr(result, "model", None)
     is_penalised = hasattr(result, "nnz_params")
     if is_penalised or getattr(model, "exog", None) is None:
@@ -65,17 +69,21 @@ def _limits_reached(result: Result) -> Array | None:
     if not (is_binary or is_count):
         return None
     outcome = np.asarray(result.model.endog)
-    return np.where(outcome == 0, -1.0, (outcome == 1) * float(is_binary))
+    sides = np.where(outcome == 0, -1.0, 0.0)
+    if is_binary:
+        sides[outcome == 1] = 1.0
+    return sides
 
 
 def _null_space(rows: Array) -> Array:
+    """Return orthonormal columns that span the directions d with rows @ d = 0."""
     if not len(rows):
         return np.eye(rows.shape[1])
     return np.asarray(linalg.null_space(np.linalg.qr(rows, mode="r"), rcond=_RANK_TOLERANCE))
 
 
 def _can_be_positive(margins: Array) -> Mask:
-    """The rows of margins @ d that some d makes positive while it makes none negative."""
+    """Mark the rows of margins @ d that some d makes positive while it makes none negative."""
     distinct, inverse = np.unique(margins, axis=0, return_inverse=True)
     positive = np.zeros(len(distinct), dtype=bool)
     while not positive.all():

@@ -6,28 +6,30 @@ from matplotlib.figure import Figure
 
 from rifle_cvx import diagnostics as dx
 
-GAPPY = pd.DataFrame({"x": [*np.linspace(0, 1, 16), *[np.nan] * 4], "full": 1, "kind": [None] * 4 + list("aaab") * 4})
-TABLES = [GAPPY.fillna({"x": 5.0, "kind": kind}) for kind in "abbb"]
+INCOMPLETE = pd.DataFrame(
+    {"x": [*np.linspace(0, 1, 16), *[np.nan] * 4], "full": 1, "kind": [None] * 4 + list("aaab") * 4}
+)
+TABLES = [INCOMPLETE.fillna({"x": 5.0, "kind": kind}) for kind in "abbb"]
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, pl.from_pandas])
 def test_the_panels_show_the_shares_of_observed_and_of_filled_values(kind):
     numbers, levels = dx.plot_imputations(
-        kind(GAPPY), list(map(kind, TABLES)), figure=Figure(layout="constrained")
+        kind(INCOMPLETE), list(map(kind, TABLES)), figure=Figure(layout="constrained")
     ).axes
-    observed, filled = (patch.get_data() for patch in numbers.patches)
-    assert observed.values[observed.edges[:-1] <= 1].sum() == 1 and filled.values[-1] == 1 and filled.edges[-1] == 5
+    observed, imputed = (patch.get_data() for patch in numbers.patches)
+    assert observed.values[observed.edges[:-1] <= 1].sum() == 1 and imputed.values[-1] == 1 and imputed.edges[-1] == 5
     assert [bar.get_height() for bar in levels.patches] == [0.75, 0.25, 0.25, 0.75]
-    assert levels.get_title() == "kind (4 filled)"
+    assert levels.get_title() == "kind (4 imputed)"
 
 
 @pytest.mark.parametrize(
     ("X", "tables", "columns", "message"),
     [
-        (GAPPY, TABLES[0], None, "a list of filled copies"),
-        (GAPPY[1:], TABLES, None, "the rows and columns of X"),
-        (TABLES[0], TABLES, None, "no gap of X"),
-        (GAPPY, TABLES, ["full"], "among those that were filled"),
+        (INCOMPLETE, TABLES[0], None, "a list of imputed copies"),
+        (INCOMPLETE[1:], TABLES, None, "the rows and columns of X"),
+        (TABLES[0], TABLES, None, "no missing value of X"),
+        (INCOMPLETE, TABLES, ["full"], "among those that were imputed"),
     ],
 )
 def test_bad_arguments(X, tables, columns, message):

@@ -52,7 +52,7 @@ def test_two_values_are_shifted_in_log_odds():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"column": "treated"}, "one that has gaps"),
+        ({"column": "treated"}, "one that has missing values"),
         ({"term": "arm"}, "term must be one of 'Intercept', 'treated'"),
         ({"shifts": [0]}, "other than 0"),
         ({"shifts": [np.nan]}, "finite"),
