@@ -1,1 +1,1 @@
-"""One file for each kind of table file. `base` says what a format provides, and `registry` lists them."""
+"""The file formats of tables. `base` says what a format provides, and `registry` lists the formats."""

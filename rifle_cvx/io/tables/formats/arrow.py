@@ -1,4 +1,7 @@
-"""Parquet and Feather, which both hold an Arrow table. Their modules are slow to load, so they wait until needed."""
+"""Reading Parquet and Feather files, which both hold an Arrow table.
+
+Their pyarrow modules are slow to load, so they are imported only when needed.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ import pyarrow as pa
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.compression import check_expansion
 from rifle_cvx.io.tables.formats import int96
-from rifle_cvx.io.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_afresh, write_filled
+from rifle_cvx.io.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_imputed, write_new
 from rifle_cvx.io.tables.formats.base import (
     ROW_NAMES,
     Batches,
@@ -30,24 +33,26 @@ from rifle_cvx.preprocessing.frames import as_pandas
 if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
-_FEATHER = (".feather", ".arrow")
-_SUFFIXES = PARQUET_SUFFIXES + _FEATHER
+_FEATHER_SUFFIXES = (".feather", ".arrow")
+_SUFFIXES = PARQUET_SUFFIXES + _FEATHER_SUFFIXES
+# The read buffer of a Parquet file that is read in batches. A larger one trades memory for fewer reads.
 _BUFFER_BYTES = 2**16
 
 
-def _read_parquet(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
+def _read_parquet(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+    """Read a whole Parquet file into memory."""
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source.plain_path()) as file:
         codec = _checked_codec(source, file.metadata, len(file.schema_arrow))
         _check_names(source, file.schema_arrow)
-    unit = int96.timestamp_unit(source, remarks)
+    unit = int96.timestamp_unit(source, messages)
     with pq.ParquetFile(source.plain_path(), coerce_int96_timestamp_unit=unit) as file:
-        return _columns(source, file.read(), codec)
+        return _whole_table(source, file.read(), codec)
 
 
 def _checked_codec(source: TableSource, metadata: "pq.FileMetaData", width: int) -> str:
-    """The file's compression, once its size is known to be within the limits."""
+    """Check that the file's size is within the limits, and return the writer's name for its compression."""
     source.check_shape(metadata.num_rows, width)
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     check_expansion(source.name, source.size, sum(group.total_byte_size for group in groups), "save it as CSV")
@@ -55,17 +60,20 @@ def _checked_codec(source: TableSource, metadata: "pq.FileMetaData", width: int)
     return {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
 
 
-def _read_large_parquet(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns | Batches:
+def _read_large_parquet(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns | Batches:
+    """Read a Parquet file in batches of rows, or whole if one batch holds it."""
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(source.plain_path()) as file:
-        schema, n_rows = file.schema_arrow, file.metadata.num_rows
+        schema = file.schema_arrow
+        n_rows = file.metadata.num_rows
         codec = _checked_codec(source, file.metadata, len(schema))
     _check_names(source, schema)
-    if n_rows <= (size := block_rows(max(len(schema), 1))):
-        return _read_parquet(source, options, remarks)
+    batch_rows = block_rows(max(len(schema), 1))
+    if n_rows <= batch_rows:
+        return _read_parquet(source, options, messages)
 
-    unit = int96.timestamp_unit(source, remarks)
+    unit = int96.timestamp_unit(source, messages)
 
     def tables() -> Iterator[pa.Table]:
         # Left to itself, the reader keeps whole row groups in memory.
@@ -73,38 +81,41 @@ def _read_large_parquet(source: TableSource, options: ReadOptions, remarks: Read
             source.plain_path(), pre_buffer=False, buffer_size=_BUFFER_BYTES, coerce_int96_timestamp_unit=unit
         ) as file:
             file_schema = file.schema_arrow
-            for batch in file.iter_batches(size, use_threads=False):
+            for batch in file.iter_batches(batch_rows, use_threads=False):
                 yield pa.Table.from_batches([batch], file_schema)
 
     def read() -> Iterator[Columns]:
         with as_table_errors(f"read {source.name} as Parquet"):
-            index, start = _stored_range(schema, n_rows), 0
-            is_counted = index is not None and index.name is None and index.equals(pd.RangeIndex(n_rows))
+            index = _stored_range_index(schema, n_rows)
+            is_default_index = index is not None and index.name is None and index.equals(pd.RangeIndex(n_rows))
+            start = 0
             for table in tables():
                 frame = _as_frame(table, use_threads=False)
-                frame = frame if index is None else frame.set_axis(index[start : start + len(table)])
-                found = _typed(table, frame, has_index=not is_counted)
-                write = partial(write_filled, tables, list(found.frame.columns), codec)
-                yield replace(found, original=Original(_SUFFIXES, as_one_batch(write), write_batches=write))
+                if index is not None:
+                    frame = frame.set_axis(index[start : start + len(table)])
+                columns = _typed_columns(table, frame, has_index=not is_default_index)
+                write = partial(write_imputed, tables, list(columns.frame.columns), codec)
+                yield replace(columns, original=Original(_SUFFIXES, as_one_batch(write), write_batches=write))
                 start += len(table)
 
     return Batches(read, n_rows)
 
 
-def _stored_range(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
-    """The index that pandas would give the whole table, unless that is stored in columns."""
+def _stored_range_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
+    """Return the index that pandas would give the whole table, or None if the index is stored in columns."""
     levels = (schema.pandas_metadata or {}).get("index_columns", [])
-    if any(each in schema.names for each in levels):
+    if any(level in schema.names for level in levels):
         return None
     ranges = [
-        pd.RangeIndex(each["start"], each["stop"], each["step"], name=each["name"])
-        for each in levels
-        if isinstance(each, dict)
+        pd.RangeIndex(level["start"], level["stop"], level["step"], name=level["name"])
+        for level in levels
+        if isinstance(level, dict)
     ]
-    return next((each for each in ranges if len(each) == n_rows), pd.RangeIndex(n_rows))
+    return next((index for index in ranges if len(index) == n_rows), pd.RangeIndex(n_rows))
 
 
-def _read_feather(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Columns:
+def _read_feather(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+    """Read a Feather file. Version 2, which is Arrow's IPC format, has its shape checked first."""
     import pyarrow.dataset
     import pyarrow.feather
 
@@ -112,54 +123,68 @@ def _read_feather(source: TableSource, options: ReadOptions, remarks: ReaderMess
         file = pyarrow.dataset.dataset(source.plain_path(), format="ipc")
         source.check_shape(file.count_rows(), len(file.schema))
         with pa.OSFile(source.plain_path()) as stream:
-            return _columns(source, pa.ipc.open_file(stream).read_all())
-    return _columns(source, pyarrow.feather.read_table(source.plain_path(), memory_map=False))
+            return _whole_table(source, pa.ipc.open_file(stream).read_all())
+    return _whole_table(source, pyarrow.feather.read_table(source.plain_path(), memory_map=False))
 
 
-def _columns(source: TableSource, table: pa.Table, codec: str = CODEC) -> Columns:
+def _whole_table(source: TableSource, table: pa.Table, codec: str = CODEC) -> Columns:
+    """Convert a file's whole Arrow table, and keep it so that the file can be written again."""
     _check_names(source, table.schema)
     frame = _as_frame(table, use_threads=True)
-    found = _typed(
-        table, frame, has_index=frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
-    )
-    write = partial(write_filled, lambda: [table], list(found.frame.columns), codec)
-    return replace(found, original=Original(_SUFFIXES, as_one_batch(write)))
+    has_index = frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
+    columns = _typed_columns(table, frame, has_index=has_index)
+    write = partial(write_imputed, lambda: [table], list(columns.frame.columns), codec)
+    return replace(columns, original=Original(_SUFFIXES, as_one_batch(write)))
 
 
 def _as_frame(table: pa.Table, *, use_threads: bool) -> pd.DataFrame:
-    """Arrow's own conversion fails on times with nanoseconds and on dates beyond the year 9999."""
+    """Convert an Arrow table to pandas.
+
+    Arrow's own conversion fails on times with nanoseconds and on dates beyond the year 9999, so columns of those types
+    are converted separately.
+    """
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    held_back = {}
+    converted_separately = {}
     for position, field in enumerate(table.schema):
         if field.type in (pa.time64("ns"), pa.date32()) and field.name not in index:
-            held_back[field.name] = table.column(position)
+            converted_separately[field.name] = table.column(position)
             table = table.set_column(position, field, pa.nulls(len(table), field.type))
     frame: pd.DataFrame = as_pandas(table.to_pandas(use_threads=use_threads))
     for position, name in enumerate(name for name in table.column_names if name not in index):
-        if name in held_back:
-            frame.isetitem(position, pd.Series(as_pandas(held_back[name])).array)
+        if name in converted_separately:
+            frame.isetitem(position, pd.Series(as_pandas(converted_separately[name])).array)
     return frame
 
 
 def _check_names(source: TableSource, schema: pa.Schema) -> None:
-    if repeated := [name for name, count in Counter(schema.names).items() if count > 1]:
+    """Refuse a table with repeated column names."""
+    repeated = [name for name, count in Counter(schema.names).items() if count > 1]
+    if repeated:
         raise TableError(f"{source.name} has repeated column names: {name_list(repeated)}; rename them")
 
 
-def _typed(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
-    """`frame` is what pandas makes of the table."""
+def _index_column_names(frame: pd.DataFrame) -> list[str]:
+    """Choose a column name for column level of the index, which the frame's own columns do not use."""
+    if frame.index.names == [None] and ROW_NAMES not in frame:
+        return [ROW_NAMES]
+    return [
+        f"__index_level_{level}__" if name is None or str(name) in frame else str(name)
+        for level, name in enumerate(frame.index.names)
+    ]
+
+
+def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
+    """Move the index of `frame`, the table's conversion to pandas, into columns, and record Arrow's richer types."""
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-    frame.attrs, index = {}, []
-    if not has_index:
-        frame = frame.reset_index(drop=True)
-    else:
-        index = [
-            f"__index_level_{level}__" if name is None or str(name) in frame else str(name)
-            for level, name in enumerate(frame.index.names)
-        ]
-        index = [ROW_NAMES] if frame.index.names == [None] and ROW_NAMES not in frame else index
+    frame.attrs = {}
+    if has_index:
+        index = _index_column_names(frame)
         frame = frame.reset_index(names=index)
-    variables, opaque = {}, []
+    else:
+        index = []
+        frame = frame.reset_index(drop=True)
+    variables = {}
+    opaque = []
     for field in table.schema:
         if field.name not in frame:
             continue
@@ -176,11 +201,11 @@ def _typed(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
             opaque.append(field.name)
     # Only categories of text come back from Parquet as such.
     saved = (table.schema.pandas_metadata or {}).get("columns", [])
-    levels = [str(each["name"]) for each in saved if each["pandas_type"] == "categorical"]
+    levels = [str(column["name"]) for column in saved if column["pandas_type"] == "categorical"]
     return Columns(frame, Description(variables=variables), index=index, opaque=opaque, levels=levels)
 
 
-_format = partial(Format, write=write_afresh, keeps_index=True)
+_format = partial(Format, write=write_new, keeps_index=True)
 PARQUET = _format(
     name="Parquet",
     signature=rb"PAR1(?![\t\r\n])[\x00-\x1f]",
@@ -188,4 +213,4 @@ PARQUET = _format(
     read_large=_read_large_parquet,
     suffixes=PARQUET_SUFFIXES,
 )
-FEATHER = _format(name="Feather", signature=rb"ARROW1\x00|FEA1\x00", read=_read_feather, suffixes=_FEATHER)
+FEATHER = _format(name="Feather", signature=rb"ARROW1\x00|FEA1\x00", read=_read_feather, suffixes=_FEATHER_SUFFIXES)

@@ -1,4 +1,4 @@
-"""Writing Parquet and Feather, afresh or with only the gaps changed."""
+"""Writing Parquet and Feather files: a new table, or the input with only its imputed cells changed."""
 
 import datetime
 import shutil
@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from itertools import chain
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,66 +23,79 @@ from rifle_cvx.preprocessing.times import NanosecondTime, nanoseconds_since_midn
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 CODEC = "SNAPPY"
-_HELD_BYTES = 2**25
+# A larger output is assembled in a temporary file, which trades speed for bounded memory.
+_MAX_BYTES_IN_MEMORY = 2**25
+_MAX_DECIMAL128_DIGITS = 38
 
 
-def write_filled(
+def write_imputed(
     tables: Callable[[], Iterable[pa.Table]],
     names: list[str],
     codec: str,
-    fills: Iterable[Fills],
+    imputed: Iterable[Fills],
     suffix: str,
     stream: IO[bytes],
 ) -> None:
-    def filled() -> Iterator[pa.Table]:
+    """Write the input's batches again, frame with its imputed cells. `names` has the column at frame position."""
+
+    def imputed_tables() -> Iterator[pa.Table]:
         start = 0
-        for table, own in zip(tables(), fills, strict=True):
-            for j, values in own.items():
-                table = _with_filled_column(table, names[j], values.set_axis(values.index - start))
+        for table, batch_cells in zip(tables(), imputed, strict=True):
+            for j, values in batch_cells.items():
+                table = _with_imputed_column(table, names[j], values.set_axis(values.index - start))
             yield table
             start += len(table)
 
-    _save(filled(), suffix, stream, codec)
+    _save(imputed_tables(), suffix, stream, codec)
 
 
 def as_one_batch(write: Callable[[Iterable[Fills], str, IO[bytes]], None]) -> Callable[[Fills, str, IO[bytes]], None]:
-    return lambda fills, suffix, stream: write([fills], suffix, stream)
+    """Adapt a writer of batches to take the imputed cells of the whole table."""
+    return lambda imputed, suffix, stream: write([imputed], suffix, stream)
 
 
-def _with_filled_column(table: pa.Table, name: str, values: pd.Series) -> pa.Table:
+def _with_imputed_column(table: pa.Table, name: str, values: pd.Series) -> pa.Table:
+    """Store imputed values, which are indexed by row, in one column, in that column's own type."""
     position = table.column_names.index(name)
-    field, gaps = table.field(position), np.bincount(values.index, minlength=len(table)) > 0
+    field = table.field(position)
+    is_imputed = np.bincount(values.index, minlength=len(table)) > 0
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if field.type == pa.float64() and values.dtype == np.float64:
         column: pa.ChunkedArray = pc.replace_with_mask(
-            table.column(position).combine_chunks(), pa.array(gaps), pa.array(values.to_numpy())
+            table.column(position).combine_chunks(), pa.array(is_imputed), pa.array(values.to_numpy())
         )
         return table.set_column(position, field, column)
     try:
-        # The cast refuses a fill that does not fit. A column of nothing but nulls has no type to fit.
-        new = values.tolist() if pa.types.is_null(kind) else pa.array(values.tolist()).cast(kind).to_pylist()
-        column = with_imputed_values(table.column(position), gaps, new, name)
+        # The cast refuses a value that does not fit. A column of nothing but nulls has no type to fit.
+        new_values = values.tolist() if pa.types.is_null(kind) else pa.array(values.tolist()).cast(kind).to_pylist()
+        column = with_imputed_values(table.column(position), is_imputed, new_values, name)
     except (ValueError, TypeError, NotImplementedError) as error:
-        raise TableError(f"column {name!r} is stored as {kind}, which cannot hold its fills: {error}") from None
+        raise TableError(
+            f"column {name!r} is stored as {kind}, which cannot hold its imputed values: {error}"
+        ) from None
     return table.set_column(position, field.with_type(column.type), column)
 
 
-def write_afresh(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def write_new(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+    """Write a new file, and return messages about the values that had to change."""
     if output.is_streamed and suffix in PARQUET_SUFFIXES:
         frames: Iterable[Frame] = (block.frame for block in output.blocks)
     else:
         frames = [output.whole() if output.given is None else output.given]
     messages: list[str] = []
     tables = (
-        _from_pandas(each, output.description, messages) if isinstance(each, pd.DataFrame) else arrow_table(each)
-        for each in frames
+        _from_pandas(frame, output.description, messages) if isinstance(frame, pd.DataFrame) else arrow_table(frame)
+        for frame in frames
     )
     _save(tables, suffix, stream, CODEC)
     return list(dict.fromkeys(messages))
 
 
 def _storable(name: str, column: pd.Series, messages: list[str]) -> pd.Series:
-    """Arrow gives a column of objects the type of its first value, and drops what that type lacks from the others."""
+    """Convert a column of objects so that Arrow keeps its values. Add what must change to `messages`.
+
+    Arrow gives such a column the type of its first value, and drops what that type lacks from the others.
+    """
     column = of_one_type(column)
     present = column.dropna()
     types = set(map(type, present))
@@ -105,6 +118,7 @@ def _storable(name: str, column: pd.Series, messages: list[str]) -> pd.Series:
 
 
 def _from_pandas(frame: pd.DataFrame, description: Description, messages: list[str]) -> pa.Table:
+    """Convert a frame to Arrow. Decimal columns get back the precision and scale that the input declared."""
     frame = frame.set_axis(frame.columns.map(str), axis=1)
     frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("notes", "description")}
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
@@ -112,23 +126,32 @@ def _from_pandas(frame: pd.DataFrame, description: Description, messages: list[s
     table = pa.Table.from_pandas(frame)
     for position, field in enumerate(table.schema):
         digits = description[field.name].decimal
-        if digits and pa.types.is_decimal(field.type) and field.type.scale <= digits[1]:
-            precision = max(digits[0], field.type.precision - field.type.scale + digits[1])
-            kind = (pa.decimal128 if precision <= 38 else pa.decimal256)(precision, digits[1])
-            table = table.set_column(position, field.name, table.column(position).cast(kind))
+        if not digits or not pa.types.is_decimal(field.type):
+            continue
+        declared_precision, scale = digits
+        if field.type.scale <= scale:
+            precision = max(declared_precision, field.type.precision - field.type.scale + scale)
+            decimal_type = pa.decimal128 if precision <= _MAX_DECIMAL128_DIGITS else pa.decimal256
+            table = table.set_column(position, field.name, table.column(position).cast(decimal_type(precision, scale)))
     return table
 
 
-def _save(given: Iterator[pa.Table], suffix: str, stream: IO[bytes], codec: str) -> None:
-    """The schema comes first in a file, so several tables wait on disk until the last has shown its types."""
+def _save(tables_to_save: Iterator[pa.Table], suffix: str, stream: IO[bytes], codec: str) -> None:
+    """Write tables as one file.
+
+    The schema comes first in a file, so several tables wait on disk until the types of the last are known.
+    """
     import pyarrow.parquet as pq
 
-    first, second = next(given), next(given, None)
-    tables = Blocks([first]) if second is None else StreamedBlocks(lambda: chain([first, second], given)).persist()
+    first = next(tables_to_save)
+    second = next(tables_to_save, None)
+    tables = (
+        Blocks([first]) if second is None else StreamedBlocks(lambda: chain([first, second], tables_to_save)).persist()
+    )
     schema = _common_schema(tables)
     cast = tables.results(lambda table: table if table.schema == schema else _cast(table, schema))
     # The libraries ask a stream for its position, which a pipe does not have.
-    with tempfile.SpooledTemporaryFile(_HELD_BYTES, prefix="rifle-cvx-") as content:
+    with tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY, prefix="rifle-cvx-") as content:
         if suffix in PARQUET_SUFFIXES:
             with pq.ParquetWriter(content, schema, compression=codec) as writer:
                 for table in cast:
@@ -140,25 +163,43 @@ def _save(given: Iterator[pa.Table], suffix: str, stream: IO[bytes], codec: str)
         shutil.copyfileobj(content, stream)
 
 
+class _BatchSchema(NamedTuple):
+    """The schema of one batch, and whether each of its columns has an observed value."""
+
+    schema: pa.Schema
+    has_values: list[bool]
+
+
+def _batch_schema(table: pa.Table) -> _BatchSchema:
+    return _BatchSchema(table.schema, [column.null_count < len(column) for column in table.columns])
+
+
 def _common_schema(tables: Blocks[pa.Table]) -> pa.Schema:
-    """A column of nulls has no say in its type. One that is text in some rows and not in others becomes text."""
-    found = list(tables.results(lambda table: (table.schema, [each.null_count < len(each) for each in table.columns])))
-    if all(schema == found[0][0] for schema, _ in found):
-        return found[0][0]
+    """Find a schema that holds every table.
+
+    A column of nulls does not affect its type. A column that is text in only some tables becomes text.
+    """
+    batches = list(tables.results(_batch_schema))
+    first_schema = batches[0].schema
+    if all(batch.schema == first_schema for batch in batches):
+        return first_schema
     fields = []
-    for j, usual in enumerate(found[0][0]):
-        shown = [pa.schema([schema.field(j)]) for schema, has_values in found if has_values[j]] or [pa.schema([usual])]
+    for j, first_field in enumerate(first_schema):
+        candidates = [pa.schema([batch.schema.field(j)]) for batch in batches if batch.has_values[j]]
         try:
-            fields.append(pa.unify_schemas(shown, promote_options="permissive").field(0))
+            unified = pa.unify_schemas(candidates or [pa.schema([first_field])], promote_options="permissive")
+            fields.append(unified.field(0))
         except (pa.ArrowTypeError, pa.ArrowInvalid):
-            fields.append(usual.with_type(pa.large_string()))
-    # What pandas noted of the types is kept only from a block that had them all.
-    return next((schema for schema, _ in found if schema == pa.schema(fields)), pa.schema(fields))
+            fields.append(first_field.with_type(pa.large_string()))
+    common = pa.schema(fields)
+    # pandas' metadata about the types is kept only from a batch that had them all.
+    return next((batch.schema for batch in batches if batch.schema == common), common)
 
 
 def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Cast a table to a schema. A column of nulls is made anew, since not every type can be cast."""
     columns = [
-        pa.nulls(len(each), kind) if each.null_count == len(each) else each.cast(kind)
-        for each, kind in zip(table.columns, schema.types, strict=True)
+        pa.nulls(len(column), kind) if column.null_count == len(column) else column.cast(kind)
+        for column, kind in zip(table.columns, schema.types, strict=True)
     ]
     return pa.Table.from_arrays(columns, schema=schema)

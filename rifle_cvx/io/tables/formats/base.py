@@ -1,4 +1,7 @@
-"""What a format provides. A new one is a file that defines a `Format`, and an entry in `registry`."""
+"""What a file format provides, and the records that its reader returns and its writer takes.
+
+A new format is a module that defines a `Format`, and an entry in `registry`.
+"""
 
 import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -30,9 +33,11 @@ Fills = Mapping[int, pd.Series]
 
 @dataclass(frozen=True)
 class Original:
-    """How to write a file again under one of `suffixes` with only some cells changed, and what even that loses.
+    """A way to write the input file again with only its imputed cells changed.
 
-    A file that was read in batches is written by `write_batches`, from the fills of each in turn.
+    The output must have one of `suffixes`. `write` takes the imputed cells, the suffix and the output stream. `losses`
+    has a message for each thing that even this copy loses. A file that was read in batches is written by
+    `write_batches`, which takes the imputed cells of one batch after another.
     """
 
     suffixes: tuple[str, ...]
@@ -43,9 +48,10 @@ class Original:
 
 @dataclass(frozen=True)
 class Cells:
-    """A file whose header and column types must be worked out: delimited text, or a sheet.
+    """The content of a file whose header and column types must be inferred: delimited text, or a sheet.
 
-    `runs` is a quicker `records`, which may give those of a stated width in blocks.
+    `records` iterates over its rows. `runs` is a quicker alternative: given the table's width, it may yield
+    consecutive rows of that width as one block.
     """
 
     records: Callable[[], Iterator[Record]]
@@ -59,7 +65,7 @@ class Cells:
 class Columns:
     """A file whose columns have types of their own. Labelled columns hold their codes.
 
-    `declared` has the codes of the cells that the file declares missing, which are gaps in `frame`.
+    `declared` has the codes of the cells that the file declares missing, which are NA in `frame`.
     `index` names the columns that label the rows, and `opaque` those that no model can use, such as lists.
     `levels` names those that are stored as numbers, but are categories to a model.
     """
@@ -105,17 +111,35 @@ class Output:
     is_streamed: bool = False
 
     def whole(self) -> pd.DataFrame:
+        """Return all the blocks as one frame."""
         frames = [block.frame for block in self.blocks]
         return frames[0] if len(frames) == 1 else joined(frames)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
-    """`signature` matches the start of a file. `write` takes the suffix, and returns what the user should know.
+    """A file format: how to recognise, read and write it.
 
-    `library` is the optional module that it needs. Only a format with `keeps_index` is given a frame's index
-    as such, and only one with `keeps_labels` writes a description's labels. `read_large` stands in for `read`
-    where memory must stay bounded.
+    Attributes
+    ----------
+    name : str
+        The format's name in messages.
+    signature : bytes
+        A regular expression that matches the start of a file.
+    read : callable
+        Reads a whole file.
+    library : str, optional
+        The optional module that the format needs.
+    suffixes : tuple of str
+        The suffixes that select this format for writing.
+    write : callable, optional
+        Takes a table, the suffix and a stream, and returns messages about what had to change.
+    keeps_index : bool
+        Whether `write` is given a frame's index as an index.
+    keeps_labels : bool
+        Whether `write` stores the labels of the table's description.
+    read_large : callable, optional
+        Replaces `read` where memory must stay bounded.
     """
 
     name: str
@@ -131,13 +155,14 @@ class Format:
 
 @contextmanager
 def library_errors(action: str) -> Iterator[None]:
+    """Guard a call to a format's library: unwrap interrupts, convert errors, and silence openpyxl's warnings."""
     with interrupts_unwrapped(), as_table_errors(action), ignored_warnings(module="openpyxl"):
         yield
 
 
 @contextmanager
 def as_table_errors(action: str) -> Iterator[None]:
-    """The libraries raise errors of many types on a damaged file; users get one."""
+    """Convert the many types of error that libraries raise on a damaged file to a `TableError`."""
     try:
         yield
     except (TableError, MemoryError, BrokenPipeError):
@@ -149,21 +174,28 @@ def as_table_errors(action: str) -> Iterator[None]:
 
 
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Frames end to end. Levels keep their order, and integers their digits, where another frame has only gaps."""
-    types = {}
-    are_floats = pd.concat([frame.dtypes == np.float64 for frame in frames], axis=1).eq(True).all(axis=1)
-    for name in frames[0].columns[~are_floats[frames[0].columns]]:
-        found = [frame[name].dtype for frame in frames if frame[name].notna().any()]
-        if found and all(isinstance(each, pd.CategoricalDtype) for each in found):
-            levels = dict.fromkeys(level for each in found for level in each.categories)
-            types[name] = pd.CategoricalDtype(list(levels), all(each == found[0] and each.ordered for each in found))
-        elif any(has_long_integers(frame[name]) for frame in frames) and len({each.kind for each in found}) == 1:
-            types[name] = "Int64" if found[0].kind == "i" else "UInt64"
-    return pd.concat([frame.astype(types) if types else frame for frame in frames], ignore_index=True)
+    """Concatenate the rows of frames.
+
+    Categories keep their order, and long integers their digits, even where a frame has only missing values.
+    """
+    common_dtypes = {}
+    names = frames[0].columns
+    is_always_float = pd.concat([frame.dtypes == np.float64 for frame in frames], axis=1).eq(True).all(axis=1)
+    for name in names[~is_always_float[names]]:
+        dtypes = [frame[name].dtype for frame in frames if frame[name].notna().any()]
+        if dtypes and all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+            levels = dict.fromkeys(level for dtype in dtypes for level in dtype.categories)
+            is_ordered = all(dtype == dtypes[0] and dtype.ordered for dtype in dtypes)
+            common_dtypes[name] = pd.CategoricalDtype(list(levels), is_ordered)
+        elif any(has_long_integers(frame[name]) for frame in frames) and len({dtype.kind for dtype in dtypes}) == 1:
+            common_dtypes[name] = "Int64" if dtypes[0].kind == "i" else "UInt64"
+    if common_dtypes:
+        frames = [frame.astype(common_dtypes) for frame in frames]
+    return pd.concat(frames, ignore_index=True)
 
 
 def plain_values(column: pd.Series) -> list[object]:
-    """Python's own values, with dates for times that are all at midnight."""
+    """Return a column as Python's own values. Timestamps become dates if they are all at midnight."""
     if pd.api.types.is_datetime64_dtype(column):
         present = column.dropna()
         if (present.dt.normalize() == present).all() and present.dt.year.between(1, 9999).all():
@@ -172,7 +204,7 @@ def plain_values(column: pd.Series) -> list[object]:
 
 
 def as_timestamps(column: pd.Series) -> pd.Series:
-    """A column of objects as timestamps, if they are times with no zone, perhaps among dates. Others are unchanged.
+    """Convert a column of datetime objects with no time zone, perhaps among dates. Leave any other unchanged.
 
     pandas' own inference gives up on such a mixture, and before version 3 on years outside 1677 to 2262.
     """
@@ -188,7 +220,7 @@ def as_timestamps(column: pd.Series) -> pd.Series:
 
 
 def of_one_type(column: pd.Series) -> pd.Series:
-    """For formats with typed columns: one that mixes text with other values becomes text."""
+    """Convert a column that mixes text with other values to text, for formats whose columns have one type."""
     if column.dtype != object:
         return column
     is_text = {isinstance(value, str) for value in column.dropna()}

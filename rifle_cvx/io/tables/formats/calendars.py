@@ -7,6 +7,7 @@ beyond the year 9999.
 import datetime
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,21 @@ _MILLISECOND = 1000
 _SECOND = 1000 * _MILLISECOND
 _DAY = 86_400 * _SECOND
 # With room for the shift between epochs, this many microseconds fit in 64 bits.
-_MOST_MICROSECONDS = 9e18
+_MAX_MICROSECONDS = 9e18
+# The width and decimals that may end a display format, as in DATETIME23.2.
 _WIDTH = r"\d*\.?\d*"
 
 
+class EncodedTimes(NamedTuple):
+    """A column of times as stored numbers. Each of `changes` completes a sentence that starts with its name."""
+
+    numbers: pd.Series
+    display_format: str
+    changes: list[str]
+
+
 @dataclass(frozen=True)
-class Scale:
+class TimeScale:
     """One way to store times: the microseconds in a unit, the display formats that mean it, and the one to write."""
 
     unit: int
@@ -31,11 +41,15 @@ class Scale:
     written_format: str
 
     def numbers(self, microseconds: np.ndarray) -> Array:
+        """Convert microseconds since the epoch to stored numbers."""
         whole, rest = np.divmod(microseconds, self.unit)
         return whole + rest / self.unit
 
     def microseconds(self, numbers: Array) -> np.ndarray:
-        """A whole millisecond is preferred wherever it lies within the rounding error of the number."""
+        """Convert stored numbers to microseconds since the epoch.
+
+        A whole millisecond is preferred wherever it lies within the rounding error of the number.
+        """
         whole = np.floor(numbers)
         rest = (numbers - whole) * self.unit
         rounded = np.round(rest, -3)
@@ -50,17 +64,17 @@ class Calendar:
 
     epoch: np.datetime64
     first_year: int
-    date: Scale
-    timestamp: Scale
-    time: Scale
+    date: TimeScale
+    timestamp: TimeScale
+    time: TimeScale
     has_durations: bool
 
-    def decoded(self, column: pd.Series, display_format: str) -> pd.Series:
-        """A numeric column as the dates, timestamps, times of day or durations that its display format makes it."""
+    def decode(self, column: pd.Series, display_format: str) -> pd.Series:
+        """Convert numbers to the dates, timestamps, times of day or durations that their display format means."""
         scales = (self.time, self.date, self.timestamp)
         scale = next((scale for scale in scales if re.fullmatch(scale.formats, display_format)), None)
         present = column.dropna()
-        if scale is None or present.empty or present.abs().max() > _MOST_MICROSECONDS / scale.unit:
+        if scale is None or present.empty or present.abs().max() > _MAX_MICROSECONDS / scale.unit:
             return column
         microseconds = scale.microseconds(present.to_numpy(np.float64))
         elapsed = microseconds.astype("timedelta64[us]")
@@ -75,8 +89,8 @@ class Calendar:
             values = timestamps
         return values.reindex(column.index)
 
-    def encoded(self, column: pd.Series) -> tuple[pd.Series, str, list[str]]:
-        """Timestamps, dates or times of day as numbers, with their display format and what happened to them."""
+    def encode(self, column: pd.Series) -> EncodedTimes:
+        """Convert timestamps, dates or times of day to stored numbers."""
         present = column.dropna()
         changes = []
         if isinstance(column.dtype, pd.DatetimeTZDtype):
@@ -100,35 +114,35 @@ class Calendar:
             changes.append(f"has dates outside the years {self.first_year} to 9999, which other programs may not show")
         stored = np.full(len(column), np.nan)
         stored[column.notna().to_numpy()] = numbers
-        return pd.Series(stored, column.index), scale.written_format, changes
+        return EncodedTimes(pd.Series(stored, column.index), scale.written_format, changes)
 
 
 STATA = Calendar(
     epoch=np.datetime64("1960-01-01", "us"),
     first_year=100,
-    date=Scale(_DAY, r"%-?t?d.*", "%td"),
-    timestamp=Scale(_MILLISECOND, r"%-?t[cC].*", "%tc"),
-    time=Scale(_MILLISECOND, r"%-?t[cC][Hh][HhMSs:._ap]*(AM|am)?", "%tcHH:MM:SS"),
+    date=TimeScale(_DAY, r"%-?t?d.*", "%td"),
+    timestamp=TimeScale(_MILLISECOND, r"%-?t[cC].*", "%tc"),
+    time=TimeScale(_MILLISECOND, r"%-?t[cC][Hh][HhMSs:._ap]*(AM|am)?", "%tcHH:MM:SS"),
     has_durations=False,
 )
 SPSS = Calendar(
     epoch=np.datetime64("1582-10-14", "us"),
     first_year=1583,
-    date=Scale(_SECOND, rf"([AEJS]?DATE|QYR|MOYR|WKYR){_WIDTH}", "DATE"),
-    timestamp=Scale(_SECOND, rf"(DATETIME|YMDHMS){_WIDTH}", "DATETIME"),
-    time=Scale(_SECOND, rf"[DM]?TIME{_WIDTH}", "TIME"),
+    date=TimeScale(_SECOND, rf"([AEJS]?DATE|QYR|MOYR|WKYR){_WIDTH}", "DATE"),
+    timestamp=TimeScale(_SECOND, rf"(DATETIME|YMDHMS){_WIDTH}", "DATETIME"),
+    time=TimeScale(_SECOND, rf"[DM]?TIME{_WIDTH}", "TIME"),
     has_durations=True,
 )
 SAS = Calendar(
     epoch=np.datetime64("1960-01-01", "us"),
     first_year=1582,
-    date=Scale(
+    date=TimeScale(
         _DAY,
         r"(DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|(WEEK|WORD)DAT[EX]|MONYY|YYMON|NLDATE|JULIAN"
         rf"|(IS|[BE])8601DA){_WIDTH}",
         "DATE",
     ),
-    timestamp=Scale(_SECOND, rf"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(IS|[BE])8601D[NT]){_WIDTH}", "DATETIME"),
-    time=Scale(_SECOND, rf"(TIME|TIMEAMPM|HHMM|TOD|(IS|[BE])8601TM){_WIDTH}", "TIME"),
+    timestamp=TimeScale(_SECOND, rf"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(IS|[BE])8601D[NT]){_WIDTH}", "DATETIME"),
+    time=TimeScale(_SECOND, rf"(TIME|TIMEAMPM|HHMM|TOD|(IS|[BE])8601TM){_WIDTH}", "TIME"),
     has_durations=True,
 )

@@ -11,9 +11,11 @@ Code = float | str
 
 @dataclass(frozen=True)
 class Variable:
-    """`labels` pairs codes with their labels, in order. `missing` has ranges of codes that are declared missing.
+    """The metadata of one column.
 
-    `decimal` is the precision and scale of a column of exact decimals.
+    `label` describes the column, and `labels` pairs its codes with their value labels, in order. `missing` has the
+    ranges of codes that are declared missing. `measure` is SPSS's level of measurement, such as "ordinal". `decimal`
+    is the precision and scale of a column of exact decimals.
     """
 
     label: str = ""
@@ -23,15 +25,19 @@ class Variable:
     decimal: tuple[int, int] | None = None
 
     def levels(self) -> dict[Code, str]:
-        """A distinct name for each labelled code: its label, after the code if that is blank or shared."""
+        """Return a distinct name for each labelled code: its label, after the code if the label is blank or shared."""
         counts = Counter(label for _, label in self.labels)
-        spelled = {code: f"{code_text(code)} {label}".strip() for code, label in self.labels}
-        names = {code: label if label.strip() and counts[label] == 1 else spelled[code] for code, label in self.labels}
-        return names if len(set(names.values())) == len(names) else spelled
+        with_codes = {code: f"{code_text(code)} {label}".strip() for code, label in self.labels}
+        names = {
+            code: label if label.strip() and counts[label] == 1 else with_codes[code] for code, label in self.labels
+        }
+        return names if len(set(names.values())) == len(names) else with_codes
 
 
 @dataclass(frozen=True)
 class Description:
+    """The metadata of a table: the file's label, and each column's metadata by name."""
+
     label: str = ""
     variables: dict[str, Variable] = field(default_factory=dict)
 
@@ -40,26 +46,31 @@ class Description:
 
     @property
     def has_labels(self) -> bool:
-        return bool(self.label) or any(each.label or each.labels for each in self.variables.values())
+        """Whether the file, a column or a value has a label."""
+        return bool(self.label) or any(variable.label or variable.labels for variable in self.variables.values())
 
     def to_text(self) -> str:
-        """For a frame's `attrs`, which pandas copies at every step and saves as JSON."""
+        """Serialise as JSON for a frame's `attrs`, which pandas copies at every step and saves as JSON."""
         return json.dumps(asdict(self))
 
     @classmethod
     def from_text(cls, text: object) -> "Description":
+        """Parse the result of `to_text`. Anything else gives an empty description."""
         try:
             fields = json.loads(str(text))
-            return cls(fields["label"], {name: Variable(**each) for name, each in fields["variables"].items()})
+            return cls(fields["label"], {name: Variable(**saved) for name, saved in fields["variables"].items()})
         except (ValueError, TypeError, KeyError):
             return cls()
 
 
 def stacked(descriptions: Sequence[Description]) -> Description:
-    """The first file that describes a column speaks for it."""
-    variables = {name: variable for each in reversed(descriptions) for name, variable in each.variables.items()}
+    """Merge the descriptions of several files. A column takes its metadata from the first file that describes it."""
+    variables: dict[str, Variable] = {}
+    for description in reversed(descriptions):
+        variables.update(description.variables)
     return Description(descriptions[0].label if descriptions else "", variables)
 
 
 def code_text(code: Code) -> str:
+    """Format a code as text, with no decimal point if it is a whole number."""
     return code if isinstance(code, str) else f"{code:.15g}"

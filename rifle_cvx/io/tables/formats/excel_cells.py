@@ -4,10 +4,13 @@ import datetime
 import re
 from functools import lru_cache
 
+# Excel keeps this many significant digits of a number.
+MAX_DIGITS = 15
 _MILLISECONDS_IN_A_DAY = 86_400_000
 # Excel counts a day that never was, 29 February 1900, so the serial numbers below it start a day later.
 _FALSE_LEAP_DAY = 60
-EPOCH_1900, EPOCH_1904 = datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)
+EPOCH_1900 = datetime.datetime(1899, 12, 30)
+EPOCH_1904 = datetime.datetime(1904, 1, 1)
 
 # What a number format shows as it is: quoted and escaped text, and colours, conditions and locales in brackets.
 _LITERALS = re.compile(r'".*?"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general')
@@ -18,10 +21,12 @@ _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 
 
 def encoded_text(text: str) -> str:
+    """Escape the characters that XML cannot hold, and any underscore that would look like an escape."""
     return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text)
 
 
 def decoded_text(stored: str) -> str:
+    """Undo the escapes in stored text, unless that gives invalid Unicode."""
     if "_x" not in stored:
         return stored
     text = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), stored)
@@ -34,6 +39,7 @@ def decoded_text(stored: str) -> str:
 
 @lru_cache(maxsize=256)
 def _shown_as(number_format: str) -> str:
+    """Classify a number format as "duration", "date", "time" or "number", by its first section."""
     codes = _LITERALS.sub("", number_format.lower()).split(";")[0]
     if re.search(r"\[[hms]+\]", codes):
         return "duration"
@@ -43,7 +49,7 @@ def _shown_as(number_format: str) -> str:
 
 
 def decoded_number(number: float, number_format: str, epoch: datetime.datetime) -> object:
-    """The date, time or duration that a cell shows, to Excel's precision of a millisecond, or else its number."""
+    """Return the date, time or duration that a cell shows, to Excel's precision of 1 ms, or else its number."""
     shown_as = _shown_as(number_format)
     if shown_as == "number":
         return number
@@ -51,21 +57,21 @@ def decoded_number(number: float, number_format: str, epoch: datetime.datetime) 
         elapsed = datetime.timedelta(milliseconds=round(number * _MILLISECONDS_IN_A_DAY))
         if shown_as == "duration":
             return elapsed
-        moment = epoch + elapsed
+        timestamp = epoch + elapsed
     except OverflowError:
         return number
     # Day 0 is a real date only in the 1904 system.
     if elapsed.days == 0 and (shown_as == "time" or epoch == EPOCH_1900):
-        return moment.time()
+        return timestamp.time()
     if epoch == EPOCH_1900 and elapsed.days == _FALSE_LEAP_DAY:
-        return f"1900-02-29 {moment.time()}".removesuffix(" 00:00:00")
+        return f"1900-02-29 {timestamp.time()}".removesuffix(" 00:00:00")
     if epoch == EPOCH_1900 and 0 < elapsed.days < _FALSE_LEAP_DAY:
-        return moment + datetime.timedelta(days=1)
-    return moment
+        return timestamp + datetime.timedelta(days=1)
+    return timestamp
 
 
 def has_serial_number(value: datetime.date | datetime.time | datetime.timedelta) -> bool:
-    """Whether a new workbook can store this value as a number and give it back."""
+    """Tell whether a new workbook can store this value as a number and give it back."""
     if isinstance(value, datetime.timedelta):
         return value.microseconds % 1000 == 0 and not getattr(value, "nanoseconds", 0)
     if isinstance(value, datetime.date) and not 1900 <= value.year <= 9999:

@@ -16,8 +16,12 @@ if TYPE_CHECKING:
 Unit = Literal["ns", "us"]
 
 
-def timestamp_unit(source: TableSource, remarks: ReaderMessages) -> Unit:
-    """Nanoseconds, unless a date lies outside 1677 to 2262, where they overflow and give another date."""
+def timestamp_unit(source: TableSource, messages: ReaderMessages) -> Unit:
+    """Choose the unit in which to read a file's INT96 timestamps.
+
+    It is nanoseconds, unless a date lies outside 1677 to 2262, where they overflow and give another date. Reading the
+    columns in both units shows whether one does.
+    """
     import pyarrow.parquet as pq
 
     with (
@@ -35,7 +39,7 @@ def timestamp_unit(source: TableSource, remarks: ReaderMessages) -> Unit:
                 if (nanoseconds - 1000 * microseconds).any() and name not in with_nanoseconds:
                     with_nanoseconds.append(name)
     if overflows and with_nanoseconds:
-        remarks.warnings.append(
+        messages.warnings.append(
             f"{source.name} has dates outside the years 1677 to 2262, so the times in {name_list(with_nanoseconds)} "
             "were cut to whole microseconds."
         )
@@ -43,12 +47,14 @@ def timestamp_unit(source: TableSource, remarks: ReaderMessages) -> Unit:
 
 
 def _counts(file: "pq.ParquetFile", name: str) -> Iterator[np.ndarray]:
+    """Yield a column's timestamps as integer counts of the file's unit, a batch at a time."""
     for batch in file.iter_batches(columns=[name], use_threads=False):
         for array in _timestamps_in(batch.column(name)):
             yield array.drop_null().cast(pa.int64()).to_numpy()
 
 
 def _timestamps_in(array: pa.Array) -> Iterator[pa.Array]:
+    """Yield the arrays of timestamps at any depth of a nested array."""
     if pa.types.is_timestamp(array.type):
         yield array
     elif pa.types.is_struct(array.type):

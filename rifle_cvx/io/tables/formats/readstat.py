@@ -1,4 +1,4 @@
-"""Reading Stata, SPSS and SAS files with pyreadstat, and filling their rows of a fixed width."""
+"""Reading Stata, SPSS and SAS files with pyreadstat, and storing imputed values in their fixed-width rows."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,7 +25,7 @@ _CALENDARS = {
 }
 
 
-class Reading(NamedTuple):
+class ReadstatContent(NamedTuple):
     """A file's table, and beside it the values exactly as stored: dates as numbers, and missing codes kept."""
 
     columns: Columns
@@ -33,64 +33,75 @@ class Reading(NamedTuple):
     metadata: "Metadata"
 
 
-def read(source: TableSource, kind: str, encoding: str | None) -> Reading:
-    """`kind` is pyreadstat's name for the format, such as "dta"."""
+def read(source: TableSource, kind: str, encoding: str | None) -> ReadstatContent:
+    """Read a file's values, labels and declared missing values. `kind` is pyreadstat's name for it, such as "dta"."""
     import pyreadstat
 
     options = {"encoding": encoding} if encoding else {}
     reader = partial(getattr(pyreadstat, f"read_{kind}"), source.plain_path(), **options)
-    shape = reader(metadataonly=True)[1]
+    _, shape = reader(metadataonly=True)
     source.check_shape(shape.number_rows or 0, shape.number_columns or 0)
     keep_codes = {} if kind in ("xport", "por") else {"user_missing": True}
     stored, metadata = reader(disable_datetime_conversion=True, **keep_codes)
     frame = reader(disable_datetime_conversion=True)[0] if keep_codes else stored
-    columns, declared, variables = {}, {}, {}
+    columns = {}
+    declared = {}
+    variables = {}
     for name, column in frame.items():
         is_text = metadata.readstat_variable_types[name] == "string"
         if is_text:
             column = column.mask(column == "")
         elif column.dtype == object and pd.api.types.infer_dtype(column) in ("integer", "floating", "empty"):
             column = column.astype(np.float64)
+        # A cell is declared missing if it has a stored code, but no value in the ordinary reading.
         codes = stored[name][column.isna() & stored[name].notna() & (stored[name] != "")]
         if len(codes):
             declared[name] = codes.map(lambda code, is_text=is_text: _code(code, is_text))
         if not is_text:
-            column = _CALENDARS[kind].decoded(column, metadata.original_variable_types[name] or "")
-        columns[name], variables[name] = column, _variable(metadata, name, is_text)
+            column = _CALENDARS[kind].decode(column, metadata.original_variable_types[name] or "")
+        columns[name] = column
+        variables[name] = _variable(metadata, name, is_text)
     description = Description(metadata.file_label or "", variables)
-    return Reading(Columns(pd.DataFrame(columns), description, declared), stored, metadata)
+    return ReadstatContent(Columns(pd.DataFrame(columns), description, declared), stored, metadata)
 
 
 def _code(value: Code, is_text: bool) -> Code:
+    """Write a lettered missing value of a numeric column as Stata and SAS do, such as ".a"."""
     return f".{value}" if isinstance(value, str) and not is_text else value
 
 
 def _variable(metadata: "Metadata", name: str, is_text: bool) -> Variable:
+    """Collect one column's metadata. Its value labels are sorted with the numeric codes first."""
     labels = [(_code(code, is_text), label) for code, label in metadata.variable_value_labels.get(name, {}).items()]
-    ranges = [each for each in metadata.missing_ranges.get(name, []) if isinstance(each, dict)]
+    ranges = [bounds for bounds in metadata.missing_ranges.get(name, []) if isinstance(bounds, dict)]
     return Variable(
         label=metadata.column_names_to_labels.get(name) or "",
         labels=tuple(sorted(labels, key=lambda pair: (isinstance(pair[0], str), pair[0]))),
-        missing=tuple((each["lo"], each["hi"]) for each in ranges),
+        missing=tuple((bounds["lo"], bounds["hi"]) for bounds in ranges),
         measure=metadata.variable_measure.get(name, "").replace("unknown", ""),
     )
 
 
-class FixedRows(NamedTuple):
+class FixedWidthRows(NamedTuple):
     """Where a file's rows start, and each column's width in bytes."""
 
     start: int
     widths: Sequence[int]
 
     def offsets(self, column: int, rows: Sequence[int]) -> list[int]:
-        first, step = self.start + sum(self.widths[:column]), sum(self.widths)
-        return [first + step * row for row in rows]
+        """Return the byte offsets of one column's cells in the given rows."""
+        first = self.start + sum(self.widths[:column])
+        row_width = sum(self.widths)
+        return [first + row_width * row for row in rows]
 
     def overwrite(
-        self, content: bytearray, fills: Fills, names: Sequence[str], encode: Callable[[int, int, Code], bytes]
+        self, content: bytearray, imputed: Fills, names: Sequence[str], encode: Callable[[int, int, Code], bytes]
     ) -> None:
-        """Store the fills. `encode` takes a column, a row and a value, and raises a `ValueError` if that won't fit."""
-        for j, values in fills.items():
+        """Store the imputed values in a file's bytes.
+
+        `encode` takes a column, a row and a value, and raises a `ValueError` if the value does not fit.
+        """
+        for j, values in imputed.items():
             rows = values.index.tolist()
             for row, offset, value in zip(rows, self.offsets(j, rows), values.tolist(), strict=True):
                 try:
@@ -99,7 +110,7 @@ class FixedRows(NamedTuple):
                     cell = b""
                 if len(cell) != self.widths[j]:
                     raise TableError(
-                        f"the storage type of column {names[j]!r} cannot hold the fill {value!r}; "
-                        "limit the fills with --bounds, or write another format"
+                        f"the storage type of column {names[j]!r} cannot hold the imputed value {value!r}; "
+                        "limit the imputed values with --bounds, or write another format"
                     )
                 content[offset : offset + len(cell)] = cell

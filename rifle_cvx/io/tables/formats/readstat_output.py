@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,18 @@ from rifle_cvx.io.tables.formats.description import Code, Variable
 from rifle_cvx.io.tables.options import TableError
 from rifle_cvx.preprocessing.series import has_long_integers
 
+# Up to this size, float64 holds every integer exactly.
+_MAX_EXACT_INTEGER = 2**53
+
 
 @dataclass(frozen=True, kw_only=True)
-class Limits:
-    """What a format can hold. `takes_code` is None if it has no value labels.
+class FormatLimits:
+    """What a statistical package's format can hold.
 
-    Lengths are in bytes of UTF-8, but for the file's and the variables' labels where `counts_characters` is set.
+    `file_label`, `variable_label`, `value_label` and `text` are greatest lengths, in bytes of UTF-8. With
+    `counts_characters`, the first two are in characters. `takes_code` tells whether a code can have a value label,
+    and is None if the format has no value labels. With `pads_text`, trailing spaces are taken for padding.
+    `smallest_number` and `largest_number` bound the size of a nonzero number.
     """
 
     calendar: Calendar
@@ -41,10 +47,10 @@ class Limits:
     has_infinity: bool = False
 
 
-class Conversion:
+class ReadstatConverter:
     """Puts columns and labels within a format's limits. `messages` says what had to change."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: FormatLimits) -> None:
         self._limits = limits
         self.messages: list[str] = []
         self.display_formats: dict[str, str] = {}
@@ -52,12 +58,14 @@ class Conversion:
     def label_options(
         self, file_label: str, variable_labels: Mapping[str, str | None], value_labels: Mapping[str, Mapping[Any, str]]
     ) -> dict[str, object]:
-        """The labels as options for `save`."""
+        """Return the labels, truncated to the format's limits, as options for `save`."""
         limits = self._limits
         options: dict[str, object] = {
-            "file_label": self._cut(file_label, limits.file_label, "The file's label", limits.counts_characters),
+            "file_label": self._truncate(file_label, limits.file_label, "The file's label", limits.counts_characters),
             "column_labels": {
-                name: self._cut(label, limits.variable_label, f"The label of column {name!r}", limits.counts_characters)
+                name: self._truncate(
+                    label, limits.variable_label, f"The label of column {name!r}", limits.counts_characters
+                )
                 for name, label in variable_labels.items()
                 if label
             },
@@ -65,7 +73,7 @@ class Conversion:
         if limits.takes_code:
             options["variable_value_labels"] = {
                 name: {
-                    code: self._cut(label, limits.value_label, f"A value label of column {name!r}")
+                    code: self._truncate(label, limits.value_label, f"A value label of column {name!r}")
                     for code, label in labels.items()
                 }
                 for name, labels in value_labels.items()
@@ -73,10 +81,12 @@ class Conversion:
             }
         return options
 
-    def _cut(self, label: str, limit: int, subject: str, in_characters: bool = False) -> str:
+    def _truncate(self, label: str, limit: int, subject: str, in_characters: bool = False) -> str:
+        """Cut a label to a length, and report once that `subject` was cut."""
         # Ignoring errors drops the bytes of a character that the cut splits.
         short = label[:limit] if in_characters else label.encode()[:limit].decode(errors="ignore")
-        message = f"{subject} is cut to this format's limit of {limit:,} {'characters' if in_characters else 'bytes'}."
+        unit = "characters" if in_characters else "bytes"
+        message = f"{subject} is cut to this format's limit of {limit:,} {unit}."
         if short != label and message not in self.messages:
             self.messages.append(message)
         return short
@@ -84,40 +94,43 @@ class Conversion:
     def _report(self, name: str, change: str) -> None:
         self.messages.append(f"Column {name!r} {change}.")
 
-    def coded(self, name: str, column: pd.Series, variable: Variable) -> tuple[pd.Series, dict[Code, str]]:
-        """Levels as labelled codes, which are their own where the format allows."""
+    def encode_levels(self, name: str, column: pd.Series, variable: Variable) -> tuple[pd.Series, dict[Code, str]]:
+        """Return a categorical column as codes, with their value labels. It keeps its codes if the format allows."""
         takes_code = self._limits.takes_code
         labels: dict[Code, str] = {}
         if takes_code and (variable.labels or isinstance(column.dtype, pd.CategoricalDtype)):
-            own = {code: label for code, label in variable.labels if takes_code(code)}
-            column, labels = self._with_codes(name, column, variable, own)
+            kept_labels = {code: label for code, label in variable.labels if takes_code(code)}
+            column, labels = self._with_codes(name, column, variable, kept_labels)
         if any(labels.get(code) != label for code, label in variable.labels):
             self._report(name, "could not keep all of its codes and labels in this format")
         return column, labels
 
     def _with_codes(
-        self, name: str, column: pd.Series, variable: Variable, own: dict[Code, str]
+        self, name: str, column: pd.Series, variable: Variable, kept_labels: dict[Code, str]
     ) -> tuple[pd.Series, dict[Code, str]]:
+        """Replace levels by the codes of `kept_labels` if those cover them all, and otherwise by 1, 2, and so on."""
         is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         levels = list(column.cat.categories if is_categorical else column.dropna().unique())
         if not any(isinstance(level, str) for level in levels):
-            return column, {code: label for code, label in own.items() if not isinstance(code, str)}
-        codes = {level: code for code, level in variable.levels().items() if code in own}
+            return column, {code: label for code, label in kept_labels.items() if not isinstance(code, str)}
+        codes = {level: code for code, level in variable.levels().items() if code in kept_labels}
         if not set(levels) <= set(codes):
             # New codes mean nothing without their labels, so a label must hold the whole of its level.
             if not all(self._is_whole_as_label(str(level)) for level in levels):
                 self._report(name, "was written as text, since this format's value labels cannot hold its levels")
                 return column, {}
             codes = {level: code for code, level in enumerate(levels, start=1)}
-            own = {code: str(level) for level, code in codes.items()}
+            kept_labels = {code: str(level) for level, code in codes.items()}
         is_text = isinstance(codes[levels[0]], str)
-        return column.astype(object).map(codes), {code: own[code] for code in own if isinstance(code, str) == is_text}
+        labels = {code: label for code, label in kept_labels.items() if isinstance(code, str) == is_text}
+        return column.astype(object).map(codes), labels
 
     def _is_whole_as_label(self, level: str) -> bool:
+        """Tell whether a value label can hold this level unchanged."""
         return len(level.encode()) <= self._limits.value_label and not level.endswith(" ") and "\0" not in level
 
     def storable(self, name: str, column: pd.Series) -> pd.Series:
-        """The column as floats or as text."""
+        """Convert a column to floats or to text, the two types that are written."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         column = of_one_type(column)
@@ -132,15 +145,17 @@ class Conversion:
             return self._numbers(name, column)
         is_time_of_day = types == {datetime.time} and not any(time.tzinfo for time in column.dropna())
         if column.dtype.kind == "M" or types == {datetime.date} or is_time_of_day:
-            numbers, self.display_formats[name], changes = self._limits.calendar.encoded(column)
-            for change in changes:
+            times = self._limits.calendar.encode(column)
+            self.display_formats[name] = times.display_format
+            for change in times.changes:
                 self._report(name, change)
-            return numbers
+            return times.numbers
         if column.dtype.kind == "m" or any(issubclass(kind, datetime.date | datetime.time) for kind in types):
             self._report(name, "was written as text, since this format has no type for such times")
         return self._texts(name, column)
 
     def _numbers(self, name: str, column: pd.Series) -> pd.Series:
+        """Convert a column to floats. Refuse numbers that are too large, and round those too small to zero."""
         limits = self._limits
         numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
         is_too_large = np.abs(numbers) >= limits.largest_number
@@ -159,6 +174,7 @@ class Conversion:
         return pd.Series(np.where(is_too_small, 0.0, numbers), column.index)
 
     def _texts(self, name: str, column: pd.Series) -> pd.Series:
+        """Convert a column to text, in which a missing value is the empty string."""
         texts = [
             "" if is_missing else str(value)
             for value, is_missing in zip(column.astype(object), column.isna(), strict=True)
@@ -174,31 +190,41 @@ class Conversion:
 
 
 def _is_kept_by_float(value: object) -> bool:
+    """Tell whether a decimal or an integer keeps its digits as a float. Any other value passes."""
     if isinstance(value, Decimal):
         return Decimal(repr(float(value))) == value
-    return not isinstance(value, int | np.integer) or abs(int(value)) <= 2**53
+    return not isinstance(value, int | np.integer) or abs(int(value)) <= _MAX_EXACT_INTEGER
 
 
-def prepared(output: Output, limits: Limits) -> tuple[pd.DataFrame, dict[str, object], list[str]]:
-    """The table in the types that pyreadstat writes, the options for `save`, and what had to change."""
+class ReadstatTable(NamedTuple):
+    """A table in the types that pyreadstat writes, the options for `save`, and messages about what had to change."""
+
+    frame: pd.DataFrame
+    options: dict[str, object]
+    messages: list[str]
+
+
+def prepare_table(output: Output, limits: FormatLimits) -> ReadstatTable:
+    """Convert a table and its labels to what a format can hold."""
     frame = output.whole()
     row_name = "row_name"
     while row_name in frame:
         row_name += "_1"
     description = output.description
-    conversion = Conversion(limits)
-    columns, value_labels = {}, {}
+    converter = ReadstatConverter(limits)
+    columns = {}
+    value_labels = {}
     for name, column in frame.rename(columns={ROW_NAMES: row_name}).items():
-        column, labels = conversion.coded(name, column, description[name])
-        columns[name] = conversion.storable(name, column)
-        if labels and name in conversion.display_formats:
-            conversion.messages.append(f"Column {name!r} lost its value labels, since it holds dates or times.")
+        column, labels = converter.encode_levels(name, column, description[name])
+        columns[name] = converter.storable(name, column)
+        if labels and name in converter.display_formats:
+            converter.messages.append(f"Column {name!r} lost its value labels, since it holds dates or times.")
         else:
             value_labels[name] = labels
     variable_labels = {name: description[name].label for name in columns}
-    options = conversion.label_options(description.label, variable_labels, value_labels)
-    options["variable_format"] = conversion.display_formats
-    return pd.DataFrame(columns), options, conversion.messages
+    options = converter.label_options(description.label, variable_labels, value_labels)
+    options["variable_format"] = converter.display_formats
+    return ReadstatTable(pd.DataFrame(columns), options, converter.messages)
 
 
 def save(kind: str, frame: pd.DataFrame, stream: IO[bytes], **options: object) -> None:
@@ -212,10 +238,11 @@ def save(kind: str, frame: pd.DataFrame, stream: IO[bytes], **options: object) -
             write(frame, str(path), **options)
         except Exception as error:
             _check_room(path)
-            # Its messages seldom say which column is at fault.
-            for name in frame.columns if "name" in str(error) else ():
-                with library_errors(f"write the column {name!r} in this format"):
-                    write(frame[[name]].head(1), str(path))
+            if "name" in str(error):
+                # pyreadstat seldom says which column's name is at fault, so each is tried alone.
+                for name in frame.columns:
+                    with library_errors(f"write the column {name!r} in this format"):
+                        write(frame[[name]].head(1), str(path))
             raise
         _check_room(path)
         _check_content(kind, frame, path)
@@ -224,7 +251,7 @@ def save(kind: str, frame: pd.DataFrame, stream: IO[bytes], **options: object) -
 
 
 def _check_room(path: Path) -> None:
-    """A file that was cut short for want of room cannot take one more byte, and trying raises the system's error."""
+    """Raise the system's error if the file was cut short for want of room, by trying to add one more byte."""
     with path.open("ab", buffering=0) as file:
         size = file.tell()
         file.write(b"\0")
@@ -233,10 +260,12 @@ def _check_room(path: Path) -> None:
 
 
 def _check_content(kind: str, frame: pd.DataFrame, path: Path) -> None:
+    """Read the file back, and raise a `TableError` unless it holds the frame's values."""
     import pyreadstat
 
     options = {"user_missing": True} if kind == "sav" else {}
-    written = getattr(pyreadstat, f"read_{kind}")(str(path), disable_datetime_conversion=True, **options)[0]
+    read = getattr(pyreadstat, f"read_{kind}")
+    written, _ = read(str(path), disable_datetime_conversion=True, **options)
     if written.shape != frame.shape:
         raise TableError(f"only {len(written):,} of {len(frame):,} rows reached the file; write another format")
     for (name, column), (_, copy) in zip(frame.items(), written.items(), strict=True):

@@ -3,64 +3,86 @@
 import importlib
 import os
 import re
-from pkgutil import resolve_name
 
 from rifle_cvx._utils.files import PathLike
-from rifle_cvx.io.tables import compression as packing
-from rifle_cvx.io.tables.formats import text
+from rifle_cvx.io.tables import compression
+from rifle_cvx.io.tables.formats import arrow, sas, spss, stata, text, xls, xlsx
 from rifle_cvx.io.tables.formats.base import Batches, Cells, Columns, Format, library_errors
 from rifle_cvx.io.tables.formats.unreadable import refuse_if_known
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
 # Text has no signature, and takes whatever these leave.
-_TYPED = "xlsx:XLSX xls:XLS arrow:PARQUET arrow:FEATHER stata:DTA spss:SAV spss:POR sas:XPT sas:SAS7BDAT"
-FORMATS: list[Format] = [resolve_name(f"{__package__}.{each}") for each in _TYPED.split()]
+FORMATS: list[Format] = [
+    xlsx.XLSX,
+    xls.XLS,
+    arrow.PARQUET,
+    arrow.FEATHER,
+    stata.DTA,
+    spss.SAV,
+    spss.POR,
+    sas.XPT,
+    sas.SAS7BDAT,
+]
+# The extra of this package that installs each optional library.
 _EXTRAS = {"openpyxl": "excel", "xlrd": "excel", "pyreadstat": "stats"}
 # CSV under one of these names would be a damaged file to the program that opens it. Any other name gets CSV.
-_OTHER_FORMATS = {
-    *(".xls", ".xlsb", ".xlsm", ".xltx", ".xltm", ".ods", ".docx", ".pdf"),
-    *(".sas7bdat", ".por", ".rds", ".rda", ".rdata", ".h5", ".hdf5", ".npy", ".npz", ".pkl", ".pickle"),
-    *(".json", ".jsonl", ".ndjson", ".orc", ".avro", ".sqlite"),
-    *(".zst", ".lz4", ".7z", ".rar", ".tar", ".tgz"),
-}
+_UNWRITABLE_SUFFIXES = {
+    # Office documents.
+    ".xls", ".xlsb", ".xlsm", ".xltx", ".xltm", ".ods", ".docx", ".pdf",
+    # Files of statistical and numerical programs.
+    ".sas7bdat", ".por", ".rds", ".rda", ".rdata", ".h5", ".hdf5", ".npy", ".npz", ".pkl", ".pickle",
+    # Other data files.
+    ".json", ".jsonl", ".ndjson", ".orc", ".avro", ".sqlite",
+    # Archives and compressed files.
+    ".zst", ".lz4", ".7z", ".rar", ".tar", ".tgz",
+}  # fmt: skip
 
 
 def read_source(
-    source: TableSource, options: ReadOptions, remarks: ReaderMessages, *, hold: bool
+    source: TableSource, options: ReadOptions, messages: ReaderMessages, *, hold: bool
 ) -> Cells | Columns | Batches:
-    found = next((each for each in FORMATS if re.match(each.signature, source.head, re.DOTALL)), None)
-    if found is None:
+    """Read a file in the format that its first bytes show. Without `hold`, read it in batches where possible."""
+    file_format = next(
+        (candidate for candidate in FORMATS if re.match(candidate.signature, source.head, re.DOTALL)), None
+    )
+    if file_format is None:
         refuse_if_known(source, options)
-        return text.TEXT.read(source, options, remarks)
-    _require_library(found)
-    with library_errors(f"read {source.name} as {found.name}"):
-        return (found.read if hold else found.read_large or found.read)(source, options, remarks)
+        return text.TEXT.read(source, options, messages)
+    _require_library(file_format)
+    with library_errors(f"read {source.name} as {file_format.name}"):
+        if not hold and file_format.read_large:
+            return file_format.read_large(source, options, messages)
+        return file_format.read(source, options, messages)
 
 
 def output_suffix(path: PathLike) -> str:
-    return packing.split_suffixes(os.fspath(path))[0]
+    """Return the suffix that names a path's format, ignoring any suffix of compression."""
+    return compression.split_suffixes(os.fspath(path))[0]
 
 
 def output_format(path: PathLike) -> Format:
+    """Return the format that a path's suffix asks for. An unknown suffix gets delimited text."""
     suffix = output_suffix(path)
-    for each in FORMATS:
-        if suffix in each.suffixes:
-            _require_library(each)
-            return each
-    if suffix not in _OTHER_FORMATS:
+    for file_format in FORMATS:
+        if suffix in file_format.suffixes:
+            _require_library(file_format)
+            return file_format
+    if suffix not in _UNWRITABLE_SUFFIXES:
         return text.TEXT
-    known = ", ".join([".csv", ".tsv", ".txt", *(each for found in FORMATS for each in found.suffixes)])
-    raise TableError(f"cannot write {suffix} files; use {known}, or add one of {', '.join(packing.SUFFIXES)}")
+    typed_suffixes = [writable for file_format in FORMATS for writable in file_format.suffixes]
+    known = ", ".join([".csv", ".tsv", ".txt", *typed_suffixes])
+    raise TableError(f"cannot write {suffix} files; use {known}, or add one of {', '.join(compression.SUFFIXES)}")
 
 
-def _require_library(found: Format) -> None:
-    if found.library:
+def _require_library(file_format: Format) -> None:
+    """Raise a `TableError` that says what to install if the format's optional library is absent."""
+    if file_format.library:
         try:
-            importlib.import_module(found.library)
+            importlib.import_module(file_format.library)
         except ImportError:
-            extra = _EXTRAS[found.library]
+            extra = _EXTRAS[file_format.library]
             raise TableError(
-                f'{found.name} files need the {extra!r} extra: run pip install ".[{extra}]" in a clone of rifle_cvx, '
-                f"or pip install {found.library}"
+                f'{file_format.name} files need the {extra!r} extra: run pip install ".[{extra}]" in a clone of '
+                f"rifle_cvx, or pip install {file_format.library}"
             ) from None

@@ -1,4 +1,4 @@
-"""Delimited text."""
+"""Delimited text, such as CSV. This module writes it; `delimited` splits it into cells for reading."""
 
 import io
 from collections.abc import Iterator
@@ -23,74 +23,93 @@ from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
 SEPARATORS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
-_CELLS_AT_ONCE, _LEAST_ROWS_AT_ONCE = 250_000, 500
+# The size of the chunk that one thread formats. Larger chunks need more memory, and fewer calls for each column.
+_CELLS_PER_CHUNK = 250_000
+_MIN_ROWS_PER_CHUNK = 500
 
 
-def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
-    dialect = find_dialect(source, options, remarks)
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+    """Detect the file's dialect, and return its rows as text."""
+    dialect = find_dialect(source, options, messages)
     return Cells(partial(records, source, dialect), dialect, runs=partial(records_and_blocks, source, dialect))
 
 
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    dialect, cells = output.dialect, _Cells(output.dialect.decimal, output.verbatim)
-
-    def pieces() -> Iterator[Rows]:
-        for number, (frame, written) in enumerate(output.blocks):
-            if number == 0:
-                text.writelines(line + dialect.newline for line in _top_lines(output, frame.columns, cells))
-            step = max(_CELLS_AT_ONCE // frame.shape[1], _LEAST_ROWS_AT_ONCE)
-            for some in (slice(start, start + step) for start in range(0, len(frame), step)):
-                yield Rows(frame.iloc[some], {name: each[some] for name, each in written.items()})
-
-    def spelled(rows: Rows) -> tuple[str, int]:
-        own = _Cells(dialect.decimal, output.verbatim)
-        columns = [own.of_column(column, rows.text.get(name)) for name, column in rows.frame.items()]
-        return _lines(columns, dialect, _copied_blank_rows(rows)), own.marked
-
+    """Write a table, formatting chunks of rows in threads. Return a message if any cell was escaped."""
+    dialect = output.dialect
+    formatter = _CellFormatter(dialect.decimal, output.verbatim)
     text = io.TextIOWrapper(stream, dialect.encoding, newline="", write_through=True)
+
+    def chunks() -> Iterator[Rows]:
+        for number, block in enumerate(output.blocks):
+            frame = block.frame
+            if number == 0:
+                # The column names are known only once the first block has arrived.
+                text.writelines(line + dialect.newline for line in _top_lines(output, frame.columns, formatter))
+            step = max(_CELLS_PER_CHUNK // frame.shape[1], _MIN_ROWS_PER_CHUNK)
+            for start in range(0, len(frame), step):
+                rows = slice(start, start + step)
+                yield Rows(frame.iloc[rows], {name: cells[rows] for name, cells in block.text.items()})
+
+    def format_chunk(rows: Rows) -> tuple[str, int]:
+        # Each chunk has its own formatter, so that threads share no count.
+        chunk_formatter = _CellFormatter(dialect.decimal, output.verbatim)
+        columns = [chunk_formatter.format_column(column, rows.text.get(name)) for name, column in rows.frame.items()]
+        return _lines(columns, dialect, _copied_blank_rows(rows)), chunk_formatter.n_escaped
+
     try:
-        for lines, marked in thread_stream(spelled, pieces()):
+        for lines, n_escaped in thread_stream(format_chunk, chunks()):
             text.write(lines)
-            cells.marked += marked
-        text.writelines(_line(cells.guarded(texts_of(row)), dialect.sep) + dialect.newline for row in output.below)
+            formatter.n_escaped += n_escaped
+        for row in output.below:
+            text.write(_line(formatter.escape_formulas(texts_of(row)), dialect.sep) + dialect.newline)
     except UnicodeEncodeError as error:
         raise TableError(f"cannot write {error.object[error.start]!r} in {dialect.encoding}") from None
     finally:
         text.detach()
-    said = (
-        f"{cells.marked} text cell{'s' * (cells.marked > 1)} got a leading apostrophe, so as not to be run as a "
+    if not formatter.n_escaped:
+        return []
+    noun = "cells" if formatter.n_escaped > 1 else "cell"
+    return [
+        f"{formatter.n_escaped} text {noun} got a leading apostrophe, so as not to be run as a "
         "formula or misread. rifle_cvx removes it on reading, and --verbatim leaves it off."
-    )
-    return [said] if cells.marked else []
+    ]
 
 
-def _top_lines(output: Output, names: pd.Index, cells: "_Cells") -> list[str]:
+def _top_lines(output: Output, names: pd.Index, formatter: "_CellFormatter") -> list[str]:
+    """Return the lines above the rows: any `sep=` line, and then the header or the lines that replace it."""
     if output.above is None:
-        rows = [texts_of([cells.of_value(name) for name in names])]
+        rows = [texts_of([formatter.format_value(name) for name in names])]
     else:
-        rows = [cells.guarded(texts_of(row)) for row in output.above]
+        rows = [formatter.escape_formulas(texts_of(row)) for row in output.above]
     lines = [_line(row, output.dialect.sep) for row in rows]
     if len(names) == 1 and lines:
-        lines[-1] = _lone_name(lines[-1])
-    return [f"sep={output.dialect.sep}"] * output.dialect.sep_line + lines
+        lines[-1] = _quoted_single_name(lines[-1])
+    if output.dialect.sep_line:
+        lines.insert(0, f"sep={output.dialect.sep}")
+    return lines
 
 
 def _quoted(texts: Texts, sep: str) -> Texts:
-    if not (special := characters_in(texts, (" \t" if sep == " " else sep) + '"\r\n')):
+    """Quote the cells that hold a separator, a quotation mark or a line break."""
+    separators = " \t" if sep == " " else sep
+    special = characters_in(texts, separators + '"\r\n')
+    if not special:
         return texts
-    needed = np.any([as_mask(pc.match_substring(texts, each)) for each in special], axis=0)
+    needed = np.any([as_mask(pc.match_substring(texts, character)) for character in special], axis=0)
     quote, nothing = texts_of(['"', ""])
     inner = pc.replace_substring(pc.filter(texts, needed), '"', '""')
     return replaced(texts, needed, pc.binary_join_element_wise(quote, inner, quote, nothing))
 
 
 def _line(row: Texts, sep: str) -> str:
+    """Join one row's cells. A single empty cell is quoted, so that the line is not blank."""
     cells = _quoted(row, sep).to_pylist()
     return '""' if cells == [""] else sep.join(cells)
 
 
 def _copied_blank_rows(rows: Rows) -> Mask:
-    """The rows whose every cell is given as empty text. They were blank in the input, and stay so."""
+    """Mark the rows whose every cell is given as empty text. They were blank in the input, and stay so."""
     is_blank = np.full(len(rows.frame), all(name in rows.text for name in rows.frame))
     for cells in rows.text.values():
         if not is_blank.any():
@@ -100,48 +119,62 @@ def _copied_blank_rows(rows: Rows) -> Mask:
 
 
 def _lines(columns: list[Texts], dialect: Dialect, is_blank: Mask) -> str:
-    # A row of bare separators could be taken for a blank line, and spaces cannot mark an empty cell.
-    gaps = np.array([lengths(each) == 0 for each in columns])
+    """Join columns of text into lines.
+
+    A missing value is an empty cell, with two exceptions, where it is NA: a row of bare separators could be taken for
+    a blank line, and spaces as separators cannot mark an empty cell.
+    """
+    needs_na = np.array([lengths(column) == 0 for column in columns])
     if len(columns) > 1:
-        gaps &= ~is_blank
-    gaps = gaps if dialect.sep == " " else gaps & gaps.all(axis=0)
-    columns = [
-        _quoted(replaced(each, empty, ["NA"] * empty.sum()) if empty.any() else each, dialect.sep)
-        for each, empty in zip(columns, gaps, strict=True)
-    ]
+        needs_na &= ~is_blank
+    if dialect.sep != " ":
+        needs_na &= needs_na.all(axis=0)
+    quoted_columns = []
+    for column, is_na in zip(columns, needs_na, strict=True):
+        if is_na.any():
+            column = replaced(column, is_na, ["NA"] * is_na.sum())
+        quoted_columns.append(_quoted(column, dialect.sep))
     sep, newline = texts_of([dialect.sep, dialect.newline])
-    lines = pc.binary_join_element_wise(*columns, sep)
+    lines = pc.binary_join_element_wise(*quoted_columns, sep)
     return pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), newline)[0].as_py() + dialect.newline
 
 
 def _float_texts(values: Array) -> Texts:
-    """As `repr` has them. Arrow finds the same digits far sooner, but differs on exponents and whole numbers."""
-    odd = (np.abs(values) < 1e-4) | (np.abs(values) >= 1e9) | (values == np.trunc(values))
-    return replaced(pa.array(values).cast(pa.large_string()), odd, list(map(repr, values[odd].tolist())))
+    """Format floats as `repr` does.
+
+    Arrow finds the same digits far sooner, but differs on exponents and whole numbers, which are left to `repr`.
+    """
+    needs_repr = (np.abs(values) < 1e-4) | (np.abs(values) >= 1e9) | (values == np.trunc(values))
+    return replaced(pa.array(values).cast(pa.large_string()), needs_repr, list(map(repr, values[needs_repr].tolist())))
 
 
-def _lone_name(line: str) -> str:
-    """The only column's name is quoted if a reader could split it."""
+def _quoted_single_name(line: str) -> str:
+    """Quote the name of a table's only column if a reader could split it."""
     return f'"{line}"' if '"' not in line and any(other in line for other in ",;\t| ") else line
 
 
-class _Cells:
-    """Turns values into text, counting the cells that it marks."""
+class _CellFormatter:
+    """Turns values into text, and counts the cells that it escapes with a leading apostrophe."""
 
     def __init__(self, decimal: str, verbatim: bool) -> None:
-        self._decimal, self._verbatim, self.marked = decimal, verbatim, 0
+        self._decimal = decimal
+        self._verbatim = verbatim
+        self.n_escaped = 0
 
-    def of_column(self, column: pd.Series, written: Texts | None) -> Texts:
+    def format_column(self, column: pd.Series, input_text: Texts | None) -> Texts:
+        """Format a column. A cell that is not null in `input_text` keeps that text."""
         needed = column.notna().to_numpy()
-        if written is not None:
-            written, needed = self.guarded(written), needed & as_mask(written.is_null())
+        if input_text is not None:
+            needed = needed & as_mask(input_text.is_null())
+            input_text = self.escape_formulas(input_text)
         if column.dtype == np.float64 and self._decimal == ".":
             new = _float_texts(column.to_numpy().compress(needed))
         else:
-            new = [self.of_value(value) for value in plain_values(column[needed])]
-        return replaced(written, needed, new).fill_null("")
+            new = [self.format_value(value) for value in plain_values(column[needed])]
+        return replaced(input_text, needed, new).fill_null("")
 
-    def of_value(self, value: object) -> str:
+    def format_value(self, value: object) -> str:
+        """Format one value, escaping text that would be run as a formula or misread."""
         if isinstance(value, float):
             return number_text(float(value), self._decimal)
         if isinstance(value, Decimal):
@@ -149,18 +182,18 @@ class _Cells:
         text = str(value)
         if self._verbatim or isinstance(value, int) or escaped(text) == text:
             return text
-        self.marked += 1
+        self.n_escaped += 1
         return escaped(text)
 
-    def guarded(self, texts: Texts) -> Texts:
-        """Text from a file, as it was but for formulas."""
+    def escape_formulas(self, texts: Texts) -> Texts:
+        """Escape the formulas among texts that were copied from a file, and leave the rest as they were."""
         if self._verbatim or not characters_in(texts, "=@+-") or plain_numbers(texts.drop_null(), ".,") is not None:
             return texts
         # The dashes under the header of a Markdown table compute nothing, and must still be read as a rule.
         formulas = [text for text in texts.drop_null().unique().to_pylist() if is_formula(text) and text.strip("-+: ")]
-        risky = as_mask(pc.is_in(texts, texts_of(formulas)))
-        self.marked += int(risky.sum())
-        return replaced(texts, risky, ["'" + text for text in pc.filter(texts, risky).to_pylist()])
+        is_formula_cell = as_mask(pc.is_in(texts, texts_of(formulas)))
+        self.n_escaped += int(is_formula_cell.sum())
+        return replaced(texts, is_formula_cell, ["'" + text for text in pc.filter(texts, is_formula_cell).to_pylist()])
 
 
 TEXT = Format(

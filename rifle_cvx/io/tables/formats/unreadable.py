@@ -6,7 +6,7 @@ from rifle_cvx.io.tables.compression import compression_of
 from rifle_cvx.io.tables.options import ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
-_START = rb"(\xef\xbb\xbf)?\s*"
+_BOM_AND_SPACES = rb"(\xef\xbb\xbf)?\s*"
 _ARCHIVES = {
     rb".{257}ustar(\x00|  \x00)": "a tar archive",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
@@ -15,9 +15,9 @@ _ARCHIVES = {
     rb"Rar!\x1a": "a RAR archive",
 }
 _OTHERS = {
-    rb"(?i)" + _START + rb"<(!doctype html|html|table)[\s>]": "a web page",
-    _START + rb"<\?xml\s": "an XML document",
-    _START + rb'(\[\s*)?\{\s*"[^"]*"\s*:|\[\s*\[.*\]\s*,\s*\[': "JSON",
+    rb"(?i)" + _BOM_AND_SPACES + rb"<(!doctype html|html|table)[\s>]": "a web page",
+    _BOM_AND_SPACES + rb"<\?xml\s": "an XML document",
+    _BOM_AND_SPACES + rb'(\[\s*)?\{\s*"[^"]*"\s*:|\[\s*\[.*\]\s*,\s*\[': "JSON",
     rb"%PDF-": "a PDF document",
     rb"RD[ABX][23]\n|X\n\x00\x00\x00": "an R data file",
     rb"\x89HDF\r\n": "an HDF5 file",
@@ -35,6 +35,7 @@ _WITH_PREAMBLE = {rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file"}
 
 
 def refuse_if_known(source: TableSource, options: ReadOptions) -> None:
+    """Raise a `TableError` that names the kind of file, if its first bytes show one that cannot be read."""
     if compression_of(source.head):
         raise TableError(f"{source.name} is compressed twice; unpack it first")
     others = _OTHERS if options.skip else _OTHERS | _WITH_PREAMBLE

@@ -4,13 +4,14 @@ import io
 from pathlib import Path
 
 from rifle_cvx.io.tables.formats.base import Cells, Format
-from rifle_cvx.io.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, decoded_number
+from rifle_cvx.io.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, MAX_DIGITS, decoded_number
 from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rectangle
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
 
-def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+    """Read the chosen sheet of a workbook."""
     import xlrd
 
     content = Path(source.plain_path()).read_bytes()
@@ -26,8 +27,9 @@ def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) ->
 
     epoch = EPOCH_1904 if book.datemode else EPOCH_1900
 
-    def stored(cell: xlrd.sheet.Cell) -> object:
-        kind, value = cell.ctype, cell.value
+    def cell_value(cell: xlrd.sheet.Cell) -> object:
+        kind = cell.ctype
+        value = cell.value
         if kind == xlrd.XL_CELL_DATE:
             number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
             # The date formats that are built into East Asian versions have no text.
@@ -36,14 +38,18 @@ def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) ->
             return bool(value)
         if kind == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[value]
-        return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else value
+        if isinstance(value, float) and value.is_integer() and abs(value) < 10**MAX_DIGITS:
+            return int(value)
+        return value
 
     def rows_of(name: str) -> SheetRows:
-        return ([stored(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
+        return ([cell_value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
 
-    visible = [each.name for each in book.sheets() if not each.visibility]
-    name = chosen_sheet(source.name, book.sheet_names(), visible, options.sheet, rows_of, remarks)
-    merges = [(slice(*bounds[:2]), slice(*bounds[2:])) for bounds in book.sheet_by_name(name).merged_cells]
+    visible = [worksheet.name for worksheet in book.sheets() if not worksheet.visibility]
+    name = chosen_sheet(source.name, book.sheet_names(), visible, options.sheet, rows_of, messages)
+    merges = [
+        (slice(top, bottom), slice(left, right)) for top, bottom, left, right in book.sheet_by_name(name).merged_cells
+    ]
     sheet = Sheet(rectangle(source, rows_of(name)), merges)
     return Cells(sheet.records, sheet=sheet)
 

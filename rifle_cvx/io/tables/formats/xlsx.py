@@ -31,7 +31,8 @@ _OTHER_DOCUMENTS = {
 }
 
 
-def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Cells:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+    """Read the chosen sheet of a workbook, with the computed values of its formulas."""
     from rifle_cvx.io.tables.formats.xlsx_reader import cell_value, open_workbook
 
     members = zip_members(source.plain_path(), source.name)
@@ -44,33 +45,42 @@ def _read(source: TableSource, options: ReadOptions, remarks: ReaderMessages) ->
     with (
         open(source.plain_path(), "rb") as stream,
         closing(open_workbook(stream, computed=True)) as values,
-        closing(open_workbook(stream, computed=False) if len(values.worksheets) > 1 else values) as typed,
+        closing(open_workbook(stream, computed=False) if len(values.worksheets) > 1 else values) as with_formulas,
         zipfile.ZipFile(stream) as archive,
     ):
 
-        def as_typed(name: str) -> SheetRows:
-            return (tuple(map(cell_value, row)) for row in typed[name].iter_rows())
+        def rows_with_formulas(name: str) -> SheetRows:
+            return (tuple(map(cell_value, row)) for row in with_formulas[name].iter_rows())
 
-        names = [each.title for each in values.worksheets]
-        visible = [each.title for each in values.worksheets if each.sheet_state == "visible"]
-        chosen = values[chosen_sheet(source.name, names, visible, options.sheet, as_typed, remarks)]
+        names = [worksheet.title for worksheet in values.worksheets]
+        visible = [worksheet.title for worksheet in values.worksheets if worksheet.sheet_state == "visible"]
+        chosen = values[chosen_sheet(source.name, names, visible, options.sheet, rows_with_formulas, messages)]
         part = chosen._worksheet_path
         xml = archive.read(part)
         # The patterns that search the XML are quick only if its tags close.
         expat.ParserCreate().Parse(xml, True)
-        formulas, uncomputed, summing = xlsx_xml.formulas(xml)
-        cells = rectangle(source, (tuple(map(cell_value, row)) for row in chosen.iter_rows()), formulas)
-        sheet = Sheet(cells, xlsx_xml.merges(xml), formulas, uncomputed, summing)
-        kind = re.search(rb"(sheet|template)(\.macroEnabled)?\.main\+xml", archive.read("[Content_Types].xml"))
-    suffix = (".xlt" if kind and kind[1] == b"template" else ".xls") + ("m" if kind and kind[2] else "x")
-    losses = ["The workbook's digital signature will not hold."] * any(
-        each.startswith("_xmlsignatures") for each in parts
-    )
-    original = Original((suffix,), partial(xlsx_xml.write_filled, source, part, values.epoch), losses)
+        formulas = xlsx_xml.find_formulas(xml)
+        cells = rectangle(source, (tuple(map(cell_value, row)) for row in chosen.iter_rows()), formulas.cells)
+        sheet = Sheet(cells, xlsx_xml.merged_ranges(xml), formulas.cells, formulas.uncomputed, formulas.sum_lines)
+        suffix = _workbook_suffix(archive.read("[Content_Types].xml"))
+    losses = []
+    if any(name.startswith("_xmlsignatures") for name in parts):
+        losses.append("The workbook's digital signature will not hold.")
+    original = Original((suffix,), partial(xlsx_xml.write_imputed, source, part, values.epoch), losses)
     return Cells(sheet.records, sheet=sheet, original=original)
 
 
+def _workbook_suffix(content_types: bytes) -> str:
+    """Return the suffix that fits a workbook's content type: a template or not, with macros or without."""
+    content_type = re.search(rb"(?P<kind>sheet|template)(?P<macros>\.macroEnabled)?\.main\+xml", content_types)
+    if content_type is None:
+        return ".xlsx"
+    stem = ".xlt" if content_type["kind"] == b"template" else ".xls"
+    return stem + ("m" if content_type["macros"] else "x")
+
+
 def _refuse_strict(source: TableSource) -> None:
+    """Refuse a Strict Open XML workbook, whose namespaces openpyxl does not know."""
     with zipfile.ZipFile(source.plain_path()) as archive:
         is_strict = _STRICT_NAMESPACE in archive.read("xl/workbook.xml")
     if is_strict:
@@ -81,7 +91,7 @@ def _refuse_strict(source: TableSource) -> None:
 
 
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
-    """Every text cell is stored as a string, so that none can run as a formula."""
+    """Write a new workbook. Every text cell is stored as a string, so that none can run as a formula."""
     from openpyxl import Workbook
     from openpyxl.writer.excel import ExcelWriter
 
@@ -89,9 +99,11 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     _check_size("rows", len(frame), "this table")
     _check_size("columns", frame.shape[1], "this table")
     messages: list[str] = []
-    columns = [_cells(name, column, output.verbatim, messages) for name, column in frame.items()]
+    columns = [_column_cells(name, column, output.verbatim, messages) for name, column in frame.items()]
+    # A row with no observed value would be read as a blank line.
     rows = [row if any(value is not None for value in row) else ["NA"] * len(row) for row in zip(*columns, strict=True)]
-    workbook, content = Workbook(), io.BytesIO()
+    workbook = Workbook()
+    content = io.BytesIO()
     for i, row in enumerate(rows, start=1):
         for j, value in enumerate(row, start=1):
             # openpyxl writes floats to 16 digits, and some need 17.
@@ -109,12 +121,13 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
 
 
 def _check_size(what: str, size: int, subject: str) -> None:
+    """Refuse a size beyond Excel's limit on `what`, a key of `_LIMITS`."""
     if size > _LIMITS[what]:
         raise TableError(f"Excel holds at most {_LIMITS[what]:,} {what}, and {subject} has {size:,}; use CSV")
 
 
-def _cells(name: str, column: pd.Series, verbatim: bool, messages: list[str]) -> list[object]:
-    """A column's name and values as the sheet stores them. What had to change is added to `messages`."""
+def _column_cells(name: str, column: pd.Series, verbatim: bool, messages: list[str]) -> list[object]:
+    """Return a column's name and values as the sheet stores them. Add what had to change to `messages`."""
     values = [None if pd.isna(value) is True else value for value in plain_values(column)]
     if not all(excel_cells.has_serial_number(value) for value in values if isinstance(value, _TIMES)):
         messages.append(
@@ -122,17 +135,17 @@ def _cells(name: str, column: pd.Series, verbatim: bool, messages: list[str]) ->
             "and no times finer than a millisecond."
         )
         values = [str(value) if isinstance(value, _TIMES) else value for value in values]
-    cells = [_stored(value) for value in [name, *values]]
+    cells = [_stored_value(value) for value in [name, *values]]
     pairs = zip(values, cells[1:], strict=True)
     if any(isinstance(value, int | Decimal) and isinstance(cell, str) for value, cell in pairs):
         messages.append(f"Column {name!r} has numbers that were written as text, since Excel keeps only 15 digits.")
     texts = {cell: cell if verbatim else escaped(cell, formulas=False) for cell in cells if isinstance(cell, str)}
-    if any(text != marked for text, marked in texts.items()):
+    if any(text != escaped_text for text, escaped_text in texts.items()):
         messages.append(
             f"Text in column {name!r} that would be misread got a leading apostrophe. rifle_cvx removes it on "
             "reading, and --verbatim leaves it off."
         )
-    texts = {text: excel_cells.encoded_text(marked) for text, marked in texts.items()}
+    texts = {text: excel_cells.encoded_text(escaped_text) for text, escaped_text in texts.items()}
     try:
         # Excel counts in units of UTF-16.
         longest = max((len(text.encode("utf-16-le")) // 2 for text in texts.values()), default=0)
@@ -142,12 +155,19 @@ def _cells(name: str, column: pd.Series, verbatim: bool, messages: list[str]) ->
     return [texts[cell] if isinstance(cell, str) else cell for cell in cells]
 
 
-def _stored(value: object) -> object:
+def _stored_value(value: object) -> object:
+    """Return a time or number that Excel can hold as it is, any other value as text, and None for empty text."""
     if value is None or isinstance(value, _TIMES):
         return value
-    if isinstance(value, Decimal) and len(value.as_tuple().digits) <= 15 and Decimal(repr(float(value))) == value:
+    if (
+        isinstance(value, Decimal)
+        and len(value.as_tuple().digits) <= excel_cells.MAX_DIGITS
+        and Decimal(repr(float(value))) == value
+    ):
         value = float(value)
-    if (isinstance(value, float) and math.isfinite(value)) or (isinstance(value, int) and abs(value) < 1e15):
+    if (isinstance(value, float) and math.isfinite(value)) or (
+        isinstance(value, int) and abs(value) < 10**excel_cells.MAX_DIGITS
+    ):
         return value
     return str(value) or None
 

@@ -15,9 +15,14 @@ from rifle_cvx.io.tables.formats.excel_cells import decoded_number, decoded_text
 _EAST_ASIAN_DATES = {*range(27, 37), *range(50, 59)}
 
 
-class _Reader(ExcelReader):
+class _EscapeKeepingReader(ExcelReader):
+    """An openpyxl reader that leaves the escapes in shared strings for `decoded_text`."""
+
     def read_strings(self) -> None:
-        """openpyxl drops the escape of an underscore, after which the text `_x000D_` looks like a carriage return."""
+        """Read the shared strings as they are stored.
+
+        openpyxl drops the escape of an underscore, after which the text `_x000D_` looks like a carriage return.
+        """
         part = self.package.find(SHARED_STRINGS)
         if part is None:
             return
@@ -29,8 +34,8 @@ class _Reader(ExcelReader):
 
 
 def open_workbook(stream: IO[bytes], *, computed: bool) -> Workbook:
-    """With `computed`, a formula's cell holds its last value in place of its text."""
-    reader = _Reader(stream, read_only=True, data_only=computed)
+    """Open a workbook for reading. With `computed`, a formula's cell holds its last value in place of its text."""
+    reader = _EscapeKeepingReader(stream, read_only=True, data_only=computed)
     reader.read()
     # openpyxl merges 28 and 29 February 1900, and turns a number that is too large for a date into an error.
     reader.wb._date_formats = set()
@@ -41,6 +46,7 @@ def open_workbook(stream: IO[bytes], *, computed: bool) -> Workbook:
 
 
 def cell_value(cell: ReadOnlyCell) -> object:
+    """Return a cell's value, with text unescaped, and a number as the date or time that its format shows."""
     value = cell.value
     if isinstance(value, str):
         return decoded_text(value)
