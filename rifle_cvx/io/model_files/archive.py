@@ -23,18 +23,21 @@ from rifle_cvx.io.model_files.writer import (
 )
 
 
-class Reader:
+class ModelArchive:
+    """An open model file. `document` is its JSON, and `shared` has the shared records built so far, by number."""
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
-        self._taken: set[int] = set()
+        self._arrays_read: set[int] = set()
         self.shared: dict[int, object] = {}
         self.document = json.loads(archive.read(DOCUMENT))
 
     def array(self, number: int) -> np.ndarray:
+        """Read an array by its number. Only plain numeric types are accepted, so nothing is unpickled."""
         # Reading one member many times would get round the limit on size.
-        if number in self._taken:
+        if number in self._arrays_read:
             raise ValueError(f"array {number} is used twice")
-        self._taken.add(number)
+        self._arrays_read.add(number)
         content = io.BytesIO(self._archive.read(f"{number:d}.npy"))
         np.lib.format.read_magic(content)
         shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(content)
@@ -44,22 +47,22 @@ class Reader:
 
 
 @contextmanager
-def reading(path: PathLike) -> Iterator[Reader]:
+def open_model_file(path: PathLike) -> Iterator[ModelArchive]:
     """Open a model file. Whatever goes wrong while it is being read becomes a `ModelFileError`."""
     name = os.fspath(path)
-    foreign = ModelFileError(f"{name} is not a rifle_cvx model file")
+    not_a_model = ModelFileError(f"{name} is not a rifle_cvx model file")
     with interrupts_unwrapped(), open(path, "rb") as stream:
         if stream.read(2) != b"PK":
-            raise foreign
+            raise not_a_model
         try:
             with zipfile.ZipFile(stream) as archive:
                 if DOCUMENT not in archive.namelist():
-                    raise foreign
+                    raise not_a_model
                 sizes = [member.file_size for member in archive.infolist()]
                 check_size(path, archive.getinfo(DOCUMENT).file_size, sum(sizes))
-                reader = Reader(archive)
+                reader = ModelArchive(archive)
                 if not isinstance(reader.document, dict) or reader.document.get("signature") != SIGNATURE:
-                    raise foreign
+                    raise not_a_model
                 if reader.document["format"] > FORMAT:
                     raise ModelFileError(
                         f"{name} has format {reader.document['format']}, from a newer rifle_cvx; "

@@ -20,16 +20,24 @@ from rifle_cvx.sets.covariances import Covariances
 
 SIGNATURE = "rifle_cvx model"
 FORMAT = 3
+# These limits on the unpacked sizes keep a small compressed file from exhausting memory. The document's is lower,
+# since parsed JSON takes several times the room of its text.
 MAX_BYTES = 4 * 2**30
 _MAX_DOCUMENT_BYTES = 2**27
+# The allowance for the header of each .npy member.
+_ARRAY_HEADER_BYTES = 128
 DOCUMENT = "model.json"
+# The stored type for each kind of NumPy array.
 ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 # Trees are large, so arrays of these types are not widened.
 NARROW_TYPES = ("<f4", "<i4")
 
 
 class ModelFileError(ValueError):
-    """A file is not a model, is damaged, is too large, or comes from a newer version."""
+    """The error for a file that is not a model, is damaged, is too large, or comes from a newer version.
+
+    `load` raises it, and so does saving a model that is over the size limit. It is a `ValueError`.
+    """
 
 
 class Record(NamedTuple):
@@ -41,10 +49,11 @@ class Record(NamedTuple):
 
 
 def save(model: object, path: PathLike) -> None:
-    packer = _Packer()
+    """Write a model or a moment summary to a file, atomically."""
+    packer = _ModelPacker()
     document = {"signature": SIGNATURE, "format": FORMAT, "written_by": __version__, "model": packer.pack(model)}
     text = json.dumps(document, indent=1).encode()
-    check_size(path, len(text), sum(array.nbytes + 128 for array in packer.arrays))
+    check_size(path, len(text), sum(array.nbytes + _ARRAY_HEADER_BYTES for array in packer.arrays))
     with interrupts_unwrapped(), atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         # ZipInfo's fixed date makes the same model give the same bytes.
         archive.writestr(zipfile.ZipInfo(DOCUMENT), text)
@@ -54,6 +63,7 @@ def save(model: object, path: PathLike) -> None:
 
 
 def check_size(path: PathLike, document: int, total: int) -> None:
+    """Refuse a file if the size in bytes of its document, or its total size, is over the limit."""
     for part, size, limit in (("description", document, _MAX_DOCUMENT_BYTES), ("arrays", total, MAX_BYTES)):
         if size > limit:
             raise ModelFileError(
@@ -61,7 +71,7 @@ def check_size(path: PathLike, document: int, total: int) -> None:
             )
 
 
-class _Packer:
+class _ModelPacker:
     """Turns a value into JSON, and sets its arrays aside."""
 
     def __init__(self) -> None:
@@ -69,6 +79,7 @@ class _Packer:
         self._shared: dict[Box | Covariances, int] = {}
 
     def pack(self, value: object) -> object:
+        """Convert a value to JSON data, in which "$" holds the tag of a type. Raise a `TypeError` if it has none."""
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, str | bool | int | float):
@@ -76,55 +87,64 @@ class _Packer:
         if isinstance(value, list):
             return [self.pack(item) for item in value]
         if hasattr(value, "_record"):
-            tag, options, fitted = value._record()
-            options = {name: self._option(name, item) for name, item in options.items()}
-            return {"$": tag, "options": options, "fitted": {k: self.pack(v) for k, v in fitted.items()}}
+            return self._pack_estimator(value._record())
+        # Losses and penalties may be a user's own classes, so they are recognised by their methods.
         if hasattr(value, "tangents") and hasattr(value, "name"):
             builtin = isinstance(value, Logistic) or getattr(value, "builtin", False)
             return {"$": "loss", "name": value.name, "builtin": builtin}
         if hasattr(value, "minorant"):
-            return self._fields(SavedPenalty("the penalty or constraints"))
+            return self._pack_record(SavedPenalty("the penalty or constraints"))
         if isinstance(value, Box | Covariances):
             # Every class's problem refers to the same large matrices, so each is written once.
             if value in self._shared:
                 return {"$": "shared", "number": self._shared[value]}
             self._shared[value] = len(self._shared)
-            return {"$": "shared", "number": self._shared[value], "record": self._fields(value)}
+            return {"$": "shared", "number": self._shared[value], "record": self._pack_record(value)}
         if schema.tag_of(type(value)) in schema.RECORDS:
-            return self._fields(value)
+            return self._pack_record(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in ARRAY_TYPES:
             stored = value.dtype if value.dtype.str in NARROW_TYPES else ARRAY_TYPES[value.dtype.kind]
             self.arrays.append(np.ascontiguousarray(value, dtype=stored))
             return {"$": "array", "number": len(self.arrays) - 1}
-        tag, items = _items(value)
+        tag, items = _tag_and_items(value)
         return {"$": tag, "items": self.pack(items)}
 
-    def _option(self, name: str, value: object) -> object:
+    def _pack_estimator(self, record: Record) -> object:
+        """Pack an estimator's options and fitted attributes."""
+        options = {name: self._pack_option(name, item) for name, item in record.options.items()}
+        fitted = {name: self.pack(item) for name, item in record.fitted.items()}
+        return {"$": record.tag, "options": options, "fitted": fitted}
+
+    def _pack_option(self, name: str, value: object) -> object:
+        """Pack an estimator's option, or a placeholder text if it cannot be stored."""
         try:
-            return self._field(name, value)
+            return self._pack_field(name, value)
         except TypeError:
             # Prediction does not need it, and a new fit refuses this stand-in by name.
             return f"<{name} was not saved>"
 
-    def _field(self, name: str, value: object) -> object:
+    def _pack_field(self, name: str, value: object) -> object:
+        """Pack a named value. A function is replaced by a `SavedFunction`."""
         try:
             return self.pack(value)
         except TypeError:
             if not callable(value):
                 raise
-            return self._fields(SavedFunction(name))
+            return self._pack_record(SavedFunction(name))
 
-    def _fields(self, record: object) -> object:
+    def _pack_record(self, record: object) -> object:
+        """Pack the fields that `schema` lists for a record's class."""
         tag = schema.tag_of(type(record))
         if tag is None:
             raise TypeError(f"a model file cannot hold a {type(record).__name__}")
         node: dict[str, object] = {"$": tag}
         for name, attribute in schema.RECORDS[tag].attributes.items():
-            node[name] = self._field(name, getattr(record, attribute))
+            node[name] = self._pack_field(name, getattr(record, attribute))
         return node
 
 
-def _items(value: object) -> tuple[str, object]:
+def _tag_and_items(value: object) -> tuple[str, object]:
+    """Return the tag and the stored content of a container, or of a class label that JSON lacks a type for."""
     if isinstance(value, np.ndarray):
         return "objects", value.tolist()
     if isinstance(value, pd.DataFrame):
@@ -136,8 +156,10 @@ def _items(value: object) -> tuple[str, object]:
     # What else a class's label may be.
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, datetime.datetime):
+        return "timestamp", value.isoformat()
     if isinstance(value, datetime.date):
-        return "timestamp" if isinstance(value, datetime.datetime) else "date", value.isoformat()
+        return "date", value.isoformat()
     if isinstance(value, bytes):
         return "bytes", value.hex()
     raise TypeError(f"a model file cannot hold a {type(value).__name__}")
