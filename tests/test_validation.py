@@ -32,8 +32,8 @@ def test_a_run_resumes_where_it_stopped(tmp_path):
     Bench(Datasets(None), tmp_path).table(square, grid(x=[1, 2]))
     with (tmp_path / "square.jsonl").open("a") as stream:
         stream.write("\n" + json.dumps({"task": {"x": 3}})[:-3])
-    found = Bench(Datasets(None), tmp_path, redo={"x": ["2"]}).table(square, grid(x=[1, 2, 3]))
-    assert found["square"].tolist() == [1, 4, 9]
+    results = Bench(Datasets(None), tmp_path, redo={"x": ["2"]}).table(square, grid(x=[1, 2, 3]))
+    assert results["square"].tolist() == [1, 4, 9]
     assert calls == [1, 2, 2, 3]
 
 
@@ -47,7 +47,7 @@ def test_replications_are_kept_redone_and_their_failures_told(tmp_path):
     Bench(Datasets(None), tmp_path).seeded(ratio, grid(x=[1, 2]), 3)
     calls.clear()
     bench = Bench(Datasets(None), tmp_path, only={"x": ["2"]}, redo={"x": ["2"]})
-    found = bench.means(ratio, grid(x=[1, 2, 3]), 3)
-    assert found.to_dict("index") == {1: {"samples": 2, "ratio": 0.75}, 2: {"samples": 2, "ratio": 1.5}}
+    results = bench.means(ratio, grid(x=[1, 2, 3]), 3)
+    assert results.to_dict("index") == {1: {"samples": 2, "ratio": 0.75}, 2: {"samples": 2, "ratio": 1.5}}
     assert calls == [(2, 0), (2, 1), (2, 2)]
     assert bench.failures[0] == "ratio at x=1, in 1 of 3: ZeroDivisionError: division by zero"

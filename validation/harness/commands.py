@@ -18,24 +18,31 @@ sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
-class Cost(NamedTuple):
+class CommandCost(NamedTuple):
+    """A command's wall-clock time and peak resident memory."""
+
     seconds: float
     peak_mebibytes: float
 
 
-def cost(command: str, folder: str, *, cap: int = resource.RLIM_INFINITY, variables: Mapping[str, str] = {}) -> Cost:
-    """Of `rifle-cvx COMMAND`, with its data segment limited to `cap` bytes. It must succeed."""
+def cost(
+    command: str, folder: str, *, memory_limit: int = resource.RLIM_INFINITY, variables: Mapping[str, str] = {}
+) -> CommandCost:
+    """Run `rifle-cvx COMMAND` in a folder, and return its time and memory. It must succeed.
+
+    `memory_limit` bounds the data segment, in bytes, and `variables` are added to the environment.
+    """
     arguments = [sys.executable, "-c", _LAUNCHER, sys.executable, "-m", "rifle_cvx", *command.split()]
-    seconds, done = timed(
+    seconds, process = timed(
         lambda: subprocess.run(
             arguments,
             cwd=folder,
             env={**os.environ, **variables},
             capture_output=True,
             text=True,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)),
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (memory_limit, memory_limit)),
         )
     )
-    if done.returncode:
-        raise RuntimeError(f"rifle-cvx {command} exited with {done.returncode}: {done.stderr[-500:]}")
-    return Cost(seconds, int(done.stdout) / 1024)
+    if process.returncode:
+        raise RuntimeError(f"rifle-cvx {command} exited with {process.returncode}: {process.stderr[-500:]}")
+    return CommandCost(seconds, int(process.stdout) / 1024)

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
+# Every script starts with this R function, by which it hands frames back.
 _GIVE = """
 give <- function(...) {
-  found <- list(...)
-  for (name in names(found)) {
-    write.csv(as.data.frame(found[[name]]), file.path("given", name), row.names = FALSE, na = "")
+  frames <- list(...)
+  for (name in names(frames)) {
+    write.csv(as.data.frame(frames[[name]]), file.path("given", name), row.names = FALSE, na = "")
   }
 }
 """
@@ -25,6 +26,7 @@ class RError(RuntimeError):
 
 @cache
 def has_r(*packages: str) -> bool:
+    """Say whether R is installed, with all these packages."""
     if not shutil.which("Rscript"):
         return False
     try:
@@ -42,14 +44,15 @@ def run_r(
     Each of `tables` is a data frame of that name in R, with its text as factors. Numbers return with 15 digits.
     """
     with tempfile.TemporaryDirectory() as folder:
-        given, lines = Path(folder, "given"), [_GIVE]
-        given.mkdir()
+        output_folder = Path(folder, "given")
+        output_folder.mkdir()
+        lines = [_GIVE]
         for name, table in (tables or {}).items():
             table.to_csv(Path(folder, f"{name}.csv"), index=False, na_rep="NA")
             lines.append(f"{name} <- read.csv('{name}.csv', stringsAsFactors = TRUE, check.names = FALSE)")
         Path(folder, "script.R").write_text("\n".join([*lines, script]), encoding="utf-8")
-        done = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, timeout=timeout)
-        if done.returncode:
-            raise RError(done.stderr.strip())
-        reading = {"keep_default_na": False, "na_values": [""], "skip_blank_lines": False}
-        return {path.name: pd.read_csv(path, **reading) for path in given.iterdir()}
+        process = subprocess.run(["Rscript", "script.R"], cwd=folder, capture_output=True, text=True, timeout=timeout)
+        if process.returncode:
+            raise RError(process.stderr.strip())
+        csv_options = {"keep_default_na": False, "na_values": [""], "skip_blank_lines": False}
+        return {path.name: pd.read_csv(path, **csv_options) for path in output_folder.iterdir()}

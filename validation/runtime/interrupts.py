@@ -26,19 +26,21 @@ from validation.harness.bench import Bench, Task, grid
 from validation.harness.datasets import Datasets
 from validation.harness.report import markdown
 
+# The outcome of a trial in which nothing went wrong.
 CLEAN = "clean"
 # Long enough to compile every kernel on a busy machine.
-_PATIENCE_SECONDS = 600
+_TIMEOUT_SECONDS = 600
 
 
 def _sample(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw four correlated predictors with 20% MCAR, and a complete outcome that is nonlinear in one of them."""
     table = pd.DataFrame(rng.normal(size=(n, 4)) + rng.normal(size=(n, 1)), columns=list("abcd"))
     outcome = table["a"] + table["b"] ** 2 + rng.normal(size=n)
     return table.mask(rng.random(table.shape) < 0.2).assign(y=outcome)
 
 
-class Job:
-    """`run` is interrupted. `recover` must then give what `run` gives when it is left alone."""
+class InterruptibleJob:
+    """Work to interrupt. After an interrupted `run`, `recover` must give the result of an uninterrupted one."""
 
     def __init__(self, table: pd.DataFrame, folder: Path) -> None:
         self.X = table.drop(columns="y")
@@ -46,34 +48,43 @@ class Job:
         self.folder = folder
 
     def run(self) -> np.ndarray:
+        """Do the work, and return its result."""
         raise NotImplementedError
 
     def recover(self) -> np.ndarray:
+        """Get the result after an interrupt, as a user would."""
         return self.run()
 
 
-class Fit(Job):
-    """The same estimator is fitted again, so that nothing of an interrupted fit may linger in it."""
+class FitJob(InterruptibleJob):
+    """Fitting an estimator. The same one is fitted again, to show that nothing of an interrupted fit lingers in it.
 
-    def __init__(self, estimator: Callable[[], Any], classes: int, table: pd.DataFrame, folder: Path) -> None:
+    The outcome is cut into `n_classes` classes, or left continuous if that is 0.
+    """
+
+    def __init__(self, estimator: Callable[[], Any], n_classes: int, table: pd.DataFrame, folder: Path) -> None:
         super().__init__(table, folder)
         self.model = estimator()
-        if classes:
-            self.y = pd.qcut(self.y, classes, labels=False)
+        if n_classes:
+            self.y = pd.qcut(self.y, n_classes, labels=False)
 
     def run(self) -> np.ndarray:
+        """Fit, and return the predictions or the imputed table."""
         self.model.fit(self.X, self.y)
         method = next(name for name in ("predict_proba", "predict", "transform") if hasattr(self.model, name))
         return np.asarray(getattr(self.model, method)(self.X))
 
 
-class MultipleImputation(Job):
+class MultipleImputationJob(InterruptibleJob):
+    """Drawing three imputed data sets."""
+
     def run(self) -> np.ndarray:
+        """Return the imputed data sets."""
         return np.array([np.asarray(table) for table in rc.multiple_impute(self.X.assign(y=self.y), 3)])
 
 
-class Save(Job):
-    """A good model file is replaced over and over."""
+class SaveJob(InterruptibleJob):
+    """Replacing a good model file over and over. It must always stay readable."""
 
     def __init__(self, table: pd.DataFrame, folder: Path) -> None:
         super().__init__(table, folder)
@@ -81,51 +92,64 @@ class Save(Job):
         self.path = folder / "model.rifle"
 
     def run(self) -> np.ndarray:
+        """Save the model, and predict from the file."""
         self.model.save(self.path)
         return self.recover()
 
     def recover(self) -> np.ndarray:
+        """Predict from the file as it is."""
         return rc.load(self.path).predict(self.X)
 
 
-class StoredStudy(Job):
+class StoredStudyJob(InterruptibleJob):
+    """Running a simulation with a store, from which it must resume."""
+
     def run(self) -> np.ndarray:
+        """Run the simulation from the start."""
         (self.folder / "study.jsonl").unlink(missing_ok=True)
         return self.recover()
 
     def recover(self) -> np.ndarray:
-        methods = {"regressor": partial(_slopes, rc.RobustRegressor), "classifier": partial(_slopes, _Signs)}
+        """Run whatever the store lacks, and return the estimates."""
+        methods = {
+            "regressor": partial(_slopes, rc.RobustRegressor),
+            "classifier": partial(_slopes, _MedianSplitClassifier),
+        }
         study = dx.simulate(_sample, methods, n=60, replications=4, store=self.folder / "study.jsonl", progress=False)
         if len(study.failures):
             raise RuntimeError(f"the study holds a failure: {study.failures['message'].iloc[0]}")
         return study.estimates["estimate"].to_numpy()
 
 
-class _Signs(rc.RobustClassifier):
+class _MedianSplitClassifier(rc.RobustClassifier):
+    """A classifier of whether the outcome is above its median."""
+
     def fit(self, X: pd.DataFrame, y: pd.Series) -> rc.RobustClassifier:
         return super().fit(X, y > y.median())
 
 
 def _slopes(estimator: Callable[[], Any], table: pd.DataFrame) -> dict[str, float]:
+    """Fit an estimator, and return its coefficients by term."""
     model = estimator().fit(table.drop(columns="y"), table["y"])
     return dict(zip(model.terms_, np.ravel(model.coef_), strict=True))
 
 
-JOBS: dict[str, Callable[[pd.DataFrame, Path], Job]] = {
-    "RobustRegressor": partial(Fit, rc.RobustRegressor, 0),
-    "RobustRegressor, by CVXPY": partial(Fit, partial(rc.RobustRegressor, solver="cvxpy-dual"), 0),
-    "RobustClassifier": partial(Fit, rc.RobustClassifier, 4),
-    "RobustGLM": partial(Fit, partial(rc.RobustGLM, loss="logistic"), 2),
-    "RobustImputer": partial(Fit, rc.RobustImputer, 0),
-    "EnsembleRegressor": partial(Fit, rc.EnsembleRegressor, 0),
-    "EnsembleClassifier": partial(Fit, rc.EnsembleClassifier, 2),
-    "multiple_impute": MultipleImputation,
-    "save and load": Save,
-    "stored study": StoredStudy,
+JOBS: dict[str, Callable[[pd.DataFrame, Path], InterruptibleJob]] = {
+    "RobustRegressor": partial(FitJob, rc.RobustRegressor, 0),
+    "RobustRegressor, by CVXPY": partial(FitJob, partial(rc.RobustRegressor, solver="cvxpy-dual"), 0),
+    "RobustClassifier": partial(FitJob, rc.RobustClassifier, 4),
+    "RobustGLM": partial(FitJob, partial(rc.RobustGLM, loss="logistic"), 2),
+    "RobustImputer": partial(FitJob, rc.RobustImputer, 0),
+    "EnsembleRegressor": partial(FitJob, rc.EnsembleRegressor, 0),
+    "EnsembleClassifier": partial(FitJob, rc.EnsembleClassifier, 2),
+    "multiple_impute": MultipleImputationJob,
+    "save and load": SaveJob,
+    "stored study": StoredStudyJob,
 }
 
 
-def _settings() -> dict[str, object]:
+def _process_settings() -> dict[str, object]:
+    """Return the process-wide settings that an interrupted job must leave as they were."""
     return {
         "warning filters": list(warnings.filters),
         "thread limits": [library["num_threads"] for library in threadpool_info()],
@@ -133,10 +157,10 @@ def _settings() -> dict[str, object]:
     }
 
 
-class Rehearsed:
+class RehearsedJob:
     """A job, with the result and the seconds of an uninterrupted run."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: InterruptibleJob) -> None:
         self.job = job
         job.run()  # Loads the kernels.
         start = time.perf_counter()
@@ -144,7 +168,8 @@ class Rehearsed:
         self.seconds = time.perf_counter() - start
 
     def outcome(self, parent: Connection) -> str:
-        before = _settings()
+        """Repeat the job until the parent interrupts it. Return `CLEAN`, or what went wrong."""
+        before = _process_settings()
         try:
             parent.send(self.seconds)
             while not parent.poll():
@@ -155,7 +180,12 @@ class Rehearsed:
             pass
         finally:
             parent.recv()
-        if changed := [name for name, value in _settings().items() if value != before[name]]:
+        return self._check_recovery(before)
+
+    def _check_recovery(self, settings_before: dict[str, object]) -> str:
+        """Check the process's settings, the job's files, and its result after the interrupt."""
+        changed = [name for name, value in _process_settings().items() if value != settings_before[name]]
+        if changed:
             return f"changed the {changed[0]}"
         if list(self.job.folder.glob(".*")):
             return "left a partial file"
@@ -165,21 +195,22 @@ class Rehearsed:
 
 
 def _serve(parent: Connection, rows: int) -> None:
+    """Run in the child process: do one trial for each job that the parent sends, until it sends None."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background shell would have it ignored.
     table = _sample(rows, np.random.default_rng(0))
-    rehearsed: dict[tuple[str, int], Rehearsed] = {}
+    rehearsed: dict[tuple[str, int], RehearsedJob] = {}
     with tempfile.TemporaryDirectory() as root:
         for name, threads in iter(parent.recv, None):
             with threadpool_limits(threads):
                 if (name, threads) not in rehearsed:
-                    rehearsed[name, threads] = Rehearsed(JOBS[name](table, Path(tempfile.mkdtemp(dir=root))))
+                    rehearsed[name, threads] = RehearsedJob(JOBS[name](table, Path(tempfile.mkdtemp(dir=root))))
                 try:
                     parent.send(rehearsed[name, threads].outcome(parent))
                 except Exception as error:
                     parent.send(f"{type(error).__name__}: {error}")
 
 
-class Child:
+class InterruptedProcess:
     """The process that is interrupted. It is started when needed, and again after a crash."""
 
     def __init__(self, rows: int) -> None:
@@ -187,38 +218,42 @@ class Child:
         self._process: Any = None
 
     def interrupted(self, datasets: Datasets, job: str, threads: int, trial: int) -> Task:
+        """Interrupt a job at a random moment of its run, and return the outcome."""
         if self._process is None:
             self._start()
-        moment = np.random.default_rng([list(JOBS).index(job), threads, trial]).random()
+        share_of_run = np.random.default_rng([list(JOBS).index(job), threads, trial]).random()
         try:
             self._connection.send((job, threads))
-            time.sleep(moment * self._answer())
+            run_seconds = self._receive()
+            time.sleep(share_of_run * run_seconds)
             os.kill(self._process.pid, signal.SIGINT)
             self._connection.send("signalled")
-            return {"outcome": self._answer()}
+            return {"outcome": self._receive()}
         except (EOFError, OSError):
-            return {"outcome": f"crashed or hung, with exit status {self._ended(1)}"}
+            return {"outcome": f"crashed or hung, with exit status {self._wait_for_exit(1)}"}
 
     def close(self) -> int:
-        """Its exit status."""
+        """Stop the process, and return its exit status."""
         if self._process is None:
             return 0
         self._connection.send(None)
-        return self._ended(_PATIENCE_SECONDS)
+        return self._wait_for_exit(_TIMEOUT_SECONDS)
 
     def _start(self) -> None:
         context = multiprocessing.get_context("spawn")
-        self._connection, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end, self._rows), daemon=True)
+        self._connection, child_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(child_end, self._rows), daemon=True)
         self._process.start()
-        far_end.close()
+        child_end.close()
 
-    def _answer(self) -> Any:
-        if not self._connection.poll(_PATIENCE_SECONDS):
+    def _receive(self) -> Any:
+        """Return the child's next message, or raise TimeoutError if it hangs."""
+        if not self._connection.poll(_TIMEOUT_SECONDS):
             raise TimeoutError
         return self._connection.recv()
 
-    def _ended(self, seconds: float) -> int:
+    def _wait_for_exit(self, seconds: float) -> int:
+        """Give the process some seconds to exit, kill it if it has not, and return its exit status."""
         process = self._process
         self._process = None
         process.join(seconds)
@@ -228,10 +263,12 @@ class Child:
 
 
 def run(bench: Bench) -> str:
-    child = Child(rows=bench.pick(200, 60))
+    """Count, for each job, the interrupts and those that stopped it cleanly."""
+    child = InterruptedProcess(rows=bench.pick(200, 60))
     tasks = grid(job=JOBS, threads=bench.pick([1, 2], [1]), trial=range(bench.pick(10, 1)))
     trials = bench.table(child.interrupted, tasks)
-    if status := child.close():
+    status = child.close()
+    if status:
         bench.failures.append(f"interrupts: the child process ended with exit status {status}")
     trials["clean"] = trials["outcome"] == CLEAN
     for trial in trials[~trials["clean"]].itertuples():
