@@ -16,193 +16,217 @@ import numpy as np
 import rifle_cvx as rc
 from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.penalties.penalty import Penalty
-from validation.certificates.planted import Planted, exact
+from validation.certificates.planted import PlantedProblem, exact
 from validation.certificates.planted_margins import planted_classes
 
-# 2**40 is 1.1e12.
-_WIDEST = 40
+# Limits and units span this many powers of two. 2**40 is 1.1e12.
+_MAX_EXPONENT = 40
 # A returned answer may break a scalar constraint by this share of its own terms.
-_ROUNDING = Fraction(1e-14)
-_VANISHING = Fraction(1e-29)
+_RELATIVE_SLACK = Fraction(1e-14)
+# It may also break one by this much, which matters only where all the terms vanish.
+_ABSOLUTE_SLACK = Fraction(1e-29)
 
 
-class Block(NamedTuple):
+class ConstraintBlock(NamedTuple):
     """Constraints on a few weights.
 
     Attributes
     ----------
     optimum : array
         The best x.
-    pull : array
+    negative_gradient : array
         Minus the loss's gradient there, which lies in the constraints' normal cone.
-    outside : array
+    infeasible : array
         An x that clearly breaks one scalar constraint.
     state : callable
         From these weights and their units to CVXPY constraints.
-    allows : callable
+    is_feasible : callable
         Whether an x, in fractions, meets each scalar constraint to rounding.
     """
 
     optimum: np.ndarray
-    pull: np.ndarray
-    outside: np.ndarray
+    negative_gradient: np.ndarray
+    infeasible: np.ndarray
     state: Callable[[cp.Expression, np.ndarray], list[cp.Constraint]]
-    allows: Callable[[np.ndarray], bool]
+    is_feasible: Callable[[np.ndarray], bool]
 
 
-class Constrained(NamedTuple):
+class PlantedConstrainedProblem(NamedTuple):
     """A planted problem, an infeasible answer to it, and an exact test of feasibility."""
 
-    planted: Planted
-    outside: np.ndarray
-    allows: Callable[[np.ndarray], bool]
+    planted: PlantedProblem
+    infeasible: np.ndarray
+    is_feasible: Callable[[np.ndarray], bool]
 
 
 def _powers_of_two(rng: np.random.Generator, size: int) -> np.ndarray:
-    """Any two differ by up to 1e12."""
-    return 2.0 ** rng.choice([-_WIDEST // 2, _WIDEST // 2, 0, *rng.integers(-_WIDEST // 2, _WIDEST // 2, 3)], size)
+    """Draw powers of two, any two of which differ by a factor of up to 1e12."""
+    lowest = -_MAX_EXPONENT // 2
+    highest = _MAX_EXPONENT // 2
+    exponents = [lowest, highest, 0, *rng.integers(lowest, highest, 3)]
+    return 2.0 ** rng.choice(exponents, size)
 
 
-def _loose(rng: np.random.Generator, size: int) -> np.ndarray:
-    return rng.choice([4.0, 2.0 ** rng.integers(2, _WIDEST), 2.0**_WIDEST, np.inf], size)
+def _loose_limits(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Draw limits that do not bind, from 4 to infinity."""
+    return rng.choice([4.0, 2.0 ** rng.integers(2, _MAX_EXPONENT), 2.0**_MAX_EXPONENT, np.inf], size)
 
 
-def _tight(rng: np.random.Generator) -> float:
-    return rng.choice([0.0, 0.5, 2.0 ** -rng.integers(1, _WIDEST), 2.0**-_WIDEST])
+def _tight_limit(rng: np.random.Generator) -> float:
+    """Draw a limit that will bind, from 0 to 0.5."""
+    return rng.choice([0.0, 0.5, 2.0 ** -rng.integers(1, _MAX_EXPONENT), 2.0**-_MAX_EXPONENT])
 
 
 def _excess(rng: np.random.Generator, limit: float) -> float:
-    """How far an infeasible answer passes a limit. A tiny limit is passed on its own scale."""
-    return 10 ** rng.uniform(-4, 0) if limit == 0 or rng.random() < 0.5 else abs(limit) * 10 ** rng.uniform(-2, 0)
+    """Draw how far an infeasible answer passes a limit. A tiny limit may be passed on its own scale."""
+    if limit == 0 or rng.random() < 0.5:
+        return 10 ** rng.uniform(-4, 0)
+    return abs(limit) * 10 ** rng.uniform(-2, 0)
 
 
-def _meets(matrix: np.ndarray, limits: np.ndarray, x: np.ndarray) -> bool:
+def _satisfies_rows(matrix: np.ndarray, limits: np.ndarray, x: np.ndarray) -> bool:
+    """Say whether matrix·x ≤ limits holds to rounding, in exact arithmetic."""
     finite = np.isfinite(limits)
-    rows, ends = exact(matrix[finite]), exact(limits[finite])
-    return bool((rows @ x - ends <= _ROUNDING * (abs(rows) @ abs(x) + abs(ends)) + _VANISHING).all())
+    rows = exact(matrix[finite])
+    ends = exact(limits[finite])
+    return bool((rows @ x - ends <= _RELATIVE_SLACK * (abs(rows) @ abs(x) + abs(ends)) + _ABSOLUTE_SLACK).all())
 
 
-def _on_first_limit(
+def _block_with_active_bound(
     rng: np.random.Generator,
     optimum: np.ndarray,
     normal: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    spellings: list[Callable],
-) -> Block:
-    """Bounds in one of their spellings, where the first weight presses against its own in the direction `normal`."""
+    statements: list[Callable],
+) -> ConstraintBlock:
+    """Build bounds whose first is active, with the outward normal `normal`, in one of their equivalent statements."""
     matrix = np.vstack([np.eye(len(optimum)), -np.eye(len(optimum))])
-    return Block(
+    return ConstraintBlock(
         optimum,
-        pull=rng.integers(1, 9) * normal,
-        outside=optimum + _excess(rng, optimum[0]) * normal,
-        state=spellings[rng.integers(len(spellings))],
-        allows=lambda x: _meets(matrix, np.append(upper, -lower), x),
+        negative_gradient=rng.integers(1, 9) * normal,
+        infeasible=optimum + _excess(rng, optimum[0]) * normal,
+        state=statements[rng.integers(len(statements))],
+        is_feasible=lambda x: _satisfies_rows(matrix, np.append(upper, -lower), x),
     )
 
 
-def _bounds(rng: np.random.Generator, size: int) -> Block:
-    """The first weight sits on a bound, which may be both of its bounds."""
+def _bounds_block(rng: np.random.Generator, size: int) -> ConstraintBlock:
+    """Draw lower and upper bounds. The first weight sits on a bound, which may be both of its bounds."""
     optimum = rng.integers(-4, 5, size) / 4
-    lower, upper = -_loose(rng, size), _loose(rng, size)
+    lower = -_loose_limits(rng, size)
+    upper = _loose_limits(rng, size)
     side = rng.choice([-1, 1])
-    optimum[0] = rng.choice([-1, 1]) * _tight(rng)
-    (upper if side > 0 else lower)[0] = optimum[0]
+    optimum[0] = rng.choice([-1, 1]) * _tight_limit(rng)
+    if side > 0:
+        upper[0] = optimum[0]
+    else:
+        lower[0] = optimum[0]
     if rng.random() < 0.3:
         lower[0] = upper[0] = optimum[0]
     normal = side * np.eye(size)[0]
-    spellings = [
+    statements = [
         lambda w, units: [w >= lower / units, w <= upper / units],
         lambda w, units: [cp.hstack([lower / units - w, w - upper / units]) <= 0],
         lambda w, units: [cp.multiply(units, w) >= lower, cp.multiply(units, w) <= upper],
     ]
-    return _on_first_limit(rng, optimum, normal, lower, upper, spellings)
+    return _block_with_active_bound(rng, optimum, normal, lower, upper, statements)
 
 
-def _magnitudes(rng: np.random.Generator, size: int) -> Block:
-    """Limits on each weight's absolute value. The first binds, and may be 0."""
+def _absolute_value_block(rng: np.random.Generator, size: int) -> ConstraintBlock:
+    """Draw limits on each weight's absolute value. The first binds, and may be 0."""
     optimum = rng.integers(-4, 5, size) / 4
-    limits = np.append(_tight(rng), _loose(rng, size - 1))
+    limits = np.append(_tight_limit(rng), _loose_limits(rng, size - 1))
     normal = rng.choice([-1, 1]) * np.eye(size)[0]
     optimum[0] = normal[0] * limits[0]
-    spellings = [
+    statements = [
         lambda w, units: [cp.abs(w) <= limits / units],
         lambda w, units: [cp.square(w) <= (limits / units) ** 2],
         lambda w, units: [limits - cp.multiply(units, cp.abs(w)) >= 0],
         lambda w, units: [cp.abs(w[j]) <= limits[j] / units[j] for j in range(size)],
     ]
-    return _on_first_limit(rng, optimum, normal, -limits, limits, spellings)
+    return _block_with_active_bound(rng, optimum, normal, -limits, limits, statements)
 
 
-def _rows(rng: np.random.Generator, size: int) -> Block:
-    """Linear rows, each multiplied by its own factor. The first binds, and the last may be its opposite."""
+def _linear_block(rng: np.random.Generator, size: int) -> ConstraintBlock:
+    """Draw linear inequalities, each times its own factor. The first binds, and the last may be its opposite."""
     optimum = rng.integers(-4, 5, size) / 4
     matrix = rng.choice([-2.0, -1.0, 1.0, 3.0], (3, size))
-    limits = matrix @ optimum + np.append(0.0, _loose(rng, 2))
+    limits = matrix @ optimum + np.append(0.0, _loose_limits(rng, 2))
     if rng.random() < 0.4:
-        matrix[-1], limits[-1] = -matrix[0], -limits[0]
+        matrix[-1] = -matrix[0]
+        limits[-1] = -limits[0]
     factors = _powers_of_two(rng, 3)
-    return Block(
+    return ConstraintBlock(
         optimum,
-        pull=rng.integers(1, 5) * matrix[0],
-        outside=optimum + 10 ** rng.uniform(-4, 0) * matrix[0],
+        negative_gradient=rng.integers(1, 5) * matrix[0],
+        infeasible=optimum + 10 ** rng.uniform(-4, 0) * matrix[0],
         state=lambda w, units: [np.outer(factors, units) * matrix @ w <= factors * limits],
-        allows=lambda x: _meets(matrix, limits, x),
+        is_feasible=lambda x: _satisfies_rows(matrix, limits, x),
     )
 
 
-def _ball(rng: np.random.Generator, size: int) -> Block:
-    """A Euclidean ball that binds, and may be one point, beside a loose one."""
+def _ball_block(rng: np.random.Generator, size: int) -> ConstraintBlock:
+    """Draw a Euclidean ball that binds, and may be one point, beside a loose one."""
+    # Each of these has length 5, so that the radius is exact.
     normal = np.array([[5.0], [3.0, 4.0], [3.0, 0.0, 4.0]][size - 1]) * rng.choice([-1, 1], size)
-    optimum = normal * _tight(rng) / 4
+    optimum = normal * _tight_limit(rng) / 4
     radius = float(np.linalg.norm(optimum))
-    (far,) = _loose(rng, 1)
-    spellings = [
-        lambda w, units: [cp.norm(cp.multiply(units, w)) <= radius, cp.norm1(cp.multiply(units, w)) <= far],
-        lambda w, units: [cp.sum_squares(cp.multiply(units, w)) <= radius**2, cp.norm(cp.multiply(units, w)) <= far],
+    (loose_radius,) = _loose_limits(rng, 1)
+    statements = [
+        lambda w, units: [cp.norm(cp.multiply(units, w)) <= radius, cp.norm1(cp.multiply(units, w)) <= loose_radius],
+        lambda w, units: [
+            cp.sum_squares(cp.multiply(units, w)) <= radius**2,
+            cp.norm(cp.multiply(units, w)) <= loose_radius,
+        ],
     ]
     if radius == 0:
-        spellings += [
+        statements += [
             lambda w, units: [cp.norm(w) <= 0],
             lambda w, units: [cp.sum(cp.square(w)) <= 0],
             lambda w, units: [units @ cp.abs(w) <= 0],
         ]
-    return Block(
+    return ConstraintBlock(
         optimum,
-        pull=rng.integers(1, 5) * normal / 2,
-        outside=optimum + _excess(rng, radius) * normal / 5,
-        state=spellings[rng.integers(len(spellings))],
-        allows=lambda x: x @ x <= (Fraction(radius) * (1 + _ROUNDING) + _VANISHING) ** 2,
+        negative_gradient=rng.integers(1, 5) * normal / 2,
+        infeasible=optimum + _excess(rng, radius) * normal / 5,
+        state=statements[rng.integers(len(statements))],
+        is_feasible=lambda x: x @ x <= (Fraction(radius) * (1 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK) ** 2,
     )
 
 
-def _blocks(rng: np.random.Generator) -> Block:
-    """One or two blocks, end to end. The infeasible answer breaks only the first."""
-    makers = (_bounds, _magnitudes, _rows, _ball)
-    blocks = [makers[rng.integers(len(makers))](rng, rng.integers(2, 4)) for _ in range(rng.integers(1, 3))]
+def _random_constraints(rng: np.random.Generator) -> ConstraintBlock:
+    """Join one or two random blocks end to end. The infeasible answer breaks only the first."""
+    makers = (_bounds_block, _absolute_value_block, _linear_block, _ball_block)
+    blocks = []
+    for _ in range(rng.integers(1, 3)):
+        make_block = makers[rng.integers(len(makers))]
+        blocks.append(make_block(rng, rng.integers(2, 4)))
     ends = np.cumsum([len(block.optimum) for block in blocks])
     placed = [(block, slice(end - len(block.optimum), end)) for block, end in zip(blocks, ends, strict=True)]
-    return Block(
+    return ConstraintBlock(
         optimum=np.concatenate([block.optimum for block in blocks]),
-        pull=np.concatenate([block.pull for block in blocks]),
-        outside=np.concatenate([blocks[0].outside, *(block.optimum for block in blocks[1:])]),
+        negative_gradient=np.concatenate([block.negative_gradient for block in blocks]),
+        infeasible=np.concatenate([blocks[0].infeasible] + [block.optimum for block in blocks[1:]]),
         state=lambda w, units: [part for block, place in placed for part in block.state(w[place], units[place])],
-        allows=lambda x: all(block.allows(x[place]) for block, place in placed),
+        is_feasible=lambda x: all(block.is_feasible(x[place]) for block, place in placed),
     )
 
 
-def _second_moments(rng: np.random.Generator, block: Block) -> np.ndarray:
-    """M such that (x, -1)'M(x, -1) has the gradient -pull at the optimum."""
+def _second_moments(rng: np.random.Generator, block: ConstraintBlock) -> np.ndarray:
+    """Draw M such that (x, −1)'M(x, −1) has the block's gradient at its optimum."""
     size = len(block.optimum)
     root = rng.integers(-1, 2, (size, size))
     C = root @ root.T + 2.0 * np.eye(size)
-    b = C @ block.optimum + block.pull / 2
+    b = C @ block.optimum + block.negative_gradient / 2
     target = np.ceil(b @ np.linalg.solve(C, b)) + rng.integers(1, 4)
     return np.block([[C, b[:, None]], [b, target]])
 
 
-def _moment_case(block: Block, moments: np.ndarray, units: np.ndarray, make_set: Callable) -> Constrained:
-    """`make_set` gives a set whose worst case for every θ is its argument."""
+def _moment_case(
+    block: ConstraintBlock, moments: np.ndarray, units: np.ndarray, make_set: Callable
+) -> PlantedConstrainedProblem:
+    """Plant a moment problem. `make_set` gives a set whose worst case for every θ is its argument."""
     worst = moments * np.outer(np.append(units, 1.0), np.append(units, 1.0))
     problem = rc.MomentProblem(make_set(worst), constraints=lambda w: block.state(w, units))
 
@@ -211,22 +235,24 @@ def _moment_case(block: Block, moments: np.ndarray, units: np.ndarray, make_set:
         return v @ exact(worst) @ v
 
     theta = block.optimum / units
-    planted = Planted(problem, theta, loss(theta), float(loss(theta)), loss)
-    return Constrained(planted, block.outside / units, lambda answer: block.allows(exact(answer) * exact(units)))
+    planted = PlantedProblem(problem, theta, loss(theta), float(loss(theta)), loss)
+    return PlantedConstrainedProblem(
+        planted, block.infeasible / units, lambda answer: block.is_feasible(exact(answer) * exact(units))
+    )
 
 
-def constrained_moments(rng: np.random.Generator) -> Constrained:
-    """Least squares with known moments, whose columns are in mixed units."""
-    block = _blocks(rng)
+def constrained_moments(rng: np.random.Generator) -> PlantedConstrainedProblem:
+    """Plant least squares with known moments, whose columns are in mixed units."""
+    block = _random_constraints(rng)
     units = _powers_of_two(rng, len(block.optimum))
     return _moment_case(block, _second_moments(rng, block), units, lambda worst: rc.Ball(worst, 0.0))
 
 
-def constrained_set(rng: np.random.Generator) -> Constrained:
-    """A declared set in mixed units, which may have loose or infinite limits of its own, or no interior."""
-    block = _blocks(rng)
+def constrained_set(rng: np.random.Generator) -> PlantedConstrainedProblem:
+    """Plant a declared set in mixed units, which may have loose or infinite limits of its own, or no interior."""
+    block = _random_constraints(rng)
     size = len(block.optimum) + 1
-    loose = _loose(rng, size)
+    loose = _loose_limits(rng, size)
 
     def with_noise(M: cp.Expression, worst: np.ndarray) -> list[cp.Constraint]:
         noise = cp.Variable((size, size), diag=True)
@@ -248,27 +274,32 @@ def constrained_set(rng: np.random.Generator) -> Constrained:
     return _moment_case(block, moments, units, lambda worst: rc.MomentSet(worst, lambda M: declare(M, worst)))
 
 
-def _on_coefficients(rng: np.random.Generator, block: Block) -> Penalty:
-    """As in an estimator, the problem is in standard units, and the constraints see the data's own."""
+def _constraints_as_penalty(rng: np.random.Generator, block: ConstraintBlock) -> Penalty:
+    """State the constraints as an estimator does: the problem is in standard units, and they see the data's own."""
     units = _powers_of_two(rng, len(block.optimum))
     return Penalty(len(units), None, lambda x: block.state(cp.multiply(1 / units, x), units))
 
 
-def _with_intercept(block: Block, problem: object, loss: Callable[[np.ndarray], Fraction]) -> Constrained:
+def _with_intercept(
+    block: ConstraintBlock, problem: object, loss: Callable[[np.ndarray], Fraction]
+) -> PlantedConstrainedProblem:
+    """Record a problem whose θ ends in an unconstrained intercept, which is 0 at the optimum."""
     theta = np.append(block.optimum, 0.0)
-    planted = Planted(problem, theta, loss(theta), float(loss(theta)), loss)
-    return Constrained(planted, np.append(block.outside, 0.0), lambda answer: block.allows(exact(answer[:-1])))
+    planted = PlantedProblem(problem, theta, loss(theta), float(loss(theta)), loss)
+    return PlantedConstrainedProblem(
+        planted, np.append(block.infeasible, 0.0), lambda answer: block.is_feasible(exact(answer[:-1]))
+    )
 
 
-def constrained_residual(rng: np.random.Generator) -> Constrained:
-    """A margin problem with the squared loss of a residual whose mean is the intercept."""
-    block = _blocks(rng)
+def constrained_residual(rng: np.random.Generator) -> PlantedConstrainedProblem:
+    """Plant a margin problem with the squared loss of a residual whose mean is the intercept."""
+    block = _random_constraints(rng)
     moments = _second_moments(rng, block)
     ridge = 2.0 ** -rng.integers(1, 7)
     covariance = moments - np.diag(np.append(np.full(len(block.optimum), ridge), 0.0))
     covariance[-1, -1] *= 2  # Without the ridge, the columns explain more.
     group = rc.Group(rc.Box(np.zeros(len(moments)), 0.0), covariance)
-    penalty = _on_coefficients(rng, block)
+    penalty = _constraints_as_penalty(rng, block)
     problem = rc.MarginProblem([group], ridge=ridge, loss=rc.Loss.named("squared"), residual=True, penalty=penalty)
 
     def loss(theta: np.ndarray) -> Fraction:
@@ -279,13 +310,13 @@ def constrained_residual(rng: np.random.Generator) -> Constrained:
     return _with_intercept(block, problem, loss)
 
 
-def constrained_rows(rng: np.random.Generator) -> Constrained:
-    """Least squares on rows. The target is rounded, which moves the optimum only in the 30th digit."""
-    block = _blocks(rng)
+def constrained_rows(rng: np.random.Generator) -> PlantedConstrainedProblem:
+    """Plant least squares on rows. The target is rounded, which moves the optimum only in the 30th digit."""
+    block = _random_constraints(rng)
     root = np.linalg.cholesky(_second_moments(rng, block))
     rows = np.sqrt(len(root)) * np.vstack([root.T, -root.T])
     squared = rc.Loss.of_score("squared error", lambda score, y: cp.square(score - y))
-    problem = ScenarioProblem(rows[None, :, :-1], rows[:, -1], squared, penalty=_on_coefficients(rng, block))
+    problem = ScenarioProblem(rows[None, :, :-1], rows[:, -1], squared, penalty=_constraints_as_penalty(rng, block))
 
     def loss(theta: np.ndarray) -> Fraction:
         residuals = exact(rows) @ np.append(exact(theta[:-1]), -1) + Fraction(theta[-1])
@@ -294,16 +325,18 @@ def constrained_rows(rng: np.random.Generator) -> Constrained:
     return _with_intercept(block, problem, loss)
 
 
-def constrained_classes(rng: np.random.Generator) -> Constrained:
-    """A classifier whose zero weights are held there by constraints, while the others have loose limits."""
+def constrained_classes(rng: np.random.Generator) -> PlantedConstrainedProblem:
+    """Plant a classifier whose zero weights are held there by constraints, while the others have loose limits."""
     planted = planted_classes(rng, "logistic")
     while planted.theta[:-1].all():
         planted = planted_classes(rng, "logistic")
     w = planted.theta[:-1]
     unit = 2.0 ** np.ceil(np.log2(np.abs(w).max()))
-    limits = np.where(w == 0, 0.0, unit * _loose(rng, len(w)))
+    limits = np.where(w == 0, 0.0, unit * _loose_limits(rng, len(w)))
     penalty = Penalty(len(w), None, lambda weights: [cp.abs(weights) <= limits], unit)
-    outside = planted.theta.copy()
-    outside[np.argmax(w == 0)] = unit * 10 ** rng.uniform(-3, 0)
+    infeasible = planted.theta.copy()
+    infeasible[np.argmax(w == 0)] = unit * 10 ** rng.uniform(-3, 0)
     problem = replace(planted.problem, penalty=penalty)
-    return Constrained(planted._replace(problem=problem), outside, lambda answer: (np.abs(answer[:-1]) <= limits).all())
+    return PlantedConstrainedProblem(
+        planted._replace(problem=problem), infeasible, lambda answer: (np.abs(answer[:-1]) <= limits).all()
+    )
