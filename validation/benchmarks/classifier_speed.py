@@ -14,7 +14,10 @@ TOL = 1e-6
 
 
 def margin_problem(d: int, k: int, radius: float, seed: int) -> rc.MarginProblem:
-    """The paper's model on two normal classes with 40% of the cells masked."""
+    """Build the paper's classification problem on two normal classes in `d` columns, with 40% MCAR.
+
+    Each class has `k` covariance matrices.
+    """
     rng = np.random.default_rng(seed)
     labels = np.arange(40 * d) % 2
     table = rng.normal(size=(40 * d, d)) @ (np.eye(d) + rng.normal(size=(d, d)) / d**0.5)
@@ -24,19 +27,24 @@ def margin_problem(d: int, k: int, radius: float, seed: int) -> rc.MarginProblem
 
 
 def classifier_speed(datasets: Datasets, d: int, k: int, radius: float, seed: int) -> Task:
-    problem, found = margin_problem(d, k, radius, seed), {}
+    """Return each solver's optimal value and time on one problem."""
+    problem = margin_problem(d, k, radius, seed)
+    results = {}
     for solver in ("auto", "gradient", "cvxpy"):
         call = partial(rc.solve, problem, solver, tol=TOL)
-        found |= {f"{solver} value": call().value, f"{solver} ms": 1e3 * typical_seconds(call)}
-    return found
+        results[f"{solver} value"] = call().value
+        results[f"{solver} ms"] = 1e3 * typical_seconds(call)
+    return results
 
 
 def run(bench: Bench) -> str:
+    """Report the times, and how far the solvers' values differ."""
     tasks = grid(d=[bench.pick(50, 4)], k=[bench.pick(10, 2)], radius=[0.25, 1.0], seed=range(bench.pick(3, 1)))
-    found = bench.table(classifier_speed, tasks).set_index(["d", "k", "radius", "seed"])
-    values = found.filter(like="value")
-    table = found.filter(like="ms").assign(ratio=found["cvxpy ms"] / found["auto ms"])
+    results = bench.table(classifier_speed, tasks).set_index(["d", "k", "radius", "seed"])
+    values = results.filter(like="value")
+    largest_difference = (values.max(axis=1) - values.min(axis=1)).max()
+    table = results.filter(like="ms").assign(ratio=results["cvxpy ms"] / results["auto ms"])
     return (
         f"{markdown(table, '.1f')}\n\nThe default is {geometric_mean(table['ratio']):.0f} times as fast as the "
-        f"reference (geometric mean). Values differ by at most {(values.max(axis=1) - values.min(axis=1)).max():.1e}."
+        f"reference (geometric mean). Values differ by at most {largest_difference:.1e}."
     )

@@ -1,6 +1,7 @@
 """The hand-written solvers against CVXPY + SCS, at equal accuracy."""
 
 import warnings
+from functools import partial
 
 import pandas as pd
 
@@ -12,7 +13,9 @@ from validation.harness.report import geometric_mean, markdown
 from validation.harness.timing import timed, typical_seconds
 
 TOL = 1e-6
+# SCS is stopped here to keep the study short, which can only understate its time.
 _SCS_SECONDS = 20
+# The report's label for each route of the default solver. A "witness" in a route is a set of worst-case moments.
 _REGIMES = {
     "first witness": "first witness",
     "witness search": "witness search",
@@ -21,14 +24,14 @@ _REGIMES = {
 
 
 def _scs_seconds(problem: rc.RidgeProblem, optimum: float) -> tuple[float, bool]:
-    """The time of the loosest run whose value is right to TOL, and whether one was.
+    """Return the time of SCS's loosest run whose value is right to `TOL`, and whether one was.
 
     This favours SCS: its looser runs are not charged, and it need prove nothing.
     """
     for eps in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
         options = {"solver": "SCS", "eps_abs": eps, "eps_rel": eps, "time_limit_secs": _SCS_SECONDS}
         with warnings.catch_warnings(action="ignore"):
-            seconds, value = timed(lambda o=options: rc.reference.ridge_dual(problem).problem.solve(**o))
+            seconds, value = timed(lambda options=options: rc.reference.ridge_dual(problem).problem.solve(**options))
         accurate = abs(value / optimum - 1) <= TOL
         if accurate or seconds > _SCS_SECONDS:
             break
@@ -36,17 +39,18 @@ def _scs_seconds(problem: rc.RidgeProblem, optimum: float) -> tuple[float, bool]
 
 
 def solver_seconds(datasets: Datasets, data: str, moments: str, radius: float) -> Task:
+    """Time SCS, the default solver and ADMM on one ridge problem from real data."""
     problem = real_problem(datasets, data, moments, radius)
-    found = rc.solve(problem, tol=TOL / 10)
+    solution = rc.solve(problem, tol=TOL / 10)
     # Neither side is charged for loading its code.
     small = rc.solver_suite()["PSD constraint binds"]
     rc.solve(small, "cvxpy-dual", conic_solver="scs", tol=TOL)
     rc.solve(small, "admm", tol=TOL)
-    scs, accurate = _scs_seconds(problem, found.value)
-    seconds = {name: typical_seconds(lambda s=name: rc.solve(problem, s, tol=TOL)) for name in ("auto", "admm")}
+    scs, accurate = _scs_seconds(problem, solution.value)
+    seconds = {name: typical_seconds(partial(rc.solve, problem, name, tol=TOL)) for name in ("auto", "admm")}
     return {
         "d": problem.dim,
-        "regime": _REGIMES[found.route],
+        "regime": _REGIMES[solution.route],
         "scs": scs,
         "scs finished": accurate,
         **seconds,
@@ -54,8 +58,10 @@ def solver_seconds(datasets: Datasets, data: str, moments: str, radius: float) -
 
 
 def run(bench: Bench) -> str:
-    found = bench.table(solver_seconds, problem_grid(bench))
-    found["SCS / auto"], found["SCS / admm"] = found["scs"] / found["auto"], found["scs"] / found["admm"]
+    """Report the ratios of times by regime, and then every problem's times."""
+    results = bench.table(solver_seconds, problem_grid(bench))
+    results["SCS / auto"] = results["scs"] / results["auto"]
+    results["SCS / admm"] = results["scs"] / results["admm"]
     columns = {
         "problems": ("d", "size"),
         "SCS / auto, geometric mean": ("SCS / auto", geometric_mean),
@@ -63,5 +69,5 @@ def run(bench: Bench) -> str:
         "most": ("SCS / auto", "max"),
         "SCS / admm, median": ("SCS / admm", "median"),
     }
-    regimes = pd.concat([found, found.assign(regime="all")]).groupby("regime", sort=False).agg(**columns)
-    return markdown(regimes, ".1f") + "\n\n" + markdown(found.set_index(["data", "moments", "radius"]), ".3g")
+    regimes = pd.concat([results, results.assign(regime="all")]).groupby("regime", sort=False).agg(**columns)
+    return markdown(regimes, ".1f") + "\n\n" + markdown(results.set_index(["data", "moments", "radius"]), ".3g")

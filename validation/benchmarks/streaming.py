@@ -1,5 +1,6 @@
 """The commands on a file larger than the memory that they may use, against the first release that streamed."""
 
+import math
 import subprocess
 import tempfile
 from pathlib import Path
@@ -14,7 +15,9 @@ from validation.harness.commands import cost
 from validation.harness.datasets import Datasets, masked
 from validation.harness.report import markdown
 
-CAP = 2**30
+# In bytes. It is half the size of a full run's CSV file, so that no command can hold the file.
+MEMORY_LIMIT = 2**30
+# The commit of the first release that streamed.
 BASELINE = "d8733be"
 COMMANDS = {
     "fit": "fit big.{0} --target x19 -o model",
@@ -23,20 +26,21 @@ COMMANDS = {
 }
 
 
-def _write(path: Path, size: int) -> None:
-    """One block of rows over and over, as often as makes a CSV of this size."""
+def _write_table(path: Path, size: int) -> None:
+    """Write one block of rows over and over, as often as makes a CSV file of `size` bytes."""
     block = pd.DataFrame(masked(dx.normal_design(20)(min(200_000, size // 200)), 0.2, 0)).add_prefix("x")
     header, rows = block.to_csv(index=False).encode().split(b"\n", 1)
-    copies = -(-size // len(rows))
+    copies = math.ceil(size / len(rows))
     if path.suffix == ".parquet":
         pq.write_table(pa.concat_tables([pa.Table.from_pandas(block)] * copies), path)
     else:
         with path.open("wb") as stream:
-            stream.writelines([header + b"\n", *[rows] * copies])
+            stream.write(header + b"\n")
+            stream.writelines([rows] * copies)
 
 
 def _unpack_baseline(folder: str) -> None:
-    """A package in the working folder comes before the installed one."""
+    """Put the baseline's package in the working folder, where Python finds it before the installed one."""
     archive = subprocess.run(
         ["git", "archive", BASELINE, "rifle_cvx"], cwd=Path(__file__).parents[2], capture_output=True, check=True
     )
@@ -44,23 +48,28 @@ def _unpack_baseline(folder: str) -> None:
 
 
 def streamed(datasets: Datasets, size: int, case: str, commands: str) -> Task:
-    suffix, found = "parquet" if case == "Parquet" else "csv", {}
+    """Measure the commands, named with spaces between them, on a file of `size` bytes under the memory limit."""
+    suffix = "parquet" if case == "Parquet" else "csv"
+    costs = {}
     with tempfile.TemporaryDirectory() as folder:
         if case == BASELINE:
             _unpack_baseline(folder)
         # A small file first, so that neither side is charged for compiling.
-        for each in dict.fromkeys([min(size, 2**17), size]):
-            _write(Path(folder, f"big.{suffix}"), each)
+        for file_size in dict.fromkeys([min(size, 2**17), size]):
+            _write_table(Path(folder, f"big.{suffix}"), file_size)
             for name in commands.split():
-                seconds, peak = cost(COMMANDS[name].format(suffix) + " --force", folder, cap=CAP)
-                found[name] = {"seconds": seconds, "peak MiB": peak}
-    return {"costs": found}
+                command = COMMANDS[name].format(suffix) + " --force"
+                measured = cost(command, folder, memory_limit=MEMORY_LIMIT)
+                costs[name] = {"seconds": measured.seconds, "peak MiB": measured.peak_mebibytes}
+    return {"costs": costs}
 
 
 def run(bench: Bench) -> str:
-    cases, commands = bench.pick(["CSV", "Parquet", BASELINE], ["CSV"]), bench.pick(" ".join(COMMANDS), "fit")
-    found = bench.table(streamed, grid(size=[bench.pick(2**31, 2**13)], case=cases, commands=[commands]))
-    table = pd.concat({row.case: pd.DataFrame(row.costs).T for row in found.itertuples()}, names=["case", "command"])
+    """Report each command's time and memory, and its time over the baseline's."""
+    cases = bench.pick(["CSV", "Parquet", BASELINE], ["CSV"])
+    commands = bench.pick(" ".join(COMMANDS), "fit")
+    results = bench.table(streamed, grid(size=[bench.pick(2**31, 2**13)], case=cases, commands=[commands]))
+    table = pd.concat({row.case: pd.DataFrame(row.costs).T for row in results.itertuples()}, names=["case", "command"])
     if BASELINE in table.index:
         table[f"time / {BASELINE}"] = table["seconds"].div(table["seconds"][BASELINE], level="command")
     return markdown(table, ".4g")

@@ -1,4 +1,4 @@
-"""What twice the columns cost each estimator, with 30% missing. Work that goes by the cube would cost 8 times."""
+"""What twice the columns cost each estimator, with 30% missing. Cubic work would cost 8 times as much."""
 
 import warnings
 from collections.abc import Callable
@@ -25,27 +25,35 @@ ESTIMATORS: dict[str, Callable[[np.ndarray, np.ndarray], object]] = {
 
 
 def _table(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw normal predictors with 30% MCAR, and a complete target."""
     table = dx.normal_design(columns + 1)(rows)
     return masked(table[:, :-1], 0.3, 0), table[:, -1]
 
 
 def doubled(datasets: Datasets, estimator: str, rows: int, columns: int) -> Task:
-    """A tiny table comes first, to load the compiled code."""
-    tables = [_table(*shape) for shape in ((60, 3), (rows, columns), (rows, 2 * columns))]
+    """Time an estimator on a table, and on one with twice the columns."""
+    fit = ESTIMATORS[estimator]
+    tiny_table = _table(60, 3)
+    narrow_table = _table(rows, columns)
+    wide_table = _table(rows, 2 * columns)
     with warnings.catch_warnings(action="ignore"):
-        _, narrow, wide = (timed(lambda each=each: ESTIMATORS[estimator](*each))[0] for each in tables)
+        fit(*tiny_table)  # Loads the compiled code.
+        narrow, _ = timed(lambda: fit(*narrow_table))
+        wide, _ = timed(lambda: fit(*wide_table))
     return {"narrow, s": narrow, "wide, s": wide, "wide / narrow": wide / narrow}
 
 
 def widest(datasets: Datasets, rows: int, columns: int) -> Task:
-    X = _table(rows, columns)[0]
+    """Time multiple imputation of a very wide table, and count the values that it leaves missing."""
+    X, _ = _table(rows, columns)
     seconds, tables = timed(lambda: rc.multiple_impute(X, 5, progress=True))
     return {"multiple_impute, s": seconds, "gaps left": int(np.isnan(tables).sum())}
 
 
 def run(bench: Bench) -> str:
+    """Report the cost of doubling for each estimator, and the time on the widest table."""
     names = bench.pick(ESTIMATORS, ["multiple_impute"])
-    found = bench.table(doubled, grid(estimator=names, rows=[bench.pick(2000, 60)], columns=[bench.pick(175, 3)]))
+    doubling = bench.table(doubled, grid(estimator=names, rows=[bench.pick(2000, 60)], columns=[bench.pick(175, 3)]))
     large = bench.table(widest, grid(rows=[bench.pick(6000, 60)], columns=[bench.pick(750, 5)]))
-    tables = [found.set_index(["estimator", "rows", "columns"]), large.set_index(["rows", "columns"])]
-    return "\n\n".join(markdown(each, ".3g") for each in tables)
+    tables = [doubling.set_index(["estimator", "rows", "columns"]), large.set_index(["rows", "columns"])]
+    return "\n\n".join(markdown(table, ".3g") for table in tables)
