@@ -4,7 +4,7 @@ import click
 
 from rifle_cvx._utils.version import __version__
 from rifle_cvx.cli.compare import compare
-from rifle_cvx.cli.console import Commands
+from rifle_cvx.cli.console import CommandGroup
 from rifle_cvx.cli.demo import demo
 from rifle_cvx.cli.diagnose import diagnose
 from rifle_cvx.cli.fit import fit
@@ -15,7 +15,7 @@ from rifle_cvx.cli.verify import verify
 
 
 @click.group(
-    cls=Commands,
+    cls=CommandGroup,
     commands=[compare, demo, diagnose, fit, impute, pool, predict, verify],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

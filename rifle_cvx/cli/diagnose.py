@@ -1,11 +1,16 @@
-"""`rifle-cvx diagnose`."""
+"""`rifle-cvx diagnose`: write the HTML report that `rifle_cvx.diagnostics.report` builds."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rifle_cvx.cli import flags
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rifle_cvx.diagnostics.report.linearity import LinearityCheck
 
 
 @click.command()
@@ -16,13 +21,12 @@ from rifle_cvx.cli import flags
 @flags.force
 @flags.reading
 def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, force: bool, **reading: Any) -> None:
-    """Write one self-contained HTML report on DATA's gaps, with advice."""
+    """Write one self-contained HTML report on DATA's missing values, with advice."""
     import pandas as pd
 
     from rifle_cvx._utils.files import atomic_write, check_writable
     from rifle_cvx.cli import inputs
-    from rifle_cvx.cli.models import fitted_to
-    from rifle_cvx.diagnostics.report.linearity import linearity_of_table, linearity_of_target
+    from rifle_cvx.cli.models import fit_model
     from rifle_cvx.diagnostics.report.page import report_page
     from rifle_cvx.preprocessing.inputs import sample_size
 
@@ -32,19 +36,37 @@ def diagnose(data: tuple[str, ...], target: str | None, output: str, task: str, 
     check_writable(output)
     table = inputs.open_table(data, **reading)
     training = inputs.training_data(table, target)
-    model = None if target is None else fitted_to(training, table, {"task": task, "loss": None})
-    step = 1 + (table.n_rows - 1) // sample_size(len(table.names))
-    frame = table.for_models(pd.concat(training.pairs.results(lambda pair: pd.concat(pair, axis=1)[::step])))
-    notes = [f"The pictures and tests use one row in {step}."] * (step > 1) + (model.notes_ if model else [])
-    title = ", ".join(os.path.basename(file.name) for file in table.files)
+    model = None if target is None else fit_model(training, table, {"task": task, "loss": None})
+
+    # The report uses evenly spaced rows of a long table, with the target as the last column.
+    row_step = 1 + (table.n_rows - 1) // sample_size(len(table.names))
+    sampled_blocks = training.pairs.results(lambda pair: pd.concat(pair, axis=1)[::row_step])
+    frame = table.for_models(pd.concat(sampled_blocks))
+    notes = []
+    if row_step > 1:
+        notes.append(f"The plots and tests use one row in {row_step}.")
+    if model is not None:
+        notes += model.notes_
     try:
-        if model is None:
-            linearity = linearity_of_table(frame)
-        else:
-            linearity = linearity_of_target(frame.iloc[:, :-1], frame.iloc[:, -1], hasattr(model, "classes_"))
+        linearity = _check_linearity(frame, model)
     except ValueError as error:
-        linearity, notes = None, [*notes, f"Linearity was not checked: {error}"]
+        linearity = None
+        notes.append(f"Linearity was not checked: {error}")
+
+    title = ", ".join(os.path.basename(file.name) for file in table.files)
     page = report_page(title, frame, model, linearity, [*table.messages.warnings, *table.messages.notes, *notes])
     with atomic_write(output) as stream:
         stream.write(page.encode("utf-8", "replace"))
-    inputs.report(table, [*notes, *([str(linearity)] if linearity and linearity.is_far else []), f"Wrote {output}."])
+    if linearity is not None and linearity.is_far_from_linear:
+        notes.append(str(linearity))
+    notes.append(f"Wrote {output}.")
+    inputs.print_notes(table, notes)
+
+
+def _check_linearity(frame: "pd.DataFrame", model: Any) -> "LinearityCheck | None":
+    """Check the linearity of the model's target, which is the last column, or of the whole table if there is none."""
+    from rifle_cvx.diagnostics.report.linearity import linearity_of_table, linearity_of_target
+
+    if model is None:
+        return linearity_of_table(frame)
+    return linearity_of_target(frame.iloc[:, :-1], frame.iloc[:, -1], has_classes=hasattr(model, "classes_"))

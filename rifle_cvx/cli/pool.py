@@ -1,4 +1,4 @@
-"""`rifle-cvx pool`."""
+"""`rifle-cvx pool`: fit an analysis to each imputed data set, and combine the estimates by Rubin's rules."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,65 +19,80 @@ _FAMILIES = {
     "poisson": ("Poisson", "Log"),
     "gamma": ("Gamma", "Log"),
 }
+_TEST_FIELDS = ("statistic", "df_num", "df_denom", "pvalue", "df_rule")
 
 
 @click.command()
 @flags.data_files
 @click.option("--formula", "-f", required=True, metavar="FORMULA", help="The analysis, as in 'y ~ a * b'.")
-@click.option("--family", type=click.Choice(["gaussian", *_FAMILIES]), default="gaussian", help="For a GLM.")
+@click.option("--family", type=click.Choice(["gaussian", *_FAMILIES]), default="gaussian", help="The family of a GLM.")
 @flags.weights
 @flags.groups
-@click.option("--test", "tests", multiple=True, metavar="HYPOTHESES", help="A joint test, as in 'b = 0, a:b = 0'.")
+@click.option("--test", "tests", multiple=True, metavar="HYPOTHESES", help="A joint Wald test, as in 'b = 0, a:b = 0'.")
 @click.option("--compare", multiple=True, metavar="FORMULA", help="Test against a nested model.")
 @click.option("--use-t", is_flag=True, help="Give a GLM its residual degrees of freedom, as mice does.")
 @click.option(
     "--alpha", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.05, help="0.05 gives 95% intervals."
 )
-@click.option("--imputation", default=".imp", metavar="COLUMN", help="What numbers the tables.  [default: .imp]")
+@click.option(
+    "--imputation", default=".imp", metavar="COLUMN", help="The column that numbers the data sets.  [default: .imp]"
+)
 @flags.as_json
 @flags.reading
 def pool(
     data: tuple[str, ...], formula: str, tests: tuple[str, ...], compare: tuple[str, ...], alpha: float, **options: Any
 ) -> None:
-    """Fit a formula to each imputed table in DATA, and print the pooled estimates.
+    """Fit a formula to each imputed data set in DATA, and pool by Rubin's rules.
 
-    DATA is stacked, as from `impute -m` or mice's complete(imp, "long"). Table 0 is the original, and is left out.
+    DATA is stacked, as from `impute -m` or mice's complete(imp, "long"). Data set 0 is the original, and is left out.
     """
-    from statsmodels.genmod import families
-
     from rifle_cvx.cli import inputs
     from rifle_cvx.cli.stacked import unstacked
     from rifle_cvx.inference import pooling
     from rifle_cvx.inference.analysis import Analysis
+
+    table = inputs.open_table(data, **flags.pop_reading_options(options))
+    frame = table.for_models(table.to_frame()).drop(columns=table.ignored)
+    data_sets = unstacked(frame, options["imputation"])
+    arguments = _analysis_arguments(options, list(data_sets[0].columns))
+
+    def fit_and_pool(model_formula: str) -> "Pooled":
+        analysis = Analysis(formula=model_formula, use_t=options["use_t"] or None, models_last=True, **arguments)
+        return pooling.pool(analysis, data_sets)
+
+    pooled = fit_and_pool(formula)
+    joint_tests = {hypotheses: pooled.wald_test(hypotheses) for hypotheses in tests}
+    for nested_formula in compare:
+        joint_tests[f"Against {nested_formula}"] = pooled.compare(fit_and_pool(nested_formula))
+    inputs.print_notes(table)
+    if options["as_json"]:
+        print_json(document(pooled, joint_tests, alpha))
+    else:
+        sections = [pooled.summary(alpha)]
+        sections += [f"{printable(title)}\n{test}" for title, test in joint_tests.items()]
+        click.echo("\n\n".join(sections))
+
+
+def _analysis_arguments(options: dict[str, Any], column_names: list[str]) -> dict[str, Any]:
+    """Return the columns of weights and of clusters, and statsmodels' family unless the model is Gaussian."""
+    from statsmodels.genmod import families
+
     from rifle_cvx.io.tables.options import find_column
 
-    table = inputs.open_table(data, **flags.take_reading(options))
-    tables = unstacked(table.for_models(table.to_frame()).drop(columns=table.ignored), options["imputation"])
-    names = list(tables[0].columns)
-    design: dict[str, Any] = {
-        name: options[name] and find_column(options[name], names, f"--{name}") for name in ("weights", "groups")
-    }
+    arguments = {}
+    for role in ("weights", "groups"):
+        column = options[role]
+        arguments[role] = find_column(column, column_names, f"--{role}") if column else column
     if options["family"] in _FAMILIES:
-        family, link = _FAMILIES[options["family"]]
-        design["family"] = getattr(families, family)(getattr(families.links, link)())
-
-    def pooled(text: str) -> "Pooled":
-        analysis = Analysis(formula=text, use_t=options["use_t"] or None, models_last=True, **design)
-        return pooling.pool(analysis, tables)
-
-    found = pooled(formula)
-    joint = {text: found.wald_test(text) for text in tests}
-    joint |= {f"Against {text}": found.compare(pooled(text)) for text in compare}
-    inputs.report(table)
-    if options["as_json"]:
-        print_json(document(found, joint, alpha))
-    else:
-        click.echo("\n\n".join([found.summary(alpha), *(f"{printable(text)}\n{each}" for text, each in joint.items())]))
+        family_name, link_name = _FAMILIES[options["family"]]
+        link = getattr(families.links, link_name)()
+        arguments["family"] = getattr(families, family_name)(link)
+    return arguments
 
 
 def document(pooled: "Pooled", joint: "dict[str, WaldTest]", alpha: float) -> dict[str, object]:
+    """Describe the pooled estimates and the `joint` tests for --json. "fmi" is the fraction of missing information."""
     table = pooled.table(alpha).set_axis(["estimate", "std_error", "t", "pvalue", "low", "high"], axis=1)
-    parts = ("statistic", "df_num", "df_denom", "pvalue", "df_rule")
     return {
         "formula": pooled.model,
         "outcome": pooled.facts.get("Outcome"),
@@ -85,5 +100,5 @@ def document(pooled: "Pooled", joint: "dict[str, WaldTest]", alpha: float) -> di
         "advised_m": pooled.advised_m(),
         "alpha": alpha,
         "terms": table.assign(df=pooled.df, fmi=pooled.missing_information).to_dict("index"),
-        "tests": {text: {part: getattr(each, part) for part in parts} for text, each in joint.items()},
+        "tests": {title: {field: getattr(test, field) for field in _TEST_FIELDS} for title, test in joint.items()},
     }

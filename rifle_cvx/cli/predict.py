@@ -1,4 +1,4 @@
-"""`rifle-cvx predict`."""
+"""`rifle-cvx predict`: apply a saved model to a table, block by block."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from rifle_cvx.cli import flags
     "--interval",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="LEVEL",
-    help="Add lower and upper limits that hold the target with this chance, such as 0.9.",
+    help="Add a prediction interval with this coverage, such as 0.9.",
 )
 @flags.table_output
 @flags.reading
@@ -42,7 +42,7 @@ def predict(
 
     flags.refuse_overwriting(output, [model_file, *data], force)
     check_output(output)
-    model = inputs.loaded_model(model_file, "predict")
+    model = inputs.load_model(model_file, "predict")
     if interval is not None and not hasattr(model, "predict_interval"):
         raise ValueError(
             f"--interval needs a regression model, and {model_file} holds {with_article(type(model).__name__)}"
@@ -50,16 +50,17 @@ def predict(
     table = inputs.open_table(data, keep_empty_rows=True, expected=inputs.expected_kinds(model), **reading)
     matches = inputs.matched_columns(table, model._encoding.columns)
 
-    def predicted(frame: pd.DataFrame) -> Rows:
+    def predict_block(frame: pd.DataFrame) -> Rows:
         X = inputs.model_columns(model, table.for_models(frame), matches)
-        found = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
+        predictions = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
         if hasattr(model, "classes_"):
-            found[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
+            predictions[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
         if interval is not None:
-            found[["lower", "upper"]] = model.predict_interval(X, level=interval)
-        return Rows(frame[table.ids].join(found, lsuffix=" (id)"))
+            predictions[["lower", "upper"]] = model.predict_interval(X, level=interval)
+        return Rows(frame[table.ids].join(predictions, lsuffix=" (id)"))
 
-    blocks = (rows for _, _, rows in table.map_parts(predicted))
+    blocks = (rows for _, _, rows in table.map_parts(predict_block))
     dialect = Dialect(named_separator(output) or ",")
-    written = Output(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
-    inputs.report(table, write_output(written, output))
+    contents = Output(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
+    writer_notes = write_output(contents, output)
+    inputs.print_notes(table, writer_notes)

@@ -1,4 +1,4 @@
-"""`rifle-cvx verify`."""
+"""`rifle-cvx verify`: check every solver against the CVXPY reference, on the problem that a table gives."""
 
 from typing import Any
 
@@ -13,7 +13,13 @@ from rifle_cvx.cli.console import print_json
 @flags.data_files
 @flags.target
 @flags.weights
-@click.option("--tol", type=click.FloatRange(min=0, min_open=True), default=1e-6, show_default=True, help="Relative.")
+@click.option(
+    "--tol",
+    type=click.FloatRange(min=0, min_open=True),
+    default=1e-6,
+    show_default=True,
+    help="The relative duality gap to reach.",
+)
 @click.option(
     "--max-iter",
     type=click.IntRange(min=1),
@@ -29,20 +35,31 @@ def verify(data: tuple[str, ...], target: str, tol: float, max_iter: int | None,
     Exits 1 if a solver's bounds contradict the reference's, or if the default solver is not proved optimal.
     """
     from rifle_cvx.cli import inputs
-    from rifle_cvx.cli.models import fitted_model
+    from rifle_cvx.cli.models import read_and_fit
     from rifle_cvx.verification.compare import compare_solvers
 
-    model, table = fitted_model(data, target, options)
+    model, table = read_and_fit(data, target, options)
+    # With over two classes, each has its own one-against-the-rest problem.
     problems = getattr(model, "problems_", [model.problem_])
-    labels = [{"class": str(label)} for label in model.classes_] if len(problems) > 1 else [{}]
-    compared = [(label, compare_solvers(each, tol, max_iter)) for label, each in zip(labels, problems, strict=True)]
-    ok = all(comparison.ok for _, comparison in compared)
-    inputs.report(table, [*model.notes_, *dict.fromkeys(note for _, each in compared for note in each.notes)])
+    class_labels: list[str | None] = [None]
+    if len(problems) > 1:
+        class_labels = [str(label) for label in model.classes_]
+    comparisons = [compare_solvers(problem, tol, max_iter) for problem in problems]
+    ok = all(comparison.ok for comparison in comparisons)
+    solver_notes = dict.fromkeys(note for comparison in comparisons for note in comparison.notes)
+    inputs.print_notes(table, [*model.notes_, *solver_notes])
+
     if as_json:
-        rows = [label | row._asdict() for label, comparison in compared for row in comparison.rows]
+        rows = []
+        for label, comparison in zip(class_labels, comparisons, strict=True):
+            class_field = {} if label is None else {"class": label}
+            rows += [class_field | row._asdict() for row in comparison.rows]
         print_json({"ok": ok, "solvers": rows})
     else:
-        titles = [f"Class {printable(label['class'])} against the rest\n" if label else "" for label in labels]
-        click.echo("\n\n".join(title + str(each) for title, (_, each) in zip(titles, compared, strict=True)))
+        sections = []
+        for label, comparison in zip(class_labels, comparisons, strict=True):
+            title = "" if label is None else f"Class {printable(label)} against the rest\n"
+            sections.append(title + str(comparison))
+        click.echo("\n\n".join(sections))
     if not ok:
         raise click.exceptions.Exit(1)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import rifle_cvx as rc
-from rifle_cvx.diagnostics.report.findings import gamma_path
+from rifle_cvx.diagnostics.report.paths import gamma_path
 
 ODD = ["<script>alert(1)</script>", r"$\frac{a$ & b", "_体重"]
 
@@ -53,12 +53,12 @@ def test_a_box_with_no_psd_matrix_is_reported(run):
 
 def test_gamma_takes_the_weight_from_a_column_with_gaps_and_not_from_a_whole_one():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["whole", "gappy"])
+    X = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["whole", "incomplete"])
     y = X.sum(axis=1) + rng.normal(size=2000)
-    X.loc[rng.random(2000) < 0.6, "gappy"] = np.nan
+    X.loc[rng.random(2000) < 0.6, "incomplete"] = np.nan
     path = gamma_path(rc.RobustRegressor(radius=0, ridge=0).fit(X, y), X, y)
     standard = X.assign(y=y).transform(lambda column: (column - column.mean()) / column.std(ddof=0))
     second = np.array([[(standard[a] * standard[b]).mean() for a in standard] for b in X])
     np.testing.assert_allclose(path.loc[1], np.linalg.solve(second[:, :2], second[:, 2]), atol=1e-3)
     assert path.loc[3, "whole"] == pytest.approx(X["whole"].corr(y), abs=0.02)
-    assert path["gappy"].is_monotonic_decreasing and path.loc[3, "gappy"] < 0.2
+    assert path["incomplete"].is_monotonic_decreasing and path.loc[3, "incomplete"] < 0.2

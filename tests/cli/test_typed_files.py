@@ -1,4 +1,4 @@
-"""Generated tables go through `impute`, and each format's own library must find only the gaps changed."""
+"""Generated tables go through `impute`, and each format's own library must find only the missing values changed."""
 
 import datetime
 import re
@@ -26,7 +26,7 @@ LABELS = {1: "never", 2: "", 3: "", 5: "always"}
 
 
 def survey(seed):
-    """Every third table has no gap."""
+    """Every third table is complete."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(25, 50))
     frame = pd.DataFrame(
@@ -42,7 +42,7 @@ def survey(seed):
     return frame.mask(gaps)[list(rng.permutation(frame.columns))]
 
 
-def assert_only_gaps_changed(before, after, unfilled=("day",), levels=("town",)):
+def assert_only_missing_values_changed(before, after, unfilled=("day",), levels=("town",)):
     before, after = (frame.astype(object).mask(frame.astype(object) == "") for frame in (before, after))
     assert list(before) == list(after)
     for name in before:
@@ -76,7 +76,9 @@ def test_spss(run, seed, suffix):
     )
     said = run(f"impute in.{suffix} {QUICK} -o out.{suffix}").stderr
     (before, old), (after, new) = (pyreadstat.read_sav(f"{each}.{suffix}", user_missing=True) for each in ("in", "out"))
-    assert_only_gaps_changed(before.replace("none", "Bonn"), after.replace("none", "Bonn"), levels=("often", "town"))
+    assert_only_missing_values_changed(
+        before.replace("none", "Bonn"), after.replace("none", "Bonn"), levels=("often", "town")
+    )
     assert described(old) == described(new) and after["town"][2] == "none"
     assert after["age"][2:].between(18, 90).all() and "-1 not applicable" in said and "3 declared missing" in said
 
@@ -97,9 +99,11 @@ def test_stata(run, seed, version):
         **({"convert_strl": ["town"]} if version > 114 and seed % 2 else {}),
     )
     run(f"impute in.dta {QUICK} -o out.dta")
-    assert_only_gaps_changed(*(pd.read_stata(f"{each}.dta", convert_categoricals=False) for each in ("in", "out")))
+    assert_only_missing_values_changed(
+        *(pd.read_stata(f"{each}.dta", convert_categoricals=False) for each in ("in", "out"))
+    )
     (before, old), (after, new) = (pyreadstat.read_dta(f"{each}.dta") for each in ("in", "out"))
-    assert_only_gaps_changed(before, after, levels=("often", "town"))
+    assert_only_missing_values_changed(before, after, levels=("often", "town"))
     assert described(old) == described(new)
     assert seed % 3 or Path("in.dta").read_bytes() == Path("out.dta").read_bytes()
 
@@ -141,7 +145,7 @@ def test_sas_transport(run, seed):
     pyreadstat.write_xport(survey(seed), "in.xpt", file_format_version=(5, 8)[seed % 2], column_labels={"age": "Age"})
     run(f"impute in.xpt {QUICK} -o out.xpt")
     (before, old), (after, new) = (pyreadstat.read_xport(f"{each}.xpt") for each in ("in", "out"))
-    assert_only_gaps_changed(before, after)
+    assert_only_missing_values_changed(before, after)
     assert described(old) == described(new)
     run(f"impute in.xpt {QUICK} -o out.parquet")
     assert after["score"].tolist() == pd.read_parquet("out.parquet")["score"].tolist()
@@ -185,7 +189,7 @@ def test_arrow(run, seed, suffix):
     before, after = read(f"in.{suffix}"), read(f"out.{suffix}")
     assert after.schema.equals(before.schema, check_metadata=True) and (seed % 3 or after.equals(before))
     assert after["town"].chunk(0).dictionary.equals(before["town"].chunk(0).dictionary)
-    assert_only_gaps_changed(
+    assert_only_missing_values_changed(
         *(pd.DataFrame(each.to_pydict(), dtype=object) for each in (before, after)), ("day", "key")
     )
     lines = run(f"impute in.{suffix} {QUICK}").stdout.splitlines()
@@ -197,7 +201,9 @@ def test_parquet_from_arrow_backed_pandas(run):
     frame.to_parquet("in.parquet")
     run(f"impute in.parquet {QUICK} -o out.parquet")
     assert pq.read_schema("out.parquet").equals(pq.read_schema("in.parquet"))
-    assert_only_gaps_changed(*(pd.DataFrame(pq.read_table(f"{each}.parquet").to_pydict()) for each in ("in", "out")))
+    assert_only_missing_values_changed(
+        *(pd.DataFrame(pq.read_table(f"{each}.parquet").to_pydict()) for each in ("in", "out"))
+    )
 
 
 def workbook(frame):
@@ -229,7 +235,7 @@ def test_workbooks(run, seed):
     old, new = (
         pd.DataFrame(list(sheet.values)[3:], columns=list(sheet.values)[2], dtype=object) for sheet in (before, after)
     )
-    assert_only_gaps_changed(old.mask(old.isin(["NA", "#REF!"])), new)
+    assert_only_missing_values_changed(old.mask(old.isin(["NA", "#REF!"])), new)
     for name in ("time", "code", "mixed"):
         assert set(new[name]) == set(old[name].dropna()) - {"NA", "#REF!"}
     assert {row[list(frame).index("score")].number_format for row in after.iter_rows(min_row=4)} == {"0.000"}
@@ -300,7 +306,7 @@ def test_stacked_labelled_files_reach_every_format(run, output):
     after = rc.read_table(f"out.{output}", categorical=["often"])
     names = {1: "never", 2: "2", 3: "3", 5: "always"}
     after["day"] = pd.to_datetime(after["day"]).dt.date
-    assert_only_gaps_changed(before.assign(often=before["often"].map(names)), after)
+    assert_only_missing_values_changed(before.assign(often=before["often"].map(names)), after)
 
 
 @pytest.mark.parametrize("held_bytes", [10, 10**6])
@@ -324,7 +330,7 @@ def test_dates_shown_as_months_or_quarters_are_not_filled(run, suffix, style):
     run(f"impute in.{suffix} {QUICK} -o out.{suffix}")
     before, after = (read(f"{name}.{suffix}", disable_datetime_conversion=True)[0] for name in ("in", "out"))
     assert before["day"].isna().any()
-    assert_only_gaps_changed(before, after)
+    assert_only_missing_values_changed(before, after)
     assert rc.read_table(f"in.{suffix}")["day"].dropna().tolist() == frame["day"].dropna().tolist()
 
 
@@ -332,7 +338,7 @@ def test_parquet_categories_of_numbers_are_filled_with_their_own(run):
     frame = survey(1)[["score", "age", "often"]]
     frame.assign(often=(frame["often"] * 100).astype("Int64").astype("category")).to_parquet("in.parquet")
     run(f"impute in.parquet {QUICK} -o out.parquet")
-    assert_only_gaps_changed(pd.read_parquet("in.parquet"), pd.read_parquet("out.parquet"), levels=["often"])
+    assert_only_missing_values_changed(pd.read_parquet("in.parquet"), pd.read_parquet("out.parquet"), levels=["often"])
     assert pq.read_schema("out.parquet") == pq.read_schema("in.parquet")
     run(f"impute in.parquet {QUICK} --numeric often -o numbers.parquet")
     assert (pd.read_parquet("numbers.parquet")["often"] % 100).any()

@@ -12,73 +12,98 @@ from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.estimators.ensemble.estimators import EnsembleClassifier, EnsembleRegressor
 from rifle_cvx.estimators.imputer import RobustImputer
 
-# On fewer rows, a gain of this size can be luck.
-LEAST_ROWS, _CLEAR_GAIN = 150, 0.05
-_MOST_ROWS = 1500
-# In standard deviations. A share of a smaller error means nothing.
-_LEAST_ERROR = 0.2
+# The share of the error that flexible models must save, for a table to count as far from linear.
+_MIN_GAIN = 0.05
+# On fewer rows, a gain of that size can be luck.
+_MIN_ROWS = 150
+# Longer tables are sampled, which trades the precision of the gain for the time of the fits.
+_MAX_ROWS = 1500
+# The floor of the gain's denominator, in standard deviations. A share of a smaller error means nothing.
+_ERROR_FLOOR = 0.2
+# scikit-learn's default inverse penalty, and a weak penalty that allows a sharp boundary.
+_LOGISTIC_INVERSE_PENALTIES = (1.0, 100.0)
 
 
-class Linearity(NamedTuple):
-    """`gain` is the share of the linear model's held-out error that is saved, in predicting `target` or in filling."""
+class LinearityCheck(NamedTuple):
+    """The `gain` is the share of a linear model's held-out error that flexible models save.
+
+    The error is that of predicting `target`, or of imputing every column if `target` is None.
+    """
 
     gain: float
     target: str | None
 
     @property
-    def is_far(self) -> bool:
-        return self.gain >= _CLEAR_GAIN
+    def is_far_from_linear(self) -> bool:
+        """Whether the gain is large enough to advise an ensemble."""
+        return self.gain >= _MIN_GAIN
 
     def __str__(self) -> str:
-        task = "filling hidden cells" if self.target is None else f"predicting {self.target!r}"
-        if not self.is_far:
-            return f"Mixtures and trees save under {_CLEAR_GAIN:.0%} of a linear model's error in {task}."
-        advice = "impute uses them unasked; to predict a column, use" if self.target is None else "Use"
+        task = "imputing hidden cells" if self.target is None else f"predicting {self.target!r}"
+        if not self.is_far_from_linear:
+            return f"Mixtures and trees save under {_MIN_GAIN:.0%} of a linear model's error in {task}."
+        advice = "impute uses them by default; to predict a column, use" if self.target is None else "Use"
         return (
-            f"The table is far from linear, or its gaps carry news: in {task}, mixtures and trees have {self.gain:.0%} "
-            f"less held-out error than a linear model. {advice} fit --ensemble."
+            f"The table is far from linear, or its missingness is informative: in {task}, mixtures and trees have "
+            f"{self.gain:.0%} less held-out error than a linear model. {advice} fit --ensemble."
         )
 
 
-def linearity_of_target(X: pd.DataFrame, y: pd.Series, has_classes: bool) -> Linearity | None:
-    """None if there is too little to judge by."""
-    rows = _sampled(np.flatnonzero(y.notna()))
-    X, y = X.iloc[rows], y.iloc[rows]
-    if len(rows) < LEAST_ROWS or y.nunique() < 2:
+def linearity_of_target(X: pd.DataFrame, y: pd.Series, has_classes: bool) -> LinearityCheck | None:
+    """Compare an ensemble with its linear member in predicting y. Return None if there is too little to judge by."""
+    rows = _sample_positions(np.flatnonzero(y.notna()))
+    X = X.iloc[rows]
+    y = y.iloc[rows]
+    if len(rows) < _MIN_ROWS or y.nunique() < 2:
         return None
-    model = (EnsembleClassifier if has_classes else EnsembleRegressor)(members=["mixtures", "informed boosting"])
-    errors = model.fit(X, y.astype("category") if has_classes else y).members_["error"]
-    linear = errors.iloc[0]
+    ensemble_class = EnsembleClassifier if has_classes else EnsembleRegressor
+    ensemble = ensemble_class(members=["mixtures", "informed boosting"])
+    ensemble.fit(X, y.astype("category") if has_classes else y)
+    # The table of members starts with the linear model, and ends with the whole ensemble.
+    errors = ensemble.members_["error"]
+    linear_error = errors.iloc[0]
+    ensemble_error = errors.iloc[-1]
     if has_classes:
-        linear = min(linear, _logistic_error(model.linear_._encoding.transform(X), pd.factorize(y)[0]))
-    return Linearity(_gain(linear, errors.iloc[-1]), str(y.name))
+        # Normal classes always overlap, so our classifier is unsure of a sharp boundary even if it is linear.
+        class_codes, _ = pd.factorize(y)
+        linear_error = min(linear_error, _logistic_error(ensemble.linear_._encoding.transform(X), class_codes))
+    return LinearityCheck(_relative_gain(linear_error, ensemble_error), str(y.name))
 
 
-def linearity_of_table(frame: pd.DataFrame) -> Linearity | None:
-    """As `linearity_of_target`, for each column from the others."""
-    rows = frame.iloc[_sampled(np.arange(len(frame)))]
-    if len(rows) < LEAST_ROWS or (rows.nunique() > 1).sum() < 2:
+def linearity_of_table(frame: pd.DataFrame) -> LinearityCheck | None:
+    """Compare the imputer's blend with its best linear candidate. Return None if there is too little to judge by."""
+    rows = frame.iloc[_sample_positions(np.arange(len(frame)))]
+    if len(rows) < _MIN_ROWS or (rows.nunique() > 1).sum() < 2:
         return None
-    if (scores := RobustImputer().fit(rows).cv_results_) is None:
+    scores = RobustImputer().fit(rows).cv_results_
+    if scores is None:
         return None
-    lines = scores.loc[scores["candidate"].str.contains("moments"), "rmse"]
-    return Linearity(_gain(lines.min(), scores["rmse"].iloc[-1]), None)
+    linear_errors = scores.loc[scores["candidate"].str.contains("moments"), "rmse"]
+    blend_error = scores["rmse"].iloc[-1]
+    return LinearityCheck(_relative_gain(linear_errors.min(), blend_error), None)
 
 
-def _gain(linear: float, flexible: float) -> float:
-    return (linear - flexible) / max(linear, _LEAST_ERROR)
+def _relative_gain(linear_error: float, flexible_error: float) -> float:
+    """Return the share of the linear model's error that the flexible one saves."""
+    return (linear_error - flexible_error) / max(linear_error, _ERROR_FLOOR)
 
 
-def _logistic_error(terms: np.ndarray, codes: np.ndarray) -> float:
-    """The root of the Brier score. Normal classes always overlap, so our classifier is unsure of a sharp boundary."""
-    folds, truth, scores = KFold(shuffle=True, random_state=0), np.eye(codes.max() + 1)[codes], []
-    for strength in (1.0, 100.0):
+def _logistic_error(terms: np.ndarray, class_codes: np.ndarray) -> float:
+    """Return the root of the cross-validated Brier score of logistic regression, at the better of two penalties."""
+    folds = KFold(shuffle=True, random_state=0)
+    indicators = np.eye(class_codes.max() + 1)[class_codes]
+    errors = []
+    for inverse_penalty in _LOGISTIC_INVERSE_PENALTIES:
         with ignored_warnings():
-            model = LogisticRegression(C=strength)
-            chances = cross_val_predict(model, np.nan_to_num(terms), codes, cv=folds, method="predict_proba")
-        scores.append(np.sqrt(((chances - truth) ** 2).sum(axis=1).mean()))
-    return min(scores)
+            model = LogisticRegression(C=inverse_penalty)
+            probabilities = cross_val_predict(
+                model, np.nan_to_num(terms), class_codes, cv=folds, method="predict_proba"
+            )
+        brier_score = ((probabilities - indicators) ** 2).sum(axis=1).mean()
+        errors.append(np.sqrt(brier_score))
+    return min(errors)
 
 
-def _sampled(rows: np.ndarray) -> np.ndarray:
-    return np.sort(private_stream(0, "linearity").permutation(rows)[:_MOST_ROWS])
+def _sample_positions(positions: np.ndarray) -> np.ndarray:
+    """Return a reproducible random sample of the row positions, in order."""
+    return np.sort(private_stream(0, "linearity").permutation(positions)[:_MAX_ROWS])

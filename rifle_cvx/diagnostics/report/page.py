@@ -1,21 +1,27 @@
-"""Filling in the report's template. Everything from the table is escaped."""
+"""Rendering the report from its template, page.html. Everything from the table is escaped."""
 
 import jinja2
 import pandas as pd
 
 from rifle_cvx._utils.text import printable
-from rifle_cvx.diagnostics.report import pictures
-from rifle_cvx.diagnostics.report.findings import FEW_ROWS, Findings, Model, gamma_path, radius_path
-from rifle_cvx.diagnostics.report.linearity import Linearity
+from rifle_cvx.diagnostics.report import plots
+from rifle_cvx.diagnostics.report.findings import MIN_PAIR_ROWS, Findings
+from rifle_cvx.diagnostics.report.linearity import LinearityCheck
+from rifle_cvx.diagnostics.report.paths import ReportModel, gamma_path, radius_path
 
 
 def report_page(
-    title: str, frame: pd.DataFrame, model: Model | None, linearity: Linearity | None, notes: list[str]
+    title: str, frame: pd.DataFrame, model: ReportModel | None, linearity: LinearityCheck | None, notes: list[str]
 ) -> str:
-    """`model` is None, or was fitted to predict the frame's last column."""
+    """Return the report as HTML. `model` is None, or was fitted to predict the frame's last column."""
     findings = Findings.of(frame)
-    X, y = frame.iloc[:, :-1], frame.iloc[:, -1]
-    path, by_gamma = (None, None) if model is None else (radius_path(model, X, y), gamma_path(model, X, y))
+    by_radius = None
+    by_gamma = None
+    if model is not None:
+        X = frame.iloc[:, :-1]
+        y = frame.iloc[:, -1]
+        by_radius = radius_path(model, X, y)
+        by_gamma = gamma_path(model, X, y)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rifle_cvx.diagnostics.report", "."),
         autoescape=True,
@@ -25,13 +31,13 @@ def report_page(
     return environment.get_template("page.html").render(
         title=title,
         findings=findings,
-        missing=1 - findings.seen.mean(),
-        complete=int(findings.seen.all(axis=1).sum()),
-        few_rows=FEW_ROWS,
+        missing_shares=findings.missing_shares,
+        n_complete_rows=int(findings.is_observed.all(axis=1).sum()),
+        min_pair_rows=MIN_PAIR_ROWS,
         model=model,
         linearity=linearity,
-        path=path,
+        by_radius=by_radius,
         by_gamma=by_gamma,
-        pictures=pictures,
+        plots=plots,
         notes=notes,
     )
