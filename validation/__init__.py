@@ -1,1 +1,1 @@
-"""Studies and benchmarks. They use the package's public interface only."""
+"""The studies behind every published figure. Run one with ``python -m validation STUDY --data DIR``."""

@@ -1,5 +1,6 @@
 """Fitting the estimator that a command's target and flags call for."""
 
+import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -76,7 +77,7 @@ def _build_estimator(estimator_class: type[RobustEstimator], options: dict[str, 
     """Build the estimator. A flag at its default leaves the estimator's own; any other must be one of its arguments."""
     defaults = {parameter.name: parameter.default for parameter in click.get_current_context().command.params}
     arguments = {name: value for name, value in options.items() if value != defaults[name]}
-    unknown = sorted(arguments.keys() - set(estimator_class._get_param_names()))
+    unknown = sorted(arguments.keys() - set(inspect.signature(estimator_class).parameters))
     if unknown:
         flag = "--" + unknown[0].replace("_", "-")
         raise ValueError(f"{flag} does not apply to {with_article(estimator_class.__name__)}")

@@ -11,6 +11,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from rifle_cvx._compat.patsy import is_stateful_transform
 from rifle_cvx._utils.checks import name_list
 
 _DEFAULT_NAMES: dict[str, object] = {
@@ -248,7 +249,7 @@ class _Coercions(ast.NodeTransformer):
         function = _callee(node, self.names)
         self.generic_visit(node)
         is_numeric_ufunc = isinstance(function, np.ufunc) and not any(types[0] == "?" for types in function.types)
-        if is_numeric_ufunc or hasattr(function, "__patsy_stateful_transform__"):
+        if is_numeric_ufunc or is_stateful_transform(function):
             node.args = [_wrapped("_as_number", argument) for argument in node.args]
         return node
 

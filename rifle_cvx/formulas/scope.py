@@ -1,7 +1,8 @@
 """The names that a formula may use beside a table's columns."""
 
-import sys
 from collections.abc import Mapping
+
+from rifle_cvx._compat.python import calling_frame
 
 
 class ScopedFormula(str):
@@ -22,5 +23,5 @@ def callers_names() -> dict[str, object]:
 
     The public function must call this directly, because it looks two frames up the stack.
     """
-    frame = sys._getframe(2)
+    frame = calling_frame(2)
     return frame.f_globals | dict(frame.f_locals)

@@ -18,6 +18,7 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQResults
 from statsmodels.tsa.vector_ar.svar_model import SVARResults
 from statsmodels.tsa.vector_ar.var_model import VARResults
 
+from rifle_cvx._compat.statsmodels import outcome_labels, unwrapped
 from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.inference.basis import Basis
 from rifle_cvx.inference.separation import separated_terms
@@ -69,7 +70,7 @@ def read_fit(result: Result, basis: Basis | None = None) -> FitEstimates:
     `basis` is given if the model was fitted to its columns. A result that cannot be pooled raises a TypeError.
     """
     # statsmodels wraps each result to label its arrays, and only the inner result has the telling type.
-    inner = getattr(result, "_results", result)
+    inner = unwrapped(result)
     for family, reason in _UNPOOLABLE_REASONS.items():
         for part in (inner, getattr(inner, "model", None)):
             if isinstance(part, family):
@@ -159,7 +160,7 @@ def _parameter_names(result: Result, inner: Result) -> "list[str] | pd.Index | N
 def _outcome_names(params: pd.DataFrame, inner: Result) -> list[str]:
     """Name the columns of `params`, for a model with one equation for each outcome."""
     if isinstance(inner, MultinomialResults):  # The first outcome is the base, and has no column.
-        labels = [inner.model._ynames_map[position] for position in range(1, params.shape[1] + 1)]
+        labels = [outcome_labels(inner.model)[position] for position in range(1, params.shape[1] + 1)]
         return [level_label(label) for label in labels]
     if isinstance(inner, MultivariateLSResults):
         return list(np.atleast_1d(inner.model.endog_names))

@@ -108,7 +108,7 @@ def estimate_moments(
     n_resamples = n_boot if errors == "bootstrap" else 0
     moments = moments_of(scaled, names, method, n_boot=n_resamples, random_state=random_state, weights=row_weights)
     if not moments.converged:
-        message = f"EM had not settled after {FULL_STOPPING_RULE.max_steps} iterations; these are its last moments"
+        message = f"EM did not converge in {FULL_STOPPING_RULE.max_steps} iterations; these are its last moments"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if method == "em":
         for note in nonlinearity_notes(scaled, names):

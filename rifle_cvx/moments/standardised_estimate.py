@@ -108,7 +108,7 @@ def moment_notes(moments: Moments) -> list[str]:
             f"{name_list(pairs, most=4)}."
         )
     if not moments.converged:
-        notes.append(f"EM had not settled after {FIT_STOPPING_RULE.max_steps} iterations; its last moments were used.")
+        notes.append(f"EM did not converge in {FIT_STOPPING_RULE.max_steps} iterations; its last moments were used.")
     return notes
 
 

@@ -1,26 +1,34 @@
 """Each test pins one thing that a library does not promise. If one fails after an upgrade, mend `rifle_cvx._compat`."""
 
+import datetime
+import io
 import warnings
+import zipfile
 
 import cvxpy as cp
 import dask.dataframe as dd
 import joblib
 import numpy as np
+import openpyxl
 import pandas as pd
 import patsy
 import pytest
 import scs
+import statsmodels.api as sm
 from sklearn import config_context
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import StandardScaler
+from statsmodels.discrete.discrete_model import MultinomialResults
 
 from rifle_cvx._compat import cvxpy as cvxpy_compat
 from rifle_cvx._compat.dask import empty_partition, is_repeatable, unordered_shuffles
 from rifle_cvx._compat.joblib import backend_can_stream
-from rifle_cvx._compat.patsy import BS, category_labels
+from rifle_cvx._compat.openpyxl import number_format_id, read_raw_workbook, sheet_part, write_workbook
+from rifle_cvx._compat.patsy import BS, category_labels, is_stateful_transform
 from rifle_cvx._compat.python import WARNINGS_STATE, calling_frame, forget_shown_warnings
 from rifle_cvx._compat.sklearn import argument_names, is_feature_selector, transform_output
+from rifle_cvx._compat.statsmodels import outcome_labels, unwrapped
 
 
 def test_catch_warnings_replaces_no_other_attribute():
@@ -130,6 +138,8 @@ def test_patsys_spline_class_and_categorical_wrapper_are_as_expected():
     np.testing.assert_array_equal(spline.transform(x, df=4), patsy.bs(x, df=4))
     labels = ["a", "b"]
     assert category_labels(patsy.builtins.C(labels)) == category_labels(labels) == labels
+    assert is_stateful_transform(patsy.center)
+    assert not is_stateful_transform(np.log)
 
 
 def test_dask_names_its_steps_and_shuffles_as_expected():
@@ -142,3 +152,23 @@ def test_dask_names_its_steps_and_shuffles_as_expected():
     assert not is_repeatable(frame["value"].map(abs, meta=("value", float)))
     assert unordered_shuffles(shuffled)
     assert not unordered_shuffles(frame)
+
+
+def test_statsmodels_wraps_its_results_and_keeps_the_outcomes_labels():
+    fit = sm.MNLogit(pd.Series(list("abcabcab")), np.ones((8, 1))).fit(disp=False)
+    assert isinstance(unwrapped(fit), MultinomialResults)
+    assert outcome_labels(fit.model) == {0: "a", 1: "b", 2: "c"}
+
+
+def test_openpyxl_can_be_made_to_give_cells_as_they_are_stored():
+    book = openpyxl.Workbook()
+    book.active.append([datetime.date(1900, 3, 1), "text"])
+    book.active["A1"].number_format = "mm-dd-yy"
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        write_workbook(book, archive)
+    sheet = read_raw_workbook(content, computed=True).active
+    date, text = next(sheet.iter_rows())
+    assert (date.value, text.value) == (61, "text")
+    assert number_format_id(date) == 14
+    assert sheet_part(sheet) == "xl/worksheets/sheet1.xml"

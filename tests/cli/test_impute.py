@@ -45,7 +45,7 @@ def test_the_trees_can_be_left_out(run):
     pd.DataFrame({"code": code, "price": np.where(np.arange(300) % 7, code * 7 % 16, np.nan)}).to_csv(
         "in.csv", index=False
     )
-    assert "Trees help to fill" in run("impute in.csv").stderr
+    assert "Trees help to impute" in run("impute in.csv").stderr
     assert "trees" not in run("impute in.csv --no-trees").stderr.lower()
     assert "--no-trees is for a single imputation" in run("impute in.csv --no-trees -m 2", code=2).stderr
 

@@ -101,11 +101,11 @@ class ColumnDomains:
             elif not self.imputable[j]:
                 treatment = "Left empty, because they have no values"
             elif not encoding.used[j]:
-                treatment = "Filled with their only value"
+                treatment = "Imputed with their only value"
             elif column.levels:
-                treatment = "Filled with their own levels"
+                treatment = "Imputed with their own levels"
             elif self.whole[j]:
-                treatment = "Filled with whole numbers"
+                treatment = "Imputed with whole numbers"
             else:
                 continue
             names_by_treatment.setdefault(treatment, []).append(column.name)

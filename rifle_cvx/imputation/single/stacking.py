@@ -146,7 +146,7 @@ def fit_stack(
     ]
     tree_columns = [encoding.columns[j].name for j in np.unique(owners[choice.tree_weights.any(axis=0)])]
     if tree_columns:
-        notes.append(f"Trees help to fill: {name_list(tree_columns, most=60)}.")
+        notes.append(f"Trees help to impute: {name_list(tree_columns, most=60)}.")
         direct, corrected = choice.tree_weights
         imputers.append(trees.fitter(table, sample_weights, fitter.fit(_GUIDE)).fit(direct, corrected))
     notes.extend(_moment_notes(fitter))
@@ -161,7 +161,7 @@ def related_terms(encoding: Encoding) -> Mask:
 def _moment_notes(fitter: CandidateFitter) -> list[str]:
     notes = []
     if not all(normal.converged for normal in fitter.normals.values()):
-        notes.append("EM had not settled when its iterations ran out; its last moments were used.")
+        notes.append("EM had not converged when its iterations ran out; its last moments were used.")
     n_unobserved = int(np.triu(fitter.pairwise.unseen, 1).sum())
     if n_unobserved:
         notes.append(f"{n_unobserved} pairs of terms share fewer than two rows, so their relation is a guess.")
@@ -239,7 +239,7 @@ def _choose_weights(
     scores = pd.DataFrame({"candidate": [*names, "the blend"], "weight": [*mean_weights, 1.0], "rmse": rmse})
     ranked = sorted(zip(mean_weights, names, strict=True), reverse=True)
     shares = "; ".join(f"{weight:.0%} {name}" for weight, name in ranked if weight)
-    notes.append(f"Blended on {len(errors)} hidden cells: {shares}.")
+    notes.append(f"Stacked on {len(errors)} held-out values: {shares}.")
     return _StackChoice(names, weights, tree_weights, scores)
 
 

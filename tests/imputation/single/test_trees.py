@@ -61,7 +61,7 @@ def test_the_weights_the_table_and_the_notes_say_what_the_trees_got(fitted):
     assert shares["price"] > 0.9 and shares["y"] < 0.5
     assert scores.loc[TREES, "weight"] == pytest.approx(shares.mean())
     assert scores.loc[TREES, "rmse"] < scores["rmse"].drop([TREES, "the blend"]).min()
-    assert any(note.startswith("Trees help to fill") and "'price', 'zone'" in note for note in model.notes_)
+    assert any(note.startswith("Trees help to impute") and "'price', 'zone'" in note for note in model.notes_)
 
 
 def test_a_row_alone_gets_what_it_gets_among_others(fitted):

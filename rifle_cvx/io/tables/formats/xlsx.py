@@ -33,6 +33,7 @@ _OTHER_DOCUMENTS = {
 
 def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
     """Read the chosen sheet of a workbook, with the computed values of its formulas."""
+    from rifle_cvx._compat.openpyxl import sheet_part
     from rifle_cvx.io.tables.formats.xlsx_reader import cell_value, open_workbook
 
     members = zip_members(source.plain_path(), source.name)
@@ -55,7 +56,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
         names = [worksheet.title for worksheet in values.worksheets]
         visible = [worksheet.title for worksheet in values.worksheets if worksheet.sheet_state == "visible"]
         chosen = values[chosen_sheet(source.name, names, visible, options.sheet, rows_with_formulas, messages)]
-        part = chosen._worksheet_path
+        part = sheet_part(chosen)
         xml = archive.read(part)
         # The patterns that search the XML are quick only if its tags close.
         expat.ParserCreate().Parse(xml, True)
@@ -93,7 +94,8 @@ def _refuse_strict(source: TableSource) -> None:
 def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new workbook. Every text cell is stored as a string, so that none can run as a formula."""
     from openpyxl import Workbook
-    from openpyxl.writer.excel import ExcelWriter
+
+    from rifle_cvx._compat.openpyxl import write_workbook
 
     frame = output.whole()
     _check_size("rows", len(frame), "this table")
@@ -112,7 +114,7 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
                 cell.data_type = "s" if isinstance(value, str) else "n"
     # `workbook.save` would leave the archive open after an error.
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        ExcelWriter(workbook, archive).save()
+        write_workbook(workbook, archive)
     # The sheet passes through a temporary file. If that was cut short, its XML does not close.
     with zipfile.ZipFile(content) as archive, archive.open(workbook.active.path[1:]) as sheet:
         expat.ParserCreate().ParseFile(sheet)
