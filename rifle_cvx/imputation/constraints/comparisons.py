@@ -1,5 +1,9 @@
-"""One linear comparison of terms, kept as it was written so that it rounds as the user's own check would."""
+"""One linear comparison of terms, such as ``total == rent + food``.
 
+Both sides are kept as they were written, so that they round as the user's own check of the rule would.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -9,74 +13,103 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Mask
 
-# Pairs of a term and its multiplier. The term ONE stands for the number 1.
-Sum: TypeAlias = tuple[tuple[int, Fraction], ...]
-ONE = -1
-_DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-14, 1.2e-7
+# A sum of weight × term, as (term, weight) pairs in the order written.
+LinearSum: TypeAlias = tuple[tuple[int, Fraction], ...]
+# The term that stands for the number 1, so that its weight is a constant.
+CONSTANT_TERM = -1
+
+# The relative error put down to rounding. In double precision it leaves room for a sum of dozens of terms. In single
+# precision it is the machine epsilon, since the error comes from storing the values.
+_DOUBLE_PRECISION_ERROR = 1e-14
+_SINGLE_PRECISION_ERROR = 1.2e-7
 
 
-def constant(number: float | Fraction) -> Sum:
-    return ((ONE, Fraction(number)),)
+def constant(number: float | Fraction) -> LinearSum:
+    """Return the sum that consists of one number."""
+    return ((CONSTANT_TERM, Fraction(number)),)
 
 
-def times(side: Sum, factor: Fraction | int) -> Sum:
-    return tuple((term, weight * factor) for term, weight in side)
+def scaled(linear_sum: LinearSum, factor: Fraction | int) -> LinearSum:
+    """Return the sum with every weight multiplied by `factor`."""
+    return tuple((term, weight * factor) for term, weight in linear_sum)
 
 
-def evaluated(side: Sum, values: Array) -> Array:
-    """Added from left to right, so that a row's result never depends on the other rows."""
+def evaluate(linear_sum: LinearSum, values: Array) -> Array:
+    """Return the sum in each row. It is added from left to right, so that no row's result depends on other rows."""
     total = np.zeros(len(values))
-    for term, weight in side:
-        total += float(weight) if term == ONE else float(weight) * values[:, term]
+    for term, weight in linear_sum:
+        total += float(weight) if term == CONSTANT_TERM else float(weight) * values[:, term]
     return total
 
 
-def rounding(side: Sum, values: Array) -> Array:
-    """How far rounding alone may move the sum. Rows that were stored in single precision get more room."""
-    cells = values[:, [term for term, _ in side if term != ONE]]
-    size = sum(np.abs(evaluated((part,), values)) for part in side)
+def magnitude(linear_sum: LinearSum, values: Array) -> Array:
+    """Return Σ |weight × term| in each row, to which the sum's rounding error is proportional."""
+    total = np.zeros(len(values))
+    for addend in linear_sum:
+        total += np.abs(evaluate((addend,), values))
+    return total
+
+
+def rounding_error(linear_sum: LinearSum, values: Array) -> Array:
+    """Return how far rounding alone may move the sum. Rows that were stored in single precision get more room."""
+    cells = values[:, [term for term, _ in linear_sum if term != CONSTANT_TERM]]
+    size = magnitude(linear_sum, values)
     with np.errstate(over="ignore"):
-        is_single = (cells.astype(np.float32) == cells).all(axis=1) & (cells % 0.25 != 0).any(axis=1)
-    return size * np.where(is_single, _SINGLE_ROUNDING, _DOUBLE_ROUNDING)
+        fits_single = (cells.astype(np.float32) == cells).all(axis=1)
+        # Whole numbers, halves and quarters fit in single precision however they were stored.
+        is_single = fits_single & (cells % 0.25 != 0).any(axis=1)
+    return size * np.where(is_single, _SINGLE_PRECISION_ERROR, _DOUBLE_PRECISION_ERROR)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`left sign right`, where the sign is "==", ">=" or ">"."""
+    """The statement `left sign right`, where the sign is "==", ">=" or ">". `text` is the rule that it came from."""
 
-    left: Sum
+    left: LinearSum
     sign: str
-    right: Sum
+    right: LinearSum
     text: str = ""
 
     @cached_property
     def weights(self) -> dict[int, Fraction]:
-        """Of left − right, with no zeros."""
-        found: dict[int, Fraction] = {}
-        for term, weight in self.left + times(self.right, -1):
-            found[term] = found.get(term, 0) + weight
-        return {term: weight for term, weight in found.items() if weight}
+        """The nonzero coefficients of left − right, by term."""
+        totals: dict[int, Fraction] = {}
+        for term, weight in self.left + scaled(self.right, -1):
+            totals[term] = totals.get(term, 0) + weight
+        return {term: weight for term, weight in totals.items() if weight}
 
     @cached_property
     def terms(self) -> list[int]:
-        return list(dict.fromkeys(term for term, _ in self.left + self.right if term != ONE))
+        """The terms that either side reads, in the order written."""
+        return list(dict.fromkeys(term for term, _ in self.left + self.right if term != CONSTANT_TERM))
 
     def slack(self, values: Array) -> Array:
-        return evaluated(self.left, values) - evaluated(self.right, values)
+        """Return left − right in each row."""
+        return evaluate(self.left, values) - evaluate(self.right, values)
 
     def margin(self, values: Array) -> Array:
-        """At least 0 exactly where it holds, up to rounding. NaN where it reads an empty cell."""
-        slack, noise = self.slack(values), rounding(self.left + self.right, values)
-        tie = -np.maximum(noise, np.finfo(float).tiny) if self.sign == ">" else 0.0
-        return np.where(np.abs(slack) <= noise, tie, -np.abs(slack) if self.sign == "==" else slack)
+        """Return a number that is at least 0 just where the comparison holds, and NaN where it reads a missing value.
+
+        Sides that differ only by rounding error are tied, and a tie violates a strict inequality.
+        """
+        slack = self.slack(values)
+        tolerance = rounding_error(self.left + self.right, values)
+        margin_if_tied = -np.maximum(tolerance, np.finfo(float).tiny) if self.sign == ">" else 0.0
+        margin_otherwise = -np.abs(slack) if self.sign == "==" else slack
+        return np.where(np.abs(slack) <= tolerance, margin_if_tied, margin_otherwise)
 
     def holds(self, values: Array) -> Mask:
+        """Return the rows that are known to meet the comparison."""
         return self.margin(values) >= 0
 
     def tightened(self, step: float | Fraction) -> "Comparison":
-        """A strict inequality as one that its boundary meets."""
+        """Return left ≥ right + step, which stands in for a strict inequality and includes its own boundary."""
         return replace(self, sign=">=", right=self.right + constant(step))
 
-    def renumbered(self, places: dict[int, int]) -> "Comparison":
-        left, right = (tuple((places.get(t, ONE), weight) for t, weight in side) for side in (self.left, self.right))
-        return replace(self, left=left, right=right)
+    def renumbered(self, new_numbers: Mapping[int, int]) -> "Comparison":
+        """Return the same comparison with new numbers for all its terms."""
+
+        def renumber(side: LinearSum) -> LinearSum:
+            return tuple((new_numbers.get(term, CONSTANT_TERM), weight) for term, weight in side)
+
+        return replace(self, left=renumber(self.left), right=renumber(self.right))

@@ -1,4 +1,9 @@
-"""Conditions on a row, as a tree of "all" and "any" over comparisons and levels. Negations sit in the leaves."""
+"""The conditions of skip patterns, in Kleene's three-valued logic.
+
+A condition is a tree of "and" and "or" in negation normal form: De Morgan's laws push every "not" into the leaves. A
+leaf is a linear comparison or a test of a categorical column's level. In a row, a condition is false (0), true (1), or
+unknown (½) because it depends on a missing value. "And" is then the minimum, and "or" the maximum.
+"""
 
 import ast
 import operator
@@ -10,49 +15,61 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Mask, name_list
 from rifle_cvx.imputation.constraints.comparisons import Comparison
-from rifle_cvx.imputation.constraints.syntax import Formula, binary_terms, is_boolean
+from rifle_cvx.imputation.constraints.syntax import ConstraintText, binary_terms, is_boolean
 from rifle_cvx.imputation.single.domains import level_probabilities
 from rifle_cvx.preprocessing.column_types import InputColumn, level_label
 
-_YES, _NO = {"yes", "y", "true", "t", "1"}, {"no", "n", "false", "f", "0"}
-_OPPOSITES = {"==": "!=", "<": ">=", ">": "<=", "in": "not in"}
-_OPPOSITES |= {other: sign for sign, other in _OPPOSITES.items()}
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+FALSE = 0.0
+UNKNOWN = 0.5
+TRUE = 1.0
+
+_YES_WORDS = {"yes", "y", "true", "t", "1"}
+_NO_WORDS = {"no", "n", "false", "f", "0"}
+_NEGATED_SIGNS = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">", "in": "not in", "not in": "in"}
+_ORDER_OPERATORS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 @dataclass(frozen=True, eq=False)
-class Among:
-    """The column with these terms has one of the `allowed` levels. `allows_new` is for those that the fit lacked."""
+class LevelTest:
+    """The test that the categorical column with these terms has one of the `allowed` levels.
+
+    `allows_new` tells whether a level that the training data lacked passes.
+    """
 
     terms: list[int]
     allowed: Mask
     allows_new: bool
 
-    def chance(self, values: Array) -> Array:
-        return level_probabilities(values[:, self.terms])[:, self.allowed].sum(axis=1) + 0 * values[:, self.terms].sum(
-            axis=1
-        )
+    def probability(self, values: Array) -> Array:
+        """Return the probability of an allowed level in each row, or NaN where the column is missing."""
+        indicators = values[:, self.terms]
+        nan_if_missing = 0 * indicators.sum(axis=1)
+        return level_probabilities(indicators)[:, self.allowed].sum(axis=1) + nan_if_missing
 
 
 @dataclass(frozen=True, eq=False)
 class Junction:
+    """The conjunction of its parts if `needs_all`, and otherwise their disjunction."""
+
     needs_all: bool
     parts: tuple["Condition", ...]
 
 
-Leaf: TypeAlias = Among | Comparison
+Leaf: TypeAlias = LevelTest | Comparison
 Condition: TypeAlias = Leaf | Junction
 
 
-def truth(condition: Condition, values: Array) -> Array:
-    """1 where it holds, 0 where it does not, and ½ where that depends on a gap."""
+def truth_value(condition: Condition, values: Array) -> Array:
+    """Return `TRUE`, `FALSE` or `UNKNOWN` for each row."""
     if isinstance(condition, Junction):
-        return (np.min if condition.needs_all else np.max)([truth(part, values) for part in condition.parts], axis=0)
-    margin = condition.chance(values) - 0.5 if isinstance(condition, Among) else condition.margin(values)
-    return np.where(np.isnan(margin), 0.5, margin >= 0)
+        parts = [truth_value(part, values) for part in condition.parts]
+        return np.min(parts, axis=0) if condition.needs_all else np.max(parts, axis=0)
+    margin = condition.probability(values) - 0.5 if isinstance(condition, LevelTest) else condition.margin(values)
+    return np.where(np.isnan(margin), UNKNOWN, margin >= 0)
 
 
 def leaves(condition: Condition) -> list[Leaf]:
+    """Return the condition's distinct leaves, from left to right."""
     if isinstance(condition, Junction):
         return list(dict.fromkeys(leaf for part in condition.parts for leaf in leaves(part)))
     return [condition]
@@ -60,81 +77,105 @@ def leaves(condition: Condition) -> list[Leaf]:
 
 @dataclass(frozen=True)
 class ConditionReader:
-    """`asked` gives a column's own condition, if it has one: a test of a cell that does not apply is false."""
+    """A translator from the syntax tree of `source` to a condition.
 
-    formula: Formula
-    asked: Callable[[int], Condition | None]
+    `condition_of` gives the condition under which a column itself applies, if it has one.
+    """
+
+    source: ConstraintText
+    condition_of: Callable[[int], Condition | None]
 
     def read(self, node: ast.expr, negated: bool = False) -> Condition:
+        """Return the condition that a node states, or its negation."""
         match node:
             case ast.BoolOp():
                 parts = tuple(self.read(part, negated) for part in node.values)
-                return Junction(isinstance(node.op, ast.And) != negated, parts)
+                return Junction(needs_all=isinstance(node.op, ast.And) != negated, parts=parts)
             case ast.UnaryOp(op=ast.Not()):
                 return self.read(node.operand, not negated)
             case ast.Name():
-                return self._guarded(self._gate(node, negated), node)
+                return self._only_where_applicable(self._yes_no_test(node, negated), node)
             case ast.Compare():
-                links = [(a, _OPPOSITES[sign] if negated else sign, b) for a, sign, b in self.formula.links(node)]
-                return Junction(not negated, tuple(self._guarded(self._test(*each), *each[::2]) for each in links))
-        raise self.formula.error("must be a yes/no column, or comparisons joined by and, or and not")
+                tests = []
+                for left, sign, right in self.source.relations(node):
+                    test = self._relation_test(left, _NEGATED_SIGNS[sign] if negated else sign, right)
+                    tests.append(self._only_where_applicable(test, left, right))
+                return Junction(needs_all=not negated, parts=tuple(tests))
+        raise self.source.error("must be a yes/no column, or comparisons joined by and, or and not")
 
-    def _guarded(self, test: Condition, *nodes: ast.expr) -> Condition:
-        names = [each for node in nodes for each in ast.walk(node) if isinstance(each, ast.Name)]
-        guards = [guard for name in names if (guard := self.asked(self.formula.column(name)))]
-        return Junction(True, (test, *guards)) if guards else test
+    def _only_where_applicable(self, test: Condition, *operands: ast.expr) -> Condition:
+        """Add the conditions of the columns that a test reads, so that a test of a skipped question is false."""
+        names = [node for operand in operands for node in ast.walk(operand) if isinstance(node, ast.Name)]
+        conditions = [self.condition_of(self.source.column(name)) for name in names]
+        prerequisites = [condition for condition in conditions if condition is not None]
+        return Junction(needs_all=True, parts=(test, *prerequisites)) if prerequisites else test
 
-    def _gate(self, node: ast.Name, negated: bool) -> Condition:
-        encoding, j = self.formula.encoding, self.formula.column(node)
-        column = encoding.columns[j]
+    def _yes_no_test(self, name: ast.Name, negated: bool) -> Condition:
+        """Read a bare column name as the test that the column says yes."""
+        encoding = self.source.encoding
+        position = self.source.column(name)
+        column = encoding.columns[position]
         words = [level_label(level).strip().lower() for level in column.levels]
-        if words and _YES.union(_NO).issuperset(words):
-            return self._among(j, [(word in _YES) != negated for word in words], False)
-        if column.kind == "number" and binary_terms(encoding)[encoding.term_columns == j].all():
-            return self.formula.comparison(node, "==", ast.Constant(int(not negated)))
+        if words and _YES_WORDS.union(_NO_WORDS).issuperset(words):
+            return self._level_test(position, [(word in _YES_WORDS) != negated for word in words], allows_new=False)
+        if column.kind == "number" and binary_terms(encoding)[encoding.term_columns == position].all():
+            return self.source.comparison(name, "==", ast.Constant(0 if negated else 1))
         example = f"{column.name} == {column.levels[0]!r}" if column.levels else f"{column.name} > 0"
-        raise self.formula.error(f"needs yes/no, true/false or 1/0 in {column.name!r}; or compare it, as in {example}")
+        raise self.source.error(f"needs yes/no, true/false or 1/0 in {column.name!r}; or compare it, as in {example}")
 
-    def _test(self, left: ast.expr, sign: str, right: ast.expr) -> Condition:
+    def _relation_test(self, left: ast.expr, sign: str, right: ast.expr) -> Condition:
+        """Read one relation. "In" becomes a disjunction of "==", and "not in" a conjunction of "!="."""
         options = [right]
-        if sign.endswith("in"):
+        if sign in ("in", "not in"):
             if not isinstance(right, ast.Tuple | ast.List | ast.Set) or not right.elts:
-                raise self.formula.error("needs a list after 'in', as in region in ['north', 'east']")
-            sign, options = "==" if sign == "in" else "!=", right.elts
-        return Junction(sign == "!=", tuple(self._single(left, sign, option) for option in options))
+                raise self.source.error("needs a list after 'in', as in region in ['north', 'east']")
+            sign = "==" if sign == "in" else "!="
+            options = right.elts
+        tests = tuple(self._simple_test(left, sign, option) for option in options)
+        return Junction(needs_all=sign == "!=", parts=tests)
 
-    def _single(self, left: ast.expr, sign: str, right: ast.expr) -> Condition:
-        mirrored = sign.translate(str.maketrans("<>", "><"))
-        for name, facing, other in ((left, sign, right), (right, mirrored, left)):
-            if isinstance(name, ast.Name):
-                column = self.formula.encoding.columns[j := self.formula.column(name)]
-                if column.levels and (not is_boolean(column) or isinstance(other, ast.Constant)):
-                    return self._among(j, self._allowed(column, facing, other), sign == "!=")
+    def _simple_test(self, left: ast.expr, sign: str, right: ast.expr) -> Condition:
+        """Read a relation as a test of levels if either side is a categorical column, and otherwise as linear."""
+        mirrored_sign = sign.translate(str.maketrans("<>", "><"))
+        for subject, subject_sign, other in ((left, sign, right), (right, mirrored_sign, left)):
+            if not isinstance(subject, ast.Name):
+                continue
+            position = self.source.column(subject)
+            column = self.source.encoding.columns[position]
+            # A boolean column counts as a number, unless it is compared with a constant.
+            if column.levels and (not is_boolean(column) or isinstance(other, ast.Constant)):
+                allowed = self._allowed_levels(column, subject_sign, other)
+                return self._level_test(position, allowed, allows_new=sign == "!=")
         if sign == "!=":
-            return Junction(False, tuple(self.formula.comparison(left, side, right) for side in "><"))
-        return self.formula.comparison(left, sign, right)
+            above = self.source.comparison(left, ">", right)
+            below = self.source.comparison(left, "<", right)
+            return Junction(needs_all=False, parts=(above, below))
+        return self.source.comparison(left, sign, right)
 
-    def _allowed(self, column: InputColumn, sign: str, node: ast.expr) -> list[bool]:
-        match node:
-            case ast.Constant(value=value):
-                wanted: object = value
-            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
-                wanted = -number
-            case _:
-                raise self.formula.error(
-                    f"must compare {column.name!r} with a level in quotes: {name_list(column.levels)}"
-                )
-        if sign in _ORDERS:
-            if any(not isinstance(each, int | float) for each in (wanted, *column.levels)):
-                raise self.formula.error(f"orders the categories of {column.name!r}; list them, with 'in'")
-            return [_ORDERS[sign](level, wanted) for level in column.levels]  # type: ignore[arg-type]
-        same = [level == wanted or level_label(level) == level_label(wanted) for level in column.levels]
-        if not any(same) and not is_boolean(column):
+    def _allowed_levels(self, column: InputColumn, sign: str, literal: ast.expr) -> list[bool]:
+        """Tell for each of the column's levels whether `level sign literal` is true."""
+        wanted = self._literal_value(column, literal)
+        if sign in _ORDER_OPERATORS:
+            if any(not isinstance(value, int | float) for value in (wanted, *column.levels)):
+                raise self.source.error(f"orders the categories of {column.name!r}; list them, with 'in'")
+            return [_ORDER_OPERATORS[sign](level, wanted) for level in column.levels]  # type: ignore[arg-type]
+        matches = [level == wanted or level_label(level) == level_label(wanted) for level in column.levels]
+        if not any(matches) and not is_boolean(column):
             levels = name_list(column.levels)
-            raise self.formula.error(f"names {wanted!r}, which is no level of {column.name!r}; they are {levels}")
+            raise self.source.error(f"names {wanted!r}, which is no level of {column.name!r}; they are {levels}")
         if isinstance(wanted, str) and is_boolean(column) and wanted not in ("True", "False"):
-            raise self.formula.error(f"compares {column.name!r} with {wanted!r}, but it holds True and False")
-        return [each == (sign == "==") for each in same]
+            raise self.source.error(f"compares {column.name!r} with {wanted!r}, but it holds True and False")
+        return [is_match == (sign == "==") for is_match in matches]
 
-    def _among(self, j: int, allowed: list[bool], allows_new: bool) -> Among:
-        return Among(np.flatnonzero(self.formula.encoding.term_columns == j).tolist(), np.array(allowed), allows_new)
+    def _literal_value(self, column: InputColumn, literal: ast.expr) -> object:
+        """Return the constant with which a categorical column is compared."""
+        match literal:
+            case ast.Constant(value=value):
+                return value
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+                return -number
+        raise self.source.error(f"must compare {column.name!r} with a level in quotes: {name_list(column.levels)}")
+
+    def _level_test(self, position: int, allowed: list[bool], *, allows_new: bool) -> LevelTest:
+        terms = np.flatnonzero(self.source.encoding.term_columns == position).tolist()
+        return LevelTest(terms, np.array(allowed), allows_new)

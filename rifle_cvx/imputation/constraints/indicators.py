@@ -1,8 +1,18 @@
-"""Finding the sets of 0/1 columns that store one category."""
+"""Detecting the sets of 0/1 columns that store one category (one-hot or dummy coding), and keeping them valid.
+
+Candidates are greedy cliques in the graph that joins two columns if they are never 1 in the same row. Rare columns
+may avoid each other by chance, so each member faces a one-sided Fisher's exact test. If it is 1 in a of n rows, and
+the other members in b, then under independence they never meet with the hypergeometric probability
+
+    p = (n − a)! (n − b)! / (n! (n − a − b)!).
+
+The significance level has a Bonferroni correction for the number of pairs of columns.
+"""
 
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -12,16 +22,22 @@ from rifle_cvx.imputation.constraints.comparisons import Comparison, constant
 from rifle_cvx.imputation.constraints.syntax import is_boolean
 from rifle_cvx.preprocessing.encoding import Encoding
 
-# The chance allowed, over the whole table, of taking unrelated columns for a set.
-_FALSE_ALARM = 1e-3
+# The probability allowed, over the whole table, of taking unrelated columns for a set. It is small because a false set
+# distorts imputed values that nobody asked to constrain.
+_FAMILYWISE_ERROR_RATE = 1e-3
+# With fewer complete rows, it may be luck that every one of them has a 1.
 _ENOUGH_COMPLETE_ROWS = 30
+# The shares of an exhaustive set may fall short of 1 by this many standard errors, which chance seldom exceeds.
+_MOST_STANDARD_ERRORS = 3
+# A note lists this many columns, so that it shows all but the largest sets in full.
+_MOST_NAMES_SHOWN = 60
 
 
 @dataclass(frozen=True, eq=False)
 class IndicatorSet:
-    """At most one of these terms is on in a row, and exactly one if `is_exact`.
+    """Columns of which at most one is 1 in a row, and exactly one if `is_exact`.
 
-    A term is `flipped` if it is on at 0, as that of a boolean column that is mostly true is.
+    A term is `flipped` if it is 0 where its column is 1, as is the term of a boolean column that is mostly true.
     """
 
     terms: Indices
@@ -33,101 +49,151 @@ class IndicatorSet:
 
     @cached_property
     def comparison(self) -> Comparison:
-        """The set as a rule."""
-        total = tuple(zip(self.terms.tolist(), map(Fraction, np.where(self.flipped, -1, 1).tolist()), strict=True))
-        return Comparison(constant(1 - int(self.flipped.sum())), "==" if self.is_exact else ">=", total)
+        """The set as an edit rule: the sum of its columns is 1, or at most 1."""
+        weights = [Fraction(-1 if is_flipped else 1) for is_flipped in self.flipped]
+        total = tuple(zip(self.terms.tolist(), weights, strict=True))
+        sign = "==" if self.is_exact else ">="
+        return Comparison(constant(1 - int(self.flipped.sum())), sign, total)
 
     def members(self, values: Array) -> Array:
-        """The set's columns as the table has them."""
+        """Return the set's columns as the table has them, with no flips."""
         return np.where(self.flipped, 1 - values[:, self.terms], values[:, self.terms])
 
     def with_members(self, values: Array, members: Array | Mask) -> Array:
+        """Return a copy in which the set's columns are `members`."""
         values = values.copy()
         values[:, self.terms] = np.where(self.flipped, 1.0 - members, members)
         return values
 
     def possible(self, values: Array) -> Mask:
-        """For each row, which members its observed cells allow to be the one, and last whether none may be."""
+        """Tell for each row which members may be its 1, and in a last column whether it may have none."""
         members = self.members(values)
-        undecided = ~(members == 1).any(axis=1, keepdims=True)
-        return np.hstack([(members == 1) | (np.isnan(members) & undecided), undecided & (not self.is_exact)])
+        has_no_one = ~(members == 1).any(axis=1, keepdims=True)
+        may_be_one = (members == 1) | (np.isnan(members) & has_no_one)
+        may_have_none = has_no_one & (not self.is_exact)
+        return np.hstack([may_be_one, may_have_none])
 
     def deduced(self, values: Array) -> Array:
-        """A copy with the gaps filled in the rows that have only one possibility."""
-        members, possible = self.members(values), self.possible(values)
-        known = (possible.sum(axis=1) == 1) | (members == 1).any(axis=1)
-        return self.with_members(values, np.where(np.isnan(members) & known[:, None], possible[:, :-1], members))
+        """Return a copy with the missing members imputed in the rows whose category is certain."""
+        members = self.members(values)
+        possible = self.possible(values)
+        is_certain = (possible.sum(axis=1) == 1) | (members == 1).any(axis=1)
+        return self.with_members(values, np.where(np.isnan(members) & is_certain[:, None], possible[:, :-1], members))
 
-    def chosen(self, chances: Array, gaps: Mask) -> Array:
-        """A copy with 0 or 1 in the gaps, so that the likeliest possible member is the one."""
-        members, possible = self.members(chances), self.possible(np.where(gaps, np.nan, chances))
-        scores = np.column_stack([members, 1 - np.clip(members, 0, 1).sum(axis=1)])
+    def with_most_probable(self, predicted: Array, missing: Mask) -> Array:
+        """Return a copy with 0 or 1 in the missing members, for the most probable category that is possible."""
+        members = self.members(predicted)
+        possible = self.possible(np.where(missing, np.nan, predicted))
+        probability_of_none = 1 - np.clip(members, 0, 1).sum(axis=1)
+        scores = np.column_stack([members, probability_of_none])
         best = np.where(possible, scores, -np.inf).argmax(axis=1)
-        picked = (best[:, None] == np.arange(len(self.terms))) & possible[:, :-1]
-        return self.with_members(chances, np.where(gaps[:, self.terms], picked, members))
+        is_chosen = (best[:, None] == np.arange(len(self.terms))) & possible[:, :-1]
+        return self.with_members(predicted, np.where(missing[:, self.terms], is_chosen, members))
 
     def note(self, encoding: Encoding) -> str:
-        names = name_list([encoding.columns[j].name for j in encoding.term_columns[self.terms]], most=60)
-        return f"Filled as one category, with {'exactly' if self.is_exact else 'at most'} one 1 in a row: {names}."
+        """Tell the user that these columns are treated as a set."""
+        names = [encoding.columns[column].name for column in encoding.term_columns[self.terms]]
+        listing = name_list(names, most=_MOST_NAMES_SHOWN)
+        quantity = "exactly" if self.is_exact else "at most"
+        return f"Imputed as one category, with {quantity} one 1 in a row: {listing}."
+
+
+class _CandidateSet(NamedTuple):
+    """Positions among the 0/1 columns that passed the test together, and whether every row has a 1 in them."""
+
+    positions: list[int]
+    is_exhaustive: bool
 
 
 def indicator_sets(values: Array, encoding: Encoding) -> list[IndicatorSet]:
-    """Disjoint sets of columns that are never 1 together, where independent columns would hardly have managed it."""
-    columns = [encoding.columns[j] for j in encoding.term_columns]
-    flipped = np.array([is_boolean(each) and each.levels[0] is True for each in columns], dtype=bool)
-    eligible = np.array([each.kind == "number" or is_boolean(each) for each in columns], dtype=bool)
-    zeros, ones = values == 0, values == 1
-    terms = np.flatnonzero(
-        eligible & (zeros | ones | np.isnan(values)).all(axis=0) & zeros.any(axis=0) & ones.any(axis=0)
-    )
+    """Return disjoint sets of columns that are never 1 together, where chance is no explanation for it."""
+    columns = [encoding.columns[position] for position in encoding.term_columns]
+    flipped = np.array([is_boolean(column) and column.levels[0] is True for column in columns], dtype=bool)
+    is_numeric = np.array([column.kind == "number" or is_boolean(column) for column in columns], dtype=bool)
+    zeros = values == 0
+    ones = values == 1
+    is_binary = (zeros | ones | np.isnan(values)).all(axis=0) & zeros.any(axis=0) & ones.any(axis=0)
+    terms = np.flatnonzero(is_numeric & is_binary)
     if len(terms) < 2:
         return []
-    on, seen = np.where(flipped, zeros, ones)[:, terms], (zeros | ones)[:, terms]
-    counts = on.astype(np.float32)
-    apart, order = counts.T @ counts == 0, np.argsort(-on.sum(axis=0) / seen.sum(axis=0), kind="stable")
-    needed = np.log(len(terms) * (len(terms) - 1) / 2 / _FALSE_ALARM)
-    free = np.ones(len(terms), bool)
-    found: list[IndicatorSet] = []
+    is_one = np.where(flipped, zeros, ones)[:, terms]
+    observed = (zeros | ones)[:, terms]
+    sets = []
+    for candidate in _disjoint_sets(is_one, observed):
+        set_terms = terms[candidate.positions]
+        sets.append(IndicatorSet(set_terms, flipped[set_terms], candidate.is_exhaustive))
+    return sorted(sets, key=lambda indicator_set: indicator_set.terms[0])
+
+
+def _disjoint_sets(is_one: Mask, observed: Mask) -> list[_CandidateSet]:
+    """Accept significant cliques, the exhaustive and then the large first, until the unused columns have no more."""
+    n_columns = is_one.shape[1]
+    counts = is_one.astype(np.float32)
+    are_exclusive = counts.T @ counts == 0
+    by_frequency = np.argsort(-is_one.sum(axis=0) / observed.sum(axis=0), kind="stable")
+    n_pairs = n_columns * (n_columns - 1) / 2
+    threshold = np.log(n_pairs / _FAMILYWISE_ERROR_RATE)
+
+    is_unused = np.ones(n_columns, bool)
+    accepted: list[_CandidateSet] = []
     while True:
-        cliques = dict.fromkeys(_clique(seed, apart & free, order) for seed in order[free[order]])
-        sets = [each for clique in cliques if len(each := _convincing(list(clique), on, seen, needed)) > 1]
-        if not sets:
-            return sorted(found, key=lambda each: each.terms[0])
-        exact = [_is_exact(on[:, each], seen[:, each]) for each in sets]
-        for is_exact, members in sorted(zip(exact, sets, strict=True), key=lambda x: (not x[0], -len(x[1]))):
-            if free[members].all():
-                free[members] = False
-                found.append(IndicatorSet(terms[members], flipped[terms[members]], is_exact))
+        starts = by_frequency[is_unused[by_frequency]]
+        cliques = dict.fromkeys(_greedy_clique(start, are_exclusive & is_unused, by_frequency) for start in starts)
+        candidates = []
+        for clique in cliques:
+            members = _significant_members(list(clique), is_one, observed, threshold)
+            if len(members) > 1:
+                candidates.append(_CandidateSet(members, _is_exhaustive(is_one[:, members], observed[:, members])))
+        if not candidates:
+            return accepted
+        candidates.sort(key=lambda candidate: (not candidate.is_exhaustive, -len(candidate.positions)))
+        for candidate in candidates:
+            if is_unused[candidate.positions].all():
+                is_unused[candidate.positions] = False
+                accepted.append(candidate)
 
 
-def _clique(seed: int, apart: Mask, order: Indices) -> tuple[int, ...]:
-    """The seed and, the most frequent first, each column that is never on with those before it."""
-    members, allowed = [seed], apart[seed].copy()
-    while allowed.any():
-        members.append(order[np.argmax(allowed[order])])
-        allowed &= apart[members[-1]]
+def _greedy_clique(start: int, are_exclusive: Mask, by_frequency: Indices) -> tuple[int, ...]:
+    """Return `start` and, the most frequent first, each column that is never 1 together with those before it."""
+    members = [start]
+    can_join = are_exclusive[start].copy()
+    while can_join.any():
+        newcomer = by_frequency[np.argmax(can_join[by_frequency])]
+        members.append(newcomer)
+        can_join &= are_exclusive[newcomer]
     return tuple(sorted(members))
 
 
-def _convincing(members: list[int], on: Mask, seen: Mask, needed: float) -> list[int]:
-    """What remains when the members that may avoid the rest by chance are dropped, the weakest first."""
+def _significant_members(members: list[int], is_one: Mask, observed: Mask, threshold: float) -> list[int]:
+    """Drop the members whose −log p is below the threshold, the weakest first, and return the rest."""
     while len(members) > 1:
-        own, known = on[:, members], seen[:, members]
-        shared = known & (known.sum(axis=1, keepdims=True) > 1)
-        n, ours, theirs = shared.sum(axis=0), (shared & own).sum(axis=0), (shared & ~own)[own.any(axis=1)].sum(axis=0)
-        # Minus the log of the hypergeometric chance that a member's 1s miss all the others'.
-        surprise = gammaln(n + 1) + gammaln(n - ours - theirs + 1) - gammaln(n - ours + 1) - gammaln(n - theirs + 1)
-        # A rare level proves little itself, but it is just what the other columns lack.
-        completes = known.all(axis=1).sum() >= _ENOUGH_COMPLETE_ROWS and _is_exact(own, known)
-        if surprise.min() >= needed or (completes and surprise.max() >= needed):
+        member_is_one = is_one[:, members]
+        member_observed = observed[:, members]
+        evidence = _minus_log_p_values(member_is_one, member_observed)
+        if evidence.min() >= threshold:
             break
-        members.pop(int(np.argmin(surprise)))
+        # A rare level proves little itself, but it is kept if it is just what the other columns lack.
+        has_enough_rows = member_observed.all(axis=1).sum() >= _ENOUGH_COMPLETE_ROWS
+        if has_enough_rows and evidence.max() >= threshold and _is_exhaustive(member_is_one, member_observed):
+            break
+        members.pop(int(np.argmin(evidence)))
     return members
 
 
-def _is_exact(on: Mask, seen: Mask) -> bool:
-    """No complete row lacks a 1. If few rows are complete, the columns' shares must also add up to about 1."""
-    complete, shares = seen.all(axis=1), on.sum(axis=0) / seen.sum(axis=0)
-    error = np.sqrt(np.sum(shares * (1 - shares) / seen.sum(axis=0)))
-    is_supported = complete.sum() >= _ENOUGH_COMPLETE_ROWS or shares.sum() >= 1 - 3 * error
-    return bool(is_supported and on[complete].any(axis=1).all())
+def _minus_log_p_values(is_one: Mask, observed: Mask) -> Array:
+    """Return −log p of the module's test for each column, over the rows where it and another are observed."""
+    is_comparable = observed & (observed.sum(axis=1, keepdims=True) > 1)
+    n = is_comparable.sum(axis=0)
+    a = (is_comparable & is_one).sum(axis=0)
+    b = (is_comparable & ~is_one)[is_one.any(axis=1)].sum(axis=0)
+    return gammaln(n + 1) + gammaln(n - a - b + 1) - gammaln(n - a + 1) - gammaln(n - b + 1)
+
+
+def _is_exhaustive(is_one: Mask, observed: Mask) -> bool:
+    """Tell whether every complete row has a 1. If few rows are complete, the shares must also add up to about 1."""
+    is_complete = observed.all(axis=1)
+    shares = is_one.sum(axis=0) / observed.sum(axis=0)
+    standard_error = np.sqrt(np.sum(shares * (1 - shares) / observed.sum(axis=0)))
+    shares_add_up = shares.sum() >= 1 - _MOST_STANDARD_ERRORS * standard_error
+    is_supported = is_complete.sum() >= _ENOUGH_COMPLETE_ROWS or shares_add_up
+    return bool(is_supported and is_one[is_complete].any(axis=1).all())

@@ -1,31 +1,39 @@
-"""Linear equalities and inequalities among a row's cells. A rule that reads an empty cell does not bind that row."""
+"""Edit rules: linear equalities and inequalities among a row's values.
+
+The rules serve for deductive imputation, which finds the missing values that the equalities determine, and for the
+minimal adjustment of imputed values that violate them. Observed values never change. A rule that reads a cell that
+stays empty does not bind that row.
+"""
 
 import ast
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask, name_list
 from rifle_cvx._utils.patterns import MissingnessPatterns
-from rifle_cvx.imputation.constraints.breaches import Breaches
 from rifle_cvx.imputation.constraints.comparisons import Comparison
 from rifle_cvx.imputation.constraints.elimination import Elimination
-from rifle_cvx.imputation.constraints.region import Region
-from rifle_cvx.imputation.constraints.syntax import Formula
+from rifle_cvx.imputation.constraints.projection import FeasibleRegion
+from rifle_cvx.imputation.constraints.repair import project_with_fallbacks
+from rifle_cvx.imputation.constraints.syntax import ConstraintText
+from rifle_cvx.imputation.constraints.violations import ConstraintViolations
 from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 from rifle_cvx.preprocessing.encoding import Encoding
 
-# How far inside a strict inequality a fractional value is put, in standard deviations: the first that leaves room.
-_STRICT_STEPS = (1e-4, 1e-9)
+# A column that never varied gets this share of the smallest scale: it is the last to move, but still can.
+_CONSTANT_COLUMN_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """`bounds` has each term's lower and upper limit, which no rule overrides. It is false if there are no rules."""
+    """A table's edit rules. It is false if there are none.
+
+    `bounds` has a row of lower and a row of upper bounds, by term, which no rule overrides.
+    """
 
     comparisons: tuple[Comparison, ...]
     bounds: Array
@@ -35,14 +43,13 @@ class Rules:
     def parse(
         cls, texts: str | Collection[str] | None, encoding: Encoding, bounds: BoundsLike | None = None
     ) -> "Rules":
-        found = tuple(each for text in rule_texts(texts) for each in _comparisons(text, encoding))
+        """Read the user's rules, and raise ValueError if they are malformed or no row could meet them."""
+        comparisons = tuple(comparison for text in rule_texts(texts) for comparison in _parse_rule(text, encoding))
         names = [column.name for column in encoding.columns]
-        ends = read_bounds({} if bounds is None else bounds, names, "column")[:, encoding.term_columns]
-        rules = cls(found, np.where(_are_levels(encoding), [[0.0], [1.0]], ends), encoding)
-        if conflict := rules.conflict():
-            within = "" if replace(rules, bounds=_open(ends)).conflict() else " within the bounds"
-            subject = f"the rules {name_list(conflict)} together" if conflict[1:] else f"the rule {conflict[0]!r}"
-            raise ValueError(f"{subject} cannot be met{within}")
+        term_bounds = read_bounds({} if bounds is None else bounds, names, "column")[:, encoding.term_columns]
+        term_bounds = np.where(_is_level_indicator(encoding), [[0.0], [1.0]], term_bounds)
+        rules = cls(comparisons, term_bounds, encoding)
+        rules._check_feasible()
         return rules
 
     def __bool__(self) -> bool:
@@ -50,203 +57,259 @@ class Rules:
 
     @cached_property
     def terms(self) -> Indices:
-        return np.array(sorted({term for each in self.comparisons for term in each.terms}), dtype=np.intp)
+        """The terms that some rule reads."""
+        return np.array(sorted({term for rule in self.comparisons for term in rule.terms}), dtype=np.intp)
 
     def margins(self, values: Array) -> Array:
-        """A column for each inequality: its slack, which is negative where it is broken and NaN where it is unknown."""
-        found = [each.margin(values) for each in self.comparisons if each.sign != "=="]
-        return np.column_stack([np.empty((len(values), 0)), *found])
+        """Return a column of slack for each inequality: negative where it is violated, and NaN where it is unknown."""
+        margins = [rule.margin(values) for rule in self.comparisons if rule.sign != "=="]
+        no_columns = np.empty((len(values), 0))
+        return np.column_stack([no_columns, *margins])
 
     def met(self, values: Array) -> Mask:
-        """The rows that break no rule."""
-        return ~np.any([np.zeros(len(values), bool), *(each.margin(values) < 0 for each in self.comparisons)], axis=0)
+        """Return the rows that violate no rule."""
+        return ~_violates_any(self.comparisons, values)
 
     def deduced(self, values: Array) -> Array:
-        """A copy in which the gaps that the equalities fix are filled, unless that breaks a rule or a bound."""
+        """Return a copy with the missing values that the equalities determine, unless they violate a rule or bound."""
         values = values.copy()
-        for terms, group in _linked(self._equalities):
-            part = values[:, terms]
-            patterns = MissingnessPatterns.of(np.isnan(part))
-            for g, gaps in enumerate(patterns.observed):
-                solver, rows = Elimination(group, np.flatnonzero(gaps).tolist()), patterns.rows(g)
-                if fixed := solver.fixed:
-                    trial, own = values[rows], terms[fixed]
-                    trial[:, own] = solver.completed(np.nan_to_num(part[rows]))[:, fixed]
-                    trial[:, own] = np.clip(trial[:, own], *self.bounds[:, own])
-                    broken = [each.margin(trial) < 0 for each in self.comparisons if set(own) & set(each.terms)]
-                    values[rows] = np.where(np.any(broken, axis=0)[:, None], values[rows], trial)
+        for component in _connected_components(self._equalities):
+            equalities = component.renumbered(self._equalities)
+            block = values[:, component.terms]
+            patterns = MissingnessPatterns.of(np.isnan(block))
+            for pattern, is_missing in enumerate(patterns.observed):
+                elimination = Elimination(equalities, np.flatnonzero(is_missing).tolist())
+                determined = elimination.determined
+                if not determined:
+                    continue
+                rows = patterns.rows(pattern)
+                solution = elimination.completed(np.nan_to_num(block[rows]))[:, determined]
+                values[rows] = self._insert_where_valid(values[rows], component.terms[determined], solution)
         return values
 
-    def moves(self, gaps: Mask) -> Array:
-        """A basis of the directions within one row's gaps that keep the equalities, a direction in each row.
+    def moves(self, missing: Mask) -> Array:
+        """Return a basis of the changes to one row's missing values that keep the equalities, a direction in each row.
 
-        Only the gaps among `terms` move. Directions are sparse, and whole where the multipliers allow.
+        Only the missing values among `terms` move. Directions are sparse, and whole where the coefficients allow.
         """
-        return Elimination(self._equalities, self.terms[gaps[self.terms]].tolist()).moves(len(gaps))
+        unknowns = self.terms[missing[self.terms]].tolist()
+        return Elimination(self._equalities, unknowns).null_space_basis(len(missing))
 
     def repaired(
-        self, values: Array, gaps: Mask, limits: Array, whole: Mask | Array, scale: Array, binding: Mask | None = None
+        self,
+        values: Array,
+        is_imputed: Mask,
+        limits: Array,
+        grid: Mask | Array,
+        scale: Array,
+        binding: Mask | None = None,
     ) -> Array:
-        """The nearest values, in units of `scale`, that differ only in the gaps and meet the rules.
+        """Return the nearest values, in units of `scale`, that meet the rules and differ only where `is_imputed`.
 
-        `limits` (two rows), `whole` and `scale` have an entry for each term; a `whole` of 100 asks for hundredths.
-        Where nothing else will do, the limits yield, then their signs, then whole numbers, but never the bounds.
-        Rules that hold already, or that the observed cells put out of reach, change nothing.
-        `binding` says which comparisons each row must meet, if not all.
+        `limits` (two rows), `grid` and `scale` are by term. A `grid` of 1 asks for whole numbers, 100 for hundredths,
+        and 0 for any number. Where nothing else will do, the limits yield, then their signs, then the grid, but never
+        the bounds. Rules that hold already, or that the observed values put out of reach, change nothing. `binding`
+        tells which comparisons each row must meet, if not all.
         """
-        values, grid = values.copy(), np.where(_are_levels(self.encoding), 1.0, whole)
+        values = values.copy()
+        grid = np.where(_is_level_indicator(self.encoding), 1.0, grid)
         if binding is None:
             binding = np.ones((len(values), len(self.comparisons)), bool)
-        for terms, members in _groups(self.comparisons):
-            part, unknown = values[:, terms], gaps[:, terms] & ~np.isnan(values[:, terms])
-            group = _renumbered([self.comparisons[k] for k in members], terms)
-            margins = np.column_stack([each.margin(part) for each in group])
-            binds = binding[:, members] & ~np.isnan(margins)
-            binds &= np.column_stack([unknown[:, each.terms].any(axis=1) for each in group])
-            wrong = np.flatnonzero((binds & (margins < 0)).any(axis=1))
-            patterns = MissingnessPatterns.of(np.hstack([unknown, binds])[wrong])
-            for g, pattern in enumerate(patterns.observed):
-                rows, bound = wrong[patterns.rows(g)], [group[k] for k in np.flatnonzero(pattern[len(terms) :])]
-                for own, linked in _groups(bound, pattern[: len(terms)]):
-                    kept, moving = [bound[k] for k in linked], terms[own]
-                    region = Region(kept, own.tolist(), limits[:, terms], _positive(scale[terms]), grid[terms])
-                    todo = rows[~np.all([each.holds(part[rows]) for each in kept], axis=0)]
-                    found = _first_success(np.nan_to_num(part[todo]), _attempts(region, self.bounds[:, terms]))
-                    values[np.ix_(todo, moving)] = found[:, own]
+        for component in _connected_components(self.comparisons):
+            terms = component.terms
+            block = values[:, terms]
+            is_unknown = is_imputed[:, terms] & ~np.isnan(block)
+            comparisons = component.renumbered(self.comparisons)
+            for task in _repair_tasks(block, is_unknown, comparisons, binding[:, component.positions]):
+                region = FeasibleRegion(
+                    comparisons=task.comparisons,
+                    unknowns=task.unknowns.tolist(),
+                    limits=limits[:, terms],
+                    scale=_positive_scale(scale[terms]),
+                    grid=grid[terms],
+                )
+                points = project_with_fallbacks(np.nan_to_num(block[task.rows]), region, self.bounds[:, terms])
+                values[np.ix_(task.rows, terms[task.unknowns])] = points[:, task.unknowns]
         return values
 
     def broken(self, values: Array) -> list[str]:
-        """Notes on the rows whose observed cells break a rule, or leave no way to meet it."""
-        return self.breaches(values).notes()
+        """Return notes on the rows whose observed values violate a rule, or leave no way to meet it."""
+        return ConstraintViolations.from_masks(self.violating_rows(values), len(values)).notes()
 
-    def breaches(self, values: Array, skipped: Mask | None = None) -> Breaches:
-        """`skipped` marks the gaps that stay empty."""
-        gaps = np.isnan(values)
-        found: dict[str, Mask] = {}
-        start = np.where(gaps if skipped is None else gaps & ~skipped, self._centre, values)
-        best = self._loosely_repaired(start, gaps)
-        for each in self.comparisons:
-            observed = each.margin(values) < 0
-            for label, rows in (
-                ("break", observed),
-                ("cannot be completed to meet", (each.margin(best) < 0) & ~observed),
-            ):
-                key = f"Left alone, because their observed cells {label} the rule {each.text!r}"
-                found[key] = found.get(key, False) | rows
-        return Breaches.of(found, len(values))
+    def violating_rows(self, values: Array, stays_empty: Mask | None = None) -> dict[str, Mask]:
+        """Return, by description, the rows whose observed values violate a rule or leave no way to meet it.
 
-    def conflict(self) -> list[str]:
-        """Rules that no row can meet together, none of them to spare. Empty if there are none."""
-        texts = list(dict.fromkeys(each.text for each in self.comparisons))
-        if self._can_meet(texts):
-            return []
-        for text in texts.copy():
-            if not self._can_meet(others := [other for other in texts if other != text]):
-                texts = others
-        return texts
+        `stays_empty` marks the missing values that will not be imputed.
+        """
+        missing = np.isnan(values)
+        to_impute = missing if stays_empty is None else missing & ~stays_empty
+        completed = self._repair_within_bounds(np.where(to_impute, self._typical_row, values), missing)
+        masks: dict[str, Mask] = {}
+        for rule in self.comparisons:
+            is_violated = rule.margin(values) < 0
+            is_infeasible = (rule.margin(completed) < 0) & ~is_violated
+            for verb, rows in (("break", is_violated), ("cannot be completed to meet", is_infeasible)):
+                description = f"Left alone, because their observed cells {verb} the rule {rule.text!r}"
+                masks[description] = masks.get(description, False) | rows
+        return masks
 
     @cached_property
     def _equalities(self) -> list[Comparison]:
-        return [each for each in self.comparisons if each.sign == "=="]
+        return [rule for rule in self.comparisons if rule.sign == "=="]
 
     @property
-    def _centre(self) -> Array:
-        return np.clip(np.nan_to_num(self.encoding.scaler.location[: self.bounds.shape[1]]), *self.bounds)
+    def _typical_row(self) -> Array:
+        """Each term's location, moved within its bounds."""
+        n_terms = self.bounds.shape[1]
+        return np.clip(np.nan_to_num(self.encoding.scaler.location[:n_terms]), *self.bounds)
 
-    def _loosely_repaired(self, values: Array, gaps: Mask) -> Array:
-        width = self.bounds.shape[1]
-        return self.repaired(values, gaps, self.bounds, np.zeros(width), self.encoding.scaler.scale[:width])
+    def _insert_where_valid(self, values: Array, terms: Indices, solution: Array) -> Array:
+        """Put the solution, clipped to the bounds, into these terms in the rows where it violates no rule."""
+        trial = values.copy()
+        trial[:, terms] = np.clip(solution, *self.bounds[:, terms])
+        affected = [rule for rule in self.comparisons if set(terms) & set(rule.terms)]
+        return np.where(_violates_any(affected, trial)[:, None], values, trial)
 
-    def _can_meet(self, texts: list[str]) -> bool:
-        some = replace(self, comparisons=tuple(each for each in self.comparisons if each.text in texts))
-        return bool(some.met(some._loosely_repaired(self._centre[None], np.ones((1, len(self._centre)), bool)))[0])
+    def _repair_within_bounds(self, values: Array, is_imputed: Mask) -> Array:
+        """Repair with no limits but the bounds, and no grid for the numeric columns."""
+        n_terms = self.bounds.shape[1]
+        return self.repaired(values, is_imputed, self.bounds, np.zeros(n_terms), self.encoding.scaler.scale[:n_terms])
+
+    def _check_feasible(self) -> None:
+        """Raise ValueError, naming the rules at fault, if no row could meet them all."""
+        conflict = self._irreducible_conflict()
+        if not conflict:
+            return
+        subject = f"the rules {name_list(conflict)} together" if len(conflict) > 1 else f"the rule {conflict[0]!r}"
+        no_bounds = np.tile([[-np.inf], [np.inf]], self.bounds.shape[1])
+        if replace(self, bounds=no_bounds)._irreducible_conflict():
+            raise ValueError(f"{subject} cannot be met")
+        raise ValueError(f"{subject} cannot be met within the bounds")
+
+    def _irreducible_conflict(self) -> list[str]:
+        """Return an irreducible infeasible subset of the rules, by the deletion filter, or none if all are feasible."""
+        texts = list(dict.fromkeys(rule.text for rule in self.comparisons))
+        if self._is_feasible(texts):
+            return []
+        conflict = texts
+        for text in texts:
+            others = [other for other in conflict if other != text]
+            if not self._is_feasible(others):
+                conflict = others
+        return conflict
+
+    def _is_feasible(self, texts: list[str]) -> bool:
+        """Tell whether a row with every value missing can be imputed to meet these rules."""
+        subset = replace(self, comparisons=tuple(rule for rule in self.comparisons if rule.text in texts))
+        start = self._typical_row[None]
+        repaired = subset._repair_within_bounds(start, np.ones(start.shape, bool))
+        return bool(subset.met(repaired)[0])
 
 
 def rule_texts(texts: str | Collection[str] | None) -> list[str]:
-    found = () if texts is None else [texts] if isinstance(texts, str) else texts
-    # An iterator would be spent by the first fit.
-    if not isinstance(found, Collection) or isinstance(found, Mapping) or not all(isinstance(x, str) for x in found):
+    """Check the argument `rules`, and return it as a list."""
+    if texts is None:
+        return []
+    if isinstance(texts, str):
+        return [str(texts)]
+    # An iterator is refused, because the first fit would use it up.
+    is_list_like = isinstance(texts, Collection) and not isinstance(texts, Mapping)
+    if not is_list_like or not all(isinstance(text, str) for text in texts):
         raise ValueError(f"rules must be a list of texts such as 'total == rent + food'; got {texts!r}")
-    return list(map(str, found))
+    return [str(text) for text in texts]
 
 
-def _comparisons(text: str, encoding: Encoding) -> Iterator[Comparison]:
-    formula = Formula(text, encoding, f"the rule {text!r}")
-    tree = formula.tree
-    for node in tree.values if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And) else [tree]:
-        if not isinstance(node, ast.Compare) or any(link[1] in ("!=", "in", "not in") for link in formula.links(node)):
-            raise formula.error("must compare sums with ==, <=, <, >= or >")
-        for link in formula.links(node):
-            if not (comparison := formula.comparison(*link)).terms:
-                raise formula.error("names no column that varies")
+def _parse_rule(text: str, encoding: Encoding) -> Iterator[Comparison]:
+    """Yield the comparisons of one rule, which may chain them or join them by "and"."""
+    source = ConstraintText(text, encoding, f"the rule {text!r}")
+    tree = source.tree
+    clauses = tree.values if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And) else [tree]
+    for clause in clauses:
+        relations = source.relations(clause) if isinstance(clause, ast.Compare) else []
+        if not relations or any(relation.sign in ("!=", "in", "not in") for relation in relations):
+            raise source.error("must compare sums with ==, <=, <, >= or >")
+        for relation in relations:
+            comparison = source.comparison(relation.left, relation.sign, relation.right)
+            if not comparison.terms:
+                raise source.error("names no column that varies")
             yield comparison
 
 
-def _are_levels(encoding: Encoding) -> Mask:
+def _violates_any(comparisons: Sequence[Comparison], values: Array) -> Mask:
+    """Return the rows that are known to violate one of the comparisons."""
+    is_violated = np.zeros(len(values), bool)
+    for comparison in comparisons:
+        is_violated |= comparison.margin(values) < 0
+    return is_violated
+
+
+def _is_level_indicator(encoding: Encoding) -> Mask:
+    """Tell which terms belong to categorical columns."""
     return np.array([bool(column.levels) for column in encoding.columns])[encoding.term_columns]
 
 
-def _open(limits: Array) -> Array:
-    return np.tile([[-np.inf], [np.inf]], limits.shape[1])
+def _positive_scale(scale: Array) -> Array:
+    """Replace the zero scale of each column that never varied by a small one."""
+    replacement = _CONSTANT_COLUMN_SCALE * scale[scale > 0].min() if scale.any() else 1.0
+    return np.where(scale > 0, scale, replacement)
 
 
-def _positive(scale: Array) -> Array:
-    """A column that never varied is the last to move."""
-    return np.where(scale > 0, scale, 1e-3 * scale[scale > 0].min() if scale.any() else 1.0)
+class _RuleComponent(NamedTuple):
+    """Some comparisons that are linked by shared terms: those terms, and the comparisons' positions in their list."""
+
+    terms: Indices
+    positions: list[int]
+
+    def renumbered(self, comparisons: Sequence[Comparison]) -> list[Comparison]:
+        """Return the component's comparisons, rewritten to read `values[:, terms]`."""
+        new_numbers = {term: number for number, term in enumerate(self.terms.tolist())}
+        return [comparisons[position].renumbered(new_numbers) for position in self.positions]
 
 
-def _groups(comparisons: Sequence[Comparison], among: Mask | None = None) -> list[tuple[Indices, list[int]]]:
-    """The terms and the positions of the comparisons that are linked by shared terms, of all or of those `among`."""
-    groups: list[tuple[set[int], list[int]]] = []
-    for k, each in enumerate(comparisons):
-        terms, members = {term for term in each.terms if among is None or among[term]}, [k]
-        for group in [group for group in groups if group[0] & terms]:
-            groups.remove(group)
-            terms, members = terms | group[0], group[1] + members
-        groups.append((terms, members))
-    return [(np.array(sorted(terms), dtype=np.intp), sorted(members)) for terms, members in groups if terms]
+def _connected_components(comparisons: Sequence[Comparison], among: Mask | None = None) -> list[_RuleComponent]:
+    """Split comparisons into groups that share no term, or no term `among` those given, and so can be solved apart."""
+    components: list[_RuleComponent] = []
+    for position, comparison in enumerate(comparisons):
+        terms = {term for term in comparison.terms if among is None or among[term]}
+        if not terms:
+            continue
+        positions = [position]
+        unlinked = []
+        for component in components:
+            if terms.isdisjoint(component.terms.tolist()):
+                unlinked.append(component)
+            else:
+                terms.update(component.terms.tolist())
+                positions += component.positions
+        merged = _RuleComponent(np.array(sorted(terms), dtype=np.intp), sorted(positions))
+        components = [*unlinked, merged]
+    return components
 
 
-def _renumbered(comparisons: Sequence[Comparison], terms: Indices) -> list[Comparison]:
-    places = {term: place for place, term in enumerate(terms.tolist())}
-    return [each.renumbered(places) for each in comparisons]
+class _RepairTask(NamedTuple):
+    """Some rows in which the same unknowns must move to meet the same comparisons."""
+
+    rows: Indices
+    unknowns: Indices
+    comparisons: list[Comparison]
 
 
-def _linked(comparisons: Sequence[Comparison]) -> Iterator[tuple[Indices, list[Comparison]]]:
-    for terms, members in _groups(comparisons):
-        yield terms, _renumbered([comparisons[k] for k in members], terms)
+def _repair_tasks(
+    values: Array, is_unknown: Mask, comparisons: list[Comparison], binding: Mask
+) -> Iterator[_RepairTask]:
+    """Split the repair of the violating rows into independent tasks, so that one hopeless rule stops no other."""
+    margins = np.column_stack([comparison.margin(values) for comparison in comparisons])
+    reads_unknown = np.column_stack([is_unknown[:, comparison.terms].any(axis=1) for comparison in comparisons])
+    binds = binding & ~np.isnan(margins) & reads_unknown
+    violating = np.flatnonzero((binds & (margins < 0)).any(axis=1))
 
-
-def _attempts(region: Region, bounds: Array) -> Iterator[Region]:
-    """Ever looser regions."""
-    low, high = region.limits
-    signs = np.array([np.where(low >= 0, 0.0, -np.inf), np.where(high <= 0, 0.0, np.inf)])
-    ranges = [np.clip(each, *bounds) for each in (region.limits, signs, bounds)]
-    ranges = [each for k, each in enumerate(ranges) if not k or (each != ranges[k - 1])[:, region.gaps].any()]
-    is_strict = any(each.sign == ">" for each in region.comparisons)
-    for grid in [region.grid, 0 * region.grid][: 1 + region.grid[region.gaps].any()]:
-        for limits in ranges:
-            for step in _STRICT_STEPS[: 1 + is_strict]:
-                closed = [_closed(each, grid, step * region.scale, region.gaps) for each in region.comparisons]
-                yield replace(region, comparisons=closed, limits=limits, grid=grid)
-
-
-def _closed(comparison: Comparison, grid: Array, steps: Array, gaps: list[int]) -> Comparison:
-    if comparison.sign != ">":
-        return comparison
-    weights = comparison.weights
-    if grid[comparison.terms].all():
-        units = (weight / (int(grid[term]) if term >= 0 else 1) for term, weight in weights.items())
-        return comparison.tightened(Fraction(1, math.lcm(*(unit.denominator for unit in units))))
-    sizes = (
-        abs(weights[term]) * (1e-4 / grid[term] if grid[term] else steps[term]) for term in gaps if term in weights
-    )
-    return comparison.tightened(min(sizes, default=np.finfo(float).tiny))
-
-
-def _first_success(values: Array, regions: Iterator[Region]) -> Array:
-    values, todo = values.copy(), np.arange(len(values))
-    while len(todo) and (region := next(regions, None)):
-        found, met = region.nearest_on_grid(values[todo])
-        values[todo[met]], todo = found[met], todo[~met]
-    return values
+    # Rows are grouped by their unknowns and their binding comparisons together.
+    n_terms = values.shape[1]
+    patterns = MissingnessPatterns.of(np.hstack([is_unknown, binds])[violating])
+    for pattern, flags in enumerate(patterns.observed):
+        rows = violating[patterns.rows(pattern)]
+        in_force = [comparisons[position] for position in np.flatnonzero(flags[n_terms:])]
+        for component in _connected_components(in_force, among=flags[:n_terms]):
+            linked = [in_force[position] for position in component.positions]
+            all_hold = np.all([comparison.holds(values[rows]) for comparison in linked], axis=0)
+            yield _RepairTask(rows[~all_hold], component.terms, linked)

@@ -8,7 +8,9 @@ from rifle_cvx.preprocessing.encoding import encode, encode_table
 
 def sets_in(table):
     encoding = encode_table(table)[0]
-    return [(each.terms.tolist(), each.is_exact) for each in indicator_sets(encode(encoding.columns, table), encoding)]
+    return [
+        (group.terms.tolist(), group.is_exact) for group in indicator_sets(encode(encoding.columns, table), encoding)
+    ]
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -16,10 +16,10 @@ def rules_on(texts, names="abcd", bounds=None, unit=1.0):
     return Rules.parse(texts, encode_table(table)[0], bounds)
 
 
-def repaired(rules, values, gaps, low=-np.inf, high=np.inf, whole=False, scale=1.0):
+def repaired(rules, values, missing, low=-np.inf, high=np.inf, whole=False, scale=1.0):
     values, ones = np.array(values, dtype=float), np.ones(np.shape(values)[1])
     return rules.repaired(
-        values, np.array(gaps, dtype=bool), np.array([low * ones, high * ones]), whole * ones, scale * ones
+        values, np.array(missing, dtype=bool), np.array([low * ones, high * ones]), whole * ones, scale * ones
     )
 
 
@@ -81,9 +81,9 @@ def test_equalities_fix_gaps_alone_and_together():
     values = np.array(
         [[NAN, 2, 1, NAN], [10, NAN, NAN, 4], [10, NAN, NAN, NAN], [1, 2, NAN, NAN], [10.3, 3.1, NAN, NAN]]
     )
-    found = rules.deduced(values)
-    np.testing.assert_array_equal(found[:4], [[3, 2, 1, 1], [10, 7, 3, 4], values[2], values[3]])
-    assert found[4, 2] == 7.2
+    result = rules.deduced(values)
+    np.testing.assert_array_equal(result[:4], [[3, 2, 1, 1], [10, 7, 3, 4], values[2], values[3]])
+    assert result[4, 2] == 7.2
 
 
 def test_what_is_left_of_a_spent_total_is_exactly_zero():
@@ -111,32 +111,32 @@ def test_a_repair_is_the_projection_that_cvxpy_finds(seed):
     ends = matrix @ inside - np.where(np.arange(5) < equalities, 0, rng.integers(0, 2, 5))
     sums = [" + ".join(f"{weight}*{name}" for weight, name in zip(row, names, strict=True)) for row in matrix]
     rules = rules_on([f"{sums[k]} {'==' if k < equalities else '>='} {ends[k]}" for k in range(5)], names)
-    gaps, scale = rng.random((6, 6)) < 0.7, rng.uniform(0.3, 3, 6)
-    values = np.where(gaps, rng.uniform(-3, 3, (6, 6)), inside)
-    found = repaired(rules, values, gaps, -3, 3, scale=scale)
-    assert rules.met(found).all() and (found == values)[~gaps].all()
+    missing, scale = rng.random((6, 6)) < 0.7, rng.uniform(0.3, 3, 6)
+    values = np.where(missing, rng.uniform(-3, 3, (6, 6)), inside)
+    result = repaired(rules, values, missing, -3, 3, scale=scale)
+    assert rules.met(result).all() and (result == values)[~missing].all()
     x = cp.Variable((6, 6))
     slack = x @ matrix.T - ends[None]
     limits = [
         slack >= 0,
         cp.abs(x) <= 3,
-        cp.multiply(~gaps, x - values) == 0,
+        cp.multiply(~missing, x - values) == 0,
         *(slack[:, k] == 0 for k in range(equalities)),
     ]
     best = cp.Problem(cp.Minimize(cp.sum_squares((x - values) / scale[None])), limits).solve("CLARABEL")
-    assert np.sum(((found - values) / scale) ** 2) == pytest.approx(best, rel=1e-6)
-    np.testing.assert_array_equal(repaired(rules, found, gaps, -3, 3, scale=scale), found)
+    assert np.sum(((result - values) / scale) ** 2) == pytest.approx(best, rel=1e-6)
+    np.testing.assert_array_equal(repaired(rules, result, missing, -3, 3, scale=scale), result)
     for row in range(6):
-        np.testing.assert_array_equal(repaired(rules, values[[row]], gaps[[row]], -3, 3, scale=scale), found[[row]])
+        np.testing.assert_array_equal(repaired(rules, values[[row]], missing[[row]], -3, 3, scale=scale), result[[row]])
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_inequalities_hold_to_the_last_bit_in_any_units(unit):
     rng = np.random.default_rng(1)
     rules = rules_on(["a + b <= c", "c < d"], unit=unit)
-    gaps = rng.random((400, 4)) < 0.6
+    missing = rng.random((400, 4)) < 0.6
     truth = rng.random((400, 4)) + np.array([0, 0, 2, 3])
-    a, b, c, d = repaired(rules, unit * np.where(gaps, 4 * rng.random((400, 4)), truth), gaps, 0, scale=unit).T
+    a, b, c, d = repaired(rules, unit * np.where(missing, 4 * rng.random((400, 4)), truth), missing, 0, scale=unit).T
     assert (a + b <= c).all() and (c < d).all() and min(a.min(), b.min()) >= 0
 
 
@@ -145,24 +145,24 @@ def test_whole_numbers_are_found_whenever_a_search_finds_some(texts):
     rng, rules = np.random.default_rng(2), rules_on(texts)
     grid = np.array(list(itertools.product(range(7), repeat=4)), dtype=float)
     valid = pd.DataFrame(grid, columns=list("abcd")).query(" and ".join(texts)).to_numpy()
-    gaps = rng.random((100, 4)) < 0.6
-    values = np.where(gaps, rng.integers(7, size=(100, 4)), rng.choice(valid, 100))
-    found = repaired(rules, values, gaps, 0, 6, whole=True)
-    assert set(map(tuple, found)) <= set(map(tuple, valid)) and (found == values)[~gaps].all()
+    missing = rng.random((100, 4)) < 0.6
+    values = np.where(missing, rng.integers(7, size=(100, 4)), rng.choice(valid, 100))
+    result = repaired(rules, values, missing, 0, 6, whole=True)
+    assert set(map(tuple, result)) <= set(map(tuple, valid)) and (result == values)[~missing].all()
 
 
 def test_limits_yield_before_signs_and_whole_numbers_but_bounds_never():
-    rules, gaps = rules_on("a == b + c", "abc", bounds={"c": (-5, None)}), [[0, 1, 1]] * 2 + [[0, 0, 1]] * 3
+    rules, missing = rules_on("a == b + c", "abc", bounds={"c": (-5, None)}), [[0, 1, 1]] * 2 + [[0, 0, 1]] * 3
     values = [[1, 9, 2], [0, 3, 4], [3, 4, 2], [4.5, 2, 2], [1, 9, 2]]
-    assert repaired(rules, values, gaps, 2, 9, whole=True).tolist() == [
+    assert repaired(rules, values, missing, 2, 9, whole=True).tolist() == [
         [1, 1, 0], [0, 0, 0], [3, 4, -1], [4.5, 2, 2.5], [1, 9, 2]
     ]  # fmt: skip
 
 
 def test_one_hopeless_or_empty_rule_does_not_stop_another():
     rules = rules_on(["a <= b <= c", "c <= d"])
-    found = repaired(rules, [[5, 4, 3, 0], [NAN, 4, 3, 0]], [[0, 1, 0, 1], [1, 1, 0, 1]])
-    np.testing.assert_array_equal(found, [[5, 4, 3, 3], [NAN, 3, 3, 3]])
+    result = repaired(rules, [[5, 4, 3, 0], [NAN, 4, 3, 0]], [[0, 1, 0, 1], [1, 1, 0, 1]])
+    np.testing.assert_array_equal(result, [[5, 4, 3, 3], [NAN, 3, 3, 3]])
 
 
 def test_broken_rows_are_named():
