@@ -1,1 +1,1 @@
-"""Simulation studies: designs, ways to make gaps, and what is measured."""
+"""Simulation studies: data-generating designs, missingness mechanisms, and performance measures."""

@@ -1,4 +1,7 @@
-"""This package beside scikit-learn, on a user's own table with some of its cells hidden."""
+"""The design, the missingness mechanism and the methods with which `rifle-cvx compare` studies a user's table.
+
+This package's estimators are set beside scikit-learn's, on the table with some of its cells removed.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +27,7 @@ from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.preprocessing.column_types import ColumnTally, column_as_floats, describe_column
 from rifle_cvx.preprocessing.expansion import check_size
 from rifle_cvx.preprocessing.scaler import ColumnScaler
-from rifle_cvx.simulation.runner.samples import Sample, rows_of
+from rifle_cvx.simulation.runner.samples import SimulatedSample, take_rows
 from rifle_cvx.simulation.runner.scores import features_and_target, prediction_error
 
 try:
@@ -34,128 +37,161 @@ except ImportError:  # It is experimental before scikit-learn 1.10, which warns 
     from sklearn.impute import IterativeImputer
 
 Method = Callable[..., object]
+# With fewer rows, the quarter that is held out would be too small to score on.
 LEAST_ROWS = 20
 # Regressing each of hundreds of terms on all the others would take hours.
-_MOST_PREDICTORS = 50
+_MAX_PREDICTORS = 50
 
 
 def comparable(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The columns as floats and categories, and notes on the rest. One of two values is scored as a category."""
+    """Return the usable columns as floats and categories, and notes on the rest.
+
+    A numeric column with two values is scored as a category.
+    """
     columns = [describe_column(str(name), ColumnTally.of(str(name), values)) for name, values in frame.items()]
     check_size(0, sum(len(column.terms) for column in columns), "encoding")
-    kept, left_out = {}, dict[str, list[object]]()
+    kept = {}
+    left_out: dict[str, list[object]] = {}
     for column, (name, values) in zip(columns, frame.items(), strict=True):
-        kind = column.kind
-        if kind == "number":
+        if column.kind == "number":
             values = pd.Series(column_as_floats(str(name), values), frame.index)
             refuse_infinite(values.to_numpy()[:, None], [str(name)])
-        if kind not in ("number", "levels") or values.nunique() < 2:
-            left_out.setdefault("empty or constant" if kind in ("number", "levels") else kind, []).append(name)
+        if column.kind not in ("number", "levels"):
+            left_out.setdefault(column.kind, []).append(name)
+        elif values.nunique() < 2:
+            left_out.setdefault("empty or constant", []).append(name)
+        elif column.kind == "number" and values.nunique() > 2:
+            kept[name] = values
         else:
-            kept[name] = values if kind == "number" and values.nunique() > 2 else as_levels(values)
+            kept[name] = as_levels(values)
     if not kept:
         raise ValueError("no column of numbers or categories varies, so there is nothing to compare on")
     return pd.DataFrame(kept), [f"Left out as {kind}: {name_list(names)}." for kind, names in left_out.items()]
 
 
 def as_levels(values: pd.Series) -> pd.Series:
-    """The commonest level is first."""
+    """Convert a column to a categorical, with its commonest level first."""
     labels = values.astype(str).where(values.notna())
     return labels.astype(pd.CategoricalDtype(labels.value_counts().index))
 
 
 def shuffled(table: pd.DataFrame, n: int, rng: np.random.Generator) -> pd.DataFrame:
-    """No row is drawn twice, since its copy would give its hidden cells away."""
-    return rows_of(table, rng.permutation(len(table))[:n])
+    """Draw n rows without replacement, since a row's copy would give its removed cells away."""
+    return take_rows(table, rng.permutation(len(table))[:n])
 
 
 def hidden(table: pd.DataFrame, rate: float, rng: np.random.Generator, *, target: str | None) -> pd.DataFrame:
-    """Completely at random, but never the target, nor the last value of a column."""
-    chances = np.where(table.notna(), rng.random(table.shape), -1.0)
-    return table.mask((chances < rate) & (chances < chances.max(axis=0)) & (table.columns != target))
+    """Remove cells completely at random, but never from the target, nor a column's only remaining value."""
+    uniforms = np.where(table.notna(), rng.random(table.shape), -1.0)
+    is_removable = (uniforms < uniforms.max(axis=0)) & (table.columns != target)
+    return table.mask((uniforms < rate) & is_removable)
 
 
 def imputers() -> dict[str, Method]:
-    peers = {name: partial(_peer_filled, make) for name, make in _IMPUTERS.items()}
-    return {"RobustImputer": lambda table, seed: RobustImputer(random_state=seed).fit_transform(table)} | peers
+    """Return the imputation methods to compare, by name."""
+    methods: dict[str, Method] = {"RobustImputer": _impute_robustly}
+    for name, make in _IMPUTERS.items():
+        methods[name] = partial(_impute_with_sklearn, make)
+    return methods
 
 
 def predictors(target: str, has_classes: bool) -> dict[str, Method]:
-    ours = (RobustClassifier, EnsembleClassifier) if has_classes else (RobustRegressor, EnsembleRegressor)
-    linear = partial(LogisticRegression, max_iter=2000) if has_classes else partial(RidgeCV, np.logspace(-3, 4, 15))
-    trees = (
-        (RandomForestClassifier, HistGradientBoostingClassifier)
-        if has_classes
-        else (RandomForestRegressor, HistGradientBoostingRegressor)
-    )
-    models: dict[str, Callable[[], BaseEstimator]] = {each.__name__: each for each in ours}
+    """Return the prediction methods to compare, by name. Each scores itself on held-out rows."""
+    ours: tuple[type[BaseEstimator], ...]
+    if has_classes:
+        ours = (RobustClassifier, EnsembleClassifier)
+        linear = partial(LogisticRegression, max_iter=2000)
+        trees = (RandomForestClassifier, HistGradientBoostingClassifier)
+    else:
+        ours = (RobustRegressor, EnsembleRegressor)
+        linear = partial(RidgeCV, np.logspace(-3, 4, 15))
+        trees = (RandomForestRegressor, HistGradientBoostingRegressor)
+    models: dict[str, Callable[[], BaseEstimator]] = {model.__name__: model for model in ours}
     for name, make in _IMPUTERS.items():
-        models[f"{name} + {linear.func.__name__}"] = partial(_OnTerms, make, linear)
-    models |= {each.__name__: partial(_OnTerms, each) for each in trees}
+        models[f"{name} + {linear.func.__name__}"] = partial(_DummyCodedModel, make, linear)
+    models |= {model.__name__: partial(_DummyCodedModel, model) for model in trees}
     return {name: partial(_held_out_error, make, target) for name, make in models.items()}
 
 
 _IMPUTERS: dict[str, Callable[[], BaseEstimator]] = {
     "SimpleImputer": SimpleImputer,
     "KNNImputer": KNNImputer,
-    "IterativeImputer": partial(IterativeImputer, n_nearest_features=_MOST_PREDICTORS, skip_complete=True),
+    "IterativeImputer": partial(IterativeImputer, n_nearest_features=_MAX_PREDICTORS, skip_complete=True),
 }
 
 
 def _held_out_error(make: Callable[[], BaseEstimator], target: str, table: pd.DataFrame) -> dict[str, float]:
-    training, test = table.iloc[len(table) // 4 :], table.iloc[: len(table) // 4]
+    """Fit on the last three quarters of the shuffled rows, and score on the first quarter."""
+    n_test = len(table) // 4
+    training = table.iloc[n_test:]
+    test = table.iloc[:n_test]
     model = make().fit(*features_and_target(training, target))
-    return prediction_error(model, Sample(table, table, test), target)
+    return prediction_error(model, SimulatedSample(table, table, test), target)
 
 
-class _Terms:
-    """Standardised numbers, and a 0/1 term for each category but the first.
+class _DummyCoder:
+    """Encodes a frame as standardised numbers, with a dummy variable for each category but the first.
 
-    With all of them, IterativeImputer would predict each from the others, which are missing too, and learn nothing.
+    With all the dummies, IterativeImputer would predict each from the others, which are missing too, and learn nothing.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.units = ColumnScaler.of(self._raw(frame))
-        self.varies = self.units.scale > 0
+        self.scaler = ColumnScaler.of(_dummy_coded(frame))
+        self.varies = self.scaler.scale > 0
 
-    def of(self, frame: pd.DataFrame) -> Array:
-        return self.units.standardise(self._raw(frame))[:, self.varies]
+    def encode(self, frame: pd.DataFrame) -> Array:
+        """Return the standardised terms that are not constant."""
+        return self.scaler.standardise(_dummy_coded(frame))[:, self.varies]
 
-    def filled(self, frame: pd.DataFrame, terms: Array) -> pd.DataFrame:
-        raw, start, filled = np.tile(np.nan_to_num(self.units.location), (len(frame), 1)), 0, {}
-        raw[:, self.varies] += terms * self.units.scale[self.varies]
+    def decode(self, frame: pd.DataFrame, terms: Array) -> pd.DataFrame:
+        """Turn imputed terms back into the frame's columns, taking the most probable level of each category."""
+        unscaled = np.tile(np.nan_to_num(self.scaler.location), (len(frame), 1))
+        unscaled[:, self.varies] += terms * self.scaler.scale[self.varies]
+        imputed = {}
+        start = 0
         for name, column in frame.items():
-            levels = column.cat.categories if column.dtype == "category" else None
-            part = raw[:, start : (start := start + (1 if levels is None else len(levels) - 1))]
-            filled[name] = (
-                part[:, 0] if levels is None else levels[np.column_stack([1 - part.sum(axis=1), part]).argmax(axis=1)]
-            )
-        return pd.DataFrame(filled)
-
-    @staticmethod
-    def _raw(frame: pd.DataFrame) -> Array:
-        parts = (
-            pd.get_dummies(column, drop_first=True, dtype=float).mask(column.isna(), axis=0)
-            if column.dtype == "category"
-            else column
-            for _, column in frame.items()
-        )
-        return np.column_stack(list(parts))
+            if column.dtype == "category":
+                levels = column.cat.categories
+                width = len(levels) - 1
+                dummies = unscaled[:, start : start + width]
+                probabilities = np.column_stack([1 - dummies.sum(axis=1), dummies])
+                imputed[name] = levels[probabilities.argmax(axis=1)]
+            else:
+                width = 1
+                imputed[name] = unscaled[:, start]
+            start += width
+        return pd.DataFrame(imputed)
 
 
-class _OnTerms:
+def _dummy_coded(frame: pd.DataFrame) -> Array:
+    parts = []
+    for _, column in frame.items():
+        if column.dtype == "category":
+            parts.append(pd.get_dummies(column, drop_first=True, dtype=float).mask(column.isna(), axis=0))
+        else:
+            parts.append(column)
+    return np.column_stack(parts)
+
+
+class _DummyCodedModel:
+    """A scikit-learn pipeline that takes a frame with categorical columns."""
+
     def __init__(self, *steps: Callable[[], BaseEstimator]) -> None:
         self.model = make_pipeline(*(make() for make in steps))
 
-    def fit(self, X: pd.DataFrame, y: pd.Series) -> "_OnTerms":
-        self.terms = _Terms(X)
-        self.model.fit(self.terms.of(X), y)
+    def fit(self, X: pd.DataFrame, y: pd.Series) -> "_DummyCodedModel":
+        self.coder = _DummyCoder(X)
+        self.model.fit(self.coder.encode(X), y)
         return self
 
     def predict(self, X: pd.DataFrame) -> np.ndarray:
-        return self.model.predict(self.terms.of(X))
+        return self.model.predict(self.coder.encode(X))
 
 
-def _peer_filled(make: Callable[[], BaseEstimator], table: pd.DataFrame) -> pd.DataFrame:
-    terms = _Terms(table)
-    return terms.filled(table, make().fit_transform(terms.of(table)))
+def _impute_robustly(table: pd.DataFrame, seed: int) -> object:
+    return RobustImputer(random_state=seed).fit_transform(table)
+
+
+def _impute_with_sklearn(make: Callable[[], BaseEstimator], table: pd.DataFrame) -> pd.DataFrame:
+    coder = _DummyCoder(table)
+    return coder.decode(table, make().fit_transform(coder.encode(table)))

@@ -1,4 +1,4 @@
-"""The error of moments and coefficients as the rows grow."""
+"""A Monte Carlo study of consistency: the error of moments and coefficients as the sample size grows."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -16,17 +16,18 @@ from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.moments.estimate import estimate_moments
 from rifle_cvx.simulation.designs import Design, Sampler, normal_design
 from rifle_cvx.simulation.missingness import mcar
-from rifle_cvx.simulation.peers import Regressor, fitted, line_of
-from rifle_cvx.simulation.runner.settings import listed
+from rifle_cvx.simulation.regressors import Regressor, fit_copy, linear_predictor_of
+from rifle_cvx.simulation.runner.results import SimulationRuns
+from rifle_cvx.simulation.runner.settings import as_list
 from rifle_cvx.simulation.study import (
     Mechanism,
     Study,
-    band,
-    distinct,
+    build_plan,
+    distinct_names,
     fitted_rates,
-    planned,
-    replicated,
-    with_intervals,
+    means_with_intervals,
+    plot_band,
+    run_replications,
 )
 
 if TYPE_CHECKING:
@@ -55,38 +56,75 @@ def consistency_study(
 ) -> Study:
     """Measure the error of each method's second moments, and of each estimator's coefficients, against `n`.
 
-    `estimators` is a regressor that allows NaN in X and predicts linearly, or a list or dict of them. Its
-    slopes are recovered from its predictions. None is robust regression on each method, at radius 1 with no ridge.
-    The other arguments are as in `coverage_study`.
+    Parameters
+    ----------
+    design : Design or callable, optional
+        As in `coverage_study`. The default is `normal_design()`.
+    missing : callable, default `mcar`
+        The missingness mechanism, a function (array, rate, generator) → incomplete table.
+    n : int or sequence of int
+        The sample sizes.
+    rate : float, default 0.4
+        The rate of missingness.
+    methods : str or sequence of str
+        The ways of estimating the moments, "pairwise" and "em".
+    estimators : regressor, or a list or dict of them, optional
+        Each allows NaN in X and predicts linearly, and its slopes are recovered from its predictions. The default
+        is robust regression on each method, at radius 1 with a negligible ridge.
+    replications : int, default 100
+        The number of samples of each size.
+    random_state : int, default 0
+        The seed of the whole study.
+    store, n_jobs, client, progress : optional
+        As in `simulate`.
+
+    Returns
+    -------
+    Study
+        The errors and biases, with the slope of log error on log `n` in `rates`.
     """
-    design, methods = normal_design() if design is None else Design.of(design), listed("methods", methods)
+    design = normal_design() if design is None else Design.of(design)
+    methods = as_list("methods", methods)
     if estimators is None:
         estimators = {method: RobustRegressor(moments=method, radius=1.0, ridge=1e-8) for method in methods}
     elif not isinstance(estimators, Mapping):
-        given: list[Regressor] = listed("estimators", estimators)
-        estimators = dict(zip(distinct(" ".join(repr(each).split()) for each in given), given, strict=True))
+        given: list[Regressor] = as_list("estimators", estimators)
+        names = distinct_names(" ".join(repr(estimator).split()) for estimator in given)
+        estimators = dict(zip(names, given, strict=True))
 
-    scorers = {("moments", each): partial(_moment_errors, design, each) for each in methods}
-    scorers |= {("coefficients", name): partial(_slope_errors, design, name, each) for name, each in estimators.items()}
+    scorers = {("moments", method): partial(_moment_errors, design, method) for method in methods}
+    scorers |= {
+        ("coefficients", name): partial(_slope_errors, design, name, estimator)
+        for name, estimator in estimators.items()
+    }
     labels = {f"{measure} by {name}": (measure, name) for measure, name in scorers}
-    settings = [{"n": size, "rate": rate} for size in listed("n", n)]
-    plan = planned(design, missing, settings, dict(zip(labels, scorers.values(), strict=True)), random_state)
-    results, notes = replicated(plan, replications, store, Workers(n_jobs, client), progress)
-    rows = [
-        (settings[run.setting]["n"], *labels[run.method], np.sqrt(np.mean(errors**2)), errors, run.replication)
-        for run in results.runs
-        if len(errors := np.array([each.estimate for each in run.estimates.values()]))
-    ]
-    outcomes = pd.DataFrame(rows, columns=["n", "measure", "method", "value", "errors", "replication"])
+    settings = [{"n": size, "rate": rate} for size in as_list("n", n)]
+    plan = build_plan(design, missing, settings, dict(zip(labels, scorers.values(), strict=True)), random_state)
+    results, notes = run_replications(plan, replications, store, Workers(n_jobs, client), progress)
+    outcomes = _error_table(results, [setting["n"] for setting in settings], labels)
     keys = ["measure", "method", "n"]
     groups = (group for _, group in outcomes.groupby(keys, sort=False))
     biases = pd.DataFrame(
-        [_bias(np.stack(list(each["errors"])), each["n"].iloc[0] / design._measured_rows) for each in groups]
+        [_bias(np.stack(list(group["errors"])), group["n"].iloc[0] / design._measured_rows) for group in groups]
     )
-    table = with_intervals(outcomes, keys).join(biases).sort_values(keys, ignore_index=True)
+    table = means_with_intervals(outcomes, keys).join(biases).sort_values(keys, ignore_index=True)
     title = f"Consistency with {rate:.0%} missing, over {replications} replications"
-    rates = fitted_rates(outcomes, keys[:2], "n")
+    rates = fitted_rates(outcomes, ["measure", "method"], "n")
     return Study(title, table, outcomes.drop(columns="errors"), "\n".join([_EXPLANATION, *notes]), _draw, rates)
+
+
+def _error_table(
+    results: SimulationRuns, sizes: Sequence[float], labels: Mapping[str, tuple[str, str]]
+) -> pd.DataFrame:
+    """Tabulate each successful run's errors, with their root mean square as its `value`."""
+    rows = []
+    for run in results.runs:
+        if not run.estimates:
+            continue
+        errors = np.array([entry.estimate for entry in run.estimates.values()])
+        measure, method = labels[run.method]
+        rows.append((sizes[run.setting], measure, method, np.sqrt(np.mean(errors**2)), errors, run.replication))
+    return pd.DataFrame(rows, columns=["n", "measure", "method", "value", "errors", "replication"])
 
 
 def _moment_errors(design: Design, method: str, table: Array) -> Array:
@@ -94,26 +132,34 @@ def _moment_errors(design: Design, method: str, table: Array) -> Array:
 
 
 def _slope_errors(design: Design, name: str, estimator: Regressor, table: Array, seed: int) -> Array:
-    if (line := line_of(fitted(estimator, table, seed), design)) is None:
+    line = linear_predictor_of(fit_copy(estimator, table, seed), design)
+    if line is None:
         raise ValueError(f"estimator {name!r} has no slopes to score: its predictions are not linear in the columns")
     return finite_array(f"the slopes of {name!r}", line.slopes) - design.coefficients
 
 
 def _bias(errors: Array, truth_share: float) -> ResultRow:
-    """`truth_share` is the variance of the design's measured moments, as a share of one replication's."""
-    mean, count = errors.mean(axis=0), len(errors)
-    error = errors.std(axis=0, ddof=1) * np.sqrt(1 / count + truth_share)
+    """Measure the bias, and count the entries that t-tests find biased at 1% after Holm's correction.
+
+    `errors` has a row for each replication. `truth_share` is the variance of the design's measured moments, as a
+    share of one replication's.
+    """
+    mean = errors.mean(axis=0)
+    count = len(errors)
+    standard_error = errors.std(axis=0, ddof=1) * np.sqrt(1 / count + truth_share)
     # An entry that never varies is off by rounding, or else by a real amount.
-    error = np.maximum(error, max(1e-12 * np.abs(errors).max(), np.finfo(float).tiny))
-    rejected = multipletests(2 * stats.t.sf(np.abs(mean) / error, count - 1), 0.01, "holm")[0]
+    standard_error = np.maximum(standard_error, max(1e-12 * np.abs(errors).max(), np.finfo(float).tiny))
+    pvalues = 2 * stats.t.sf(np.abs(mean) / standard_error, count - 1)
+    rejected = multipletests(pvalues, alpha=0.01, method="holm")[0]
     return {"bias": np.sqrt(np.mean(mean**2)), "biased_entries": int(rejected.sum())}
 
 
 def _draw(figure: "Figure", study: Study) -> None:
+    """Plot the errors against n on log scales, beside the slope of root-n consistency."""
     groups = study.table.groupby("measure")
     for (measure, rows), axes in zip(groups, figure.subplots(1, len(groups), squeeze=False).flat, strict=True):
         for method, line in rows.groupby("method"):
-            band(axes, line["n"], line, str(method))
+            plot_band(axes, line["n"], line, str(method))
         sizes = np.array([rows["n"].min(), rows["n"].max()])
         start = rows.loc[rows["n"] == sizes[0], "estimate"].min()
         axes.plot(sizes, 0.8 * start * (sizes / sizes[0]) ** -0.5, "k:", label="slope −0.5")

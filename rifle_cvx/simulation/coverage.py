@@ -1,4 +1,8 @@
-"""How often a box holds the true moments, and how often the robust loss bounds the test loss."""
+"""A Monte Carlo study of coverage.
+
+It measures how often an uncertainty box holds the true second moments, and how often the robust training loss bounds
+the test loss.
+"""
 
 import itertools
 import warnings
@@ -17,23 +21,23 @@ from rifle_cvx.moments.moments import Moments
 from rifle_cvx.preprocessing.scaler import ColumnScaler
 from rifle_cvx.simulation.designs import Design, Sampler, normal_design
 from rifle_cvx.simulation.missingness import mcar
-from rifle_cvx.simulation.peers import Regressor, as_last_step_sees, error_moments, fitted, last_step, usable_rows
-from rifle_cvx.simulation.runner.settings import listed
+from rifle_cvx.simulation.regressors import Regressor, error_moments, fit_copy, last_step, last_step_input, usable_rows
+from rifle_cvx.simulation.runner.settings import as_list
 from rifle_cvx.simulation.study import (
     Mechanism,
     Study,
-    band,
-    outcomes_of,
-    planned,
-    replicated,
-    terms,
-    with_intervals,
+    build_plan,
+    encode_outcome,
+    means_with_intervals,
+    outcome_table,
+    plot_band,
+    run_replications,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEASURES = ("entrywise", "simultaneous", "loss bounded")
+_BINARY_MEASURES = ("simultaneous", "loss bounded")
 _EXPLANATION = """entrywise: the share of second moments in their interval. simultaneous: all of them at once.
 loss bounded: at a radius, the test loss is at most the robust training loss; at a level, the mean squared error
 is at most the model's risk_bound. paper_bound is the paper's lower bound on that chance, and corrected_bound
@@ -61,40 +65,66 @@ def coverage_study(
 
     Parameters
     ----------
-    design : a `Design`, or a function (rows, generator) → table with the target last. None is `normal_design()`.
-    missing : a function (array, rate, generator) → table with gaps.
-    method : the moments' centre, "pairwise" or "em".
-    estimator : a regressor or a pipeline; None leaves the losses out. Its robust loss is scored if it takes a
-        `radius` and solves a `RidgeProblem`, and its `risk_bound` if it has one. A warning names what it lacks.
-    store, n_jobs, client : as in `simulate`.
+    design : Design or callable, optional
+        A design, or a function (rows, generator) → table with the target last. The default is `normal_design()`.
+    missing : callable, default `mcar`
+        The missingness mechanism, a function (array, rate, generator) → incomplete table.
+    n : int or sequence of int
+        The sample sizes.
+    rate : float or sequence of float
+        The rates of missingness.
+    radius : float or sequence of float
+        The half-widths of the boxes, in standard errors.
+    level : float or sequence of float
+        The confidence levels of further boxes.
+    method : {"pairwise", "em"}
+        How the moments are estimated.
+    estimator : regressor, "paper" or None
+        A regressor or a pipeline; None leaves the losses out. Its robust loss is scored if it takes a `radius` and
+        solves a `RidgeProblem`, and its `risk_bound` if it has one. A warning names what it lacks.
+    replications : int, default 200
+        The number of samples at each setting.
+    random_state : int, default 0
+        The seed of the whole study.
+    store, n_jobs, client, progress : optional
+        As in `simulate`.
+
+    Returns
+    -------
+    Study
+        The coverage at each setting, with its Monte Carlo interval.
     """
     design = normal_design() if design is None else Design.of(design)
     if isinstance(estimator, str) and estimator == "paper":
         estimator = RobustRegressor(moments=method, radius=1.0, ridge=0.1)
-    kinds = (("radius", radius), ("level", level))
-    boxes = [(kind, float(size)) for kind, sizes in kinds for size in np.atleast_1d(sizes)]
-    boxes = listed("radius or level", boxes)
+    boxes = [("radius", float(size)) for size in np.atleast_1d(radius)]
+    boxes += [("level", float(size)) for size in np.atleast_1d(level)]
+    boxes = as_list("radius or level", boxes)
 
     def trial(table: Array, rng: np.random.Generator, rate: float) -> dict[str, float]:
         moments = estimate_moments(table, method=method, random_state=int(rng.integers(2**31)))
-        found, seed = dict[str, float](), int(rng.integers(2**31))
+        seed = int(rng.integers(2**31))
+        encoded: dict[str, float] = {}
         for kind, size in boxes:
             box = moments.second_box(**{kind: size})
             inside = (np.abs(box.center - design.second) <= box.half_width)[np.triu_indices(len(box.center))]
-            found |= terms(kind, size, "entrywise", value=inside.mean())
-            found |= terms(kind, size, "simultaneous", value=float(inside.all()))
-            if estimator is not None and kind == "level":
-                found |= terms(kind, size, "loss bounded", **_risk_outcome(estimator, design, table, seed, size))
-            elif estimator is not None:
-                found |= terms(kind, size, "loss bounded", **_loss_outcome(estimator, design, table, seed, size, rate))
-        return found
+            encoded |= encode_outcome(kind, size, "entrywise", value=inside.mean())
+            encoded |= encode_outcome(kind, size, "simultaneous", value=float(inside.all()))
+            if estimator is None:
+                continue
+            if kind == "level":
+                outcome = _risk_outcome(estimator, design, table, seed, size)
+            else:
+                outcome = _loss_outcome(estimator, design, table, seed, size, rate)
+            encoded |= encode_outcome(kind, size, "loss bounded", **outcome)
+        return encoded
 
-    settings = [{"n": size, "rate": share} for size, share in itertools.product(listed("n", n), listed("rate", rate))]
-    plan = planned(design, missing, settings, {"coverage": trial}, random_state)
-    results, notes = replicated(plan, replications, store, Workers(n_jobs, client), progress)
-    outcomes = outcomes_of(results, "box", "size", "measure")
+    settings = [{"n": size, "rate": share} for size, share in itertools.product(as_list("n", n), as_list("rate", rate))]
+    plan = build_plan(design, missing, settings, {"coverage": trial}, random_state)
+    results, notes = run_replications(plan, replications, store, Workers(n_jobs, client), progress)
+    outcomes = outcome_table(results, "box", "size", "measure")
     keys = ["n", "rate", "box", "size", "measure"]
-    table = with_intervals(outcomes, keys, _MEASURES[1:])
+    table = means_with_intervals(outcomes, keys, _BINARY_MEASURES)
     if "paper_bound" in outcomes:
         table = table.join(outcomes.groupby(keys)[["paper_bound", "corrected_bound"]].mean(), on=keys)
     return Study(
@@ -108,10 +138,12 @@ def _left_out(why: str) -> ResultRow:
 
 
 def _risk_outcome(estimator: Regressor, design: Design, table: Array, seed: int, level: float) -> ResultRow:
+    """Record whether the model's `risk_bound` is at least its true mean squared error."""
     if not hasattr(last_step(estimator), "risk_bound"):
         return _left_out(f"a {type(last_step(estimator)).__name__} has no risk_bound, to score at a level")
-    model, (X, y) = fitted(estimator, table, seed), usable_rows(estimator, table)
-    bound = getattr(last_step(model), "risk_bound")(as_last_step_sees(model, X), y, level=level)  # noqa: B009
+    model = fit_copy(estimator, table, seed)
+    X, y = usable_rows(estimator, table)
+    bound = getattr(last_step(model), "risk_bound")(last_step_input(model, X), y, level=level)  # noqa: B009
     mean, variance = error_moments(model, design)
     return {"value": float(mean**2 + variance <= bound)}
 
@@ -119,32 +151,41 @@ def _risk_outcome(estimator: Regressor, design: Design, table: Array, seed: int,
 def _loss_outcome(
     estimator: Regressor, design: Design, table: Array, seed: int, radius: float, rate: float
 ) -> ResultRow:
-    """The paper's two losses, in the standardised units of the model's problem."""
+    """Record whether the robust training loss bounds the test loss, in the model's standardised units."""
     name = type(last_step(estimator)).__name__
     if not hasattr(last_step(estimator), "radius"):
         return _left_out(f"a {name} has no radius, so it has no robust loss")
-    model = fitted(estimator, table, seed, radius=radius)
-    problem, solution = (getattr(last_step(model), each, None) for each in ("problem_", "solution_"))
+    model = fit_copy(estimator, table, seed, radius=radius)
+    problem = getattr(last_step(model), "problem_", None)
+    solution = getattr(last_step(model), "solution_", None)
     if not isinstance(problem, RidgeProblem) or solution is None:
         return _left_out(f"this {name} has no solution_ of a RidgeProblem, which the paper's bound is for")
     # θ'Cθ − 2b'θ is the error's variance less the target's.
-    fit = (error_moments(model, design)[1] - design.covariance[-1, -1]) / np.nanvar(table[:, -1])
-    held = fit + problem.ridge * solution.theta @ solution.theta <= solution.value
+    _, error_variance = error_moments(model, design)
+    test_loss = (error_variance - design.covariance[-1, -1]) / np.nanvar(table[:, -1])
+    is_bounded = test_loss + problem.ridge * solution.theta @ solution.theta <= solution.value
     bounds = _paper_bounds(estimate_moments(ColumnScaler.of(table).standardise(table)), radius, rate)
-    return bounds | {"value": float(held)}
+    return bounds | {"value": float(is_bounded)}
 
 
 def _paper_bounds(moments: Moments, radius: float, rate: float) -> ResultRow:
-    """1 − d²V/(2c²Δ²m), where the paper takes m = n(1 − p) rows for a pair."""
-    d, variance = len(moments.mean) - 1, (moments.second_se**2 * moments.counts).max()
+    """Compute the paper's lower bound on the probability that the loss is bounded, 1 − d²V/(2c²Δ²m).
+
+    There are d features, V is the largest variance of a product of two columns, c is the radius, and Δ is the smallest
+    standard error. The paper takes m = n(1 − p) rows for a pair, where p is the rate. The corrected bound takes
+    the fewest rows that any pair has.
+    """
+    d = len(moments.mean) - 1
+    variance = (moments.second_se**2 * moments.counts).max()
     failure = d**2 * variance / max(2 * (radius * moments.second_se.min()) ** 2, 1e-300)
     rows = {"paper_bound": moments.n_rows * (1 - rate), "corrected_bound": max(moments.counts.min(), 1)}
     return {name: max(0.0, 1 - failure / count) for name, count in rows.items()}
 
 
 def _draw(figure: "Figure", study: Study) -> None:
-    """Against the first of the box's size, n and the rate that varies; boxes by level get their own panels."""
-    kinds, measures = study.table["box"].unique(), study.table["measure"].unique()
+    """Plot against the first of the box's size, n and the rate that varies. Boxes by level get their own panels."""
+    kinds = study.table["box"].unique()
+    measures = study.table["measure"].unique()
     figure.set_figheight(3.6 * len(kinds))
     panels = figure.subplots(len(kinds), len(measures), sharey=True, squeeze=False)
     for (kind, measure), axes in zip(itertools.product(kinds, measures), panels.flat, strict=True):
@@ -155,7 +196,7 @@ def _draw(figure: "Figure", study: Study) -> None:
             label = ", ".join(
                 f"{kind if name == 'size' else name} {value:g}" for name, value in zip(others, key, strict=True)
             )
-            colour = band(axes, line[against], line, label)
+            colour = plot_band(axes, line[against], line, label)
             if "paper_bound" in line and line["paper_bound"].notna().any():
                 axes.plot(line[against], line["paper_bound"], ":", color=colour, label=f"paper's bound, {label}")
         axes.set(title=measure, xlabel=kind if against == "size" else against, ylim=(-0.03, 1.03))

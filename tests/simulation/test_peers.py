@@ -163,7 +163,7 @@ def test_the_bootstrap_takes_any_kind_of_frame():
 @pytest.mark.parametrize(
     ("design", "missing", "message"),
     [
-        (PLAIN, lambda rows, rate, rng: rng.random(rows.shape) < rate, "NaN in the gaps"),
+        (PLAIN, lambda rows, rate, rng: rng.random(rows.shape) < rate, "NaN for the missing values"),
         (PLAIN, lambda rows, rate, rng: None, "must return the table"),
         (dx.Design(lambda n, rng: PLAIN(7), PLAIN.mean, PLAIN.covariance), dx.mcar, "must give 100 rows"),
         (lambda n, rng: rng.choice(PLAIN(500), n, replace=False), dx.mcar, "draw with replacement"),

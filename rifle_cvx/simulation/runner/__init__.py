@@ -1,1 +1,1 @@
-"""The runner behind `simulate`: a plan, its replications, their store, and the measures."""
+"""The runner behind `simulate`: its plan, its replications, their store, and the performance measures."""

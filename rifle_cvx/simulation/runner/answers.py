@@ -1,4 +1,4 @@
-"""Reading what a method returned: estimates of terms, a filled table, or a model that predicts."""
+"""Reading what a method returned: estimates of terms, an imputed table, or a model that predicts."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -16,19 +16,22 @@ from rifle_cvx._utils.checks import name_list
 from rifle_cvx.inference.estimates import Estimates
 from rifle_cvx.inference.fits import Result, read_fit
 from rifle_cvx.preprocessing.frames import as_pandas, is_frame
-from rifle_cvx.simulation.runner.samples import Sample
+from rifle_cvx.simulation.runner.samples import SimulatedSample
 from rifle_cvx.simulation.runner.scores import Misfit, imputation_errors, prediction_error
 
-_KINDS = (
+_ACCEPTED_ANSWERS = (
     "a statsmodels or pooled result, a dict of each term's estimate or (estimate, standard error), "
-    "a filled table, or a model that predicts the study's target"
+    "an imputed table, or a model that predicts the study's target"
 )
 _FIELDS = ("estimate", "se", "low", "high", "pvalue", "df")
-_WALD = (OLSResults, RegressionResults, GLMResults)
+_WALD_RESULT_TYPES = (OLSResults, RegressionResults, GLMResults)
 
 
-class Estimate(NamedTuple):
-    """None is what the method does not give."""
+class TermEstimate(NamedTuple):
+    """A method's inference about one term. A field is None if the method does not give it.
+
+    The fields' names are the columns of `Simulation.estimates`, and their order is that of the store's arrays.
+    """
 
     estimate: float
     se: float | None = None
@@ -37,6 +40,7 @@ class Estimate(NamedTuple):
     pvalue: float | None = None
 
     def flaw(self) -> str | None:
+        """Say why this estimate cannot be used, or return None if it can."""
         for name, value in zip(("estimate", "standard error", "interval", "interval", "p-value"), self, strict=True):
             if value is not None and not math.isfinite(value):
                 return f"the {name} is not finite ({value})"
@@ -45,35 +49,50 @@ class Estimate(NamedTuple):
         return "the interval's ends are reversed" if (self.low or 0) > (self.high or 0) else None
 
 
-class Reader(NamedTuple):
-    """`terms` are those wanted, and None is all that there are."""
+class _TermLookup(NamedTuple):
+    """The terms of an answer, each read only when it is wanted. A term may have two names, the last being its own."""
+
+    positions: dict[str, int]
+    estimate_at: Callable[[int], TermEstimate]
+
+
+class AnswerReader(NamedTuple):
+    """Turns a method's answer into estimates. `terms` are those wanted, and None means all."""
 
     terms: Collection[str] | None = None
     level: float = 0.95
     target: str | int | None = None
 
-    def read(self, answer: object, sample: Sample) -> tuple[dict[str, Estimate], dict[str, str]]:
-        """The estimates and scores, and a message for each wanted term that is absent."""
+    def read(self, answer: object, sample: SimulatedSample) -> tuple[dict[str, TermEstimate], dict[str, str]]:
+        """Return the estimates and scores, and a message for each wanted term that is absent."""
         is_several = isinstance(answer, tuple) and not hasattr(answer, "_fields") and not _is_numbers(answer)
-        found: dict[str, Estimate] = {}
+        estimates: dict[str, TermEstimate] = {}
         absent: dict[str, str] = {}
-        for part in answer if is_several else [answer]:  # type: ignore[union-attr,attr-defined]
+        parts = answer if isinstance(answer, tuple) and is_several else (answer,)
+        for part in parts:
             scores = self._scores(part, sample)
-            found |= {name: Estimate(value) for name, value in scores.items()}
-            if scores and not (is_result(part) or (self.terms and hasattr(part, "coef_"))):
+            estimates |= {name: TermEstimate(value) for name, value in scores.items()}
+            if scores and not self._also_has_terms(part):
                 continue
-            places, estimate = self._terms(part)
-            names = list({place: name for name, place in places.items()}.values())
+            lookup = self._terms(part)
+            positions = lookup.positions
+            last_names = {position: name for name, position in positions.items()}
+            names = list(last_names.values())
             for term in names if self.terms is None else self.terms:
-                if term in places:
-                    found[term] = estimate(places[term])
+                if term in positions:
+                    estimates[term] = lookup.estimate_at(positions[term])
                 else:
                     absent[term] = f"the term {term!r} is not in the result, which has {name_list(names)}"
-        if not found and not absent:
-            raise Misfit(f"it gave nothing to measure; a method returns {_KINDS}")
-        return found, {term: message for term, message in absent.items() if term not in found}
+        if not estimates and not absent:
+            raise Misfit(f"it gave nothing to measure; a method returns {_ACCEPTED_ANSWERS}")
+        return estimates, {term: message for term, message in absent.items() if term not in estimates}
 
-    def _scores(self, part: object, sample: Sample) -> dict[str, float]:
+    def _also_has_terms(self, part: object) -> bool:
+        """Tell whether a model that was scored on its predictions also has coefficients to read."""
+        return is_result(part) or bool(self.terms and hasattr(part, "coef_"))
+
+    def _scores(self, part: object, sample: SimulatedSample) -> dict[str, float]:
+        """Score a model that predicts, or an imputed table. Any other answer has no scores."""
         if isinstance(part, dict):
             return {}
         if self.target is not None and hasattr(part, "predict"):
@@ -81,35 +100,48 @@ class Reader(NamedTuple):
         is_table = is_frame(part) or (isinstance(part, np.ndarray) and part.ndim == 2)
         return imputation_errors(part, sample) if is_table and not _is_estimates(part, sample) else {}
 
-    def _terms(self, part: object) -> tuple[dict[str, int], Callable[[int], Estimate]]:
-        """Each name's place, and the estimate at a place. A term may have two names, the last being its own."""
+    def _terms(self, part: object) -> _TermLookup:
+        """Find the terms in one part of an answer."""
         if is_result(part):
             return self._of_result(part)
-        if isinstance(part, tuple) and "estimate" not in getattr(part, "_fields", ["estimate"]):
+        values = self._as_mapping(part)
+        if not isinstance(values, Mapping | pd.Series):
+            is_unfitted = hasattr(values, "fit") and not hasattr(values, "n_features_in_")
+            hint = " Call its fit()." if is_unfitted else ""
+            returned = "None" if values is None else f"type {type(values).__name__}"
+            raise Misfit(f"it returned {returned}, not {_ACCEPTED_ANSWERS}.{hint}")
+        pairs = list(values.items())
+        return _TermLookup(
+            _positions([name for name, _ in pairs]), lambda position: self._parse_estimate(*pairs[position])
+        )
+
+    def _as_mapping(self, part: object) -> object:
+        """Convert a named tuple, a linear model, a frame or bare numbers to a dict by term. Leave the rest alone."""
+        if isinstance(part, tuple) and hasattr(part, "_fields") and "estimate" not in part._fields:
             part = part._asdict()  # type: ignore[attr-defined]
         if hasattr(part, "coef_"):
             part = _coefficients(part)
-        part = part if isinstance(part, dict) or not is_frame(part) else as_pandas(part)
+        if not isinstance(part, dict) and is_frame(part):
+            part = as_pandas(part)
         if isinstance(part, pd.DataFrame):
             rows: pd.DataFrame = part.set_index("term") if "term" in part else part
-            part = dict(zip(rows.index, rows.filter(_FIELDS).to_dict("records"), strict=True))
-        elif isinstance(part, Real) or (isinstance(part, tuple) and len(self.terms or ()) == 1):
-            part = {next(iter(self.terms)) if self.terms and len(self.terms) == 1 else "estimate": part}
-        elif _is_numbers(part):
-            part = dict(enumerate(part))  # type: ignore[arg-type]
-        if not isinstance(part, Mapping | pd.Series):
-            hint = " Call its fit()." if hasattr(part, "fit") and not hasattr(part, "n_features_in_") else ""
-            raise Misfit(
-                f"it returned {'None' if part is None else 'type ' + type(part).__name__}, not {_KINDS}.{hint}"
-            )
-        pairs = list(part.items())
-        return _places([name for name, _ in pairs]), lambda place: self._plain(*pairs[place])
+            return dict(zip(rows.index, rows.filter(_FIELDS).to_dict("records"), strict=True))
+        if self.terms and len(self.terms) == 1 and isinstance(part, Real | tuple):
+            return {next(iter(self.terms)): part}
+        if isinstance(part, Real):
+            return {"estimate": part}
+        if _is_numbers(part):
+            return dict(enumerate(part))  # type: ignore[arg-type]
+        return part
 
-    def _of_result(self, result: Result) -> tuple[dict[str, int], Callable[[int], Estimate]]:
-        if type(inner := _unwrapped(result)) in _WALD and np.ndim(inner.params) == 1:
+    def _of_result(self, result: Result) -> _TermLookup:
+        """Read a statsmodels or pooled result, with its own intervals and p-values where it has them."""
+        inner = _unwrapped(result)
+        if type(inner) in _WALD_RESULT_TYPES and np.ndim(inner.params) == 1:
             return self._of_wald(inner)
         params = result.params
         if np.ndim(params) == 2 or (hasattr(result, "cov_params") and not hasattr(result, "conf_int")):
+            # Several outcomes, or a covariance without intervals: restate the fit as one vector of estimates.
             fit = read_fit(result)
             names = fit.params.index
             covariance = pd.DataFrame(fit.covariance, names, names)
@@ -117,69 +149,85 @@ class Reader(NamedTuple):
             params = result.params
         inner = _unwrapped(result)
         if isinstance(params, pd.Series):
-            values, places = params.to_numpy(), _places(params.index.tolist())
+            values = params.to_numpy()
+            positions = _positions(params.index.tolist())
         elif isinstance(params, Mapping):
-            values, places = list(params.values()), _places(list(params))
+            values = list(params.values())
+            positions = _positions(list(params))
         else:
-            values, names = np.atleast_1d(params), getattr(getattr(inner, "model", None), "exog_names", None) or []
-            places = _places(range(len(values))) | (_places(names) if len(names) == len(values) else {})
+            values = np.atleast_1d(params)
+            names = getattr(getattr(inner, "model", None), "exog_names", None) or []
+            positions = _positions(range(len(values)))
+            if len(names) == len(values):
+                positions |= _positions(names)
         if not _is_numbers(values):
             raise Misfit(f"the params of the {type(result).__name__} that it returned are not numbers")
-        given = {"estimate": values, "se": _offered(inner, "bse")}
+        given = {"estimate": values, "se": _optional_array(inner, "bse")}
         if given["se"] is not None and hasattr(inner, "conf_int"):
             given["low"], given["high"] = np.asarray(inner.conf_int(alpha=1 - self.level)).reshape(-1, 2).T
-            given["pvalue"] = _offered(inner, "pvalues")
+            given["pvalue"] = _optional_array(inner, "pvalues")
         columns = {field: column for field, column in given.items() if column is not None}
-        return places, lambda place: self._plain(place, {field: column[place] for field, column in columns.items()})
 
-    def _of_wald(self, result: Result) -> tuple[dict[str, int], Callable[[int], Estimate]]:
-        """statsmodels' own intervals and p-values, without its labels and scipy.stats, which cost a tenth of a fit."""
+        def estimate_at(position: int) -> TermEstimate:
+            return self._parse_estimate(position, {field: column[position] for field, column in columns.items()})
+
+        return _TermLookup(positions, estimate_at)
+
+    def _of_wald(self, result: Result) -> _TermLookup:
+        """Compute statsmodels' own Wald intervals and p-values directly.
+
+        That avoids its labels and scipy.stats, which cost a tenth of a fit.
+        """
         df = getattr(result, "df_resid_inference", result.df_resid) if result.use_t else math.inf
-        values, errors = np.asarray(result.params), np.asarray(result.bse)
-        reach = errors * special.stdtrit(df, (1 + self.level) / 2)
+        values = np.asarray(result.params)
+        errors = np.asarray(result.bse)
+        half_width = errors * special.stdtrit(df, (1 + self.level) / 2)
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = values, errors, values - reach, values + reach, 2 * special.stdtr(df, -np.abs(values / errors))
-        places = _places(range(len(values))) | _places(result.model.exog_names)
-        return places, lambda place: Estimate(*(float(column[place]) for column in columns))
+            pvalues = 2 * special.stdtr(df, -np.abs(values / errors))
+            columns = (values, errors, values - half_width, values + half_width, pvalues)
+        positions = _positions(range(len(values))) | _positions(result.model.exog_names)
+        return _TermLookup(positions, lambda position: TermEstimate(*(float(column[position]) for column in columns)))
 
-    def _plain(self, term: object, value: object) -> Estimate:
-        """A standard error alone gives a normal interval, or Student's with a `df`."""
+    def _parse_estimate(self, term: object, value: object) -> TermEstimate:
+        """Read one term's numbers. A standard error alone gives a normal interval, or Student's with a `df`."""
         if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and not value.ndim):
-            return Estimate(float(value))
+            return TermEstimate(float(value))
         if hasattr(value, "_asdict"):  # Its names are kept: a statistic and its p-value are no estimate and error.
             value = value._asdict()
         if _is_numbers(value) and len(value) in (2, 4):  # type: ignore[arg-type]
             value = dict(zip(_FIELDS, value, strict=False))  # type: ignore[call-overload]
-        is_fields = isinstance(value, Mapping) and "estimate" in value and set(value) <= set(_FIELDS)
-        if (
-            not isinstance(value, Mapping)
-            or not is_fields
-            or not _is_numbers(list(value.values()))
-            or ("low" in value) != ("high" in value)
-        ):
+        if not isinstance(value, Mapping) or not _has_valid_fields(value):
             raise Misfit(
                 f"its {term!r} is {value!r:.60}, not a number, (estimate, se), (estimate, se, low, high), or a dict "
                 f"of an estimate and any of se, df, low with high, and pvalue"
             )
-        fields = {name: float(each) for name, each in value.items()}
+        fields = {name: float(number) for name, number in value.items()}
         df = fields.pop("df", math.inf)
         if "se" in fields and "low" not in fields:
-            reach = fields["se"] * float(special.stdtrit(df, (1 + self.level) / 2))
-            fields |= {"low": fields["estimate"] - reach, "high": fields["estimate"] + reach}
-        return Estimate(**fields)
+            half_width = fields["se"] * float(special.stdtrit(df, (1 + self.level) / 2))
+            fields |= {"low": fields["estimate"] - half_width, "high": fields["estimate"] + half_width}
+        return TermEstimate(**fields)
+
+
+def _has_valid_fields(fields: Mapping) -> bool:
+    """Tell whether a dict has an estimate, only known fields, only numbers, and both ends of an interval or neither."""
+    if "estimate" not in fields or not set(fields) <= set(_FIELDS):
+        return False
+    return _is_numbers(list(fields.values())) and ("low" in fields) == ("high" in fields)
 
 
 def is_result(answer: object) -> bool:
+    """Tell whether an answer has `params`, as statsmodels' and pooled results do."""
     return not isinstance(answer, pd.Series | pd.DataFrame) and hasattr(_unwrapped(answer), "params")
 
 
 def _unwrapped(result: Result) -> Result:
-    """statsmodels' wrapper spends longer on labelling the numbers than on computing them."""
+    """Remove statsmodels' wrapper, which spends longer on labelling the numbers than on computing them."""
     return result._results if isinstance(result, ResultsWrapper) else result
 
 
-def _offered(result: Result, name: str) -> np.ndarray | None:
-    """Some results, such as a penalised fit's, have no standard errors."""
+def _optional_array(result: Result, name: str) -> np.ndarray | None:
+    """Return a result's attribute as an array, or None. A penalised fit, for one, has no standard errors."""
     try:
         values = getattr(result, name, None)
     except NotImplementedError:
@@ -190,23 +238,30 @@ def _offered(result: Result, name: str) -> np.ndarray | None:
 
 
 def _coefficients(model: Result) -> dict[object, float]:
+    """Return a scikit-learn model's intercept and slopes, by name if it knows them and otherwise by position."""
     slopes = np.ravel(model.coef_)
     names = getattr(model, "terms_", getattr(model, "feature_names_in_", ()))
     intercept = np.ravel(getattr(model, "intercept_", []))
-    found = dict(zip(names, slopes, strict=True) if len(names) == len(slopes) else enumerate(slopes))
-    return {"Intercept": intercept[0]} | found if len(intercept) == 1 else found
+    estimates = dict(zip(names, slopes, strict=True) if len(names) == len(slopes) else enumerate(slopes))
+    return {"Intercept": intercept[0]} | estimates if len(intercept) == 1 else estimates
 
 
-def _places(names: Sequence[object]) -> dict[str, int]:
-    return {str(name): place for place, name in enumerate(names)}
+def _positions(names: Sequence[object]) -> dict[str, int]:
+    return {str(name): position for position, name in enumerate(names)}
 
 
 def _is_numbers(values: object) -> bool:
     if isinstance(values, np.ndarray):
         return values.ndim == 1 and values.dtype.kind in "biuf"
-    return isinstance(values, tuple | list) and all(isinstance(each, Real | np.bool_) for each in values)
+    return isinstance(values, tuple | list) and all(isinstance(value, Real | np.bool_) for value in values)
 
 
-def _is_estimates(table: object, sample: Sample) -> bool:
-    names, given = (list(getattr(each, "columns", ())) if is_frame(each) else [] for each in (table, sample.gappy))
-    return any(isinstance(name, str) and name == "estimate" for name in names) and names != given
+def _is_estimates(table: object, sample: SimulatedSample) -> bool:
+    """Tell a table of estimates from an imputed table, which may happen to have a column named "estimate"."""
+    names = _column_names(table)
+    has_estimates = any(isinstance(name, str) and name == "estimate" for name in names)
+    return has_estimates and names != _column_names(sample.incomplete)
+
+
+def _column_names(table: object) -> list[object]:
+    return list(getattr(table, "columns", ())) if is_frame(table) else []

@@ -1,4 +1,4 @@
-"""What a study is to run, and the running of one replication."""
+"""The plan of a simulation study, and the running of one replication with its own random streams."""
 
 import random
 import threading
@@ -16,80 +16,104 @@ from rifle_cvx._utils.interrupts import interrupts_unwrapped, interrupts_watched
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx._utils.warning_filters import recorded_warnings
-from rifle_cvx.simulation.runner.answers import Estimate, Reader
-from rifle_cvx.simulation.runner.samples import Sample, Source
+from rifle_cvx.simulation.runner.answers import AnswerReader, TermEstimate
+from rifle_cvx.simulation.runner.samples import DataSource, SimulatedSample
 from rifle_cvx.simulation.runner.scores import Misfit
-from rifle_cvx.simulation.runner.settings import Call, Setting
+from rifle_cvx.simulation.runner.settings import GridSetting, UserFunction
 
 Truth = dict[str, float | None]
 # The record of warnings and the global generators belong to the process, so its threads take turns.
-_TURN = threading.RLock()
+_GLOBAL_STATE_LOCK = threading.RLock()
 # These come when memory happens to be freed or a module first loads, whichever method is running.
 _INCIDENTAL_WARNINGS = (ResourceWarning, ImportWarning)
 
 
-class Problem(NamedTuple):
-    """`kind` is "error", "warning", "not finite" or "wrong answer". With no `term`, it concerns the whole run."""
+class RunIssue(NamedTuple):
+    """A failure or warning in a run. With no `term`, it concerns the whole run.
+
+    `kind` is "error", "warning", "not finite" or "wrong answer". The fields are columns of `Simulation.failures`.
+    """
 
     kind: str
     term: str | None
     message: str
 
 
-class Run(NamedTuple):
-    """One method on one replication's data. `setting` is a place in the plan's list."""
+class RunKey(NamedTuple):
+    """What identifies a run. `setting` is a position in the plan's list of settings."""
 
     setting: int
     replication: int
     method: str
-    estimates: dict[str, Estimate]
-    problems: list[Problem]
+
+
+class MethodRun(NamedTuple):
+    """The outcome of one method on one replication's data."""
+
+    setting: int
+    replication: int
+    method: str
+    estimates: dict[str, TermEstimate]
+    issues: list[RunIssue]
     seconds: float
 
+    @property
+    def key(self) -> RunKey:
+        """The identity of this run."""
+        return RunKey(self.setting, self.replication, self.method)
 
-class Task(NamedTuple):
+
+class ReplicationTask(NamedTuple):
+    """A worker's unit of work: draw one sample, and run these methods on it."""
+
     setting: int
     replication: int
     methods: tuple[str, ...]
 
 
-class Case(NamedTuple):
-    setting: Setting
-    source: Source
-    reader: Reader
+class PlannedSetting(NamedTuple):
+    """A setting, with how to draw its data, how to read the methods' answers, and the true values."""
+
+    setting: GridSetting
+    source: DataSource
+    reader: AnswerReader
     truth: Truth | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    cases: Sequence[Case]
-    methods: dict[str, Call]
+class SimulationPlan:
+    """Everything that a worker needs in order to run any replication."""
+
+    cases: Sequence[PlannedSetting]
+    methods: dict[str, UserFunction]
     seed: int
     # Whether an exception in the first replication is raised, as a sign of bad arguments.
     is_strict: bool = False
 
-    def run(self, task: Task) -> list[Run]:
-        """Whatever goes wrong is recorded, and only an interrupt is raised."""
+    def run(self, task: ReplicationTask) -> list[MethodRun]:
+        """Run a task. Exceptions and warnings are recorded in the runs, but an interrupt is raised."""
         # BLAS has one thread, as in a worker, so that it rounds the same way.
-        with kept_generators(), serial_blas(), interrupts_watched(), recorded_warnings() as caught:
+        with preserved_global_generators(), serial_blas(), interrupts_watched(), recorded_warnings() as caught:
             try:
                 with interrupts_unwrapped():
                     sample, rng = self.draw(task.setting, task.replication)
             except Exception as error:
-                problem = Problem("error", None, f"in making the data, {_told(error)}")
-                return [Run(task.setting, task.replication, name, {}, [problem], 0.0) for name in task.methods]
-            of_data, runs = _warnings(caught, "in making the data, "), []
+                issue = RunIssue("error", None, f"in making the data, {_describe_error(error)}")
+                return [MethodRun(task.setting, task.replication, name, {}, [issue], 0.0) for name in task.methods]
+            data_warnings = _take_warnings(caught, "in making the data, ")
+            runs = []
             for name in task.methods:
-                estimates, problems, seconds = self._measured(task, name, sample, rng)
-                problems += of_data + _warnings(caught)
-                runs.append(Run(task.setting, task.replication, name, estimates, problems, seconds))
+                run = self._run_method(task, name, sample, rng)
+                run.issues.extend(data_warnings + _take_warnings(caught))
+                runs.append(run)
         return runs
 
     def offered(self, setting: int, replication: int) -> dict[str, object]:
+        """Return the values that users' functions may take by name."""
         return self.cases[setting].setting.values | {"replication": replication}
 
-    def draw(self, setting: int, replication: int) -> tuple[Sample, np.random.Generator]:
-        """The data, and the stream as they left it."""
+    def draw(self, setting: int, replication: int) -> tuple[SimulatedSample, np.random.Generator]:
+        """Return a replication's data, and its random stream in the state in which the draw left it."""
         case = self.cases[setting]
         seed = [self.seed, case.setting.key, replication]
         rng = private_stream(seed, "replication")
@@ -97,43 +121,60 @@ class Plan:
         test_rng = None if case.reader.target is None else private_stream(seed, "test rows")
         return case.source.draw(self.offered(setting, replication), rng, test_rng), rng
 
-    def _measured(
-        self, task: Task, name: str, sample: Sample, rng: np.random.Generator
-    ) -> tuple[dict[str, Estimate], list[Problem], float]:
-        start, seconds = time.perf_counter(), None
+    def _run_method(
+        self, task: ReplicationTask, name: str, sample: SimulatedSample, rng: np.random.Generator
+    ) -> MethodRun:
+        """Call one method and read its answer. Only the call is timed."""
+
+        def failed_run(kind: str, message: str, seconds: float) -> MethodRun:
+            return MethodRun(task.setting, task.replication, name, {}, [RunIssue(kind, None, message)], seconds)
+
+        start = time.perf_counter()
+        seconds = None
         try:
             with interrupts_watched(), interrupts_unwrapped():
-                given = answer(self.methods[name], self.offered(*task[:2]), sample, rng)
+                answer = call_method(self.methods[name], self.offered(task.setting, task.replication), sample, rng)
                 seconds = time.perf_counter() - start
-                found, absent = self.cases[task.setting].reader.read(given, sample)
+                estimates, absent = self.cases[task.setting].reader.read(answer, sample)
         except Misfit as error:
-            return {}, [Problem("wrong answer", None, str(error))], seconds or 0.0
+            return failed_run("wrong answer", str(error), seconds or 0.0)
         except Exception as error:
-            if self.is_strict and not task.replication:
+            if self.is_strict and task.replication == 0:
                 raise
-            return {}, [Problem("error", None, _told(error))], seconds or time.perf_counter() - start
-        flaws = {term: flaw for term, each in found.items() if (flaw := each.flaw())}
-        problems = [Problem("wrong answer", *each) for each in absent.items()]
-        problems += [Problem("not finite", *each) for each in flaws.items()]
-        return {term: each for term, each in found.items() if term not in flaws}, problems, seconds
+            return failed_run("error", _describe_error(error), seconds or time.perf_counter() - start)
+
+        issues = [RunIssue("wrong answer", term, message) for term, message in absent.items()]
+        usable = {}
+        for term, estimate in estimates.items():
+            flaw = estimate.flaw()
+            if flaw:
+                issues.append(RunIssue("not finite", term, flaw))
+            else:
+                usable[term] = estimate
+        return MethodRun(task.setting, task.replication, name, usable, issues, seconds)
 
 
-def answer(method: Call, offered: dict[str, object], sample: Sample, rng: np.random.Generator) -> object:
-    """The method gets its own copies of the table and the stream, so that no method can affect another."""
+def call_method(
+    method: UserFunction, offered: dict[str, object], sample: SimulatedSample, rng: np.random.Generator
+) -> object:
+    """Call a method on its own copies of the table and the stream, so that no method can affect another."""
+    # Drawing the seed must not advance the stream, which the next method also starts from.
     state = rng.bit_generator.state
     seed = int(rng.integers(2**31))
     rng.bit_generator.state = state
     _seed_globals(seed)
-    copies = {
-        name: deepcopy(each) for name, each in (("rng", rng), ("complete", sample.complete)) if name in method.names
-    }
-    return method(offered | copies | {"seed": seed, "random_state": seed}, deepcopy(sample.gappy))
+    arguments = offered | {"seed": seed, "random_state": seed}
+    if "rng" in method.names:
+        arguments["rng"] = deepcopy(rng)
+    if "complete" in method.names:
+        arguments["complete"] = deepcopy(sample.complete)
+    return method(arguments, deepcopy(sample.incomplete))
 
 
 @contextmanager
-def kept_generators() -> Iterator[None]:
-    """Replications seed the global generators, so threads take turns, and the caller's are put back afterwards."""
-    with _TURN:
+def preserved_global_generators() -> Iterator[None]:
+    """Restore the global generators afterwards. Replications seed them, so threads take turns."""
+    with _GLOBAL_STATE_LOCK:
         numpy_state = np.random.get_state(legacy=False)  # noqa: NPY002
         python_state = random.getstate()
         try:
@@ -144,19 +185,19 @@ def kept_generators() -> Iterator[None]:
 
 
 def _seed_globals(seed: int) -> None:
-    """For code that draws from the global generators, as scikit-learn does with random_state=None."""
+    """Seed the global generators, which scikit-learn draws from when random_state is None."""
     np.random.seed(seed)  # noqa: NPY002
     random.seed(seed)
 
 
-def _told(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     # The name of a file may hold bytes that are no text, and that pandas would refuse.
     return f"{type(error).__name__}: {error}".encode(errors="backslashreplace").decode()
 
 
-def _warnings(caught: list[warnings.WarningMessage], where: str = "") -> list[Problem]:
-    """Takes them from the list, each message once."""
+def _take_warnings(caught: list[warnings.WarningMessage], where: str = "") -> list[RunIssue]:
+    """Empty the list of caught warnings, and return an issue for each distinct message."""
     relevant = [warning for warning in caught if not issubclass(warning.category, _INCIDENTAL_WARNINGS)]
     messages = dict.fromkeys(f"{where}{warning.category.__name__}: {warning.message}" for warning in relevant)
     caught.clear()
-    return [Problem("warning", None, message) for message in messages]
+    return [RunIssue("warning", None, message) for message in messages]

@@ -1,4 +1,4 @@
-"""One replication's data: drawn from a design or a real table, with gaps made in it."""
+"""One replication's data: a complete table from a design or a real population, and its incomplete copy."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -13,16 +13,17 @@ from rifle_cvx._utils.checks import Indices
 from rifle_cvx.preprocessing.frames import Frame, TableLike, as_pandas, is_frame
 from rifle_cvx.preprocessing.partitions import is_dask
 from rifle_cvx.simulation.missingness import mcar
-from rifle_cvx.simulation.runner.settings import Call
+from rifle_cvx.simulation.runner.settings import UserFunction
 
+# Predictions are scored on this many new rows, which trades the noise of the score against its cost.
 TEST_ROWS = 2000
 
 
-class Sample(NamedTuple):
-    """`test` has new complete rows, if the study has a target to predict."""
+class SimulatedSample(NamedTuple):
+    """A table before and after values are removed. `test` has new complete rows, if there is a target."""
 
     complete: TableLike
-    gappy: TableLike
+    incomplete: TableLike
     test: "TableLike | None" = None
 
 
@@ -34,6 +35,7 @@ class Population:
 
     @classmethod
     def of(cls, table: TableLike) -> "Population":
+        """Check a user's table, and load it if it is a Dask frame."""
         table = as_pandas(table) if is_dask(table) else table
         shape = getattr(table, "shape", ())
         if not (is_frame(table) or isinstance(table, np.ndarray)) or len(shape) != 2 or 0 in shape:
@@ -45,66 +47,80 @@ class Population:
     def __len__(self) -> int:
         return len(self.table)
 
-    def draw(self, n: int, rng: np.random.Generator, test_rng: np.random.Generator | None) -> Sample:
+    def draw(self, n: int, rng: np.random.Generator, test_rng: np.random.Generator | None) -> SimulatedSample:
+        """Draw n rows with replacement. With `test_rng`, also take test rows from those not drawn."""
         drawn = rng.integers(len(self), size=n)
-        rows = rows_of(self.table, drawn)
+        rows = take_rows(self.table, drawn)
         if test_rng is None:
-            return Sample(rows, rows)
-        if not len(unseen := np.setdiff1d(np.arange(len(self)), drawn)):
+            return SimulatedSample(rows, rows)
+        unseen = np.setdiff1d(np.arange(len(self)), drawn)
+        if not len(unseen):
             raise ValueError(f"n={n} draws left none of the table's {len(self)} rows to test predictions on")
-        return Sample(rows, rows, rows_of(self.table, test_rng.permutation(unseen)[:TEST_ROWS]))
+        return SimulatedSample(rows, rows, take_rows(self.table, test_rng.permutation(unseen)[:TEST_ROWS]))
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    design: Call | Population
-    missing: Call | None
+class DataSource:
+    """A data-generating mechanism: a design, and optionally a missingness mechanism."""
+
+    design: UserFunction | Population
+    missing: UserFunction | None
 
     def draw(
         self, values: Mapping[str, object], rng: np.random.Generator, test_rng: np.random.Generator | None
-    ) -> Sample:
+    ) -> SimulatedSample:
+        """Draw one sample at the setting whose factors have these `values`."""
         if isinstance(self.design, Population):
-            complete, _, test = self.design.draw(values["n"], rng, test_rng)  # type: ignore[arg-type]
+            drawn = self.design.draw(values["n"], rng, test_rng)  # type: ignore[arg-type]
+            complete = drawn.complete
+            test = drawn.test
         else:
             complete = self.design(values, values["n"], rng)
             test = None if test_rng is None else self.design(values, TEST_ROWS, test_rng)
         if complete is None:
             raise TypeError("the design returned None; it must return a table")
         if self.missing is None:
-            return Sample(complete, complete, test)
-        # A user's function may make its gaps in place. Ours never do.
+            return SimulatedSample(complete, complete, test)
+        # A user's function may remove values in place. Ours never do.
         is_ours = getattr(self.missing.function, "__module__", None) == mcar.__module__
-        gappy = self.missing(values, complete if is_ours else deepcopy(complete), values["rate"], rng)
-        if gappy is None:
-            raise TypeError("missing must return the table with its gaps; it gave None")
-        return Sample(complete, gappy, test)
+        incomplete = self.missing(values, complete if is_ours else deepcopy(complete), values["rate"], rng)
+        if incomplete is None:
+            raise TypeError("missing must return the table with its missing values; it gave None")
+        return SimulatedSample(complete, incomplete, test)
 
 
-def rows_of(table: "Frame | np.ndarray", rows: Indices) -> "Frame | np.ndarray":
+def take_rows(table: "Frame | np.ndarray", rows: Indices) -> "Frame | np.ndarray":
+    """Select rows by position, in the table's own type."""
     if isinstance(table, pd.DataFrame):
         return table.take(rows).reset_index(drop=True)
     return table[rows] if isinstance(table, np.ndarray) else nw.from_native(table)[rows].to_native()
 
 
 def is_mask(table: object) -> bool:
+    """Tell whether a table holds only booleans."""
     return isinstance(table, pd.DataFrame | np.ndarray) and np.asarray(table).dtype == bool
 
 
 def fingerprint(data: object) -> list[float]:
-    """A few sums of each column, which tell one sample from another but forgive another machine's rounding."""
+    """Return three sums of each column, which tell samples apart but tolerate another machine's rounding."""
     if isinstance(data, tuple | list | Mapping):
-        return [each for part in (data.values() if isinstance(data, Mapping) else data) for each in fingerprint(part)]
-    plain = as_pandas(data)
-    if not isinstance(plain, pd.DataFrame | pd.Series):
-        plain = np.asarray(plain)
-        if not plain.ndim and plain.dtype == object:
+        parts = data.values() if isinstance(data, Mapping) else data
+        return [total for part in parts for total in fingerprint(part)]
+    table = as_pandas(data)
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        table = np.asarray(table)
+        if not table.ndim and table.dtype == object:
             return []
-        plain = plain.reshape(len(plain) if plain.ndim else 1, -1)
-    sums = []
-    for _, column in pd.DataFrame(plain).items():
-        gaps, weights = column.isna().to_numpy(), np.linspace(1, 2, len(column))
-        is_number = column.dtype.kind in "biuf"
-        values = column.to_numpy(float, na_value=0) if is_number else pd.factorize(column.astype(str), sort=True)[0]
-        values = np.nan_to_num(values.astype(float), posinf=0, neginf=0)
-        sums += [weights @ gaps, weights @ values.clip(0), weights @ (-values).clip(0)]
-    return [float(each) for each in sums]
+        table = table.reshape(len(table) if table.ndim else 1, -1)
+    return [total for _, column in pd.DataFrame(table).items() for total in _column_sums(column)]
+
+
+def _column_sums(column: pd.Series) -> list[float]:
+    """Sum the missingness indicators, the positive parts and the negative parts, weighted by row position."""
+    weights = np.linspace(1, 2, len(column))
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(float, na_value=0)
+    else:
+        values, _ = pd.factorize(column.astype(str), sort=True)
+    values = np.nan_to_num(values.astype(float), posinf=0, neginf=0)
+    return [float(weights @ part) for part in (column.isna().to_numpy(), values.clip(0), (-values).clip(0))]

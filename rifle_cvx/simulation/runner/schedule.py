@@ -11,118 +11,151 @@ from rifle_cvx._utils.files import PathLike
 from rifle_cvx._utils.interrupts import interrupts_watched
 from rifle_cvx._utils.replication import Workers
 from rifle_cvx._utils.warning_filters import ignored_warnings
-from rifle_cvx.simulation.runner.plan import Plan, Run, Task, kept_generators
-from rifle_cvx.simulation.runner.results import Results
+from rifle_cvx.simulation.runner.plan import (
+    MethodRun,
+    ReplicationTask,
+    RunKey,
+    SimulationPlan,
+    preserved_global_generators,
+)
+from rifle_cvx.simulation.runner.results import SimulationRuns
 from rifle_cvx.simulation.runner.samples import fingerprint, is_mask
 from rifle_cvx.simulation.runner.scores import Misfit, features_and_target
-from rifle_cvx.simulation.runner.store import Heading, Store, alike
+from rifle_cvx.simulation.runner.store import StudyHeading, StudyStore, nearly_equal
 
 # One sample may lack a rare category by chance, so a method has this many in which to answer properly.
-_TRIES = 3
+_TRIAL_REPLICATIONS = 3
 
 
-def complete(plan: Plan, replications: int, path: PathLike | None, workers: Workers, progress: bool) -> Results:
-    """Every run of the plan, from the store where it has them."""
+def run_plan(
+    plan: SimulationPlan, replications: int, path: PathLike | None, workers: Workers, progress: bool
+) -> SimulationRuns:
+    """Return every run of the plan, taking from the store at `path` those that it holds already."""
     with interrupts_watched():
-        reader, cases = plan.cases[0].reader, plan.cases
-        data = [_first_sample(plan, place, path is not None) for place in range(len(cases))]
-        labels, truth = [case.setting.labels for case in cases], [case.truth for case in cases]
-        heading = Heading(plan.seed, reader.level, reader.target, labels, truth, data)
+        reader = plan.cases[0].reader
+        heading = StudyHeading(
+            random_state=plan.seed,
+            level=reader.level,
+            target=reader.target,
+            settings=[case.setting.labels for case in plan.cases],
+            truth=[case.truth for case in plan.cases],
+            fingerprints=[_check_first_sample(plan, position, path is not None) for position in range(len(plan.cases))],
+        )
         if path is None:
-            return Results(heading, _Schedule(plan, replications, workers, None).finish(progress))
-        with closing(Store(path, heading)) as store:
+            return SimulationRuns(heading, _RunScheduler(plan, replications, workers, None).finish(progress))
+        with closing(StudyStore(path, heading)) as store:
             _check_methods(plan, store, workers)
-            return Results(heading, _Schedule(plan, replications, workers, store).finish(progress))
+            return SimulationRuns(heading, _RunScheduler(plan, replications, workers, store).finish(progress))
 
 
-def _first_sample(plan: Plan, place: int, is_stored: bool) -> list[float]:
-    """Its fingerprint. What would stop every replication of a setting is raised here, before any method runs."""
-    case = plan.cases[place]
+def _check_first_sample(plan: SimulationPlan, position: int, is_stored: bool) -> list[float]:
+    """Draw a setting's first sample, and return its fingerprint if the study is stored.
+
+    An error that would stop every replication of the setting is raised here, before any method runs.
+    """
+    case = plan.cases[position]
     try:
-        with kept_generators(), ignored_warnings():
-            sample = plan.draw(place, 0)[0]
-        if is_mask(sample.gappy) and not is_mask(sample.complete):
-            raise TypeError("missing must return the table with its gaps; it gave a mask")
+        with preserved_global_generators(), ignored_warnings():
+            sample, _ = plan.draw(position, 0)
+        if is_mask(sample.incomplete) and not is_mask(sample.complete):
+            raise TypeError("missing must return the table with its missing values; it gave a mask")
         if case.reader.target is not None:
             features_and_target(sample.test, case.reader.target)
     except Exception as error:
         error.add_note(f"This came from making the data at {case.setting}.")
         raise
-    return fingerprint((sample.complete, sample.gappy)) if is_stored else []
+    return fingerprint((sample.complete, sample.incomplete)) if is_stored else []
 
 
 @dataclass
-class _Schedule:
-    plan: Plan
+class _RunScheduler:
+    """The runs that are done, and the order in which the rest are given to the workers."""
+
+    plan: SimulationPlan
     replications: int
     workers: Workers
-    store: Store | None
-    done: dict[tuple[int, int, str], Run] = field(default_factory=dict)
+    store: StudyStore | None
+    done: dict[RunKey, MethodRun] = field(default_factory=dict)
 
-    def finish(self, progress: bool) -> list[Run]:
-        self.done = {run[:3]: run for run in self.store.runs} if self.store else {}
-        places, numbers, methods = range(len(self.plan.cases)), range(self.replications), self.plan.methods
-        wanted = [(place, number, name) for place in places for number in numbers for name in methods]
+    def finish(self, progress: bool) -> list[MethodRun]:
+        """Run whatever is not yet done, and return all the runs in order."""
+        self.done = {run.key: run for run in self.store.runs} if self.store else {}
+        positions = range(len(self.plan.cases))
+        numbers = range(self.replications)
+        methods = self.plan.methods
+        wanted = [RunKey(position, number, name) for position in positions for number in numbers for name in methods]
         ready = sum(key in self.done for key in wanted)
         with tqdm(total=len(wanted), initial=ready, disable=not progress, unit="fit") as bar:
             self._try_methods(bar)
             # Replication by replication, so that a stopped study has about as many of each setting.
-            self._run([self._task(place, number, methods) for number in numbers for place in places], bar)
+            self._run([self._task(position, number, methods) for number in numbers for position in positions], bar)
         return [self.done[key] for key in wanted]
 
     def _try_methods(self, bar: tqdm) -> None:
-        """Failures are saved only once this has passed, so that a mended method is not haunted by them."""
-        untried = {place: list(self.plan.methods) for place in range(len(self.plan.cases))}
-        failed: list[Run] = []
-        for number in range(min(_TRIES, self.replications)):
-            failed += self._run([self._task(place, number, names) for place, names in untried.items()], bar, hold=True)
-            for place, names in untried.items():
-                names[:] = [name for name in names if not _is_answer(self.done[place, number, name])]
-        for run in sorted(failed, key=lambda run: run[:3]):
-            for problem in run.problems if run.method in untried[run.setting] else []:
-                if problem.kind == "wrong answer":
-                    if self.store:
-                        self.store.discard_if_new()
-                    where = f"method {run.method!r}, at {self.plan.cases[run.setting].setting}"
-                    raise (ValueError if problem.term else Misfit)(f"{where}: {problem.message}")
+        """Run the first few replications, and stop the study if a method's answers cannot be read.
+
+        Failures are saved only once this has passed, so that a corrected method does not inherit them.
+        """
+        unanswered = {position: list(self.plan.methods) for position in range(len(self.plan.cases))}
+        failed: list[MethodRun] = []
+        for number in range(min(_TRIAL_REPLICATIONS, self.replications)):
+            tasks = [self._task(position, number, names) for position, names in unanswered.items()]
+            failed += self._run(tasks, bar, hold_failures=True)
+            for position, names in unanswered.items():
+                names[:] = [name for name in names if not _has_answer(self.done[RunKey(position, number, name)])]
+        for run in sorted(failed, key=lambda run: run.key):
+            if run.method in unanswered[run.setting]:
+                self._refuse_wrong_answer(run)
         if self.store:
             self.store.add(failed)
 
-    def _task(self, place: int, number: int, methods: Iterable[str]) -> Task:
-        return Task(place, number, tuple(name for name in methods if (place, number, name) not in self.done))
+    def _refuse_wrong_answer(self, run: MethodRun) -> None:
+        for issue in run.issues:
+            if issue.kind != "wrong answer":
+                continue
+            if self.store:
+                self.store.discard_if_new()
+            where = f"method {run.method!r}, at {self.plan.cases[run.setting].setting}"
+            error_type = ValueError if issue.term else Misfit
+            raise error_type(f"{where}: {issue.message}")
 
-    def _run(self, tasks: list[Task], bar: tqdm, hold: bool = False) -> list[Run]:
-        """Returns the failures that were held back from the store."""
+    def _task(self, position: int, number: int, methods: Iterable[str]) -> ReplicationTask:
+        return ReplicationTask(
+            position, number, tuple(name for name in methods if (position, number, name) not in self.done)
+        )
+
+    def _run(self, tasks: list[ReplicationTask], bar: tqdm, hold_failures: bool = False) -> list[MethodRun]:
+        """Run the tasks and store their runs. Return the failures that were held back from the store."""
         held = []
         with closing(self.workers.map_unordered(self.plan.run, [task for task in tasks if task.methods])) as finished:
             for runs in finished:
-                self.done |= {run[:3]: run for run in runs}
-                held += [run for run in runs if hold and not _is_answer(run)]
+                self.done |= {run.key: run for run in runs}
+                held += [run for run in runs if hold_failures and not _has_answer(run)]
                 if self.store:
-                    self.store.add(run for run in runs if not hold or _is_answer(run))
+                    self.store.add(run for run in runs if not hold_failures or _has_answer(run))
                 bar.update(len(runs))
         return held
 
 
-def _is_answer(run: Run) -> bool:
-    return not any(problem.kind in ("error", "wrong answer") for problem in run.problems)
+def _has_answer(run: MethodRun) -> bool:
+    return not any(issue.kind in ("error", "wrong answer") for issue in run.issues)
 
 
-def _check_methods(plan: Plan, store: Store, workers: Workers) -> None:
-    """A name says nothing of what a method now does, so each repeats one stored run."""
-    first: dict[str, Run] = {}
-    for run in sorted(store.runs, key=lambda run: run[:2]):
+def _check_methods(plan: SimulationPlan, store: StudyStore, workers: Workers) -> None:
+    """Repeat one stored run of each method, since a method may have changed under the same name."""
+    first: dict[str, MethodRun] = {}
+    for run in sorted(store.runs, key=lambda run: (run.setting, run.replication)):
         if run.method in plan.methods and run.estimates:
             first.setdefault(run.method, run)
     # A method that never gave an estimate has nothing to lose, and may have been mended since.
     store.forget(plan.methods.keys() - first.keys())
-    tasks = [Task(*run[:2], (name,)) for name, run in first.items()]
+    tasks = [ReplicationTask(run.setting, run.replication, (name,)) for name, run in first.items()]
     for (run,) in list(workers.map_unordered(plan.run, tasks)):
-        if alike(run.estimates, first[run.method].estimates):
+        if nearly_equal(run.estimates, first[run.method].estimates):
             continue
-        ((again,),) = workers.map_unordered(plan.run, [Task(*run[:2], (run.method,))])
-        if alike(run.estimates, again.estimates):
-            why = "".join(f" ({each.message})" for each in run.problems[:1] if not run.estimates)
+        ((again,),) = workers.map_unordered(plan.run, [ReplicationTask(run.setting, run.replication, (run.method,))])
+        if nearly_equal(run.estimates, again.estimates):
+            why = f" ({run.issues[0].message})" if run.issues and not run.estimates else ""
             raise store.refusal(
                 f"method {run.method!r} no longer gives its stored result{why}; a new name runs it afresh"
             )

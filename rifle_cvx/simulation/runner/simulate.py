@@ -1,4 +1,4 @@
-"""A simulation study of any methods."""
+"""The entry point for a simulation study of any methods: it checks the arguments, builds the plan, and runs it."""
 
 import inspect
 import math
@@ -15,13 +15,26 @@ from rifle_cvx._utils.replication import DaskClient, Workers
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx.preprocessing.frames import TableLike
 from rifle_cvx.simulation.missingness import mcar
-from rifle_cvx.simulation.runner.answers import Reader, is_result
-from rifle_cvx.simulation.runner.plan import Case, Plan, Truth, answer, kept_generators
+from rifle_cvx.simulation.runner.answers import AnswerReader, is_result
+from rifle_cvx.simulation.runner.plan import (
+    PlannedSetting,
+    SimulationPlan,
+    Truth,
+    call_method,
+    preserved_global_generators,
+)
 from rifle_cvx.simulation.runner.results import COLUMNS
-from rifle_cvx.simulation.runner.samples import Population, Sample, Source
-from rifle_cvx.simulation.runner.schedule import complete
+from rifle_cvx.simulation.runner.samples import DataSource, Population, SimulatedSample
+from rifle_cvx.simulation.runner.schedule import run_plan
 from rifle_cvx.simulation.runner.scores import MEASURE_OF, Misfit
-from rifle_cvx.simulation.runner.settings import EXTRAS, RESERVED, Call, Setting, crossed, listed
+from rifle_cvx.simulation.runner.settings import (
+    METHOD_ARGUMENTS,
+    RESERVED_NAMES,
+    GridSetting,
+    UserFunction,
+    as_list,
+    factorial_grid,
+)
 from rifle_cvx.simulation.runner.simulation import Simulation
 
 Function = Callable[..., object]
@@ -49,85 +62,156 @@ def simulate(
 
     Parameters
     ----------
-    design : a function (n, rng) → table, or a real table to draw rows from, or a dict of either.
-    methods : a dict of functions of a table. Each returns a statsmodels or pooled result, a dict of each term's
-        estimate or (estimate, standard error), a filled table, a model that predicts, or a tuple of those. It may
-        also take, by name, `rng`, `seed`, `random_state`, and the `complete` table.
-    truth : each term's true value, or a function of the factors that gives them. For a real table it is the first
-        method's fit to all of it, unless it names another method or is itself one. A term without one gets a mean.
-    missing : a function (table, rate, rng) → table with gaps, or a dict of them. With a rate, None is `mcar`.
-    factors : each name's values, or a dict of labels and values. Any function above gets those that it names.
-    target : the column on which to score the predictions of a returned model, for new rows.
-    store : a file that keeps the results as they finish. The same call resumes, or adds replications and methods.
-    n_jobs, client : joblib's number of processes, or a Dask client to run on. Neither changes a result.
+    design : callable, table or dict
+        A function (n, rng) → table, or a real table to draw rows from, or a dict of either.
+    methods : dict of str to callable
+        Functions of a table. Each returns a statsmodels or pooled result, a dict of each term's estimate or
+        (estimate, standard error), an imputed table, a model that predicts, or a tuple of those. It may also take,
+        by name, `rng`, `seed`, `random_state`, `replication`, and the `complete` table.
+    truth : dict, sequence, callable or str, optional
+        Each term's true value, or a function of the factors that gives them. For a real table it is the first
+        method's fit to all of it, unless it names another method or is itself one. A term without a true value
+        gets a mean in place of a bias.
+    missing : callable or dict, optional
+        The missingness mechanism, a function (table, rate, rng) → incomplete table, or a dict of them. With a
+        `rate`, the default is `mcar`.
+    n : int or sequence of int, optional
+        The sample sizes. For a real table, the default is its number of rows.
+    rate : float or sequence of float, optional
+        The rates of missingness.
+    factors : dict, optional
+        Each further factor's values, or a dict of labels and values. Any function above gets those that it names.
+    target : str or int, optional
+        The column on which to score a returned model's predictions for new rows.
+    level : float, default 0.95
+        The confidence level of the intervals. Tests reject at 1 − `level`.
+    replications : int, default 1000
+        The number of samples at each setting.
+    random_state : int, default 0
+        The seed of the whole study.
+    store : path, optional
+        A file that keeps the results as they finish. The same call resumes, or adds replications and methods.
+    n_jobs : int, optional
+        joblib's number of processes. It does not change the results.
+    client : dask.distributed.Client, optional
+        A Dask client to run on. It does not change the results.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Simulation
+        The performance measures, with their Monte Carlo standard errors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rifle_cvx import diagnostics as dx
+    >>> methods = {"available cases": lambda table: np.nanmean(table[:, 0])}
+    >>> study = dx.simulate(dx.normal_design(2), methods, truth=0.0, n=50, rate=0.3, replications=5, progress=False)
+    >>> list(study.table["measure"])
+    ['bias', 'empirical_se', 'rmse', 'failures']
     """
     check_count("replications", replications)
-    level, seed = check_probability("level", level), check_count("random_state", random_state, least=0)
+    level = check_probability("level", level)
+    seed = check_count("random_state", random_state, least=0)
     target = target.item() if isinstance(target, np.generic) else target
     if not isinstance(target, str | int | None):
         raise TypeError(f"target must be the name or position of one column; got a {type(target).__name__}")
-    own = _own_factors(factors)
-    settings = crossed(_grid(design, missing, n, rate) | own)
-    names = [*settings[0].labels]
-    if not isinstance(methods, Mapping) or not methods or not all(isinstance(name, str) for name in methods):
-        raise TypeError("methods must be a dict of names and functions, such as {'complete cases': fit}")
-    calls = {name: Call.of(f"method {name!r}", each, ("table",), [*EXTRAS, *names]) for name, each in methods.items()}
-    sources = [_source(each, design, missing, rate is not None) for each in settings]
-    truths = _Truths(truth, calls, target is not None, seed)
-    known = [truths.at(setting, source) for setting, source in zip(settings, sources, strict=True)]
-    users = [*calls.values(), *truths.calls, *(part for each in sources for part in (each.design, each.missing))]
-    if idle := [name for name in own if not any(name in getattr(user, "names", ()) for user in users)]:
-        raise ValueError(f"no design, way of making gaps or method has an argument named {name_list(idle)}")
-    readers = [Reader(None if each is None else list(each), level, target) for each in known]
-    plan = Plan(list(map(Case, settings, sources, readers, known)), calls, seed)
-    results = complete(plan, replications, store, Workers(n_jobs, client), progress)
-    if note := results.failure_note():
+    user_factors = _checked_factors(factors)
+    settings = factorial_grid(_built_in_factors(design, missing, n, rate) | user_factors)
+    calls = _checked_methods(methods, list(settings[0].labels))
+    sources = [_source(setting, design, missing, rate is not None) for setting in settings]
+    resolver = _TruthResolver(truth, calls, target is not None, seed)
+    truths = [resolver.at(setting, source) for setting, source in zip(settings, sources, strict=True)]
+    _refuse_unused_factors(list(user_factors), [*calls.values(), *resolver.calls], sources)
+
+    cases = []
+    for setting, source, true_values in zip(settings, sources, truths, strict=True):
+        terms = None if true_values is None else list(true_values)
+        cases.append(PlannedSetting(setting, source, AnswerReader(terms, level, target), true_values))
+    plan = SimulationPlan(cases, calls, seed)
+    results = run_plan(plan, replications, store, Workers(n_jobs, client), progress)
+    note = results.failure_note()
+    if note:
         warnings.warn(note, stacklevel=2)
     return Simulation(results, plan)
 
 
-def _own_factors(factors: Mapping[str, object] | None) -> dict[str, object]:
-    if factors is not None and not (isinstance(factors, Mapping) and all(isinstance(name, str) for name in factors)):
+def _checked_factors(factors: Mapping[str, object] | None) -> dict[str, object]:
+    if factors is None:
+        return {}
+    if not isinstance(factors, Mapping) or not all(isinstance(name, str) for name in factors):
         raise TypeError("factors must be a dict of names and their values, such as {'slope': (0, 0.5)}")
-    if taken := [name for name in factors or {} if name in (*RESERVED, *COLUMNS)]:
+    taken = [name for name in factors if name in RESERVED_NAMES or name in COLUMNS]
+    if taken:
         raise ValueError(f"a factor cannot be named {name_list(taken)}, which the study itself uses")
-    return dict(factors or {})
+    return dict(factors)
 
 
-def _grid(design: object, missing: object, n: object, rate: object) -> dict[str, object]:
+def _checked_methods(methods: Mapping[str, Function], factor_names: list[str]) -> dict[str, UserFunction]:
+    if not isinstance(methods, Mapping) or not methods or not all(isinstance(name, str) for name in methods):
+        raise TypeError("methods must be a dict of names and functions, such as {'complete cases': fit}")
+    offered = [*METHOD_ARGUMENTS, *factor_names]
+    return {name: UserFunction.of(f"method {name!r}", method, ("table",), offered) for name, method in methods.items()}
+
+
+def _refuse_unused_factors(factors: list[str], functions: list[UserFunction], sources: list[DataSource]) -> None:
+    """Refuse a factor that no function takes, which is most likely misspelt."""
+    generators = [
+        part for source in sources for part in (source.design, source.missing) if isinstance(part, UserFunction)
+    ]
+    used = {name for function in functions + generators for name in function.names}
+    unused = [name for name in factors if name not in used]
+    if unused:
+        raise ValueError(f"no design, missingness mechanism or method has an argument named {name_list(unused)}")
+
+
+def _built_in_factors(design: object, missing: object, n: object, rate: object) -> dict[str, object]:
+    """Return the levels of `n` and `rate`, and of `design` and `missing` where they are dicts."""
     if n is None and (callable(design) or isinstance(design, Mapping)):
         raise TypeError("give n, the number of rows in a sample")
     if rate is None and missing is not None:
-        raise TypeError("give the rate at which `missing` is to make gaps, such as rate=0.3")
-    sizes = [len(Population.of(design))] if n is None else [check_count("n", each) for each in listed("n", n)]
-    rates = [0.0] if rate is None else [check_number("rate", each) for each in listed("rate", rate)]
-    several = {
-        name: list(each) for name, each in (("design", design), ("missing", missing)) if isinstance(each, Mapping)
-    }
-    return {"n": sizes, "rate": rates} | several
+        raise TypeError("give the rate at which `missing` is to remove values, such as rate=0.3")
+    sizes = [len(Population.of(design))] if n is None else [check_count("n", size) for size in as_list("n", n)]
+    rates = [0.0] if rate is None else [check_number("rate", value) for value in as_list("rate", rate)]
+    factors: dict[str, object] = {"n": sizes, "rate": rates}
+    if isinstance(design, Mapping):
+        factors["design"] = list(design)
+    if isinstance(missing, Mapping):
+        factors["missing"] = list(missing)
+    return factors
 
 
-def _source(setting: Setting, design: object, missing: object, has_rate: bool) -> Source:
+def _source(setting: GridSetting, design: object, missing: object, has_rate: bool) -> DataSource:
+    """Choose the design and the missingness mechanism of one setting."""
     design = design[setting.values["design"]] if isinstance(design, Mapping) else design
     missing = missing[setting.values["missing"]] if isinstance(missing, Mapping) else missing
     offered = [*setting.labels, "replication"]
-    drawn = Call.of("design", design, ("n", "rng"), offered) if callable(design) else Population.of(design)
-    # A design that takes the rate makes its own gaps.
+    drawn = UserFunction.of("design", design, ("n", "rng"), offered) if callable(design) else Population.of(design)
+    # A design that takes the rate removes its own values.
     if missing is None and has_rate and "missing" not in setting.values and "rate" not in getattr(drawn, "names", ()):
         missing = mcar
-    return Source(drawn, None if missing is None else Call.of("missing", missing, ("table", "rate", "rng"), offered))
+    return DataSource(
+        drawn, None if missing is None else UserFunction.of("missing", missing, ("table", "rate", "rng"), offered)
+    )
 
 
-class _Truths:
-    """The true values at each setting. `calls` has the user's functions that were asked."""
+class _TruthResolver:
+    """Works out the true values at each setting. `calls` collects the user's functions that it has called."""
 
-    def __init__(self, truth: object, methods: dict[str, Call], predicts: bool, seed: int) -> None:
-        self.truth, self.methods, self.predicts, self.seed = truth, methods, predicts, seed
-        self.calls: list[Call] = []
+    def __init__(self, truth: object, methods: dict[str, UserFunction], predicts: bool, seed: int) -> None:
+        self.truth = truth
+        self.methods = methods
+        self.predicts = predicts
+        self.seed = seed
+        self.calls: list[UserFunction] = []
         self._fits: dict[tuple[object, ...], Truth | None] = {}
 
-    def at(self, setting: Setting, source: Source) -> Truth | None:
-        truth, is_real = self.truth, isinstance(source.design, Population)
+    def at(self, setting: GridSetting, source: DataSource) -> Truth | None:
+        """Return each term's true value at a setting, or None if there are none."""
+        truth = self.truth
+        is_real = isinstance(source.design, Population)
         if isinstance(truth, str) and not is_real:
             raise TypeError("truth can name a method only if the design is a real table")
         if is_real and (truth is None or isinstance(truth, str)):
@@ -135,37 +219,52 @@ class _Truths:
             return self._full_fit(self.methods[name], setting, source)
         if not callable(truth):
             return None if truth is None else _true_values(truth)
-        if is_real and next(iter(inspect.signature(truth).parameters), "n") not in setting.labels:
-            self.calls.append(Call.of("truth", truth, ("table",), [*EXTRAS, *setting.labels]))
-            return self._full_fit(self.calls[-1], setting, source)
-        self.calls.append(Call.of("truth", truth, (), setting.labels))
-        return _true_values(self.calls[-1](setting.values))
+        if is_real and _takes_table(truth, setting):
+            method = UserFunction.of("truth", truth, ("table",), [*METHOD_ARGUMENTS, *setting.labels])
+            self.calls.append(method)
+            return self._full_fit(method, setting, source)
+        function = UserFunction.of("truth", truth, (), setting.labels)
+        self.calls.append(function)
+        return _true_values(function(setting.values))
 
-    def _full_fit(self, method: Call, setting: Setting, source: Source) -> Truth | None:
+    def _full_fit(self, method: UserFunction, setting: GridSetting, source: DataSource) -> Truth | None:
+        """Return a method's estimates on the whole real table, fitted once for each value of the factors it takes."""
         key = tuple(setting.labels.get(name) for name in ("design", *method.names))
         if key not in self._fits:
-            whole = Sample(source.design.table, source.design.table)  # type: ignore[union-attr]
-            with kept_generators():
+            whole = SimulatedSample(source.design.table, source.design.table)  # type: ignore[union-attr]
+            offered = setting.values | {"replication": 0}
+            with preserved_global_generators():
                 try:
-                    fit = answer(
-                        method, setting.values | {"replication": 0}, whole, private_stream(self.seed, "full fit")
-                    )
+                    fit = call_method(method, offered, whole, private_stream(self.seed, "full fit"))
                 except Exception as error:
                     error.add_note("This came from fitting the whole table, for the truth.")
                     raise
-            try:
-                only_predicts = self.truth is None and self.predicts and hasattr(fit, "predict") and not is_result(fit)
-                found = {} if only_predicts else Reader().read(fit, whole)[0]
-            except Misfit as error:
-                if self.truth is not None:
-                    raise TypeError(f"the fit that gives the truth is unusable: {error}") from None
-                found = {}  # It fills tables; if it does not, its first replication says so.
-            values = {term: each.estimate for term, each in found.items() if term not in MEASURE_OF}
-            self._fits[key] = _true_values(values) if values else None
+            self._fits[key] = self._read_truth(fit, whole)
         return self._fits[key]
+
+    def _read_truth(self, fit: object, whole: SimulatedSample) -> Truth | None:
+        only_predicts = self.truth is None and self.predicts and hasattr(fit, "predict") and not is_result(fit)
+        if only_predicts:
+            return None
+        try:
+            estimates, _ = AnswerReader().read(fit, whole)
+        except Misfit as error:
+            if self.truth is not None:
+                raise TypeError(f"the fit that gives the truth is unusable: {error}") from None
+            # The method presumably imputes. If it does not, its first replication says so.
+            return None
+        values = {term: value.estimate for term, value in estimates.items() if term not in MEASURE_OF}
+        return _true_values(values) if values else None
+
+
+def _takes_table(function: Function, setting: GridSetting) -> bool:
+    """Tell a method from a function of the factors, by whether its first argument is a factor."""
+    parameters = list(inspect.signature(function).parameters)
+    return bool(parameters) and parameters[0] not in setting.labels
 
 
 def _true_values(truth: object) -> Truth:
+    """Check a number, a sequence or a dict of true values, and return them by term."""
     if isinstance(truth, Real):
         truth = {"estimate": truth}
     elif isinstance(truth, list | tuple | np.ndarray):

@@ -1,4 +1,7 @@
-"""Anyone's regressor in a study. It is judged by its predictions, which no choice of internal units can change."""
+"""Fitting and scoring any regressor in a study.
+
+A regressor is judged by its predictions, which no choice of internal units can change.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -9,40 +12,53 @@ from sklearn.pipeline import Pipeline
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx.estimators.base import RobustEstimator
-from rifle_cvx.simulation.designs import Design, shortest_slopes
+from rifle_cvx.simulation.designs import Design, minimum_norm_slopes
 
-_PROBE_ROWS, _TEST_ROWS = 2000, 100_000
+# Linearity is tested on at least this many rows, which trades the chance of missing a rare departure against time.
+_PROBE_ROWS = 2000
+# A nonlinear model's error is simulated on this many rows, which trades Monte Carlo error against time.
+_TEST_ROWS = 100_000
 
 
 class Regressor(Protocol):
-    def fit(self, X: Array, y: Array, /) -> object: ...
+    """What a study needs of an estimator."""
 
-    def predict(self, X: Array, /) -> Array: ...
+    def fit(self, X: Array, y: Array, /) -> object:
+        """Fit to features that may have missing values."""
+
+    def predict(self, X: Array, /) -> Array:
+        """Predict the target of complete rows."""
 
 
-class Line(NamedTuple):
+class LinearPredictor(NamedTuple):
+    """The function x ↦ slopes'x + intercept."""
+
     slopes: Array
     intercept: float
 
 
 def last_step(estimator: Regressor) -> Regressor:
+    """Return the final estimator of a pipeline, which may be nested, or else the estimator itself."""
     return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
-def as_last_step_sees(model: Regressor, X: Array) -> Array:
+def last_step_input(model: Regressor, X: Array) -> Array:
+    """Pass X through all but the final estimator of a fitted pipeline."""
     if not isinstance(model, Pipeline):
         return X
-    return as_last_step_sees(model[-1], model[:-1].transform(X.copy()) if len(model) > 1 else X)
+    if len(model) > 1:
+        X = model[:-1].transform(X.copy())
+    return last_step_input(model[-1], X)
 
 
 def usable_rows(estimator: Regressor, table: Array) -> tuple[Array, Array]:
-    """Copies of X and y, which the estimator may overwrite. Only this package's can use a row without a target."""
+    """Return copies of X and y for an estimator to overwrite. Only ours can use a row without a target."""
     rows = table if isinstance(last_step(estimator), RobustEstimator) else table[~np.isnan(table[:, -1])]
     return rows[:, :-1].copy(), rows[:, -1].copy()
 
 
-def fitted(estimator: Regressor, table: Array, seed: int, **settings: float) -> Regressor:
-    """A fitted copy, with `settings` on its last step, and `seed` wherever its random_state is None."""
+def fit_copy(estimator: Regressor, table: Array, seed: int, **settings: float) -> Regressor:
+    """Fit a copy, with `settings` on its last step, and `seed` wherever its random_state is None."""
     if not hasattr(estimator, "fit"):
         raise TypeError(f"an estimator must have fit and predict; got {estimator!r}")
     model = clone(estimator, safe=False)
@@ -57,25 +73,26 @@ def fitted(estimator: Regressor, table: Array, seed: int, **settings: float) -> 
     return model
 
 
-def line_of(model: Regressor, design: Design) -> Line | None:
-    """The line that the predictions for complete rows lie on, or None if they lie on none."""
+def linear_predictor_of(model: Regressor, design: Design) -> LinearPredictor | None:
+    """Recover a model's slopes from its predictions for complete rows. Return None if it is not linear."""
     if not hasattr(model, "predict"):
         slopes = np.ravel(getattr(model, "coef_", []))
         if len(slopes) != len(design.mean) - 1:
             raise TypeError(f"a {type(model).__name__} needs a predict method, or one coef_ for each feature")
-        return Line(slopes, float(getattr(model, "intercept_", 0.0)))
+        return LinearPredictor(slopes, float(getattr(model, "intercept_", 0.0)))
     X = design(max(_PROBE_ROWS, 5 * len(design.mean)), private_stream(0, "probe"))[:, :-1]
     predictions = _predictions(model, X)
-    slopes = shortest_slopes(np.cov(X, predictions, rowvar=False))
-    rest = predictions - X @ slopes
+    slopes = minimum_norm_slopes(np.cov(X, predictions, rowvar=False))
+    residuals = predictions - X @ slopes
     # Loose enough for a model that computes in single precision.
-    is_linear = rest.std() <= 1e-4 * predictions.std() + 1e-6 * np.abs(predictions).max()
-    return Line(slopes, float(rest.mean())) if is_linear else None
+    is_linear = residuals.std() <= 1e-4 * predictions.std() + 1e-6 * np.abs(predictions).max()
+    return LinearPredictor(slopes, float(residuals.mean())) if is_linear else None
 
 
 def error_moments(model: Regressor, design: Design) -> tuple[float, float]:
-    """The mean and variance of the error on new complete rows: exact for a line, and otherwise simulated."""
-    if (line := line_of(model, design)) is not None:
+    """Return the mean and variance of the error on new complete rows: exact if linear, otherwise simulated."""
+    line = linear_predictor_of(model, design)
+    if line is not None:
         residual = np.append(-line.slopes, 1.0)
         return float(residual @ design.mean - line.intercept), float(residual @ design.covariance @ residual)
     rows = design(_TEST_ROWS, private_stream(0, "test rows"))
@@ -84,7 +101,7 @@ def error_moments(model: Regressor, design: Design) -> tuple[float, float]:
 
 
 def _predictions(model: Regressor, X: Array) -> Array:
-    found = np.ravel(np.asarray(model.predict(X.copy()), dtype=np.float64))
-    if len(found) != len(X) or not np.isfinite(found).all():
+    predictions = np.ravel(np.asarray(model.predict(X.copy()), dtype=np.float64))
+    if len(predictions) != len(X) or not np.isfinite(predictions).all():
         raise ValueError(f"a {type(model).__name__} must predict one finite number for each complete row")
-    return found
+    return predictions
