@@ -17,8 +17,8 @@ from rifle_cvx._utils.psd import is_psd
 from rifle_cvx._utils.rounding import EPSILON, quadratic_forms
 from rifle_cvx.sets.base import UncertaintySet, checked_center
 
-# Below this order, long doubles are cheap enough to use always. From it on, they are used only where doubles would
-# leave less than the relative accuracy that follows.
+# For a matrix of fewer rows than this, long doubles are cheap enough to use always. For a larger one, they are used
+# only where the relative error of doubles would exceed `_LARGE_ORDER_ACCURACY`.
 _LONG_DOUBLE_ORDER_LIMIT = 200
 _LARGE_ORDER_ACCURACY = 1e-12
 
@@ -161,6 +161,7 @@ class Wasserstein(NormBall):
         u = v / np.linalg.norm(v)
         accuracy = 0.0 if len(v) < _LONG_DOUBLE_ORDER_LIMIT else _LARGE_ORDER_ACCURACY
         center_times_v, _, form, error = quadratic_forms(self.center[None], v, accuracy)
+        # σ is rounded up, so that the rows move by at most r. The 1e-150 avoids 0/0.
         sigma = max(math.sqrt(max(form[0] + error[0], 0.0)), least_deviation, 1e-150)
         half_change = radius * np.outer(u, center_times_v[0] / sigma + radius / 2 * u)
         return self.center + (half_change + half_change.T)

@@ -111,6 +111,7 @@ class Box(UncertaintySet):
         error : float
             A bound on its rounding error.
         """
+        # |Gᵢⱼ| is at most the product of the norms of rows i and j, which bounds the size of the terms summed.
         row_norms = np.abs(root[:, 0]) if root.shape[1] == 1 else np.sqrt((root * root).sum(axis=1))
         n_roundings = sum(root.shape) + 4
         error_scale = n_roundings * float(row_norms @ self.magnitude @ row_norms)

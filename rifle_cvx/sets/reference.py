@@ -74,6 +74,7 @@ def _typical_diagonal(moments: UncertaintySet) -> Array:
             return diagonal + moments.radius**2
         case Intersection():
             return np.minimum(_typical_diagonal(moments.first), _typical_diagonal(moments.second))
+    # Any other set has only its centre to go by, where a zero says nothing of the scale.
     return np.where(diagonal > 0, diagonal, diagonal.max())
 
 
@@ -83,6 +84,7 @@ def _is_zero(difference: cp.Expression, entry_scales: Array) -> cp.Constraint:
 
 
 def _entry_scales(moments: UncertaintySet) -> Array:
+    """Return ss', which puts each entry in standard units."""
     column_scales = standard_column_scales(moments)
     return np.outer(column_scales, column_scales)
 
@@ -121,7 +123,7 @@ def _ball(ball: Ball, M: cp.Expression) -> list[cp.Constraint]:
 
 @constraints_of.register
 def _wasserstein(ball: Wasserstein, M: cp.Expression) -> list[cp.Constraint]:
-    """State M as the second moments of the rows La + r·e, where LL' = M₀, E[aa'] = I and E‖e‖² ≤ 1.
+    """State M as the second moments of La + r·e, for LL' = M₀ and random vectors with E[aa'] = I and E‖e‖² ≤ 1.
 
     With P = E[ea'] and S = E[ee'], that is::
 
@@ -131,6 +133,7 @@ def _wasserstein(ball: Wasserstein, M: cp.Expression) -> list[cp.Constraint]:
     r = ball.radius
     column_scales = unit_diagonal_scaling(ball.center.diagonal())
     L = positive_factor(ball.center * np.outer(column_scales, column_scales)) / column_scales[:, None]
+    # A singular centre has a factor of fewer columns, so zeros make it square like P.
     L = np.hstack([L, np.zeros((n, n - L.shape[1]))])
     S = cp.Variable((n, n), symmetric=True, name="S")
     P = cp.Variable((n, n), name="P")

@@ -20,13 +20,15 @@ def support(
     """Return an expression and constraints, under which its least value is the greatest direction'x over the set.
 
     `cvxpy.suppfunc` does the same, but makes a dense matrix for each entry of a semidefinite cone, so its memory
-    grows as the fourth power of the side.
+    grows as the fourth power of the matrix's order.
     """
+    # Only the constraints' A and b are used. The objective is a placeholder that makes sure x is among the variables.
     form = ConicForm(cp.Problem(cp.Minimize(cp.sum(x)), constraints), "scs", [x])
     data, _, _ = form.equilibrated
     A = data["A"]
     b = data["b"]
     y = cp.Variable(len(b), name="y")
+    # This pads the direction with zeros for the auxiliary variables.
     embedding = scipy.sparse.eye(A.shape[1], format="csc")[:, form.columns(x)]
     return b @ y, [A.T @ y == embedding @ direction, *_dual_cone_constraints(y, form)]
 
@@ -54,6 +56,7 @@ def _dual_cone_constraints(y: cp.Variable, form: ConicForm) -> list[cp.Constrain
     # The duals of the exponential and power cones are linear images of those cones.
     if cones.exp:
         triples = next_entries(3 * cones.exp)
+        # (u, v, w) is in the dual cone when (−v, −u, e·w) is in the exponential cone.
         constraints.append(cp.ExpCone(-triples[1::3], -triples[::3], np.e * triples[2::3]))
     for alpha in cones.p3d:
         u = next_entries(1)[0]

@@ -6,7 +6,9 @@ Cauchy–Schwarz inequality, √(v'Σv) ≥ x'Σv when x'Σx ≤ 1. The worst-ca
 
     c + q₀w₀ + q'v + τ'|v|
 
-The intercept w₀ is free, so cuts are mixed until q₀ = 0. With the penalties added, the minimum then has a closed form.
+Here v is w, followed in a regression by −1 for the target, and τ comes from the half-widths of the means. The intercept
+w₀ is free, so the cut is bounded below only if q₀ = 0. Planes taken at shifted means give cuts with q₀ of either sign,
+and a convex combination of two has q₀ = 0. With the penalties added, its minimum has a closed form.
 """
 
 import math
@@ -57,7 +59,10 @@ class MarginAnswer(NamedTuple):
 
 
 class MarginWorstCase(NamedTuple):
-    """A mixture of distributions for each group. A declared penalty needs a hint of its slope at the optimum."""
+    """A mixture of distributions for each group. `accuracy` is as in `MarginAnswer`.
+
+    `penalty_slope` estimates a subgradient of the declared penalty at the optimum. Only the bound's tightness needs it.
+    """
 
     components: Sequence[WorstCaseComponent]
     accuracy: float | None = None
@@ -121,7 +126,7 @@ class MarginCertificate(Certificate[MarginAnswer, MarginWorstCase]):
 
     @property
     def accuracy(self) -> float:
-        """The relative error allowed to an expectation. Its two bounds share it, and finer chords cost more."""
+        """The relative error allowed to an expectation: a third of `tol`, since both bounds have such an error."""
         return self.tol / 3
 
     def offer_answer(self, answer: MarginAnswer) -> None:
@@ -216,7 +221,10 @@ class MarginCertificate(Certificate[MarginAnswer, MarginWorstCase]):
 def _supporting_planes(
     problem: MarginProblem, mixture: _FeasibleMixture, shifts: Array, accuracy: float
 ) -> tuple[Array, Array]:
-    """Return a plane (c, a, b) below the expected loss for each shift and component in turn, and their errors."""
+    """Return planes (c, a, b) below the expected loss, and their errors, as rows.
+
+    The rows run over the components for the first shift, then for the second, and so on.
+    """
     components = mixture.components
     margin_shifts = (shifts[:, None] * mixture.signs).ravel()
     if problem.distribution == "any":
@@ -224,9 +232,9 @@ def _supporting_planes(
         return planes_of_masses(problem.loss.pieces(), masses, margin_shifts)
     means = np.array([component.mean for component in components] * len(shifts))
     deviations = np.array([component.deviation for component in components] * len(shifts))
-    # A classifier's margin has a natural unit, so it can shift even when its deviation is 0.
+    # A classifier's margin is on a scale of 1, so the 0.1 lets it shift even when its deviation is 0.
     shift_unit = deviations.max() + (0.0 if problem.residual else 0.1)
-    # Light components and shifted cuts count for little, so they need fewer digits.
+    # Shifted cuts, and components with under a tenth of the mean share, count for little, so they need fewer digits.
     shift_accuracies = np.where(shifts, max(accuracy, _SHIFTED_ACCURACY), accuracy)
     relaxations = np.maximum(mixture.shares.mean() / mixture.shares / 10, 1.0)
     accuracies = (shift_accuracies[:, None] * relaxations).ravel()
@@ -235,12 +243,16 @@ def _supporting_planes(
 
 
 def _cuts(problem: MarginProblem, mixture: _FeasibleMixture, shifts: Array, accuracy: float) -> list[_MarginCut]:
-    """Return a cut for each shift. A positive one tilts it as a higher intercept would, by about so many deviations."""
+    """Return a cut for each shift, with planes taken as if the intercept were about that many deviations higher.
+
+    The loss is convex, so q₀ rises with the shift.
+    """
     planes, plane_errors = _supporting_planes(problem, mixture, shifts, accuracy)
     plane_errors = plane_errors + (2 * len(mixture.components) + 4) * EPSILON * np.abs(planes)
     # Each of these has a row for each shift, and a column for each component.
     c, a, b = mixture.shares * planes.T.reshape(3, len(shifts), -1)
     c_error, a_error, b_error = mixture.shares * plane_errors.T.reshape(3, len(shifts), -1)
+    # The Cauchy–Schwarz bound needs b ≥ 0. F does not fall as s grows, so the plane stays below it.
     b = np.maximum(b, 0.0)
     q = (mixture.signs * a) @ mixture.mean_centers + b @ mixture.deviation_gradients
     q_error = (
@@ -290,7 +302,10 @@ def _cut_with_sign(
     shifted: _MarginCut,
     sign: int,
 ) -> _MarginCut | None:
-    """Return a cut whose q₀ has this sign by four times its error, shifting further if `shifted` is not enough."""
+    """Return a cut with sign·q₀ at least four times its error, or None if no shift gives one.
+
+    It is `unshifted` if that will do, and otherwise a mixture of that with `shifted`, or with a cut shifted further.
+    """
     shortfall = 4 * unshifted.intercept_error - sign * unshifted.intercept_slope
     if not shortfall > 0:
         return unshifted
@@ -323,6 +338,7 @@ def _penalised_minimum(problem: MarginProblem, cut: _MarginCut) -> float:
     tau = tau + problem.l1_weights
     ridge = problem.ridge_weights
     # The errors can make |w|'s coefficient negative, so each side of 0 has its own minimum.
+    # Row 0 minimises q·w + τ|w| + λw² over w ≤ 0, and row 1 over w ≥ 0.
     minimisers = np.array([np.minimum(tau - q, 0.0), np.maximum(-tau - q, 0.0)]) / (2 * ridge)
     w = np.minimum(np.maximum(minimisers, problem.lower), problem.upper)
     terms = np.array([q * w, tau * np.abs(w), ridge * w * w])
@@ -331,10 +347,11 @@ def _penalised_minimum(problem: MarginProblem, cut: _MarginCut) -> float:
 
 
 def planes_of_masses(pieces: tuple[Array, Array], masses: Array, tilts: Array) -> tuple[Array, Array]:
-    """Return planes below the worst case over all distributions, and their errors, from a row of masses for each.
+    """Return planes (c, a, b) below the worst expected loss over all distributions, and their errors.
 
-    Each piece of the loss gets its mass at one point. The points that raise the loss most follow the slopes, so the
-    plane's slope in s is the standard deviation of the slopes. A positive tilt moves mass to the greater slopes.
+    The loss is maxₖ(aₖu + cₖ), and a row of `masses` gives each piece a probability pₖ. Among the margins with mean m
+    and deviation s that put mass pₖ at a point uₖ, the largest Σ pₖ(aₖuₖ + cₖ) is Eₚ[c] + Eₚ[a]·m + sdₚ(a)·s. Each row
+    is first tilted exponentially by its entry of `tilts`: a positive one moves mass to the greater slopes.
     """
     slopes, intercepts = pieces
     log_masses = np.log(np.maximum(masses, 1e-300))

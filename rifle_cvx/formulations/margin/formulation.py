@@ -26,6 +26,7 @@ class MarginFormulation(Formulation[MarginProblem, MarginSolution]):
         self, problem: MarginProblem, theta: Array, optimum: MarginSolution, tol: float
     ) -> WorstCaseLoss:
         """Bound the worst-case loss. Each box of covariances needs a semidefinite programme."""
+        # Well within the tolerance, so that the bounds' own width rarely decides a verdict.
         accuracy = tol / 50
         bracket = problem.bracket(theta, None, accuracy)
         if not problem.has_box or not np.isfinite(bracket.upper):
@@ -42,6 +43,7 @@ class MarginFormulation(Formulation[MarginProblem, MarginSolution]):
                 covariance, factor = greatest_variance(covariance, problem.direction(theta), accuracy)
             worst_groups.append(replace(group, covariance=covariance))
             factors.append(factor)
+        # The multipliers tighten the upper bound, and the matrices found in the boxes give the lower one.
         upper = min(bracket.upper, problem.bracket(theta, factors, accuracy).upper)
         lower = replace(problem, groups=worst_groups).bracket(theta, None, accuracy).lower
         return WorstCaseLoss(lower, upper)
@@ -58,13 +60,14 @@ class MarginFormulation(Formulation[MarginProblem, MarginSolution]):
         return problem.penalty is None or problem.penalty.allows(w)
 
     def repair(self, problem: MarginProblem, theta: Array) -> Repair:
-        """Move w onto its bounds and the declared constraints."""
+        """Make w feasible, and report its largest move in scaled units, and its largest relative violation."""
         w = theta[:-1]
         overshoot = problem.penalty.overshoot(w) if problem.penalty else 0.0
         moved = problem.repaired(w)
         total_weight = sum(group.weight for group in problem.groups)
         units = MarginScaler.fit(problem, total_weight).weight_scales
         clipped = np.clip(w, problem.lower, problem.upper)
+        # A bound of 0 is left out, since any violation of it, however small, would have the relative size 1.
         is_nonzero = clipped != 0
         bound_overshoots = np.abs(w - clipped)[is_nonzero] / (np.abs(w) + np.abs(clipped))[is_nonzero]
         return Repair(

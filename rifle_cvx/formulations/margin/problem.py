@@ -55,7 +55,7 @@ class Group:
         if not isinstance(self.covariance, Covariances | Box):
             object.__setattr__(self, "covariance", Covariances(self.covariance))
         first = self.covariance.center if isinstance(self.covariance, Box) else self.covariance.matrices[0]
-        if first.shape != self.mean.center.shape * 2:
+        if first.shape != self.mean.center.shape * 2:  # (d,) * 2 is (d, d).
             raise ValueError(f"the mean has length {len(self.mean.center)}, but the covariance has shape {first.shape}")
         object.__setattr__(self, "weight", check_number("weight", self.weight, positive=True))
         if self.sign not in (1, -1):
@@ -68,7 +68,7 @@ class Group:
 
 
 class MarginMoments(NamedTuple):
-    """The means and standard deviations of one group's margin that may be the worst.
+    """The candidates for the worst-case mean and standard deviation of one group's margin.
 
     Attributes
     ----------
@@ -143,7 +143,8 @@ class MarginProblem(Problem[MarginSolution]):
     loss : Loss, optional
         The loss of the margin or the residual. The default is logistic.
     smoothing : float, default 0.0
-        The paper's δ. A group's maximum becomes that of p'f − δ‖p‖² over weights p on its covariances.
+        The paper's δ. With f the weighted expected losses under a group's covariances, their maximum becomes that of
+        p'f − δ‖p‖² over the probability vectors p.
     l1 : float, default 0.0
         The weight of ‖w‖₁.
     lower, upper : float or array_like, optional
@@ -155,7 +156,7 @@ class MarginProblem(Problem[MarginSolution]):
     nodes : int, default 40
         The order of the quadrature rule from which the CVXPY reference starts. The expectation itself is exact.
     penalty : WeightPenalty, optional
-        What the estimators make of their `penalty=` and `constraints=`.
+        A declared penalty and constraints on w. The estimators build it from their `penalty=` and `constraints=`.
 
     Examples
     --------
@@ -356,6 +357,7 @@ class MarginProblem(Problem[MarginSolution]):
         if declared_penalty == np.inf:
             return ObjectiveBracket(np.inf, np.inf, np.inf)
         elastic_net = self.ridge_weights @ w**2 + self.l1_weights @ np.abs(w)
+        # Running sums of (lower, value, upper), and of the sizes that bound their rounding error.
         totals = np.full(3, elastic_net) + declared_penalty
         magnitude = elastic_net + 4 * abs(declared_penalty)
         margins = self.margins(point, factors, accuracy / 10)
@@ -390,7 +392,7 @@ class MarginProblem(Problem[MarginSolution]):
     def margins(
         self, theta: Array, factors: Factors | None = None, accuracy: float = NEGLIGIBLE_ROUNDING
     ) -> list[MarginMoments]:
-        """Compute the means and standard deviations of the margin that may be the worst for θ.
+        """Compute the candidates for the worst-case mean and standard deviation of the margin at θ.
 
         Parameters
         ----------
@@ -479,7 +481,7 @@ def _distribution_free_bounds(loss: ConvexLoss, points: _EvaluationPoints) -> Ar
     value = np.array([worst_expectation(pieces, mean, deviation) for mean, deviation in zip(m, s, strict=True)])
     lipschitz = np.abs(slopes).max()
     error = PIECES_ERROR * (np.abs(intercepts).max() + lipschitz * (np.abs(m) + s))
-    # The search for the worst distribution errs upwards, so the lower bound allows more.
+    # `worst_expectation` errs upwards, so the lower bound gets a wider allowance than the upper.
     lower = value - 1e3 * error - lipschitz * (points.mean_errors + points.deviation_errors)
     return np.array([lower, value, value + error])
 

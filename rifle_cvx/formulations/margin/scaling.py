@@ -35,8 +35,8 @@ class MarginScaler:
     """The map between a problem's θ and the scaled parameters φ that solvers work in.
 
     The direction v is `column_scales` times the scaled one, the rows are measured from `origin`, and the margin is in
-    units of `margin_unit`. A target's own scale stays 1. A classifier's margin is the loss's argument as it is, so its
-    unit is 1. Scales are powers of two, so that they add no rounding.
+    units of `margin_unit`. In a regression the target's scale stays 1, and the unit is about the size of the
+    residual. In a classification the unit is 1. Scales are powers of two, so that they add no rounding.
     """
 
     problem: MarginProblem
@@ -57,6 +57,7 @@ class MarginScaler:
             # Constraints may keep w from 0, which adds to the residual.
             feasible_w = problem.repaired(np.zeros(n_weights))
             margin_unit = float(power_of_two(np.sqrt(mean_squares[-1] + mean_squares[:-1] @ feasible_w**2)))
+        # Where the penalties outweigh a column's variance, they set its scale. l1² has the units of a ridge.
         penalty_curvature = problem.ridge / objective_scale + (problem.l1 / objective_scale) ** 2
         scales = 1 / power_of_two(np.sqrt(mean_squares[:n_weights] / margin_unit**2 + penalty_curvature))
         if problem.residual:
@@ -123,7 +124,7 @@ def _scaled_covariance(covariance: Covariances | Box, scales: Array) -> Covarian
 
 
 def _mean_squares(group: Group, origin: Array) -> Array:
-    """Return about each column's mean squared distance from the origin, within one group."""
+    """Estimate each column's mean squared distance from the origin, within one group."""
     covariance = group.covariance
     variances = covariance.upper.diagonal() if isinstance(covariance, Box) else covariance.matrices[0].diagonal()
     return np.abs(variances) + (group.mean.center - origin) ** 2 + group.mean.half_width**2

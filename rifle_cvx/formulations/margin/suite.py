@@ -15,7 +15,10 @@ def margin_suite(rng: np.random.Generator, loss: ConvexLoss, residual: bool) -> 
     """Return the suite's problems by name: regressions if `residual`, and otherwise classifications."""
 
     def problem(d: int, k: int, width: float, *, shared: bool = False, share: float = 0.5) -> MarginProblem:
-        """Draw a problem with d coefficients, k covariances in each class, and means known to about `width`."""
+        """Draw a problem with d coefficients, k covariances in each class, and means known to about `width`.
+
+        `shared` gives both classes one set of covariances, and `share` is the positive class's weight.
+        """
         n_columns = d + 1 if residual else d
         positive_set = _bootstrap_covariances(rng, n_columns, k)
         negative_set = positive_set if shared else _bootstrap_covariances(rng, n_columns, k)

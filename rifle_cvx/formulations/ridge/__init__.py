@@ -1,6 +1,7 @@
 """Robust ridge regression over entrywise boxes of second moments (Baharlouei et al., TMLR 2023).
 
-With C = E[xx'] and b = E[xy], the distributionally robust problem is::
+With C = E[xx'] and b = E[xy], their estimates C₀ and b₀, the half-widths R and r, and the ridge λ, the distributionally
+robust problem is::
 
     minimise over θ,  maximise over |C − C₀| ≤ R, C ⪰ 0, |b − b₀| ≤ r:   θ'Cθ − 2b'θ + λ‖θ‖²
 

@@ -22,7 +22,8 @@ from rifle_cvx.core.certificate import Certificate
 from rifle_cvx.formulations.ridge.problem import RidgeProblem, RidgeSolution
 from rifle_cvx.sets.box import Box
 
-# A feasible point this many roundings inside the PSD cone can pull a matrix clear of its boundary at almost no cost.
+# A rounding, here, is `rounding_slack(d)` times a matrix's diagonal. A feasible point counts as interior if it is this
+# many roundings inside the PSD cone. Mixing in a little of it then moves a matrix off the cone's boundary.
 _INTERIOR_ROUNDINGS = 1e4
 # A matrix that is PSD only up to rounding lowers its bound by this many roundings, or by the accuracy if that is less.
 _UNPROVED_PSD_ROUNDINGS = 1e3
@@ -53,7 +54,7 @@ def upper_bound(
     problem: RidgeProblem, theta: Array, factor: Array | None = None, accuracy: float = NEGLIGIBLE_ROUNDING
 ) -> float:
     """Return the dual objective at G = θθ' + VV', rounded up. Taking the multiplier by its `factor` V keeps it PSD."""
-    # Subtracting first keeps the digits of a b that barely clears its half-width.
+    # −2b₀'θ + 2r'|θ| = slopes'|θ|. Subtracting before summing avoids cancellation where |b₀| is close to r.
     slopes = 2 * (problem.b.half_width - np.sign(theta) * problem.b.center)
     abs_theta = np.abs(theta)
     penalty = float(problem.ridge_weights @ theta**2)
@@ -68,7 +69,8 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     """Return the minimum of θ'Cθ − 2b'θ + ridge·‖θ‖² for a PSD C, rounded down. It may be −∞.
 
     Lowering the diagonal by the Cholesky factorisation's backward error gives LL' ⪯ C + ridge·I, and so the bound
-    −b'(LL')⁻¹b. If that gives away more than the relative `accuracy`, the residual at a good θ gives a closer one.
+    −b'(LL')⁻¹b. If that is looser than the relative `accuracy`, or there is no L, the bound comes instead from the
+    residual of the normal equations at an approximate minimiser θ.
     """
     if not np.count_nonzero(b):
         return 0.0
@@ -77,6 +79,7 @@ def lower_bound(problem: RidgeProblem, C: Array, b: Array, accuracy: float = NEG
     factor = cholesky(C, weights - backward_error)
     if factor is None:
         theta, value = _singular_best_response(plus_diagonal(C, weights), b)
+        # With a ridge and a PSD C the minimum is finite, so −∞ is then only a failure of the factorisation.
         if value == -math.inf and not (problem.ridge and is_psd(C)):
             return value
     else:
@@ -103,11 +106,13 @@ def _lower_bound_from_residual(
     residual_terms_size = np.abs(C) @ abs_theta + weights * abs_theta + np.abs(b)
     residual_error = (len(b) + 8) * LONG_EPSILON * residual_terms_size
     if factor is None:
-        # Without a ridge, b was found to be in C's range up to rounding, and is taken to be in it.
+        # A ⪰ ridge·I bounds e'A⁻¹e. Without a ridge, b is in C's range up to rounding, and is taken to be in it: the
+        # curvature is then set at rounding level, and 1e-300 avoids 0/0 for a zero column.
         curvature = weights if problem.ridge else EPSILON * (C.diagonal() + weights) + 1e-300
         remainder = np.sum((np.abs(residual) + residual_error) ** 2 / curvature)
     else:
         e = residual.astype(np.float64)
+        # The true residual is e + δ, and (e + δ)'A⁻¹(e + δ) ≤ 2e'A⁻¹e + 2δ'A⁻¹δ.
         remainder = 2 * e @ _cholesky_solve(factor, e) + 2 * np.sum(residual_error**2 / backward_error)
     # A limit of a box is itself rounded, so a point on it may be just outside.
     uncertain_entries = np.where(problem.C.half_width > 0, np.abs(C), 0.0)
@@ -137,18 +142,22 @@ def _singular_best_response(matrix: Array, b: Array) -> tuple[Array, float]:
         scaled_matrix = matrix / np.outer(scales, scales)
         scaled_b = b / scales
         phi = np.linalg.lstsq(scaled_matrix, scaled_b)[0]
+        # b is in the range if the least-squares residual is only rounding.
         if np.linalg.norm(scaled_matrix @ phi - scaled_b) <= 16 * rounding_slack(len(b)) * np.linalg.norm(phi):
             return phi / scales, -float(scaled_b @ phi)
     return np.zeros_like(b), -math.inf
 
 
 def clip_with_largest_diagonal(box: Box, C: Array) -> Array:
-    """Clip C to the box, and set its diagonal to the upper limits, which raises its eigenvalues and the loss."""
+    """Symmetrise C, clip it to the box, and put its diagonal at the upper limits.
+
+    A larger diagonal can only raise the eigenvalues and the loss.
+    """
     clipped = np.add(C, C.T, order="C")
     clipped *= 0.5
     np.maximum(clipped, box.lower, out=clipped)
     np.minimum(clipped, box.upper, out=clipped)
-    diagonal = clipped.reshape(-1)[:: len(C) + 1]
+    diagonal = clipped.reshape(-1)[:: len(C) + 1]  # A writable view.
     diagonal[:] = box.upper.diagonal()
     return clipped
 
@@ -172,6 +181,7 @@ def _move_into_psd_cone(box: Box, C: Array, feasible_point: Array | None) -> _Fe
         return None
 
     # Aim a few roundings inside the cone if there is room, and otherwise allow half a rounding outside it.
+    # The 1e-150 keeps the shifted feasible point definite where its diagonal is 0.
     diagonal = feasible_point.diagonal()
     shift = -2 * slack * diagonal if is_interior else slack * diagonal / 2 + 1e-150
     weight = _least_mixing_weight(plus_diagonal(C, shift), plus_diagonal(feasible_point, shift))
@@ -249,11 +259,14 @@ class RidgeCertificate(Certificate[RidgeAnswer, RidgeWorstCase]):
             self.b = b
 
     def _gain_from_rounding(self, C: Array, value: float) -> float:
-        """Return how much of the lower bound `value` may come from C's being just outside the PSD cone."""
+        """Estimate by how much `value` may be too high because C is up to a rounding outside the PSD cone.
+
+        Relaxing C ⪰ 0 to C ⪰ −slack·diag(C) raises the optimum by about slack·⟨diag(C), H⟩, for the multiplier H.
+        """
         slack = 2 * rounding_slack(len(C))
         multiplier_diagonal = (self.factor**2).sum(axis=1)
         gain = slack * float(C.diagonal() @ multiplier_diagonal)
-        # The gain goes by the multiplier, which may not be known yet.
+        # H may not be known yet, so the estimate has a floor. `value` is negative.
         least_gain = -value * min(_UNPROVED_PSD_ROUNDINGS * slack, self.accuracy)
         return max(gain, least_gain)
 

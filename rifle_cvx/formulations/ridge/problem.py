@@ -93,7 +93,7 @@ class RidgeProblem(Problem[RidgeSolution]):
 
     @cached_property
     def loss_scale(self) -> float:
-        """The loss that the weakest column could save alone. A further column can only lower it."""
+        """The least positive loss that one column saves: minⱼ bⱼ²/(Cⱼⱼ + ridge), at the largest |bⱼ| and Cⱼⱼ."""
         curvature = self.C.upper.diagonal() + self.ridge_weights
         largest_b = self.b.magnitude
         can_save = (curvature > 0) & (largest_b > 0)

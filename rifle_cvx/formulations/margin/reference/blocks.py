@@ -104,14 +104,17 @@ def normal_loss(loss: ConvexLoss, mean: cp.Expression, deviation: cp.Expression,
 
     Notes
     -----
-    For a piecewise-linear loss, each kink at c adds E (c − u)₊ = max over k of Φ(k)(c − m) + φ(k)s. That is taken over
-    16·`nodes` values of k, so it is a lower bound. Any other loss is summed over Gauss–Hermite nodes, 16 times as many
-    if it has pieces. `solve` goes on from here to the true expectation.
+    For a piecewise-linear loss, each kink at c adds its jump in slope times E (c − u)₊, which is the maximum over k of
+    Φ(k)(c − m) + φ(k)s, with the normal distribution function Φ and density φ. Only a grid of about 16·`nodes` values
+    of k is used, so it is a lower bound. Any other loss is summed over Gauss–Hermite nodes, 16 times as many if it has
+    knots. `solve` starts from this approximation, and refines it to the true expectation.
     """
     pieces = None if isinstance(loss, Logistic) else cast(Loss, loss).piecewise
     if pieces and pieces.is_linear:
         intercepts, slopes, _ = pieces.terms.T
+        # Quantiles of N(0, 3). The ends, k = ∓∞, give the asymptotes 0 and c − m.
         k = np.sqrt(3) * ndtri(np.linspace(0, 1, _KINK_NODE_FACTOR * nodes + 1))
+        # Start from the rightmost piece. Each knot corrects it on the knot's left.
         total = intercepts[-1] + slopes[-1] * mean
         for knot, slope_jump in zip(pieces.knots, np.diff(slopes), strict=True):
             total = total + slope_jump * cp.max(ndtr(k) * (knot - mean) + normal_density(k) * deviation)

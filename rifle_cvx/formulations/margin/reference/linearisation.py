@@ -21,7 +21,10 @@ _MAX_NEWTON_STEPS = 6
 
 @dataclass(frozen=True)
 class SlopeMatcher:
-    """A search in the problem's own units, with expectations to the relative `accuracy`."""
+    """A search for the point (m, s) at which F has given slopes, in the problem's own units.
+
+    `margin_unit` is the `MarginScaler`'s, and `accuracy` is the relative error allowed to expectations.
+    """
 
     problem: MarginProblem
     margin_unit: float
@@ -32,9 +35,10 @@ class SlopeMatcher:
         return np.array([mean, max(deviation, self._min_deviation(mean))])
 
     def match(self, point: Array, slopes: Array) -> tuple[Array, float]:
-        """Return a point near this one with these slopes, and the share of its slope in s that is wanted.
+        """Return a point near this one with these slopes, and the factor, at most 1, on its slope in s.
 
-        The share is below 1 at a kink with w = 0.
+        At the least deviation only the slope in m can be matched. The slope in s may then be too large, as at a kink
+        with w = 0, and the factor scales it down to the one wanted. Otherwise the factor is 1.
         """
         mean, deviation = point
         if deviation <= self._min_deviation(mean):
@@ -42,6 +46,7 @@ class SlopeMatcher:
         return self._match_by_newton(point, slopes), 1.0
 
     def _min_deviation(self, mean: float) -> float:
+        # A residual may be far smaller than its unit, whereas a classifier's margin is on a scale of 1.
         min_scale = 1e-7 * self.margin_unit if self.problem.residual else 1.0
         return _MIN_DEVIATION * max(abs(mean), min_scale)
 
@@ -55,6 +60,7 @@ class SlopeMatcher:
         def mismatch(m: float) -> float:
             return self._slopes_at(m, deviation)[0] - wanted_mean_slope
 
+        # Nine deviations away from a kink, its effect on the slope is below rounding.
         low, high = mean - 9 * deviation, mean + 9 * deviation
         low_mismatch = mismatch(low)
         high_mismatch = mismatch(high)
@@ -82,6 +88,7 @@ class SlopeMatcher:
             hessian = expectation_hessian(self.problem.loss, mean, deviation)
             if error <= self.accuracy * np.abs(slopes).sum() or not 0 < np.trace(hessian) < np.inf:
                 break
+            # The damping keeps the system solvable where the Hessian is singular.
             step = np.linalg.solve(hessian + 1e-4 * np.trace(hessian) * np.eye(2), mismatch)
             # No step is longer than half the deviation.
             mean, deviation = point + step / max(1.0, 2 * np.abs(step).max() / deviation)

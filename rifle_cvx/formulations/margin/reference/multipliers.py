@@ -14,7 +14,7 @@ from rifle_cvx.formulations.margin.reference.statement import ExpectedLossTerm, 
 from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.covariances import Covariances
 
-# Multipliers are divided by, so they are kept above this. Products of two of them still do not underflow.
+# Multipliers serve as divisors, so they are kept above this. Products of two of them still do not underflow.
 _MIN_MULTIPLIER = 1e-150
 # An interior-point solver stops just short of the limits that it means to reach. Within this relative distance, a limit
 # counts as reached.
@@ -37,7 +37,10 @@ class _WorstCovariance(NamedTuple):
 
 
 def multiplier_factors(problem: MarginProblem, reference: MarginReference) -> list[Array | None]:
-    """Return, for each group with a covariance box, V with VV' = tG − vv'."""
+    """Return, for each group, a factor V of the multiplier of Σ ⪰ 0, or None if its covariances are not a box.
+
+    With the solved matrix [[G, v], [v', t]] of `worst_deviation`, that multiplier is VV' = tG − vv'.
+    """
     v = problem.direction(reference.theta.value)
     factors: list[Array | None] = [None] * len(problem.groups)
     for term in reference.terms:
@@ -80,6 +83,7 @@ def _worst_in_box(box: Box, term: ExpectedLossTerm) -> _WorstCovariance:
     if direction @ matrix @ direction > 1 - _SNAP_DISTANCE:
         # The certificate shortens it again, to exactly x'Σx = 1.
         direction = direction * (1 + _SNAP_DISTANCE)
+    # Move entries that are nearly at a limit of the box onto it, unless the matrix would then not be PSD.
     nearer_limit = np.where(matrix > box.center, box.upper, box.lower)
     is_at_limit = np.abs(matrix - nearer_limit) < _SNAP_DISTANCE * box.magnitude.diagonal().max()
     snapped = np.where(is_at_limit, nearer_limit, matrix)

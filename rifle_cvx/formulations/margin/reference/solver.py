@@ -112,6 +112,7 @@ class _ProximalNewton:
     @property
     def _accuracy(self) -> float:
         """The relative error allowed to expectations, which need few digits while the duality gap is wide."""
+        # A hundredth of the squared relative gap, kept at most 1e-5, and no finer than the certificate needs.
         return max(self.certificate.accuracy, min(1e-5, (self.certificate.gap / self._objective_scale) ** 2 / 100))
 
     def run(self, solver_name: str) -> None:
@@ -124,6 +125,7 @@ class _ProximalNewton:
             previous_gap = certificate.gap
             previous_scale = self._objective_scale
             self._solve_round(solver_name, expand=number > 0 and self.problem.distribution == "normal")
+            # A round makes progress if it cuts the gap by 30%, or lowers the objective enough to change its units.
             has_improved = certificate.gap < 0.7 * previous_gap or self._objective_scale < previous_scale
             stalled_rounds = 0 if has_improved else stalled_rounds + 1
             # The distribution-free statement is exact, so only much better units make it worth solving again.
@@ -185,6 +187,7 @@ class _ProximalNewton:
         certificate = self.certificate
         start = certificate.theta
         start_upper = certificate.upper
+        # A best answer without factors has multipliers of 0, whose factors have no columns.
         start_factors = certificate.factors or [None if factor is None else factor[:, :0] for factor in factors]
         accuracy = self._accuracy
         certificate.offer_answer(MarginAnswer(theta, factors, accuracy))
@@ -210,18 +213,19 @@ class _ProximalNewton:
         margin = margins[place.group]
         _, deviations, _ = margin.deviations
         deviation = deviations[place.first_covariance] if problem.smoothing else deviations.max()
+        # `weights` is empty until a round has given a lower bound.
         if not self.certificate.weights and not problem.residual:
-            # No round has given an answer. At the start, w = 0, a kink has no curvature to go by.
+            # At the start, w = 0, the deviation is 0, and a kinked loss has no curvature to expand with.
             deviation = max(deviation, 1.0)
-        center = SlopeMatcher(problem, unit, self._accuracy).usable_point(margin.means[place.end], deviation)
-        mean, deviation = center
+        expansion_point = SlopeMatcher(problem, unit, self._accuracy).usable_point(margin.means[place.end], deviation)
+        mean, deviation = expansion_point
         expectation = problem.loss.normal(np.array([mean]), np.array([deviation]), self._accuracy)
         value = expectation.value[0] / scaled.loss_scale
         gradient = expectation.planes[0, 1:] * unit / scaled.loss_scale
         # The small extra curvature keeps a step finite where the loss is linear.
         hessian = expectation_hessian(problem.loss, mean, deviation) * unit**2 / scaled.loss_scale + 1e-6 * np.eye(2)
         eigenvalues, eigenvectors = np.linalg.eigh(hessian / 2)
-        step = point - center / unit
+        step = point - expansion_point / unit
         quadratic = cp.sum_squares((eigenvectors * np.sqrt(np.abs(eigenvalues))).T @ step)
         return EpigraphForm(value + gradient @ step + quadratic, [])
 
@@ -232,6 +236,7 @@ class _ProximalNewton:
         """
         unit = scaled.scaler.margin_unit
         matcher = SlopeMatcher(self.problem, unit, self._accuracy)
+        # A term's components share their mean, deviation and masses.
         first = term.components[0]
         point = matcher.usable_point(unit * first.mean, unit * first.deviation)
         slopes = term.slopes * scaled.loss_scale / unit
@@ -240,6 +245,7 @@ class _ProximalNewton:
             planes, _ = planes_of_masses(self.problem.loss.pieces(), first.masses[None], np.zeros(1))
             _, _, greatest_slope = planes[0]
             _, deviation_slope = slopes
+            # A slope that is within 0.1% of the greatest counts as equal to it.
             if deviation_slope < 0.999 * greatest_slope:
                 shortening = deviation_slope / greatest_slope
         elif sum(component.weight for component in term.components) > _MIN_TERM_WEIGHT:
@@ -249,6 +255,7 @@ class _ProximalNewton:
         components = []
         for component in term.components:
             covariance = component.covariance
+            # A box's matrix is in scaled units. A position in a finite set needs no change.
             if np.ndim(covariance):
                 covariance = covariance / np.outer(data_scales, data_scales)
             direction = shortening * data_scales * component.direction

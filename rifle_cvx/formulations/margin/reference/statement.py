@@ -104,6 +104,7 @@ def margin_reference(problem: MarginProblem, *, expectation: Expectation | None 
         minimise    Σ_g f_g + λ‖w‖² + l1·‖w‖₁ + penalty(w)
         subject to  f_g ≥ π_g·E loss(m + t·z),  m beyond an end of the mean's range,  t ≥ the worst deviation
 
+    Here z is standard normal, and f_g is the group's risk.
     With smoothing δ, each covariance has its own t and f_gi, and f_g = ν + Σᵢ (f_gi − ν)₊² / 4δ.
     """
     theta = cp.Variable(problem.dim, name="theta")

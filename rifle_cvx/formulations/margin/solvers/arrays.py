@@ -32,7 +32,7 @@ from rifle_cvx.sets.covariances import Covariances
 
 # The expectation is even in the deviation, so this floor on the variance only avoids dividing by zero.
 _MIN_VARIANCE = 1e-16
-# On the logistic loss at deviation s, so many Gauss–Hermite nodes err by under exp(−_QUADRATURE_DECAY/s).
+# On the logistic loss at deviation s, a Gauss–Hermite rule of this order errs by under exp(−_QUADRATURE_DECAY/s).
 _N_NODES = 40
 _QUADRATURE_DECAY = 33.0
 # The rule leaves out its lightest nodes, so no more than this is asked of it.
@@ -40,7 +40,10 @@ _MIN_QUADRATURE_ERROR = 2e-10
 
 
 class MarginArrays(NamedTuple):
-    """A margin problem for compiled code. A target is one more weight, which its bounds hold at −1."""
+    """A margin problem for compiled code.
+
+    In a regression, w has one more entry, for the target column, which its bounds hold at −1.
+    """
 
     signs: Array
     group_weights: Array
@@ -62,7 +65,7 @@ class MarginArrays(NamedTuple):
 class TermExpectations(NamedTuple):
     """The expected losses at one θ."""
 
-    risks: Array  # For each term, F and its derivatives in m and s, times the group's weight.
+    risks: Array  # For each term, a row of F and its derivatives (see `compiled_loss`), times the group's weight.
     deviations: Array  # For each covariance, s.
     deviation_gradients: Array  # For each covariance, the gradient of s in w, which is Σw/s.
 
@@ -101,7 +104,10 @@ def _needs_both_ends(problem: MarginProblem) -> bool:
 
 
 def margin_arrays(problem: MarginProblem, loss: CompiledLoss | None = None) -> MarginArrays:
-    """Convert the problem, unscaled. With no `loss`, its own rule serves every deviation, which suffices for tuning."""
+    """Convert the problem to arrays, in its own units.
+
+    By default the loss takes the Gauss–Hermite rule of `problem.nodes` at every deviation, which suffices for tuning.
+    """
     sets = [group.covariance for group in problem.groups if isinstance(group.covariance, Covariances)]
     distinct_sets = list(dict.fromkeys(sets))
     set_starts = accumulate((len(covariances.matrices) for covariances in distinct_sets), initial=0)
@@ -185,7 +191,7 @@ class StandardisedMargin(NamedTuple):
         return starting_point(self.scaler.problem, self.data)
 
     def original_theta(self, theta: Array) -> Array:
-        """Map θ back to the problem's units, without the target's weight."""
+        """Map θ back to the problem's units, dropping a regression's entry for the target, which is last but one."""
         if self.scaler.problem.residual:
             theta = np.delete(theta, -2)
         return self.scaler.original_theta(theta)
@@ -203,7 +209,7 @@ class StandardisedMargin(NamedTuple):
         deviations = np.sqrt(np.maximum(data.covariances[data.term_covariances[active]] @ w @ w, _MIN_VARIANCE))
         components = []
         for term, g, mean, deviation in zip(active, groups, means, deviations, strict=True):
-            # Without smoothing a group's active terms are tied, so one plane, at their mean deviation, serves them all.
+            # Without smoothing a group's active terms are tied, so all are linearised at their weighted mean deviation.
             plane_deviation = deviation if data.smoothing else weights[active] * (groups == g) @ deviations
             position = data.term_covariances[term] - data.term_covariances[data.group_starts[g]]
             components.append(

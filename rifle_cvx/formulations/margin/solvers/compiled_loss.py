@@ -54,6 +54,7 @@ def compile_loss(
         coefficients = pieces.terms * margin_unit ** np.arange(3) / loss_scale
         return CompiledLoss(_PIECEWISE, pieces.knots / margin_unit, coefficients, nodes, masses, 0.0)
     knots = _KNOT_SCALE * np.sinh(np.linspace(-_KNOT_SPAN, _KNOT_SPAN, _N_KNOTS))
+    # The step of the central differences grows with |u|, as the rounding error of the values does.
     step = 1e-4 * np.maximum(np.abs(knots), 1.0) ** 0.5
     samples = np.nan_to_num(loss(margin_unit * np.array([knots - step, knots, knots + step])), nan=np.inf)
     left, values, right = np.minimum(samples, _MAX_TABLE_VALUE * loss_scale) / loss_scale
@@ -62,7 +63,10 @@ def compile_loss(
 
 
 def with_refined_rule(loss: CompiledLoss, allowed_error: float) -> CompiledLoss:
-    """Take the first rule whose slopes the next finer rule confirms, since a loss may be too rough for Gauss's."""
+    """Give a tabulated loss the cheapest quadrature rule whose slopes agree with those of the next finer rule.
+
+    Gauss–Hermite quadrature comes first. A loss that is too rough for it gets a trapezoid rule on |z| ≤ 9.
+    """
     if loss.kind != _TABULATED:
         return loss
     for step in _TRAPEZOID_STEPS:
@@ -124,6 +128,7 @@ def _interpolate(knots: Array, table: Array, u: float) -> tuple[float, float, fl
     if not knots[0] < u < knots[-1]:
         end = 0 if u < 0 else len(knots) - 1
         return table[end, 0] + table[end, 1] * (u - knots[end]), table[end, 1], 0.0
+    # Invert the spacing of the knots to find the cell that holds u.
     k = min(int((math.asinh(u / _KNOT_SCALE) / _KNOT_SPAN + 1) / 2 * (_N_KNOTS - 1)), _N_KNOTS - 2)
     width = knots[k + 1] - knots[k]
     left_slope = table[k, 1]
@@ -138,7 +143,11 @@ def _interpolate(knots: Array, table: Array, u: float) -> tuple[float, float, fl
 
 @compiled
 def _piecewise_expectation(knots: Array, coefficients: Array, m: float, s: float, row: Array) -> None:
-    """Start from the piece A + Bu + Cu² that holds m. Each knot adds its jumps, over the normal tail beyond it."""
+    """Write the closed form of F and its derivatives for a piecewise-quadratic loss.
+
+    Start from the piece A + Bu + Cu² that holds m. Each knot then adds its jumps in slope and in C, integrated over the
+    normal tail on its far side from m.
+    """
     A, B, C = coefficients[np.searchsorted(knots, m)]
     row[F] = A + (B + C * m) * m + C * s * s
     row[F_M] = B + 2 * C * m
@@ -165,7 +174,7 @@ def _piecewise_expectation(knots: Array, coefficients: Array, m: float, s: float
 
 @compiled
 def _exponential_moment(m: float, s: float, k: int, density: float) -> float:
-    """Return E exp(−ku) over u > 0, where `density` is the normal density at m/s."""
+    """Return E[exp(−ku); u > 0] for u ~ N(m, s²), where `density` is the standard normal density at m/s."""
     x = k * s - m / s
     if x < 12:
         return math.exp(k * (k * s * s / 2 - m)) * math.erfc(x / math.sqrt(2.0)) / 2
@@ -179,7 +188,10 @@ def _exponential_moment(m: float, s: float, k: int, density: float) -> float:
 
 @compiled
 def _logistic_expectation(m: float, s: float, row: Array) -> None:
-    """Sum the series (−u)₊ + Σ ±exp(−k|u|)/k. The heat equation, F_s = s·F_mm, gives the derivatives in s."""
+    """Write F and its derivatives, by taking expectations in log(1 + exp(−u)) = (−u)₊ + Σ (−1)ᵏ⁺¹exp(−k|u|)/k.
+
+    `LOGISTIC_WEIGHTS` stand in for the alternating signs. The heat equation, F_s = s·F_mm, gives the derivatives in s.
+    """
     density = math.exp(-m * m / (2 * s * s)) / math.sqrt(2 * math.pi)
     negative_mass = math.erfc(m / (s * math.sqrt(2.0))) / 2
     value = s * density - m * negative_mass
@@ -197,7 +209,8 @@ def _logistic_expectation(m: float, s: float, row: Array) -> None:
     mixed = s * third
     second_in_s = second + s * s * fourth
     if s > 30:
-        # Those sums cancel. The loss curves only near u = 0, where z is about −m/s. 3.3 is the logistic variance.
+        # `third` and `fourth` lose their digits to cancellation. Use F_ms = E[loss″·z] and F_ss = E[loss″·z²] instead:
+        # z = (u − m)/s, and loss″ is the logistic density, whose mean is 0 and whose variance is π²/3 ≈ 3.3.
         mixed = -m / s * second
         second_in_s = (m * m + 3.3) / (s * s) * second
     row[F] = value

@@ -6,7 +6,7 @@ worst-case mean changes corner. And where the smoothing δ is small, the weights
 
     p = argmax over the simplex of  p'f − δ‖p‖² − κ‖p − p̄‖²
 
-whose centre p̄ moves to the latest weights after each round of iterations.
+where f holds the terms' expected losses, and p̄ moves to the latest weights after each round of iterations.
 """
 
 from collections.abc import Callable
@@ -86,6 +86,7 @@ def _descend(certificate: MarginCertificate, max_iter: int, maximise: SimplexMax
     step = 1.0
     smoothing = _MAX_SMOOTHING
     while not certificate.closed and certificate.n_iter < max_iter:
+        # This is δ + κ, and it at most halves in a round. κ is whatever the problem's own δ leaves of it.
         smoothing = max(smoothing / 2, _balanced_smoothing(data, theta))
         evaluate = partial(_evaluate, data, weights, max(smoothing - data.smoothing, 0.0), maximise)
         iterate = evaluate(theta)
@@ -109,6 +110,7 @@ def _proximal_step(
         theta[:-1] = np.clip(thresholded, data.lower, data.upper)
         trial = evaluate(theta)
         required_decrease = np.sum((theta - current.theta) ** 2) / (4 * step)
+        # The 1e-15 forgives rounding in the two values.
         if trial.value <= current.value - required_decrease + 1e-15 * abs(current.value) or step < _MIN_STEP:
             return trial, step
         step /= 2
@@ -130,6 +132,7 @@ def _evaluate(
     w = theta[:-1]
     terms = term_expectations(data, theta, np.abs(w))
     risks = terms.risks
+    # Expanding the proximal term leaves p'(f + 2κp̄) − (δ + κ)‖p‖², and a constant.
     shifted_risks = risks[:, F] + 2 * kappa * center
     p = np.concatenate(
         [maximise(shifted_risks[start:stop], data.smoothing + kappa) for start, stop in pairwise(data.group_starts)]

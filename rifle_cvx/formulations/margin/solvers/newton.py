@@ -7,6 +7,8 @@ over a multiplier, which a proximal term of weight η around the multiplier's la
     |wⱼ|      →  max over |σ| ≤ 1 of  σ·wⱼ − η(σ − σ̄)²/2
     bounds    →  dist(wⱼ + η·ν̄, [lower, upper])² / 2η
 
+Here f holds the terms' expected losses, and δ is the problem's smoothing.
+
 In each round, damped Newton steps minimise the smoothed objective, the multipliers move to their maximisers, and η
 shrinks.
 """
@@ -90,7 +92,8 @@ class MarginNewtonSolver(MarginArraySolver):
 
 def _solve(certificate: MarginCertificate, standardised: StandardisedMargin, max_iter: int) -> None:
     """Run rounds, and offer those with a small residual to the certificate, until the duality gap closes or stalls."""
-    # For other losses than the logistic, the certificate costs more than a round does, so it is asked later and less.
+    # For any loss but the logistic, the certificate costs more than a round does. So offers start at a smaller
+    # residual, and end after fewer stalls.
     if isinstance(certificate.problem.loss, Logistic):
         offer_below = certificate.tol**0.5 / 300
         max_stalled_rounds = 12
@@ -124,12 +127,13 @@ def approximate_theta(problem: MarginProblem, start: Array | None = None) -> Arr
 def approximate_ridge_path(
     problem: MarginProblem, ridges: Iterable[float], start: Array | None = None
 ) -> Iterator[Array]:
-    """Yield `approximate_theta` at each of some ridges in place of the problem's own, with warm starts."""
+    """Yield `approximate_theta` with each of `ridges` in place of the problem's ridge, warm-starting from the last."""
     data = margin_arrays(problem)
     for ridge in ridges:
         if start is None or not start[:-1].any():
             theta = starting_point(problem, data)
         elif problem.residual:
+            # The arrays have an entry for the target, −1, before the intercept.
             theta = np.insert(start, -1, -1.0)
         else:
             theta = start
@@ -140,6 +144,7 @@ def approximate_ridge_path(
 
 
 def _minimise_roughly(data: MarginArrays, start: Array) -> Array:
+    """Run rounds until the residual is small enough for tuning, and return θ in the arrays' layout."""
     for state in _rounds(data, start.copy(), tol=1e-4, max_iter=MarginNewtonSolver.max_iter):
         if state.residual <= 1e-3:
             break
@@ -152,13 +157,14 @@ def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iter
     multipliers = MarginMultipliers(
         weights=(1 / term_counts).repeat(term_counts), signs=np.sign(theta[:-1]), bounds=np.zeros(len(theta) - 1)
     )
-    ridge = data.ridge * float(data.penalty_scales[data.penalty_scales > 0].min()) ** 2
+    least_ridge = data.ridge * float(data.penalty_scales[data.penalty_scales > 0].min()) ** 2
     eta = _INITIAL_ETA
     total_steps = 0
     for number in range(_MAX_ROUNDS):
-        # What is left of the gradient adds ‖gradient‖²/4λ to the duality gap. Early rounds may stop well short of that.
-        final_tol = min(ridge, 1e-2) * tol / 100 * 0.1 ** max(0, number - 8)
-        squared_gradient_tol = max(final_tol, 1e-4 * ridge * 0.01**number)
+        # What is left of the gradient adds ‖gradient‖²/4λ to the duality gap. So `final_tol` keeps that well within
+        # `tol`, and from the tenth round on it tightens tenfold in each. Early rounds stop at a looser tolerance.
+        final_tol = min(least_ridge, 1e-2) * tol / 100 * 0.1 ** max(0, number - 8)
+        squared_gradient_tol = max(final_tol, 1e-4 * least_ridge * 0.01**number)
         max_steps = min(_MAX_STEPS_PER_ROUND, max_iter - total_steps)
         multipliers, steps, residual = _minimise(data, theta, multipliers, eta, squared_gradient_tol, max_steps)
         total_steps += max(steps, 1)
@@ -182,6 +188,7 @@ def _with_exact_zeros(data: MarginArrays, theta: Array, multipliers: MarginMulti
 def _project_onto_simplex(point: Array) -> None:
     """Project in place, by Michelot's method: drop the entries below the threshold until none is."""
     point -= point.max()
+    # The largest entry is now 0 and projects to at most 1, so the threshold is at least −1.
     threshold = -1.0
     previous_count = -1
     while True:
@@ -203,7 +210,10 @@ def _project_onto_simplex(point: Array) -> None:
 def _augmented_lagrangian(
     data: MarginArrays, theta: Array, center: MarginMultipliers, eta: float
 ) -> tuple[float, MarginMultipliers, TermExpectations]:
-    """Return the smoothed objective at θ, the multipliers that attain it, and the terms' expected losses."""
+    """Return the smoothed objective at θ, the multipliers that attain it, and the terms' expected losses.
+
+    `center` holds the last round's multipliers p̄, σ̄ and ν̄, around which the proximal terms are taken.
+    """
     d = len(theta) - 1
     signs = np.empty(d)
     bounds = np.empty(d)
@@ -243,8 +253,9 @@ def _gradient_and_hessian(
     d = len(theta) - 1
     deviations = terms.deviations
     gradient = np.zeros(d + 1)
+    # These gather the objective's slope in each |wⱼ|, and the coefficient Σ p·F_s/s of each covariance in the Hessian.
     abs_slopes = data.l1 * data.penalty_scales
-    covariance_factors = np.zeros(len(deviations))
+    covariance_coefficients = np.zeros(len(deviations))
     # The Hessian's low-rank part is left'·right. Each active term has three rows of `left`: ∇m, ∇s and g.
     left = np.zeros((3 * np.count_nonzero(multipliers.weights), d + 1))
     right = np.zeros_like(left)
@@ -259,7 +270,7 @@ def _gradient_and_hessian(
             c = data.term_covariances[i]
             end = data.term_ends[i]
             risk = terms.risks[i]
-            covariance_factors[c] += p * risk[F_S] / deviations[c]
+            covariance_coefficients[c] += p * risk[F_S] / deviations[c]
             for j in range(d + 1):
                 if j < d:
                     dm = (
@@ -280,15 +291,16 @@ def _gradient_and_hessian(
             for j in range(d):
                 abs_slopes[j] += end * p * risk[F_M] * data.mean_half_widths[g, j]
             row += 3
+        # Subtract the mean from each ∇f to get g. The group has (row − first_row)/3 active terms.
         for gradient_row in range(first_row + 2, row, 3):
             for j in range(d + 1):
                 left[gradient_row, j] -= gradient_sum[j] * 3 / (row - first_row)
                 right[gradient_row, j] = left[gradient_row, j] / (eta + 2 * data.smoothing)
     hessian = left.T @ right
-    for c in np.flatnonzero(covariance_factors):
+    for c in np.flatnonzero(covariance_coefficients):
         for i in range(d):
             for j in range(d):
-                hessian[i, j] += covariance_factors[c] * data.covariances[c, i, j]
+                hessian[i, j] += covariance_coefficients[c] * data.covariances[c, i, j]
     # The penalties, the smoothed |w| and the bounds act on each coefficient alone.
     for j in range(d):
         ridge = data.ridge * data.penalty_scales[j] ** 2
@@ -305,7 +317,11 @@ def _gradient_and_hessian(
 
 @compiled
 def _newton_direction(hessian: Array, gradient: Array) -> Array:
-    """Solve the Newton system. Where the loss is linear it is singular, so its diagonal is raised until it factors."""
+    """Return H⁻¹·gradient, which the step subtracts.
+
+    Where the loss is linear H is singular, so its diagonal is raised until it factors. If it never does, return the
+    gradient itself.
+    """
     d = len(gradient)
     direction = gradient.copy()
     damping = 0.0
@@ -340,6 +356,7 @@ def _minimise(
             for j in range(len(theta)):
                 trial[j] = theta[j] - length * direction[j]
             trial_value, trial_multipliers, trial_terms = _augmented_lagrangian(data, trial, center, eta)
+            # The 1e-15 forgives rounding in the two values.
             if trial_value <= value - _ARMIJO_SHARE * length * decrement + 1e-15 * abs(value):
                 value = trial_value
                 multipliers = trial_multipliers
@@ -356,7 +373,10 @@ def _minimise(
 
 @compiled
 def _largest_change(data: MarginArrays, old: MarginMultipliers, new: MarginMultipliers) -> float:
-    """Return the largest change in a multiplier, leaving out the signs of coefficients that have no kink at 0."""
+    """Return the largest change in a multiplier, leaving out the signs of coefficients that have no kink at 0.
+
+    A kink is judged by the lasso penalty and by the first group's half-widths alone.
+    """
     change = 0.0
     for i in range(len(new.weights)):
         change = max(change, abs(new.weights[i] - old.weights[i]))

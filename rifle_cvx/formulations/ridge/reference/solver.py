@@ -67,14 +67,17 @@ def _offer_answer(certificate: RidgeCertificate, scaled: ScaledRidgeProblem, ans
     """Offer θ with its multiplier, without it, and with its tiny entries set to 0; then the worst-case moments."""
     certificate.offer_answer(scaled.original_answer(answer.theta, answer.factor))
     certificate.offer_answer(scaled.original_answer(answer.theta))
-    # An interior point is never quite 0, and with a wide box the difference raises the upper bound by much.
+    # An interior-point solver gives no exact zeros, and a wide box makes even tiny entries raise the upper bound.
     sparse_theta = answer.theta * (np.abs(answer.theta) > _ZERO_THRESHOLD)
     certificate.offer_answer(scaled.original_answer(sparse_theta))
     certificate.offer_worst_case(scaled.original_moments(answer.C, answer.b))
 
 
 def _narrow_b_box(problem: RidgeProblem, lower: float) -> RidgeProblem:
-    """Cut from b's box what is too large to be the worst case, since b²/C in any one column is at most −lower."""
+    """Shrink b's box, for better conditioning, without changing the optimum, of which `lower` is a lower bound.
+
+    The worst case has bⱼ²/(Cⱼⱼ + λ) ≤ b'(C + λI)⁻¹b ≤ −lower in each column, which limits |bⱼ|.
+    """
     if not -np.inf < lower < 0:
         return problem
     limit = _B_LIMIT_MARGIN * np.sqrt(-lower * (problem.C.upper.diagonal() + problem.ridge_weights))

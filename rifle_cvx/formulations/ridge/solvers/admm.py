@@ -106,7 +106,7 @@ def run_admm(
 
         _offer_iterate(certificate, scaled, splitting)
         last_check = steps
-        # The gap shrinks about as the residual does.
+        # The duality gap shrinks about in proportion to the residual.
         needed_ratio = certificate.target / certificate.gap if certificate.gap > 0 else 1.0
         residual_target = splitting.residual * min(_RESIDUAL_TARGET_MARGIN * needed_ratio, _MAX_RESIDUAL_TARGET_SHARE)
         if certificate.gap < _PROGRESS_RATIO * gap_at_last_progress:
@@ -158,9 +158,11 @@ def _multiplier_step(
         for j in range(d):
             multiplier[i, j] = min(max(rho * W[i, j], lower[i, j]), upper[i, j])
         rho_w = rho * W[d, i]
+        # The border holds θ twice, so θ minimises λθ² + max over b of −2bθ, plus ρ(θ − w)², where w = W[d, i].
         b = min(max(-rho_w, b_lower[i]), b_upper[i])
         theta = (rho_w + b) / (rho + ridge[i])
         multiplier[d, i] = multiplier[i, d] = rho_w - rho * theta
+    # P's corner is fixed at 1.
     multiplier[d, d] = rho * (W[d, d] - 1)
     return multiplier
 
@@ -169,7 +171,9 @@ def _offer_iterate(certificate: RidgeCertificate, scaled: ScaledRidgeProblem, sp
     """Read a dual point from M and worst-case moments from its multiplier, and offer both."""
     theta = splitting.proximal_point[-1, :-1]
     C = splitting.multiplier[:-1, :-1]
+    # The multiplier's border is −Cθ, and b = (C + λI)θ.
     b = scaled.ridge_weights * theta - splitting.multiplier[-1, :-1]
+    # `splitting.factor` is a square root of the PSD iterate M, so without its last row it is one of G.
     dual = _feasible_dual_point(splitting.factor[:-1], theta)
     certificate.offer_answer(scaled.original_answer(dual.theta, dual.factor))
     # Where the PSD constraint is slack, the sparse θ alone gives the better bound.
@@ -183,5 +187,6 @@ def _feasible_dual_point(root_of_G: Array, theta: Array) -> RidgeAnswer:
     if root_of_G.size == 0:
         return RidgeAnswer(np.zeros_like(theta), root_of_G)
     axes, lengths, _ = np.linalg.svd(root_of_G, full_matrices=False)
+    # θθ' ⪯ G says that θ is in the ellipsoid with these axes and semi-axis lengths. β is θ in that basis.
     beta = project_onto_ellipsoid(theta @ axes, lengths**2)
     return RidgeAnswer(axes @ beta, axes @ positive_factor(np.diag(lengths**2) - np.outer(beta, beta)))

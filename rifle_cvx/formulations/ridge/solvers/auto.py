@@ -1,6 +1,7 @@
 """The default solver: coordinate descent, then as little work on the PSD constraint as the certificate needs.
 
-It stops after the first of three stages that closes the duality gap. Each stage has its own `route`.
+It stops after the first of three stages that closes the duality gap. Each stage has its own `route`, in whose name a
+"witness" means worst-case moments that prove θ optimal.
 
 1. "first witness". Coordinate descent minimises the box bound, which ignores the PSD constraint. If the worst-case
    moments of that θ, which have a closed form, are PSD, they prove it optimal.
@@ -53,6 +54,7 @@ class RidgeAutoSolver(Solver[RidgeProblem, RidgeCertificate]):
 
         support = np.flatnonzero(theta)
         violations = np.zeros(problem.dim)
+        # A completion keeps the support's block, so there is none unless that block is PSD.
         if len(support) and is_psd(moments.C.take(support, axis=0).take(support, axis=1)):
             violations = _try_completion(certificate, support, theta, moments, max_iter).violations
         if not certificate.closed:
@@ -85,7 +87,11 @@ def _solve_on_working_sets(
     moments: RidgeWorstCase,
     max_iter: int,
 ) -> None:
-    """Solve on a few columns, since the optimal G is sparse, and add those that prevent a PSD completion."""
+    """Solve on a few columns, since the optimal G is sparse, and add those that prevent a PSD completion.
+
+    `working` is the first set of columns, and `violations` scores every column as `PsdCompletion` does. `theta` and
+    `moments` are the warm start, on all the columns; `moments` is overwritten.
+    """
     problem = certificate.problem
     theta = theta.copy()
     factor = np.zeros((problem.dim, 0))
@@ -100,6 +106,7 @@ def _solve_on_working_sets(
             return
 
         restricted = _solve_restricted(certificate, working, start, tol, max_iter)
+        # Every pass counts as at least one iteration, so that the loop ends.
         certificate.n_iter = max(restricted.n_iter, certificate.n_iter + 1)
         theta[working] = restricted.theta
         factor = np.zeros((problem.dim, restricted.factor.shape[1]))
@@ -108,6 +115,7 @@ def _solve_on_working_sets(
 
         moments.C[np.ix_(working, working)] = restricted.C
         moments.b[working] = restricted.b
+        # The completion needs the exact best response to the restricted moments, which ADMM's θ only approximates.
         response = np.zeros(problem.dim)
         response[working], _ = best_response(restricted.problem, restricted.C, restricted.b)
         completion = _try_completion(certificate, working, response, moments, max_iter)
@@ -136,13 +144,13 @@ def _solve_restricted(
 
 
 def _threshold_ratios(problem: RidgeProblem, theta: Array) -> Array:
-    """Return |C₀θ − b₀| / (R|θ| + r). A coefficient of 0 leaves 0 when its ratio exceeds 1."""
+    """Return |C₀θ − b₀| / (R|θ| + r). Soft-thresholding keeps a zero coefficient at 0 unless its ratio exceeds 1."""
     gradient = problem.C.center @ theta - problem.b.center
     return np.abs(gradient) / (problem.C.half_width @ np.abs(theta) + problem.b.half_width + 1e-150)
 
 
 def _grow_working_set(working: Indices, violations: Array, threshold_ratios: Array) -> Indices:
-    """Add two batches of the columns that most hindered the completion, and one of those nearest to leaving 0."""
+    """Add two batches of the columns that most hindered the completion, and one batch by `threshold_ratios`."""
     outside = np.setdiff1d(np.arange(len(violations)), working, assume_unique=True)
     batch_size = max(_MIN_GROWTH, len(working) // _GROWTH_DIVISOR)
     most_violating = outside[np.argsort(-violations[outside])[: 2 * batch_size]]

@@ -50,7 +50,8 @@ def predict_by_pattern(
     covariance, errors : ndarray
         The estimated covariance of all the columns, and the standard errors of its entries.
     unseen : ndarray of bool
-        The entries whose half-width is the whole error. Any other half-width is the radius times the error.
+        The entries of the covariance whose half-width is `errors` itself, whatever the radius. Any other half-width is
+        the radius times the error.
     settings : sequence of (radius, ridge)
         Each solve starts from the previous setting's answer, so similar settings should be listed together.
     rows : ndarray
@@ -151,6 +152,7 @@ def _solve_patterns(
             is_factored = radius == 0 and not R.any() and _factor_with_ridge(C, ridge, factor)
 
             for slot in np.flatnonzero(is_needed):
+                # This view still holds the previous setting's answer, as a warm start, and is updated in place.
                 theta = thetas[slot]
                 target = targets[slot]
                 for p, i in enumerate(columns):

@@ -48,7 +48,11 @@ _NEGLIGIBLE_SLOPE = 1e-18
 
 
 class PsdCompletion(NamedTuple):
-    """The last point of a search. If it has not `succeeded`, `violations` ranks the columns that stood in the way."""
+    """The last point of a search, with a score for each column of how much it hindered the completion.
+
+    `violations` is by how much each row misses its linear conditions, if any does. Otherwise it is each row's squared
+    distance between the two projections in the last step.
+    """
 
     succeeded: bool
     moments: RidgeWorstCase
@@ -69,6 +73,7 @@ def complete_to_psd(
     b_upper = problem.b.upper * b_scales
     b = start.b * b_scales
 
+    # In the module's formula, `point` is X and `candidate` is P(X).
     multipliers = np.zeros((problem.dim, len(normals)))
     row_distances = np.zeros(problem.dim)
     least_distance = np.inf
@@ -103,7 +108,7 @@ def complete_to_psd(
 def _null_vectors_and_margin(block: Array, median_width: float) -> tuple[Array, float]:
     """Return the fixed block's null vectors as rows, and a first margin.
 
-    The margin is at most 1, a typical half-width, and the block's least eigenvalue that is not zero.
+    The margin is the least of 1, the diagonal's median half-width, and the block's least eigenvalue that is not zero.
     """
     margin = min(1.0, median_width)
     if not len(block):
@@ -148,7 +153,8 @@ def _scale_matrices(
 def _row_conditions(null_vectors: Array, theta: Array, column_scales: Array, fixed: Indices) -> tuple[Array, Array]:
     """Write the conditions on a free row as normals·(C_jF, b_j) = 0. Return the normals, and the scales of b.
 
-    There is a normal (n, 0) for each null vector, and a last one (θ_F, −1). The scales of b give θ length 1.
+    There is a normal (n, 0) for each null vector, and a last one (θ_F, −1). Here θ is in the scaled columns' units
+    and divided by its length, and multiplying b by its scales puts it in the same units.
     """
     d = len(theta)
     squared_length = 0.0
@@ -197,6 +203,7 @@ def _relaxed_step(
     difference = np.empty(d)
     for i in range(d):
         for j in range(d):
+            # With Y = 2P(X) − X, this is Y − P(X). The next loop adds Q(Y) − Y.
             difference[j] = candidate[i, j] - point[i, j]
         for k in range(len(eigenvalues)):
             weight = max(margin - eigenvalues[k], 0.0) * eigenvectors[k, i]
@@ -262,8 +269,8 @@ def _project_rows(
 def _project_row(start: Array, low: Array, high: Array, normals: Array, nu: Array, projected: Array) -> float:
     """Project `start` onto the part of a box where Nx = 0, by a semismooth Newton method on the multipliers ν.
 
-    The projection is x = clip(start + N'ν), at the ν for which Nx = 0. It is written to `projected`. Return 0 if the
-    conditions are met, and otherwise the least error max|Nx| that was reached.
+    N is `normals`. The projection is x = clip(start + N'ν), at the ν for which Nx = 0. It is written to `projected`,
+    and `nu` is updated in place. Return 0 if the conditions are met, and otherwise the least max|Nx| that was reached.
     """
     m, k = normals.shape
     shifted = np.empty(k)
@@ -279,6 +286,7 @@ def _project_row(start: Array, low: Array, high: Array, normals: Array, nu: Arra
             projected[p] = min(max(shifted[p], low[p]), high[p])
 
         # The dual's gradient is Nx, and its Hessian is NN' over the entries that are not clipped.
+        # `step` holds −Nx until the solve turns it into the Newton step.
         error = 0.0
         for a in range(m):
             step[a] = 0.0

@@ -31,7 +31,7 @@ _ZERO_CROSSING_SHARE = 1e-14
 
 
 def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> tuple[Array, int]:
-    """Return a coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the bound has no minimum."""
+    """Return a coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the iterates diverge."""
     theta = np.zeros(problem.dim)
     sweeps = coordinate_descent(
         problem.C.center,
@@ -66,6 +66,7 @@ def coordinate_descent(
         for j in range(d):
             curvature = C[j, j] + R[j, j] + ridge[j]
             old = theta[j]
+            # The arguments of S leave out coordinate j, so its own term is removed from the slope and the threshold.
             partial_residual = C[j, j] * old - slope[j]
             excess = abs(partial_residual) - (threshold[j] - R[j, j] * abs(old))
             new = np.copysign(excess, partial_residual) / curvature if excess > 0 and curvature > 0 else 0.0
@@ -153,6 +154,7 @@ def _newton_step(C: Array, R: Array, b: Array, r: Array, ridge: Array, theta: Ar
     for p in range(k):
         if current[p] * target[p] < 0:
             first_crossing = min(first_crossing, current[p] / (current[p] - target[p]))
+    # With no crossing, the whole step is accepted without comparing bounds.
     current_bound = np.inf if first_crossing == 1.0 else _box_bound(C, R, b, r, ridge, support, current)
 
     # Try the whole step; then the same with each coefficient stopped at zero; then shorter steps of that kind.

@@ -91,7 +91,10 @@ def _trace_one_factor(matrix: Array) -> Array:
 
 
 def _maximise_least_eigenvalue(box: Box, center: Array) -> BoxFeasibility:
-    """Bound the depth from both sides, until it is proved negative or a deep enough feasible point is known."""
+    """Bound the depth from both sides, until it is proved negative or a deep enough feasible point is known.
+
+    The splitting's M is the dual variable G, and its multiplier is the matrix C of the box, starting at `center`.
+    """
     d = len(center)
     slack = 2 * rounding_slack(d)
     splitting = DouglasRachford(
@@ -150,6 +153,7 @@ def least_feasible_scale(box: Box, proof: Array) -> float:
 
 def _increase_until_feasible(box: Box, scale: float) -> float:
     """Go up in growing steps, from a factor that is too close to call to one that admits a PSD matrix."""
+    # The steps start well within the 1% that `least_feasible_scale` aims at.
     relative_step = 0.001
     while scale < _MAX_SCALE:
         scale *= 1 + relative_step

@@ -79,7 +79,7 @@ def _ascend(certificate: RidgeCertificate, max_iter: int, *, momentum: bool) -> 
         return
     projector = PsdBoxProjector(scaled.C, psd=certificate.psd)
     base = current
-    momentum_weight = 1.0
+    fista_term = 1.0  # The first term of the sequence in `_extrapolate`.
     length = 1.0
     while not certificate.closed and certificate.n_iter < max_iter:
         step = _backtrack(scaled, projector, base, min(_STEP_GROWTH * length, _MAX_STEP_LENGTH))
@@ -88,7 +88,7 @@ def _ascend(certificate: RidgeCertificate, max_iter: int, *, momentum: bool) -> 
                 return
             # No step leaves the extrapolated point, so restart the momentum.
             base = current
-            momentum_weight = 1.0
+            fista_term = 1.0
             continue
         previous = current
         current = step.iterate
@@ -97,11 +97,12 @@ def _ascend(certificate: RidgeCertificate, max_iter: int, *, momentum: bool) -> 
 
         n_iter = certificate.n_iter
         if n_iter <= _CHECKED_ITERATIONS or n_iter % _CHECK_INTERVAL == 0 or n_iter == max_iter:
+            # The multiplier comes from projecting the gradient at `base`, so it pairs with that θ, not `current`'s.
             certificate.offer_answer(scaled.original_answer(base.theta, step.factor))
             certificate.offer_worst_case(scaled.original_moments(current.C, current.b))
             certificate.record()
         if momentum:
-            base, momentum_weight = _extrapolate(scaled, base, previous, current, momentum_weight)
+            base, fista_term = _extrapolate(scaled, base, previous, current, fista_term)
         else:
             base = current
 
@@ -134,15 +135,21 @@ def _backtrack(
 def _extrapolate(
     problem: RidgeProblem, base: _AscentIterate, previous: _AscentIterate, current: _AscentIterate, weight: float
 ) -> tuple[_AscentIterate, float]:
-    """Return the next base point and momentum weight. Momentum restarts if it points downhill or out of g's domain."""
+    """Return the next base point, and the next term of the FISTA sequence, whose present term aₖ is `weight`.
+
+    The sequence is aₖ₊₁ = (1 + √(1 + 4aₖ²))/2, and the momentum coefficient is (aₖ − 1)/aₖ₊₁. It restarts at a = 1,
+    which gives no momentum, if the last move opposes the gradient step from `base`, or would lead out of g's domain.
+    """
     move_C = current.C - previous.C
     move_b = current.b - previous.b
     points_downhill = np.vdot(current.C - base.C, move_C) + (current.b - base.b) @ move_b < 0
     if points_downhill:
         return current, 1.0
-    next_weight = (1 + math.sqrt(1 + 4 * weight**2)) / 2
-    share = (weight - 1) / next_weight
-    extrapolated = _iterate_at(problem, current.C + share * move_C, current.b + share * move_b)
+    next_term = (1 + math.sqrt(1 + 4 * weight**2)) / 2
+    momentum_coefficient = (weight - 1) / next_term
+    extrapolated = _iterate_at(
+        problem, current.C + momentum_coefficient * move_C, current.b + momentum_coefficient * move_b
+    )
     if extrapolated is None:
         return current, 1.0
-    return extrapolated, next_weight
+    return extrapolated, next_term

@@ -16,7 +16,7 @@ _ROUNDING_RESIDUAL = 1e-14
 class PsdBoxProjector:
     """Gradient steps projected onto box ∩ PSD, or onto the box alone if `psd` is false.
 
-    Each projection starts from the last one's multiplier.
+    Each projection is warm-started from the state in which the last one ended.
     """
 
     def __init__(self, box: Box, *, psd: bool = True) -> None:
@@ -29,6 +29,7 @@ class PsdBoxProjector:
 
         Return the projection, and V such that VV' is the PSD constraint's multiplier divided by `length`.
         """
+        # The point to project, divided by `length`.
         target = C / length + gradient
         clipped = self._box.clip(length * target)
         if not self._psd or is_psd(clipped):
@@ -44,6 +45,7 @@ class PsdBoxProjector:
         splitting.change_objective(multiplier_step)
         for _ in range(_MAX_STEPS):
             splitting.step()
+            # The residual is in M's units. This converts it to C's, by the larger of the two factors that relate them.
             error = splitting.residual * max(splitting.rho, length)
             if error <= accuracy * np.linalg.norm(splitting.multiplier - C) or splitting.residual < _ROUNDING_RESIDUAL:
                 break

@@ -59,7 +59,7 @@ class RidgeLossBounds:
 def bound_worst_case_loss(
     problem: RidgeProblem, theta: Array, optimum: RidgeSolution, feasible_point: Array | None, accuracy: float
 ) -> RidgeLossBounds:
-    """Bound the loss by the box's worst corner, then by the optimum's own points, and only then by a search."""
+    """Bound the loss by the box's worst corner, then by the optimum's C and H, and only then by a search."""
     bounds = RidgeLossBounds(problem, theta, feasible_point)
     bounds.offer(box_worst_case(problem, theta).C, np.zeros((problem.dim, 0)))
     if bounds.are_close(accuracy, optimum):
@@ -73,6 +73,7 @@ def bound_worst_case_loss(
     phi = scaled.scaled_theta(theta)
     V = scaled.scaled_factor(optimal_factor)
     phi_outer = np.outer(phi, phi)
+    # The splitting's M is H, and its multiplier is C. Both start from the optimum's.
     splitting = DouglasRachford(
         M=V @ V.T,
         multiplier=scaled.scaled_matrix(optimum.C),

@@ -21,6 +21,7 @@ def box_worst_case(problem: RidgeProblem, theta: Array) -> RidgeWorstCase:
 
 @compiled
 def _box_worst_case(C: Array, R: Array, b: Array, r: Array, theta: Array) -> tuple[Array, Array]:
+    """Return the worst-case C and b, given the centres `C` and `b` and the half-widths `R` and `r`."""
     d = len(theta)
     subgradient = np.sign(theta)
     for j in range(d):
