@@ -75,7 +75,7 @@ def compare(
     """
     from rifle_cvx.cli import inputs
     from rifle_cvx.simulation import comparison
-    from rifle_cvx.simulation.runner.scores import Misfit
+    from rifle_cvx.simulation.runner.scores import UnreadableAnswerError
     from rifle_cvx.simulation.runner.simulate import simulate
 
     if target is None and rate == 0:
@@ -89,20 +89,20 @@ def compare(
     n_rows = min(rows, len(frame))
     inputs.print_notes(table)
 
-    methods = comparison.imputers() if target is None else comparison.predictors(target, has_classes)
+    methods = comparison.imputation_methods() if target is None else comparison.prediction_methods(target, has_classes)
     try:
         with ignored_warnings():
             study = simulate(
-                partial(comparison.shuffled, frame),
+                partial(comparison.draw_without_replacement, frame),
                 methods,
-                missing=partial(comparison.hidden, target=target),
+                missing=partial(comparison.remove_cells, target=target),
                 n=n_rows,
                 rate=rate,
                 replications=replications,
                 random_state=seed,
                 progress=sys.stderr.isatty(),
             )
-    except Misfit as error:
+    except UnreadableAnswerError as error:
         raise ValueError(f"nothing could be measured; try a higher --rate ({error})") from None
     _report_failures(study, replications)
 
@@ -120,7 +120,7 @@ def _sample_rows(table: "Table", target: str | None, n_needed: int, seed: int) -
 
     from rifle_cvx._utils.seeds import private_stream
     from rifle_cvx.cli import inputs
-    from rifle_cvx.simulation.comparison import LEAST_ROWS
+    from rifle_cvx.simulation.comparison import MIN_ROWS
 
     def eligible_rows(pair: tuple[Any, Any]) -> pd.DataFrame:
         X, y = pair
@@ -130,9 +130,9 @@ def _sample_rows(table: "Table", target: str | None, n_needed: int, seed: int) -
 
     blocks = inputs.training_data(table, target).pairs.map(eligible_rows)
     n_eligible = sum(blocks.results(len))
-    if n_eligible < LEAST_ROWS:
+    if n_eligible < MIN_ROWS:
         rows = "rows with a target" if target else "rows"
-        raise ValueError(f"a comparison needs {LEAST_ROWS} {rows}; there are {n_eligible}")
+        raise ValueError(f"a comparison needs {MIN_ROWS} {rows}; there are {n_eligible}")
     rng = private_stream(seed, "comparison")
     keep_probability = _OVERSAMPLING * n_needed / n_eligible
     kept_blocks = blocks.results(lambda block: block[rng.random(len(block)) < keep_probability])
@@ -146,11 +146,11 @@ def _prepare_columns(
     from rifle_cvx._utils.checks import refuse_infinite
     from rifle_cvx.cli.models import distinct_values, guess_task
     from rifle_cvx.preprocessing.column_types import MAX_LEVELS, column_as_floats
-    from rifle_cvx.simulation.comparison import as_levels, comparable
+    from rifle_cvx.simulation.comparison import as_categorical, comparable_columns
 
     frame = sample.frame
     y = frame.pop(frame.columns[-1]) if has_target else None
-    frame, notes = comparable(frame.sort_index(axis=1))  # So that the order of the columns changes nothing.
+    frame, notes = comparable_columns(frame.sort_index(axis=1))  # So that the order of the columns changes nothing.
     table.messages.notes += notes
     if y is None:
         return frame, None
@@ -166,7 +166,7 @@ def _prepare_columns(
     elif len(target_values) > MAX_LEVELS:
         raise ValueError(f"the target {y.name!r} has over {MAX_LEVELS} values, too many for classes")
     else:
-        frame[y.name] = as_levels(y)
+        frame[y.name] = as_categorical(y)
     return frame, y.name
 
 
@@ -233,11 +233,11 @@ def _with_standard_errors(rows: "pd.DataFrame") -> "pd.DataFrame":
     """Index one measure's rows by method, and write each error and difference as text with its standard error."""
     import pandas as pd
 
-    from rifle_cvx.simulation.runner.printing import cell
+    from rifle_cvx.simulation.runner.printing import format_estimate
 
     typical_se = rows["error_se"].median()
     shown = rows.set_index("method").rename_axis(None)
     for name in ("error", "difference"):
         pairs = zip(rows[name], rows[f"{name}_se"], strict=True)
-        shown[name] = [cell(value, se, typical_se) if pd.notna(value) else "" for value, se in pairs]
+        shown[name] = [format_estimate(value, se, typical_se) if pd.notna(value) else "" for value, se in pairs]
     return shown

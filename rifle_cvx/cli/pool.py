@@ -47,17 +47,17 @@ def pool(
     DATA is stacked, as from `impute -m` or mice's complete(imp, "long"). Data set 0 is the original, and is left out.
     """
     from rifle_cvx.cli import inputs
-    from rifle_cvx.cli.stacked import unstacked
+    from rifle_cvx.cli.stacked import unstack_imputations
     from rifle_cvx.inference import pooling
-    from rifle_cvx.inference.analysis import Analysis
+    from rifle_cvx.inference.analysis import AnalysisModel
 
     table = inputs.open_table(data, **flags.pop_reading_options(options))
     frame = table.for_models(table.to_frame()).drop(columns=table.ignored)
-    data_sets = unstacked(frame, options["imputation"])
+    data_sets = unstack_imputations(frame, options["imputation"])
     arguments = _analysis_arguments(options, list(data_sets[0].columns))
 
     def fit_and_pool(model_formula: str) -> "Pooled":
-        analysis = Analysis(formula=model_formula, use_t=options["use_t"] or None, models_last=True, **arguments)
+        analysis = AnalysisModel(formula=model_formula, use_t=options["use_t"] or None, models_last=True, **arguments)
         return pooling.pool(analysis, data_sets)
 
     pooled = fit_and_pool(formula)
@@ -66,7 +66,7 @@ def pool(
         joint_tests[f"Against {nested_formula}"] = pooled.compare(fit_and_pool(nested_formula))
     inputs.print_notes(table)
     if options["as_json"]:
-        print_json(document(pooled, joint_tests, alpha))
+        print_json(pooled_document(pooled, joint_tests, alpha))
     else:
         sections = [pooled.summary(alpha)]
         sections += [f"{printable(title)}\n{test}" for title, test in joint_tests.items()]
@@ -90,7 +90,7 @@ def _analysis_arguments(options: dict[str, Any], column_names: list[str]) -> dic
     return arguments
 
 
-def document(pooled: "Pooled", joint: "dict[str, WaldTest]", alpha: float) -> dict[str, object]:
+def pooled_document(pooled: "Pooled", joint: "dict[str, WaldTest]", alpha: float) -> dict[str, object]:
     """Describe the pooled estimates and the `joint` tests for --json. "fmi" is the fraction of missing information."""
     table = pooled.table(alpha).set_axis(["estimate", "std_error", "t", "pvalue", "low", "high"], axis=1)
     return {

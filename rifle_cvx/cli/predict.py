@@ -37,7 +37,7 @@ def predict(
 
     from rifle_cvx.cli import inputs
     from rifle_cvx.io.tables.delimited import Dialect
-    from rifle_cvx.io.tables.formats.base import Output, Rows
+    from rifle_cvx.io.tables.formats.base import OutputBlock, OutputTable
     from rifle_cvx.io.tables.write import check_output, named_separator, write_output
 
     flags.refuse_overwriting(output, [model_file, *data], force)
@@ -50,17 +50,17 @@ def predict(
     table = inputs.open_table(data, keep_empty_rows=True, expected=inputs.expected_kinds(model), **reading)
     matches = inputs.matched_columns(table, model._encoding.columns)
 
-    def predict_block(frame: pd.DataFrame) -> Rows:
+    def predict_block(frame: pd.DataFrame) -> OutputBlock:
         X = inputs.model_columns(model, table.for_models(frame), matches)
         predictions = pd.DataFrame({"prediction": model.predict(X)}, index=frame.index)
         if hasattr(model, "classes_"):
             predictions[[f"probability[{label}]" for label in model.classes_]] = model.predict_proba(X)
         if interval is not None:
             predictions[["lower", "upper"]] = model.predict_interval(X, level=interval)
-        return Rows(frame[table.ids].join(predictions, lsuffix=" (id)"))
+        return OutputBlock(frame[table.ids].join(predictions, lsuffix=" (id)"))
 
     blocks = (rows for _, _, rows in table.map_parts(predict_block))
     dialect = Dialect(named_separator(output) or ",")
-    contents = Output(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
+    contents = OutputTable(blocks, table.description, dialect, verbatim, is_streamed=not table.is_held)
     writer_notes = write_output(contents, output)
     inputs.print_notes(table, writer_notes)

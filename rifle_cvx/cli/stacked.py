@@ -12,7 +12,7 @@ import pandas as pd
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx.io.tables.cells.texts import Texts, replaced
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Output, Rows
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, OutputBlock, OutputTable
 from rifle_cvx.io.tables.formats.registry import output_format
 from rifle_cvx.io.tables.formats.text import TEXT
 from rifle_cvx.io.tables.options import find_column, matching_columns
@@ -62,7 +62,7 @@ def write_stacked(
     is_text = output_format(path) is TEXT
     missing_counts = []
 
-    def blocks() -> Iterator[Rows]:
+    def blocks() -> Iterator[OutputBlock]:
         nothing_imputed = frame[[]]
         for number, data_set in enumerate([nothing_imputed, *data_sets]):
             rows = frame.copy()
@@ -72,12 +72,12 @@ def write_stacked(
             labels = pd.DataFrame({IMPUTATION_COLUMN: number, ROW_ID_COLUMN: row_ids})
             rows = pd.concat([labels, rows], axis=1)
             if is_text:
-                yield Rows(rows.apply(_as_integers_if_whole), _missing_as_na(rows))
+                yield OutputBlock(rows.apply(_as_integers_if_whole), _missing_as_na(rows))
             else:
-                yield Rows(rows)
+                yield OutputBlock(rows)
 
     dialect = Dialect(named_separator(path) or ",")
-    writer_notes = write_output(Output(blocks(), table.description, dialect, verbatim), path)
+    writer_notes = write_output(OutputTable(blocks(), table.description, dialect, verbatim), path)
 
     notes = [_count_note(len(data_sets), n_missing=missing_counts[0], n_left=missing_counts[1])]
     if left_missing:
@@ -152,7 +152,7 @@ def _as_integers_if_whole(column: pd.Series) -> pd.Series:
     return column.astype("Int64") if is_whole else column
 
 
-def unstacked(frame: pd.DataFrame, column: str) -> list[pd.DataFrame]:
+def unstack_imputations(frame: pd.DataFrame, column: str) -> list[pd.DataFrame]:
     """Split a stacked table into its imputed data sets, which `column` numbers. The original is left out."""
     if column == IMPUTATION_COLUMN and not matching_columns(column, list(frame.columns)):
         raise ValueError(

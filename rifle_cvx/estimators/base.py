@@ -23,7 +23,7 @@ from rifle_cvx._utils.interrupts import interrupts_watched
 from rifle_cvx._utils.warning_filters import kept_filters
 from rifle_cvx.io.model_files import schema
 from rifle_cvx.io.model_files.saved_code import SavedFunction
-from rifle_cvx.io.model_files.writer import Record, save
+from rifle_cvx.io.model_files.writer import EstimatorRecord, save
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.frames import ColumnLike, Table, TableLike
 from rifle_cvx.preprocessing.inputs import TrainingData, as_table
@@ -72,7 +72,7 @@ class RobustEstimator(BaseEstimator):
         check_is_fitted(self)
         save(self, path)
 
-    def _record(self) -> Record:
+    def _record(self) -> EstimatorRecord:
         """Return the arguments and the fitted attributes that a model file holds."""
         # A user's subclass is saved as the estimator that it extends.
         own_class: type[RobustEstimator] = next(base for base in type(self).__mro__ if schema.tag_of(base))
@@ -80,7 +80,7 @@ class RobustEstimator(BaseEstimator):
         options = {name: getattr(self, name) for name in argument_names(own_class)}
         attributes = schema.fitted_attributes(tag, has_column_names=schema.COLUMN_NAMES_FIELD in vars(self))
         fitted_state = {name: getattr(self, attribute) for name, attribute in attributes.items()}
-        return Record(tag, options, fitted_state)
+        return EstimatorRecord(tag, options, fitted_state)
 
     def _start_fit(
         self,

@@ -26,7 +26,7 @@ from rifle_cvx._utils.checks import Array, check_choice, check_count, check_shap
 from rifle_cvx._utils.seeds import Seed
 from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx.estimators.base import RobustEstimator
-from rifle_cvx.imputation.constraints.fitted import Structure
+from rifle_cvx.imputation.constraints.table_constraints import TableConstraints
 from rifle_cvx.imputation.single.candidates import imputer_candidates
 from rifle_cvx.imputation.single.cluster_effects import ClusterEffects, column_of_labels
 from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
@@ -99,7 +99,7 @@ class _ImputerPreprocessing(NamedTuple):
 
     encoding: Encoding
     cells: ColumnDomains
-    structure: Structure
+    structure: TableConstraints
     clusters: ClusterEffects | None
 
 
@@ -284,9 +284,9 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         raw_values = PlainTerms(training, labels=cluster_column)
         encoding, _ = raw_values.fit_encoding(check_degree(self.degree))
         cells = ColumnDomains.fit(tables, encoding.columns, self.bounds, self.integers)
-        structure = Structure.declared(encoding, self.rules, self.only_if, self.bounds)
+        structure = TableConstraints.declared(encoding, self.rules, self.only_if, self.bounds)
         structure = structure.fitted(tables, raw_values.values, find_sets=self.integers is not False)
-        cells = structure.with_whole_gates(cells, raw_values.values)
+        cells = structure.with_whole_filters(cells, raw_values.values)
         if structure.skips:
             # Answers that do not apply, such as a 0 for "no car", would distort the relations among those that do.
             raw_values = raw_values.map_values(structure.skips.blanked)
@@ -321,7 +321,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
 
         completed = structure.completed(known, predicted, answered, cells, cells.steps_per_unit(table))
         imputed = cells.write_imputed(table, encoding, completed, structure.skips.skipped(completed))
-        for message in structure.cautions(imputed):
+        for message in structure.violation_warnings(imputed):
             # The frames above this one are `transform`, its guard, and scikit-learn's wrapper for `set_output`.
             warnings.warn(message, stacklevel=5)
         return imputed

@@ -47,7 +47,7 @@ class FormulaFit(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Analysis:
+class AnalysisModel:
     """Least squares, or a GLM of a `family`, on the rows that have every term.
 
     `names` are the functions that the formula may call. Of an outcome's two levels, statsmodels' binomial family

@@ -21,7 +21,7 @@ from rifle_cvx.preprocessing.frames import TableLike, numeric_table
 from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # The limit on EM iterations. It bounds the time of a diagnostic, which warns if it is reached.
-_MOST_STEPS = 300
+_MAX_EM_ITERATIONS = 300
 # EM stops early, since an error that is small beside the sampling error hardly moves the statistic.
 _EM_PRECISION = 0.03
 
@@ -76,7 +76,7 @@ def little_test(X: TableLike) -> LittleTest:
     df = int(patterns.observed.sum()) - table.shape[1]
     if df == 0:
         return LittleTest(0.0, 0, np.nan, len(pattern_sizes))
-    normal = fit_unshrunk(table, precision=_EM_PRECISION, max_steps=_MOST_STEPS)
+    normal = fit_unshrunk(table, precision=_EM_PRECISION, max_steps=_MAX_EM_ITERATIONS)
     if not normal.converged:
         warnings.warn("EM did not converge, so Little's p-value may be wrong", ConvergenceWarning, stacklevel=2)
     pattern_means = np.add.reduceat(table[patterns.order], patterns.starts[:-1]) / pattern_sizes[:, None]

@@ -29,7 +29,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 from rifle_cvx._utils.checks import Array, check_probability, name_list
 from rifle_cvx.estimators.summary import Summary, format_summary
 from rifle_cvx.formulas.scope import callers_names
-from rifle_cvx.inference.analysis import Analysis, FormulaFit
+from rifle_cvx.inference.analysis import AnalysisModel, FormulaFit
 from rifle_cvx.inference.estimates import Estimates
 from rifle_cvx.inference.fits import FitEstimates, Result, read_fit
 from rifle_cvx.inference.wald import (
@@ -198,7 +198,7 @@ class Pooled(Estimates):
 
 
 def pool(
-    model: str | Analysis | Callable[..., Result],
+    model: str | AnalysisModel | Callable[..., Result],
     tables: Sequence[TableLike],
     *,
     family: Family | None = None,
@@ -240,14 +240,14 @@ def pool(
     has_formula_options = any(option is not None for option in (family, weights, groups, use_t))
     if isinstance(model, str):
         names = callers_names()
-        model = Analysis(formula=model, family=family, weights=weights, groups=groups, use_t=use_t, names=names)
-    elif has_formula_options or not (callable(model) or isinstance(model, Analysis)):
+        model = AnalysisModel(formula=model, family=family, weights=weights, groups=groups, use_t=use_t, names=names)
+    elif has_formula_options or not (callable(model) or isinstance(model, AnalysisModel)):
         raise TypeError(
             "model must be a formula, which may have a family and other options, or a function of one table"
         )
     if is_frame(tables) or isinstance(tables, np.ndarray) or len(tables) < 2:
         raise ValueError("pooling needs a list of at least two imputed tables, as multiple_impute returns")
-    if isinstance(model, Analysis):
+    if isinstance(model, AnalysisModel):
         analyses = model.fit_all(tables)
         fits = [analysis.fit for analysis in analyses]
         facts = model.facts() | _formula_facts(analyses, tables[0])

@@ -21,7 +21,7 @@ from rifle_cvx.estimators.summary import Summary, format_summary
 from rifle_cvx.formulas.hypotheses import find_term
 from rifle_cvx.formulas.scope import ScopedFormula, callers_names
 from rifle_cvx.imputation.multiple.impute import multiple_impute
-from rifle_cvx.inference.analysis import Analysis
+from rifle_cvx.inference.analysis import AnalysisModel
 from rifle_cvx.inference.plots import RED, new_figure, plot_text
 from rifle_cvx.inference.pooling import pool
 from rifle_cvx.preprocessing.frames import TableLike
@@ -184,7 +184,7 @@ def tipping_point(
     grid, unit = _shift_grid(pd.DataFrame(as_table(X)), column, shifts)
     weights = options.get("weights")
     groups = options.get("groups")
-    analysis = Analysis(formula=model, family=family, weights=weights, groups=groups, names=callers_names())
+    analysis = AnalysisModel(formula=model, family=family, weights=weights, groups=groups, names=callers_names())
     if not isinstance(random_state, int | np.integer):  # A generator would move on between shifts.
         random_state = int(private_stream(random_state, "tipping point").integers(2**32))
     formula = ScopedFormula.of(model, analysis.names)

@@ -38,12 +38,12 @@ except ImportError:  # It is experimental before scikit-learn 1.10, which warns 
 
 Method = Callable[..., object]
 # With fewer rows, the quarter that is held out would be too small to score on.
-LEAST_ROWS = 20
+MIN_ROWS = 20
 # Regressing each of hundreds of terms on all the others would take hours.
 _MAX_PREDICTORS = 50
 
 
-def comparable(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def comparable_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Return the usable columns as floats and categories, and notes on the rest.
 
     A numeric column with two values is scored as a category.
@@ -63,31 +63,31 @@ def comparable(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         elif column.kind == "number" and values.nunique() > 2:
             kept[name] = values
         else:
-            kept[name] = as_levels(values)
+            kept[name] = as_categorical(values)
     if not kept:
         raise ValueError("no column of numbers or categories varies, so there is nothing to compare on")
     return pd.DataFrame(kept), [f"Left out as {kind}: {name_list(names)}." for kind, names in left_out.items()]
 
 
-def as_levels(values: pd.Series) -> pd.Series:
+def as_categorical(values: pd.Series) -> pd.Series:
     """Convert a column to a categorical, with its commonest level first."""
     labels = values.astype(str).where(values.notna())
     return labels.astype(pd.CategoricalDtype(labels.value_counts().index))
 
 
-def shuffled(table: pd.DataFrame, n: int, rng: np.random.Generator) -> pd.DataFrame:
+def draw_without_replacement(table: pd.DataFrame, n: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw n rows without replacement, since a row's copy would give its removed cells away."""
     return take_rows(table, rng.permutation(len(table))[:n])
 
 
-def hidden(table: pd.DataFrame, rate: float, rng: np.random.Generator, *, target: str | None) -> pd.DataFrame:
+def remove_cells(table: pd.DataFrame, rate: float, rng: np.random.Generator, *, target: str | None) -> pd.DataFrame:
     """Remove cells completely at random, but never from the target, nor a column's only remaining value."""
     uniforms = np.where(table.notna(), rng.random(table.shape), -1.0)
     is_removable = (uniforms < uniforms.max(axis=0)) & (table.columns != target)
     return table.mask((uniforms < rate) & is_removable)
 
 
-def imputers() -> dict[str, Method]:
+def imputation_methods() -> dict[str, Method]:
     """Return the imputation methods to compare, by name."""
     methods: dict[str, Method] = {"RobustImputer": _impute_robustly}
     for name, make in _IMPUTERS.items():
@@ -95,7 +95,7 @@ def imputers() -> dict[str, Method]:
     return methods
 
 
-def predictors(target: str, has_classes: bool) -> dict[str, Method]:
+def prediction_methods(target: str, has_classes: bool) -> dict[str, Method]:
     """Return the prediction methods to compare, by name. Each scores itself on held-out rows."""
     ours: tuple[type[BaseEstimator], ...]
     if has_classes:

@@ -33,10 +33,10 @@ def test_the_report_states_the_tests_result(run, houses):
 
 def test_the_report_keeps_a_doubt_about_littles_test(run, houses, monkeypatch):
     run("diagnose houses.csv -o sure.html")
-    monkeypatch.setattr("rifle_cvx.inference.little._MOST_STEPS", 1)
-    assert "had not settled" in run("diagnose houses.csv -o unsure.html").stderr
-    assert "had not settled" in Path("unsure.html").read_text(encoding="utf-8")
-    assert "had not settled" not in Path("sure.html").read_text(encoding="utf-8")
+    monkeypatch.setattr("rifle_cvx.inference.little._MAX_EM_ITERATIONS", 1)
+    assert "did not converge" in run("diagnose houses.csv -o unsure.html").stderr
+    assert "did not converge" in Path("unsure.html").read_text(encoding="utf-8")
+    assert "did not converge" not in Path("sure.html").read_text(encoding="utf-8")
 
 
 def test_a_box_with_no_psd_matrix_is_reported(run):

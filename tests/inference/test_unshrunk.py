@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
-from rifle_cvx.diagnostics.report.findings import Findings
+from rifle_cvx.diagnostics.report.findings import MissingnessFindings
 from rifle_cvx.moments.assumptions import nonlinearity_notes
 from rifle_cvx.moments.unshrunk import fit_unshrunk
 
@@ -181,4 +181,4 @@ def test_unshrunk_follows_a_curve_that_would_bias_em():
 def test_the_report_names_the_curved_column():
     frame = pd.DataFrame(population(CURVES[0], 0), columns=[*"abcy"])
     frame["y"] = dx.mar(frame, 0.3)["y"]
-    assert "'y (by a)'" in " ".join(Findings.of(frame).advice())
+    assert "'y (by a)'" in " ".join(MissingnessFindings.of(frame).advice())

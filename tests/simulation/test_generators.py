@@ -57,6 +57,6 @@ def test_littles_statistic_with_one_gappy_column_is_an_analysis_of_variance():
 
 
 def test_littles_test_says_when_em_has_not_settled(monkeypatch):
-    monkeypatch.setattr("rifle_cvx.inference.little._MOST_STEPS", 2)
+    monkeypatch.setattr("rifle_cvx.inference.little._MAX_EM_ITERATIONS", 2)
     with pytest.warns(ConvergenceWarning, match="Little's p-value"):
         dx.little_test(dx.mcar(dx.normal_design(correlation=0.9)(300), 0.5))

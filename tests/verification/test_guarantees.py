@@ -12,10 +12,10 @@ import rifle_cvx as rc
 from tests.helpers import linear_data, margin_problem, two_classes
 from validation.certificates.guarantees import (
     CONSTRAINED_COUNTS,
-    CONSTRAINED_KINDS,
-    KINDS,
+    CONSTRAINED_FAMILIES,
+    FAMILIES,
     check_constrained,
-    check_one,
+    check_planted,
 )
 
 SOLVERS = ["auto", "admm", "nesterov", "pga", "cvxpy-primal", "cvxpy-dual"]
@@ -32,11 +32,11 @@ def multiplied(problem, k):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", FAMILIES)
 def test_planted_optima(kind):
     # About one declared set in fifteen is left uncertified, which six problems cannot tell from one in five.
-    count = max(24 if kind.startswith("declared") else 6, KINDS[kind].count // 300)
-    outcomes = [check_one(kind, number) for number in range(count)]
+    count = max(24 if kind.startswith("declared") else 6, FAMILIES[kind].count // 300)
+    outcomes = [check_planted(kind, number) for number in range(count)]
     assert not any(
         outcome["bounds on the wrong side"] or outcome["wrong answers called optimal"] for outcome in outcomes
     )
@@ -44,7 +44,7 @@ def test_planted_optima(kind):
 
 
 @pytest.mark.parametrize("number", range(6))
-@pytest.mark.parametrize("kind", CONSTRAINED_KINDS)
+@pytest.mark.parametrize("kind", CONSTRAINED_FAMILIES)
 def test_planted_constraints(kind, number):
     counts = check_constrained(kind, number)
     assert [name for name in CONSTRAINED_COUNTS if counts[name]] == ["problems"]

@@ -87,7 +87,7 @@ def _peer_predictions(method: str, train: pd.DataFrame, labels: pd.Series, test:
         has_values = ~np.isnan(X[labelled]).all(axis=0)
         model = HistGradientBoostingClassifier(random_state=seed)
         return model.fit(X[labelled][:, has_values], labels[labelled]).predict(X_test[:, has_values])
-    imputed = peers.fill(method, X, seed)
+    imputed = peers.impute(method, X, seed)
     model = LogisticRegression(max_iter=2000).fit(imputed[labelled], labels[labelled])
     return model.predict(np.nan_to_num(X_test))
 

@@ -20,11 +20,11 @@ OURS = {
 }
 
 
-def filled_by(method: str, table: np.ndarray, seed: int) -> np.ndarray:
+def imputed_by(method: str, table: np.ndarray, seed: int) -> np.ndarray:
     """Impute the table with a variant of `RobustImputer` or with a peer."""
     if method in OURS:
         return rc.RobustImputer(**OURS[method]).fit_transform(table)
-    return peers.fill(method, table, seed)
+    return peers.impute(method, table, seed)
 
 
 def imputation_error(datasets: Datasets, data: str, rows: int | None, p: float, seed: int, method: str) -> Task:
@@ -36,7 +36,7 @@ def imputation_error(datasets: Datasets, data: str, rows: int | None, p: float, 
     truth = truth[:, truth.std(axis=0) > 0]
     table = masked(truth, p, seed)
     # Our imputer leaves a wholly masked column empty, whereas the peers impute 0.
-    imputed = np.nan_to_num(filled_by(method, table, seed))
+    imputed = np.nan_to_num(imputed_by(method, table, seed))
     squared_errors = np.where(np.isnan(table), ((imputed - truth) / truth.std(axis=0)) ** 2, np.nan)
     result = {"error": np.sqrt(np.nanmean(squared_errors)), "features": truth.shape[1]}
     for j, column in enumerate(squared_errors.T):

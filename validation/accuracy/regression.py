@@ -38,7 +38,7 @@ def predictions(method: str, train: np.ndarray, test: np.ndarray, seed: int) -> 
     # Any other method names an imputer, which ridge regression follows.
     mean = np.nanmean(X, axis=0)
     scale = np.nanstd(X, axis=0)
-    imputed = (peers.fill(method, X, seed) - mean) / scale
+    imputed = (peers.impute(method, X, seed) - mean) / scale
     ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(imputed[has_target], y[has_target])
     return ridge.predict(np.nan_to_num((test - mean) / scale))
 

@@ -15,7 +15,7 @@ from sklearn.linear_model import Ridge
 
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
-from validation.accuracy.imputation import filled_by
+from validation.accuracy.imputation import imputed_by
 from validation.accuracy.regression import PAPER_RECIPE
 from validation.harness import peers
 from validation.harness.bench import Bench, Task
@@ -77,7 +77,7 @@ def paper_fit(datasets: Datasets, shrink: int) -> ContestCalls:
 def paper_imputation(datasets: Datasets, shrink: int) -> ContestCalls:
     """Prepare the paper's imputation of housing with 50% MCAR, against IterativeImputer."""
     table = masked(datasets.numeric("housing"), 0.5, 0)
-    return ContestCalls(partial(filled_by, "paper recipe", table, 0), partial(peers.fill, "iterative", table, 0))
+    return ContestCalls(partial(imputed_by, "paper recipe", table, 0), partial(peers.impute, "iterative", table, 0))
 
 
 # The function that prepares each contest, and what its baseline is.

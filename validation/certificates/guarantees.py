@@ -71,7 +71,7 @@ def _any_margin_problem(names: list[str], rng: np.random.Generator, *, boxed: bo
 
 
 _PIECEWISE = ["hinge", "squared-hinge", "squared", "absolute", "quantile:0.875", "huber"]
-KINDS = {
+FAMILIES = {
     "ridge, separate columns": PlantedFamily(planted.separate_columns, ("auto",), 25_000),
     "ridge, near-singular centre": PlantedFamily(planted.near_singular, ("auto",), 25_000),
     "ridge, a corner of the box": PlantedFamily(planted.planted_corner, ("auto",), 25_000),
@@ -97,7 +97,7 @@ KINDS = {
 }
 
 CONSTRAINED_COUNTS = (*COUNTS[:3], "infeasible answers accepted", "infeasible answers returned", "uncertified")
-CONSTRAINED_KINDS = {
+CONSTRAINED_FAMILIES = {
     "constraints, known moments": ConstrainedFamily(planted_constraints.constrained_moments, 17_500),
     "constraints, declared sets": ConstrainedFamily(planted_constraints.constrained_set, 600),
     "constraints, a loss of the residual": ConstrainedFamily(planted_constraints.constrained_residual, 800),
@@ -126,13 +126,13 @@ def _perturbed_answer(case: planted.PlantedProblem, rng: np.random.Generator) ->
     return guess
 
 
-def check_one(kind: str, number: int) -> Counter[str]:
+def check_planted(kind: str, number: int) -> Counter[str]:
     """Solve one problem at the default tolerance, and count what went wrong.
 
     For every tenth problem, `verify` is also handed a perturbed answer.
     """
     rng = _problem_rng(kind, number)
-    family = KINDS[kind]
+    family = FAMILIES[kind]
     case = family.make(rng)
     solver = family.solvers[number % len(family.solvers)]
     max_iter = _SLOW_SOLVER_MAX_ITER if solver in _SLOW_SOLVERS else None
@@ -159,7 +159,7 @@ def check_one(kind: str, number: int) -> Counter[str]:
 
 def check_constrained(kind: str, number: int) -> Counter[str]:
     """Hand `verify` an infeasible answer, and check the solution that it compares that answer with."""
-    constrained = CONSTRAINED_KINDS[kind].make(_problem_rng(kind, number))
+    constrained = CONSTRAINED_FAMILIES[kind].make(_problem_rng(kind, number))
     case = constrained.planted
     report = rc.verify(case.problem, constrained.infeasible, reference="auto")
     solution = report.reference
@@ -186,7 +186,7 @@ def _rounding_slack(case: planted.PlantedProblem) -> Fraction:
 
 def certificates(datasets: Datasets, part: str, kind: str, first: int, count: int) -> Task:
     """Total the outcomes of `count` problems of a family. `part` is only there for `--only` to select."""
-    total = sum((check_one(kind, number) for number in range(first, first + count)), Counter())
+    total = sum((check_planted(kind, number) for number in range(first, first + count)), Counter())
     return {name: total[name] for name in COUNTS}
 
 
@@ -216,8 +216,8 @@ def _table(bench: Bench, measure: Callable[..., Task], sizes: dict[str, int], co
 
 def run(bench: Bench) -> str:
     """Report the two tables. `--only part=constraints` or `--only part=certificates` computes one of them."""
-    sizes = {name: family.count for name, family in KINDS.items()}
-    constrained_sizes = {name: family.count for name, family in CONSTRAINED_KINDS.items()}
+    sizes = {name: family.count for name, family in FAMILIES.items()}
+    constrained_sizes = {name: family.count for name, family in CONSTRAINED_FAMILIES.items()}
     tables = [
         _table(bench, certificates, sizes, COUNTS),
         _table(bench, constraints, constrained_sizes, CONSTRAINED_COUNTS),

@@ -130,7 +130,7 @@ def is_installed(peer: str) -> bool:
     return True
 
 
-def fill(peer: str, table: np.ndarray, seed: int) -> np.ndarray:
+def impute(peer: str, table: np.ndarray, seed: int) -> np.ndarray:
     """Impute a table by a peer. A constant column gets its one value, and an empty column gets 0."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

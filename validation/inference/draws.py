@@ -14,9 +14,9 @@ from validation.harness.rscript import has_r, run_r
 from validation.inference.draw_cases import CASES, ImputationCase, fit_line, fit_product, survey
 
 # The number of imputed data sets.
-M = 20
+N_IMPUTATIONS = 20
 # The cases on which mice runs too.
-BESIDE_MICE = ["interaction", "curve", "clusters", "strata", "linear", "nhanes"]
+MICE_CASES = ["interaction", "curve", "clusters", "strata", "linear", "nhanes"]
 # mice runs with its defaults, which include five imputed data sets.
 _MICE_M = 5
 # R starts slowly, so each call imputes this many samples. A larger batch holds more tables in memory.
@@ -57,7 +57,7 @@ def pooled_estimates(datasets: Datasets, case: str, method: str, replications: i
         if method == "mice":
             batch, position = divmod(replication, _BATCH_SIZE)
             return rc.pool(chosen.fit, from_mice(batch * _BATCH_SIZE)[position])
-        return rc.pool(chosen.fit, rc.multiple_impute(table, M, random_state=seed, **chosen.options))
+        return rc.pool(chosen.fit, rc.multiple_impute(table, N_IMPUTATIONS, random_state=seed, **chosen.options))
 
     study = dx.simulate(
         sample, {method: pooled}, truth=chosen.truth, n=chosen.n, replications=replications, progress=False
@@ -117,7 +117,7 @@ def joint_test(datasets: Datasets, case: str, replications: int) -> Task:
         zeros = [1, 2]  # The coefficients of b and c.
 
     def test(table: pd.DataFrame, seed: int) -> dict[str, float]:
-        pooled = rc.pool(fit, rc.multiple_impute(table, M, model=model, random_state=seed))
+        pooled = rc.pool(fit, rc.multiple_impute(table, N_IMPUTATIONS, model=model, random_state=seed))
         return {"rejected": float(pooled.wald_test(np.eye(4)[zeros]).pvalue < 0.05)}
 
     study = dx.simulate(
@@ -132,7 +132,7 @@ def run(bench: Bench) -> str:
     names = bench.pick([*CASES, "nhanes"], ["curve", "nhanes"])
     tasks = grid(case=names, method=["ours"], replications=count)
     if has_r("mice"):
-        tasks += grid(case=bench.pick(BESIDE_MICE, ["curve"]), method=["mice"], replications=[bench.pick(200, 2)])
+        tasks += grid(case=bench.pick(MICE_CASES, ["curve"]), method=["mice"], replications=[bench.pick(200, 2)])
     tables = [
         bench.table(pooled_estimates, tasks),
         bench.table(unshrunk_on_a_curve, grid(case=["curve"], method=["unshrunk"], replications=count)),

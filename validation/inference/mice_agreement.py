@@ -18,8 +18,8 @@ from click.testing import CliRunner
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from rifle_cvx.cli import main
-from rifle_cvx.cli.pool import document
-from rifle_cvx.cli.stacked import unstacked
+from rifle_cvx.cli.pool import pooled_document
+from rifle_cvx.cli.stacked import unstack_imputations
 from validation.harness.bench import Bench, Task, grid
 from validation.harness.datasets import Datasets
 from validation.harness.report import markdown
@@ -108,7 +108,7 @@ def _pool_converged_fits(case: PoolingCase, path: Path) -> Task:
 
     statsmodels' GLM stops where its standard errors have about six digits, which would hide the pooling's accuracy.
     """
-    imputed = unstacked(rc.read_table(path), ".imp")
+    imputed = unstack_imputations(rc.read_table(path), ".imp")
     tables = [table.assign(event=(table["event"] == "yes").astype(int)) for table in imputed]
 
     def fit(formula: str, table: pd.DataFrame) -> object:
@@ -117,7 +117,7 @@ def _pool_converged_fits(case: PoolingCase, path: Path) -> Task:
 
     full = rc.pool(partial(fit, case.formula), tables)
     nested = rc.pool(partial(fit, case.nested), tables)
-    return document(full, {case.nested: full.compare(nested)}, 0.05)
+    return pooled_document(full, {case.nested: full.compare(nested)}, 0.05)
 
 
 def _term(name: str) -> str:

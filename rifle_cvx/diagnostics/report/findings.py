@@ -35,7 +35,7 @@ _BISECTION_STEPS = 4
 
 
 @dataclass(frozen=True)
-class Findings:
+class MissingnessFindings:
     """The measurements of one table.
 
     Attributes
@@ -66,7 +66,7 @@ class Findings:
     nonlinearity_notes: list[str]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Findings":
+    def of(cls, frame: pd.DataFrame) -> "MissingnessFindings":
         """Measure a table."""
         encoding, terms = encode_table(frame)
         if not terms.size:

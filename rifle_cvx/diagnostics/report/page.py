@@ -5,7 +5,7 @@ import pandas as pd
 
 from rifle_cvx._utils.text import printable
 from rifle_cvx.diagnostics.report import plots
-from rifle_cvx.diagnostics.report.findings import MIN_PAIR_ROWS, Findings
+from rifle_cvx.diagnostics.report.findings import MIN_PAIR_ROWS, MissingnessFindings
 from rifle_cvx.diagnostics.report.linearity import LinearityCheck
 from rifle_cvx.diagnostics.report.paths import ReportModel, gamma_path, radius_path
 
@@ -14,7 +14,7 @@ def report_page(
     title: str, frame: pd.DataFrame, model: ReportModel | None, linearity: LinearityCheck | None, notes: list[str]
 ) -> str:
     """Return the report as HTML. `model` is None, or was fitted to predict the frame's last column."""
-    findings = Findings.of(frame)
+    findings = MissingnessFindings.of(frame)
     by_radius = None
     by_gamma = None
     if model is not None:

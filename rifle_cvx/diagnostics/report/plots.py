@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from rifle_cvx._utils.text import printable
 from rifle_cvx._utils.warning_filters import ignored_warnings
-from rifle_cvx.diagnostics.report.findings import Findings
+from rifle_cvx.diagnostics.report.findings import MissingnessFindings
 from rifle_cvx.diagnostics.report.paths import RadiusPath
 
 # Names stay text: never formulas, and drawn in the browser's fonts, which know more scripts.
@@ -73,7 +73,7 @@ def _name_ticks(axis: Axis, names: pd.Index, rotation: float = 0) -> None:
 
 
 @_as_data_url
-def missingness_map(figure: Figure, findings: Findings) -> None:
+def missingness_map(figure: Figure, findings: MissingnessFindings) -> None:
     """Draw the share missing in each column, along the rows."""
     is_missing = ~findings.is_observed.to_numpy()
     n_rows, n_columns = is_missing.shape
@@ -89,7 +89,7 @@ def missingness_map(figure: Figure, findings: Findings) -> None:
 
 
 @_as_data_url
-def pair_counts(figure: Figure, findings: Findings) -> None:
+def pair_counts(figure: Figure, findings: MissingnessFindings) -> None:
     """Draw the number of rows that observe each pair of columns, in orange if too few for a covariance."""
     counts = findings.pair_counts
     figure.set_figheight(np.clip(3 + 0.15 * len(counts), 4, 8.5))

@@ -49,7 +49,7 @@ from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.moment.problem import MomentProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
 from rifle_cvx.formulations.selection import check_solver_name
-from rifle_cvx.io.model_files.writer import Record
+from rifle_cvx.io.model_files.writer import EstimatorRecord
 from rifle_cvx.moments.estimate import moments_of, with_sensitivity_bounds
 from rifle_cvx.moments.standardised_estimate import FIT_STOPPING_RULE
 from rifle_cvx.preprocessing.column_types import column_as_floats
@@ -427,7 +427,7 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
             self.__dict__.pop("_refits", None)
         return self.__dict__.get("_calibration")
 
-    def _record(self) -> Record:
+    def _record(self) -> EstimatorRecord:
         """Calibrate the intervals first, since a model file holds the calibration in place of the rows."""
         try:
             self._calibration  # noqa: B018

@@ -1,6 +1,6 @@
 """Constraints that every row of an imputed table must meet.
 
-There are three kinds, which `fitted` brings together for single imputation:
+There are three kinds, which `table_constraints` brings together for single imputation:
 
 - An *edit rule* is a linear equality or inequality among a row's values, such as ``total == rent + food``. See
   `rules`, which rests on `comparisons`, `elimination`, `projection` and `repair`.

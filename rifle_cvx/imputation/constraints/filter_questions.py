@@ -26,7 +26,7 @@ from rifle_cvx.imputation.constraints.conditions import (
     LevelTest,
     truth_value,
 )
-from rifle_cvx.imputation.constraints.skips import Skip, Skips
+from rifle_cvx.imputation.constraints.skips import SkipPattern, SkipPatterns
 from rifle_cvx.imputation.constraints.syntax import binary_terms
 from rifle_cvx.imputation.single.domains import level_probabilities
 
@@ -47,7 +47,7 @@ class FilterQuestion(NamedTuple):
 
     column: int
     terms: Indices
-    follow_ups: list[Skip]
+    follow_ups: list[SkipPattern]
 
     def is_missing(self, missing_terms: Mask) -> Mask:
         """Return the rows that lack the filter's value. Its terms are missing together, so the first one tells."""
@@ -58,7 +58,7 @@ class FilterQuestion(NamedTuple):
         return answered[:, [skip.column for skip in self.follow_ups]].any(axis=1)
 
 
-def nonresponse_rates(skips: Skips, values: Array, answered: Mask) -> Array:
+def nonresponse_rates(skips: SkipPatterns, values: Array, answered: Mask) -> Array:
     """Estimate, by column, the probability that a row with that filter missing answers no follow-up though one applies.
 
     It is near 1 in a survey that asks nothing more once the filter goes unanswered, and a blank then says nothing. It
@@ -85,7 +85,7 @@ def nonresponse_rates(skips: Skips, values: Array, answered: Mask) -> Array:
 
 
 def update_for_nonresponse(
-    skips: Skips, rates: Array, predicted: Array, imputed: Array, missing: Mask, answered: Mask
+    skips: SkipPatterns, rates: Array, predicted: Array, imputed: Array, missing: Mask, answered: Mask
 ) -> Array:
     """Return the predictions with the posterior probabilities of each missing filter that has no answered follow-up.
 
@@ -106,7 +106,9 @@ def update_for_nonresponse(
     return predicted
 
 
-def required_tests(skips: Skips, known: Array, imputed: Array, answered: Mask, limits: Array) -> dict[Leaf, Mask]:
+def required_tests(
+    skips: SkipPatterns, known: Array, imputed: Array, answered: Mask, limits: Array
+) -> dict[Leaf, Mask]:
     """Return the rows in which each leaf of the conditions must hold, so that every answered follow-up applies.
 
     Of the alternatives in an "or", a row takes the one that changes its provisional values, `imputed`, the least.
@@ -141,7 +143,7 @@ def required_tests(skips: Skips, known: Array, imputed: Array, answered: Mask, l
     return required
 
 
-def _filter_questions(skips: Skips) -> Iterator[FilterQuestion]:
+def _filter_questions(skips: SkipPatterns) -> Iterator[FilterQuestion]:
     """Yield each categorical or 0/1 column that a condition reads."""
     encoding = skips.encoding
     is_binary = binary_terms(encoding)

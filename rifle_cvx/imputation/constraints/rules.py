@@ -29,7 +29,7 @@ _CONSTANT_COLUMN_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class EditRules:
     """A table's edit rules. It is false if there are none.
 
     `bounds` has a row of lower and a row of upper bounds, by term, which no rule overrides.
@@ -42,7 +42,7 @@ class Rules:
     @classmethod
     def parse(
         cls, texts: str | Collection[str] | None, encoding: Encoding, bounds: BoundsLike | None = None
-    ) -> "Rules":
+    ) -> "EditRules":
         """Read the user's rules, and raise ValueError if they are malformed or no row could meet them."""
         comparisons = tuple(comparison for text in rule_texts(texts) for comparison in _parse_rule(text, encoding))
         names = [column.name for column in encoding.columns]
@@ -87,7 +87,7 @@ class Rules:
                 values[rows] = self._insert_where_valid(values[rows], component.terms[determined], solution)
         return values
 
-    def moves(self, missing: Mask) -> Array:
+    def null_space_basis(self, missing: Mask) -> Array:
         """Return a basis of the changes to one row's missing values that keep the equalities, a direction in each row.
 
         Only the missing values among `terms` move. Directions are sparse, and whole where the coefficients allow.
@@ -132,7 +132,7 @@ class Rules:
                 values[np.ix_(task.rows, terms[task.unknowns])] = points[:, task.unknowns]
         return values
 
-    def broken(self, values: Array) -> list[str]:
+    def violation_notes(self, values: Array) -> list[str]:
         """Return notes on the rows whose observed values violate a rule, or leave no way to meet it."""
         return ConstraintViolations.from_masks(self.violating_rows(values), len(values)).notes()
 

@@ -29,7 +29,7 @@ from rifle_cvx.preprocessing.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False)
-class Skip:
+class SkipPattern:
     """The position of a follow-up column, and the condition under which it applies.
 
     `text` is the condition as the user wrote it. `condition` also includes the conditions of the columns that it reads.
@@ -54,21 +54,21 @@ class Skip:
 
 
 @dataclass(frozen=True, eq=False)
-class Skips:
+class SkipPatterns:
     """A table's skip patterns, each listed after those of the columns that it reads. It is false if there are none.
 
     Where `answered` is optional, it is otherwise taken from the values, and a column with no terms counts as empty.
     """
 
-    skips: tuple[Skip, ...]
+    skips: tuple[SkipPattern, ...]
     encoding: Encoding
 
     @classmethod
-    def parse(cls, only_if: Mapping[Hashable, str] | None, encoding: Encoding) -> "Skips":
+    def parse(cls, only_if: Mapping[Hashable, str] | None, encoding: Encoding) -> "SkipPatterns":
         """Read the user's conditions in topological order, by depth-first search, and refuse circular ones."""
         texts = {column_named(name, encoding, "only_if"): text for name, text in skip_texts(only_if).items()}
         names = [column.name for column in encoding.columns]
-        parsed: dict[int, Skip] = {}
+        parsed: dict[int, SkipPattern] = {}
         in_progress: list[int] = []
 
         def condition_of(column: int) -> Condition | None:
@@ -84,7 +84,7 @@ class Skips:
                 # A condition that is just a column's name needs no backticks, whatever its spelling.
                 quoted = f"`{text}`" if text in names else text
                 source = ConstraintText(quoted, encoding, f"the condition {text!r} for {names[column]!r}")
-                parsed[column] = Skip(column, text, ConditionReader(source, condition_of).read(source.tree))
+                parsed[column] = SkipPattern(column, text, ConditionReader(source, condition_of).read(source.tree))
                 in_progress.pop()
             return parsed[column].condition
 
@@ -92,7 +92,7 @@ class Skips:
             condition_of(follow_up)
         return cls(tuple(parsed.values()), encoding)
 
-    def __iter__(self) -> Iterator[Skip]:
+    def __iter__(self) -> Iterator[SkipPattern]:
         return iter(self.skips)
 
     def __len__(self) -> int:
@@ -144,7 +144,7 @@ class Skips:
                 values[np.ix_(new_rows, np.array(terms))] = indicators
         return values
 
-    def broken(self, values: Array, answered: Mask | None = None) -> list[str]:
+    def violation_notes(self, values: Array, answered: Mask | None = None) -> list[str]:
         """Return notes on the rows that answer a question that does not apply to them."""
         if answered is None:
             answered = self.answered(values)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.imputation.constraints.rules import Rules
-from rifle_cvx.imputation.constraints.skips import Skip, Skips
+from rifle_cvx.imputation.constraints.rules import EditRules
+from rifle_cvx.imputation.constraints.skips import SkipPattern, SkipPatterns
 from rifle_cvx.imputation.multiple.chains import ChainRows, Chains
 from rifle_cvx.imputation.multiple.likelihoods import IMPOSSIBLE, LikelihoodFactory, RowLogLikelihood
 from rifle_cvx.imputation.multiple.variables import ImputationVariable
@@ -58,8 +58,8 @@ class ChainConstraints:
     values in one unit: 1 for integers, 100 for cents, and 0 for any number.
     """
 
-    rules: Rules
-    skips: Skips
+    rules: EditRules
+    skips: SkipPatterns
     variables: tuple[ImputationVariable, ...]
     known: Array
     is_answered: Mask
@@ -223,7 +223,7 @@ class ChainConstraints:
     ) -> list[Array]:
         """List the directions that keep a row's equalities, and along which this term is the one that is drawn."""
         n_terms = len(self.known)
-        basis = self.rules.moves(np.isin(np.arange(n_terms), unknown))
+        basis = self.rules.null_space_basis(np.isin(np.arange(n_terms), unknown))
         if not basis[:, term].any():
             return [np.eye(n_terms)[term]]
 
@@ -247,14 +247,14 @@ class ChainConstraints:
                 directions.append(direction)
         return directions
 
-    def _skips_filtered_by(self, terms: Sequence[int]) -> list[Skip]:
+    def _skips_filtered_by(self, terms: Sequence[int]) -> list[SkipPattern]:
         return [skip for skip in self.skips if np.isin(skip.terms, terms).any()]
 
-    def _is_undecided(self, skip: Skip) -> Mask:
+    def _is_undecided(self, skip: SkipPattern) -> Mask:
         """Mark the rows whose known values do not settle the skip's condition."""
         return ~skip.applies(self.known.T) & ~skip.ruled_out(self.known.T)
 
-    def _skip_likelihood(self, skip: Skip, chains: Chains, positions: Indices) -> RowLogLikelihood:
+    def _skip_likelihood(self, skip: SkipPattern, chains: Chains, positions: Indices) -> RowLogLikelihood:
         """Return the likelihood of a follow-up's being answered or blank, given its filter questions.
 
         An answer is impossible if the follow-up is ruled out. A blank is then certain, and otherwise has the
@@ -303,7 +303,7 @@ class ChainConstraints:
         return log_likelihood
 
 
-def _is_filter(variable: ImputationVariable, skip: Skip) -> bool:
+def _is_filter(variable: ImputationVariable, skip: SkipPattern) -> bool:
     """Say whether the skip's condition reads the variable."""
     return bool(np.isin(variable.terms, skip.terms).any())
 

@@ -14,8 +14,8 @@ import pandas as pd
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_weights, name_list
 from rifle_cvx.imputation.constraints.indicators import indicator_sets
-from rifle_cvx.imputation.constraints.rules import Rules
-from rifle_cvx.imputation.constraints.skips import Skips
+from rifle_cvx.imputation.constraints.rules import EditRules
+from rifle_cvx.imputation.constraints.skips import SkipPatterns
 from rifle_cvx.imputation.limits import declared_columns
 from rifle_cvx.imputation.multiple.chains import Chains
 from rifle_cvx.imputation.multiple.constraints import ChainConstraints
@@ -90,11 +90,13 @@ class ImputationData:
         training = TrainingData.of(table, None, needs_target=False)
         encoding = PlainTerms(training, labels=group_column.position).fit_encoding()[0]
         cells = ColumnDomains.fit(Blocks([table]), encoding.columns, options.bounds, options.integers)
-        rules = Rules.parse(options.rules, encoding, options.bounds)
-        skips = Skips.parse(options.only_if, encoding)
+        rules = EditRules.parse(options.rules, encoding, options.bounds)
+        skips = SkipPatterns.parse(options.only_if, encoding)
         values = encode(encoding.columns, table)
         is_answered = frame.notna().to_numpy()
-        violations = (*rules.broken(values), *skips.broken(values, is_answered)) if rules or skips else ()
+        violations = (
+            (*rules.violation_notes(values), *skips.violation_notes(values, is_answered)) if rules or skips else ()
+        )
 
         dummy_sets = indicator_sets(values, encoding)
         for dummy_set in dummy_sets:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx._utils.checks import Array, Indices, Mask, check_shapes, name_list
-from rifle_cvx.imputation.constraints.fitted import Structure
+from rifle_cvx.imputation.constraints.table_constraints import TableConstraints
 from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
 from rifle_cvx.imputation.single.random_intercepts import RandomInterceptModel
 from rifle_cvx.preprocessing.clusters import Clusters
@@ -43,7 +43,9 @@ class ClusterEffects:
         check_shapes(self.model, mean=self.encoding.active_term_columns.shape)
 
     @classmethod
-    def fit(cls, tables: Blocks[Table], column: int, structure: Structure, cells: ColumnDomains) -> "ClusterEffects":
+    def fit(
+        cls, tables: Blocks[Table], column: int, structure: TableConstraints, cells: ColumnDomains
+    ) -> "ClusterEffects":
         """Predict each cluster's means. A cluster's rows may lie in any block, so this holds the terms of them all."""
         encoding = structure.encoding
         labels = pd.Series(

@@ -115,7 +115,11 @@ RECORDS = {
     "saved penalty": Stored("io.model_files.saved_code.SavedPenalty", "name"),
     "slope limits": Stored("estimators.slope_constraints.SlopeConstraints", "l1 lower upper joint"),
     "squash": Stored("preprocessing.expansion.AsinhTransform", "middle width", renamed={"middle": "center"}),
-    "structure": Stored("imputation.constraints.fitted.Structure", "encoding texts only_if bounds sets silence"),
+    "structure": Stored(
+        "imputation.constraints.table_constraints.TableConstraints",
+        "encoding texts only_if bounds sets silence",
+        renamed={"silence": "nonresponse_rates"},
+    ),
     "tables solution": Stored(
         "formulations.scenario.problem.ScenarioSolution", "theta lower upper status n_iter solver route history weights"
     ),

@@ -40,7 +40,7 @@ class ModelFileError(ValueError):
     """
 
 
-class Record(NamedTuple):
+class EstimatorRecord(NamedTuple):
     """An estimator as a file holds it, which its `_record` method gives."""
 
     tag: str
@@ -109,7 +109,7 @@ class _ModelPacker:
         tag, items = _tag_and_items(value)
         return {"$": tag, "items": self.pack(items)}
 
-    def _pack_estimator(self, record: Record) -> object:
+    def _pack_estimator(self, record: EstimatorRecord) -> object:
         """Pack an estimator's options and fitted attributes."""
         options = {name: self._pack_option(name, item) for name, item in record.options.items()}
         fitted = {name: self.pack(item) for name, item in record.fitted.items()}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.cells.texts import Record, TextBlock, lengths
 from rifle_cvx.io.tables.escapes import unescaped
-from rifle_cvx.io.tables.formats.base import Cells
+from rifle_cvx.io.tables.formats.base import UntypedContent
 from rifle_cvx.io.tables.layout.body import ClosingBlankRows, Piece, RepeatedHeaders, spans_whole_rows
 from rifle_cvx.io.tables.layout.header import count_nonblank, header_position, is_units_row, lacks_row_name
 from rifle_cvx.io.tables.layout.headerless import is_mostly_numbers, looks_like_data, names_numeric_column
@@ -45,7 +45,7 @@ class TextGrid:
     Until `end_at` says where it ends, `blocks` holds the last records back in `tail`, since they may be a footer.
     """
 
-    def __init__(self, name: str, content: Cells, options: ReadOptions, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, content: UntypedContent, options: ReadOptions, remarks: ReaderMessages) -> None:
         self.name = name
         self._content = content
         self._remarks = remarks
@@ -210,7 +210,9 @@ class TextGrid:
         """Yield the rows from `first_line` up to `end_line`."""
         end_line = self.end_line or math.inf
         width = len(self.names) + 1 if self.ends_in_separator else len(self.names)
-        pieces = self._content.runs(width) if self._content.runs else self._content.records()
+        pieces = (
+            self._content.records_and_blocks(width) if self._content.records_and_blocks else self._content.records()
+        )
         for piece in pieces:
             if isinstance(piece, TextBlock):
                 start, stop = piece.lines.searchsorted([self.first_line, end_line]).tolist()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rifle_cvx._utils.files import PathLike
 from rifle_cvx.io.tables.formats.base import ROW_NAMES
-from rifle_cvx.io.tables.formats.description import Variable
+from rifle_cvx.io.tables.formats.description import ColumnMetadata
 from rifle_cvx.io.tables.options import MissingCodes, ReadOptions, TableWarning
 from rifle_cvx.io.tables.source import TableSource
 from rifle_cvx.io.tables.table import Table
@@ -121,7 +121,9 @@ def read_table(
     for message in table.messages.warnings:
         warnings.warn(message, TableWarning, stacklevel=2)
     frame.attrs["notes"] = table.messages.notes + table.messages.warnings
-    if table.description.label or any(variable != Variable() for variable in table.description.variables.values()):
+    if table.description.label or any(
+        variable != ColumnMetadata() for variable in table.description.variables.values()
+    ):
         frame.attrs["description"] = table.description.to_text()
     return frame
 

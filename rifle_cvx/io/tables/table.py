@@ -13,8 +13,8 @@ from rifle_cvx._utils.threads import thread_stream
 from rifle_cvx.io.tables.ambiguities import lost_level_warning, thousands_warning
 from rifle_cvx.io.tables.cells.texts import TextBlock
 from rifle_cvx.io.tables.column_kinds import guess_kind
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Batches, Columns, joined
-from rifle_cvx.io.tables.formats.description import stacked
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, BatchedContent, TypedContent, concatenate_frames
+from rifle_cvx.io.tables.formats.description import merge_metadata
 from rifle_cvx.io.tables.formats.registry import read_source
 from rifle_cvx.io.tables.missing_codes import CodeSearch
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError, find_columns, matching_columns
@@ -49,7 +49,7 @@ class Table:
         if options.sheet is not None and not any(file.sheet for file in self.text_files):
             raise TableError(f"--sheet applies to Excel workbooks, and {sources[0].name} is not one")
         self._scan_files(options)
-        self.description = stacked([file.description for file in self.typed_files])
+        self.description = merge_metadata([file.description for file in self.typed_files])
         self.names = self._all_names()
         self.n_rows = sum(file.n_rows for file in self.files) - sum(file.n_placeholder_rows for file in self.text_files)
         self.ignored = find_columns(options.ignore, self.names, "--ignore")
@@ -64,9 +64,9 @@ class Table:
         if source.member:
             self.messages.notes.append(f"Read {source.member} from {source.name}.")
         content = read_source(source, options, self.messages, hold=self.is_held)
-        if isinstance(content, Batches):
+        if isinstance(content, BatchedContent):
             return BatchedFile(source.name, content, self.messages)
-        if isinstance(content, Columns):
+        if isinstance(content, TypedContent):
             return TypedFile(source.name, content, self.messages)
         return TextFile(source.name, content, options, self.messages, hold=self.is_held)
 
@@ -197,7 +197,7 @@ class Table:
     def to_frame(self) -> pd.DataFrame:
         """Return all the records as one frame."""
         frames = [part.frame for _, part in self.parts()]
-        frame = frames[0] if len(frames) == 1 else joined(frames).infer_objects()
+        frame = frames[0] if len(frames) == 1 else concatenate_frames(frames).infer_objects()
         return _retyped(frame, dict.fromkeys(self.categorical, "category"))
 
     def for_models(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from rifle_cvx._utils.threads import thread_map, thread_stream
 from rifle_cvx.io.tables.cells.texts import ParsedColumn, Record, TextBlock, Texts
 from rifle_cvx.io.tables.column_kinds import convert, decimal_marks, settle_missing_markers
 from rifle_cvx.io.tables.escapes import unescaped
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Cells
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, UntypedContent
 from rifle_cvx.io.tables.grid import TextGrid
 from rifle_cvx.io.tables.layout import footer
 from rifle_cvx.io.tables.layout.header import count_nonblank
@@ -71,7 +71,9 @@ class TextFile:
     Of those, `n_placeholder_rows` are not records: they are blank, and only keep their place in the output.
     """
 
-    def __init__(self, name: str, cells: Cells, options: ReadOptions, remarks: ReaderMessages, *, hold: bool) -> None:
+    def __init__(
+        self, name: str, cells: UntypedContent, options: ReadOptions, remarks: ReaderMessages, *, hold: bool
+    ) -> None:
         self.name = name
         self.dialect = cells.dialect
         self.sheet = cells.sheet

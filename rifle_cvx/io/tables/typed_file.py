@@ -9,7 +9,7 @@ import pandas as pd
 
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.column_kinds import code_values
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Batches, Columns, joined
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, BatchedContent, TypedContent, concatenate_frames
 from rifle_cvx.io.tables.formats.description import Code, code_text
 from rifle_cvx.io.tables.options import ReaderMessages, TableError
 from rifle_cvx.io.tables.text_file import ProgressBars, TablePart
@@ -30,7 +30,7 @@ class TypedFile:
     that the file declares missing, and that no --na option has turned into ordinary missing values.
     """
 
-    def __init__(self, name: str, columns: Columns, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, columns: TypedContent, remarks: ReaderMessages) -> None:
         self.name = name
         self.description = columns.description
         self.original = columns.original
@@ -179,7 +179,7 @@ class BatchedFile(TypedFile):
     Its own frame has only the rows that decide each column's type. Every batch is converted to those types.
     """
 
-    def __init__(self, name: str, batches: Batches, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, batches: BatchedContent, remarks: ReaderMessages) -> None:
         self._batches = batches
         self._progress = ProgressBars(name)
         self._first_batch = next(batches.read())
@@ -193,7 +193,7 @@ class BatchedFile(TypedFile):
         samples = [_type_deciding_rows(batch._frame) for batch in self._scanned_batches()]
         types_by_batch = pd.DataFrame([sample.dtypes for sample in samples])
         agreed_types = types_by_batch.iloc[0][types_by_batch.nunique() == 1]
-        self._frame = joined(samples).astype(agreed_types.to_dict())
+        self._frame = concatenate_frames(samples).astype(agreed_types.to_dict())
         self._types = self._frame.dtypes.to_dict()
 
     def set_kinds(self, unlabelled: Collection[str], numeric: Collection[str]) -> None:

@@ -15,8 +15,8 @@ from rifle_cvx._utils.checks import name_list
 from rifle_cvx._utils.files import PathLike, atomic_write, check_writable
 from rifle_cvx.io.tables.compression import compressing
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Format, Output, Rows, library_errors
-from rifle_cvx.io.tables.formats.description import Description
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, OutputBlock, OutputTable, TableFormat, library_errors
+from rifle_cvx.io.tables.formats.description import TableMetadata
 from rifle_cvx.io.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.io.tables.formats.sas import XPT
 from rifle_cvx.io.tables.formats.text import SEPARATORS, TEXT
@@ -73,19 +73,19 @@ def write_table(
     names = table.columns.map(str)
     if not names.is_unique or names.empty:
         raise TableError("a table needs at least one column, and no two with the same name")
-    description = Description.from_text(frame.attrs.get("description") if isinstance(frame, pd.DataFrame) else None)
+    description = TableMetadata.from_text(frame.attrs.get("description") if isinstance(frame, pd.DataFrame) else None)
     table = table.set_axis(names, axis=1)
     has_index = table.index.names != [None] or not table.index.equals(pd.RangeIndex(len(table)))
     if has_index and not output_format(path).keeps_index:
         table = table.reset_index(names=[ROW_NAMES if name is None else str(name) for name in table.index.names])
     default_sep = "," if decimal == "." else ";"
     dialect = Dialect(separator(sep or named_separator(path) or default_sep), decimal_mark(decimal))
-    messages = write_output(Output([Rows(table)], description, dialect, verbatim, given=frame), path)
+    messages = write_output(OutputTable([OutputBlock(table)], description, dialect, verbatim, given=frame), path)
     for message in messages + _lost_labels(description, names, output_format(path)):
         warnings.warn(message, TableWarning, stacklevel=2)
 
 
-def _lost_labels(description: Description, names: pd.Index, target: Format) -> list[str]:
+def _lost_labels(description: TableMetadata, names: pd.Index, target: TableFormat) -> list[str]:
     """Return a warning if the format drops labels that the table has."""
     # Nobody expects labels in a text file. SAS keeps some, and its writer reports the rest.
     if target is TEXT or target is XPT or target.keeps_labels:
@@ -111,7 +111,7 @@ def check_output(path: PathLike) -> None:
         check_writable(path)
 
 
-def write_output(output: Output, path: PathLike) -> list[str]:
+def write_output(output: OutputTable, path: PathLike) -> list[str]:
     """Write a table afresh, and return what the user should know about the result."""
     target = output_format(path)
     assert target.write is not None
@@ -121,7 +121,7 @@ def write_output(output: Output, path: PathLike) -> list[str]:
         # All the rows are made first, so that errors in making them are not blamed on the library.
         lazy_frames = (block.frame for block in output.blocks)
         frames = StreamedBlocks(lambda: lazy_frames).persist() if output.is_streamed else Blocks(list(lazy_frames))
-        output = replace(output, blocks=frames.results(Rows))
+        output = replace(output, blocks=frames.results(OutputBlock))
         with library_errors(f"write this table as {target.name}"):
             return target.write(output, output_suffix(path), stream)
 

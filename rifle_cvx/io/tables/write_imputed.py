@@ -12,7 +12,7 @@ from rifle_cvx._utils.blocks import StreamedBlocks
 from rifle_cvx._utils.checks import Mask, name_list
 from rifle_cvx.io.tables.cells.texts import replaced
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.formats.base import Fills, Original, Output, Rows, library_errors
+from rifle_cvx.io.tables.formats.base import FileRewriter, ImputedCells, OutputBlock, OutputTable, library_errors
 from rifle_cvx.io.tables.formats.registry import output_format, output_suffix
 from rifle_cvx.io.tables.formats.text import TEXT
 from rifle_cvx.io.tables.numbers import number_text
@@ -136,7 +136,7 @@ class ImputedTableWriter:
         is_protected = file.sheet.protected_cells()
         return {name: is_protected[part.rows, file.position(name)] for name in file.names}
 
-    def _rewrite(self, original: Original, filler: ImputeFunction) -> None:
+    def _rewrite(self, original: FileRewriter, filler: ImputeFunction) -> None:
         """Write a copy of the input file in which only the imputed cells differ."""
         lazy_changes = (self._stored(block) for block in self._imputed_parts(filler))
         # All the values are imputed first, so that errors in that are not blamed on the library.
@@ -150,7 +150,7 @@ class ImputedTableWriter:
         with destination(self._path) as stream, library_errors(f"write {self._path}"):
             write(output_suffix(self._path), stream)
 
-    def _stored(self, block: ImputedPart) -> Fills:
+    def _stored(self, block: ImputedPart) -> ImputedCells:
         """Return the imputed values as the file stores them, by their column and row in the file."""
         file = block.file
         changes = {}
@@ -169,13 +169,13 @@ class ImputedTableWriter:
             blocks = (self._text_rows(block, dialect.decimal) for block in self._imputed_parts(filler))
         else:
             blocks = (self._typed_rows(block) for block in self._imputed_parts(filler))
-        output = Output(blocks, table.description, dialect, self._verbatim, is_streamed=not table.is_held)
+        output = OutputTable(blocks, table.description, dialect, self._verbatim, is_streamed=not table.is_held)
         if table.text_files and len(table.files) == 1:
             above, below = table.text_files[0].around_the_data()
             output = replace(output, above=above, below=below)
         return write_output(output, self._path)
 
-    def _text_rows(self, block: ImputedPart, decimal: str) -> Rows:
+    def _text_rows(self, block: ImputedPart, decimal: str) -> OutputBlock:
         """Prepare rows for a text file, in which the observed cells are copied as they were written."""
         file = block.file
         part = block.part
@@ -190,16 +190,16 @@ class ImputedTableWriter:
         is_blank = self._table.blank_rows(file, part)
         if is_blank.any():
             text = {name: replaced(text.get(name), is_blank, [""] * is_blank.sum()) for name in part.frame}
-        return Rows(_completed(part.frame, block.imputed), text)
+        return OutputBlock(_completed(part.frame, block.imputed), text)
 
-    def _typed_rows(self, block: ImputedPart) -> Rows:
+    def _typed_rows(self, block: ImputedPart) -> OutputBlock:
         """Prepare rows for a file with typed columns, which has no place for blank rows."""
         file = block.file
         frame = _completed(block.part.frame, block.imputed)
         if isinstance(file, TextFile) and file.sheet:
             frame = pd.DataFrame({name: file.as_stored(name, column) for name, column in frame.items()}).infer_objects()
         is_blank = self._table.blank_rows(file, block.part)
-        return Rows(frame[~is_blank].reset_index(drop=True) if is_blank.any() else frame)
+        return OutputBlock(frame[~is_blank].reset_index(drop=True) if is_blank.any() else frame)
 
     def _dialect(self) -> Dialect:
         """Return the first file's dialect, changed where the destination or the other files need that."""

@@ -12,12 +12,13 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
+from rifle_cvx._compat.statsmodels import unwrapped
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx.inference.estimates import Estimates
 from rifle_cvx.inference.fits import Result, read_fit
 from rifle_cvx.preprocessing.frames import as_pandas, is_frame
 from rifle_cvx.simulation.runner.samples import SimulatedSample
-from rifle_cvx.simulation.runner.scores import Misfit, imputation_errors, prediction_error
+from rifle_cvx.simulation.runner.scores import UnreadableAnswerError, imputation_errors, prediction_error
 
 _ACCEPTED_ANSWERS = (
     "a statsmodels or pooled result, a dict of each term's estimate or (estimate, standard error), "
@@ -84,7 +85,7 @@ class AnswerReader(NamedTuple):
                 else:
                     absent[term] = f"the term {term!r} is not in the result, which has {name_list(names)}"
         if not estimates and not absent:
-            raise Misfit(f"it gave nothing to measure; a method returns {_ACCEPTED_ANSWERS}")
+            raise UnreadableAnswerError(f"it gave nothing to measure; a method returns {_ACCEPTED_ANSWERS}")
         return estimates, {term: message for term, message in absent.items() if term not in estimates}
 
     def _also_has_terms(self, part: object) -> bool:
@@ -109,7 +110,7 @@ class AnswerReader(NamedTuple):
             is_unfitted = hasattr(values, "fit") and not hasattr(values, "n_features_in_")
             hint = " Call its fit()." if is_unfitted else ""
             returned = "None" if values is None else f"type {type(values).__name__}"
-            raise Misfit(f"it returned {returned}, not {_ACCEPTED_ANSWERS}.{hint}")
+            raise UnreadableAnswerError(f"it returned {returned}, not {_ACCEPTED_ANSWERS}.{hint}")
         pairs = list(values.items())
         return _TermLookup(
             _positions([name for name, _ in pairs]), lambda position: self._parse_estimate(*pairs[position])
@@ -161,7 +162,7 @@ class AnswerReader(NamedTuple):
             if len(names) == len(values):
                 positions |= _positions(names)
         if not _is_numbers(values):
-            raise Misfit(f"the params of the {type(result).__name__} that it returned are not numbers")
+            raise UnreadableAnswerError(f"the params of the {type(result).__name__} that it returned are not numbers")
         given = {"estimate": values, "se": _optional_array(inner, "bse")}
         if given["se"] is not None and hasattr(inner, "conf_int"):
             given["low"], given["high"] = np.asarray(inner.conf_int(alpha=1 - self.level)).reshape(-1, 2).T
@@ -197,7 +198,7 @@ class AnswerReader(NamedTuple):
         if _is_numbers(value) and len(value) in (2, 4):  # type: ignore[arg-type]
             value = dict(zip(_FIELDS, value, strict=False))  # type: ignore[call-overload]
         if not isinstance(value, Mapping) or not _has_valid_fields(value):
-            raise Misfit(
+            raise UnreadableAnswerError(
                 f"its {term!r} is {value!r:.60}, not a number, (estimate, se), (estimate, se, low, high), or a dict "
                 f"of an estimate and any of se, df, low with high, and pvalue"
             )
@@ -223,7 +224,7 @@ def is_result(answer: object) -> bool:
 
 def _unwrapped(result: Result) -> Result:
     """Remove statsmodels' wrapper, which spends longer on labelling the numbers than on computing them."""
-    return result._results if isinstance(result, ResultsWrapper) else result
+    return unwrapped(result) if isinstance(result, ResultsWrapper) else result
 
 
 def _optional_array(result: Result, name: str) -> np.ndarray | None:

@@ -18,7 +18,7 @@ from rifle_cvx._utils.threads import serial_blas
 from rifle_cvx._utils.warning_filters import recorded_warnings
 from rifle_cvx.simulation.runner.answers import AnswerReader, TermEstimate
 from rifle_cvx.simulation.runner.samples import DataSource, SimulatedSample
-from rifle_cvx.simulation.runner.scores import Misfit
+from rifle_cvx.simulation.runner.scores import UnreadableAnswerError
 from rifle_cvx.simulation.runner.settings import GridSetting, UserFunction
 
 Truth = dict[str, float | None]
@@ -136,7 +136,7 @@ class SimulationPlan:
                 answer = call_method(self.methods[name], self.offered(task.setting, task.replication), sample, rng)
                 seconds = time.perf_counter() - start
                 estimates, absent = self.cases[task.setting].reader.read(answer, sample)
-        except Misfit as error:
+        except UnreadableAnswerError as error:
             return failed_run("wrong answer", str(error), seconds or 0.0)
         except Exception as error:
             if self.is_strict and task.replication == 0:

@@ -59,7 +59,7 @@ def wide_table(table: pd.DataFrame, measures: str | Sequence[str] | None) -> pd.
         if row["measure"] in names:
             *setting, method = (printable(row[key]) for key in keys)
             cells = rows.setdefault(tuple(setting), {}).setdefault(method, {})
-            cells[row["measure"]] = cell(row["estimate"], row["mcse"], error)
+            cells[row["measure"]] = format_estimate(row["estimate"], row["mcse"], error)
     body = [
         [*setting, method, *(cells.get(name, "") for name in names)]
         for setting, methods in rows.items()
@@ -68,7 +68,7 @@ def wide_table(table: pd.DataFrame, measures: str | Sequence[str] | None) -> pd.
     return pd.DataFrame(body, columns=[*keys, *(TITLES[name] for name in names)])
 
 
-def cell(estimate: float, mcse: float, typical: float) -> str:
+def format_estimate(estimate: float, mcse: float, typical: float) -> str:
     """Format an estimate and its error, to the second significant digit of the column's typical error."""
     # Adding 0.0 turns a negative zero into zero.
     if not typical > 0:

@@ -20,7 +20,7 @@ from rifle_cvx.simulation.runner.plan import (
 )
 from rifle_cvx.simulation.runner.results import SimulationRuns
 from rifle_cvx.simulation.runner.samples import fingerprint, is_mask
-from rifle_cvx.simulation.runner.scores import Misfit, features_and_target
+from rifle_cvx.simulation.runner.scores import UnreadableAnswerError, features_and_target
 from rifle_cvx.simulation.runner.store import StudyHeading, StudyStore, nearly_equal
 
 # One sample may lack a rare category by chance, so a method has this many in which to answer properly.
@@ -116,7 +116,7 @@ class _RunScheduler:
             if self.store:
                 self.store.discard_if_new()
             where = f"method {run.method!r}, at {self.plan.cases[run.setting].setting}"
-            error_type = ValueError if issue.term else Misfit
+            error_type = ValueError if issue.term else UnreadableAnswerError
             raise error_type(f"{where}: {issue.message}")
 
     def _task(self, position: int, number: int, methods: Iterable[str]) -> ReplicationTask:

@@ -17,7 +17,7 @@ CATEGORIES = "(imputed categories)"
 MEASURE_OF = {PREDICTION: "prediction_error", NUMBERS: "imputation_error", CATEGORIES: "imputation_error"}
 
 
-class Misfit(TypeError):
+class UnreadableAnswerError(TypeError):
     """A method's answer is not of a kind that can be measured."""
 
 
@@ -28,11 +28,11 @@ def imputation_errors(answer: TableLike, sample: SimulatedSample) -> dict[str, f
     imputed = _aligned(pd.DataFrame(as_pandas(answer)), truth, incomplete)
     removed = incomplete.isna().to_numpy() & truth.notna().to_numpy()
     if not removed.any():
-        raise Misfit("it returned a table, but no cell was hidden for it to impute")
+        raise UnreadableAnswerError("it returned a table, but no cell was hidden for it to impute")
     still_missing = removed & imputed.isna().to_numpy()
     if still_missing.any():
         names = name_list(list(truth.columns[still_missing.any(axis=0)]))
-        raise Misfit(f"it returned a table that still has missing values, in {names}")
+        raise UnreadableAnswerError(f"it returned a table that still has missing values, in {names}")
 
     squared_errors = []
     mismatches = []
@@ -58,7 +58,9 @@ def imputation_errors(answer: TableLike, sample: SimulatedSample) -> dict[str, f
 def _aligned(imputed: pd.DataFrame, truth: pd.DataFrame, incomplete: pd.DataFrame) -> pd.DataFrame:
     """Put the imputed table's rows and columns in the sample's order, where its labels allow that."""
     if not truth.shape == incomplete.shape == imputed.shape:
-        raise Misfit(f"it returned a table of shape {imputed.shape}, but an imputed table has the shape {truth.shape}")
+        raise UnreadableAnswerError(
+            f"it returned a table of shape {imputed.shape}, but an imputed table has the shape {truth.shape}"
+        )
     if truth.columns.is_unique and set(imputed.columns) == set(truth.columns):
         imputed = imputed[truth.columns]
     index = incomplete.index
@@ -75,7 +77,7 @@ def prediction_error(model: object, sample: SimulatedSample, target: str | int) 
     known = y.notna().to_numpy()
     predictions = np.asarray(model.predict(X))  # type: ignore[attr-defined]
     if predictions.shape not in ((len(y),), (len(y), 1)):
-        raise Misfit(f"its model gave predictions of shape {predictions.shape} for {len(y)} rows")
+        raise UnreadableAnswerError(f"its model gave predictions of shape {predictions.shape} for {len(y)} rows")
     actual = y[known]
     predicted = pd.Series(predictions.ravel()[known])
     # A model of a binary target may predict its probability, which is then scored as a number.

@@ -26,7 +26,7 @@ from rifle_cvx.simulation.runner.plan import (
 from rifle_cvx.simulation.runner.results import COLUMNS
 from rifle_cvx.simulation.runner.samples import DataSource, Population, SimulatedSample
 from rifle_cvx.simulation.runner.schedule import run_plan
-from rifle_cvx.simulation.runner.scores import MEASURE_OF, Misfit
+from rifle_cvx.simulation.runner.scores import MEASURE_OF, UnreadableAnswerError
 from rifle_cvx.simulation.runner.settings import (
     METHOD_ARGUMENTS,
     RESERVED_NAMES,
@@ -248,7 +248,7 @@ class _TruthResolver:
             return None
         try:
             estimates, _ = AnswerReader().read(fit, whole)
-        except Misfit as error:
+        except UnreadableAnswerError as error:
             if self.truth is not None:
                 raise TypeError(f"the fit that gives the truth is unusable: {error}") from None
             # The method presumably imputes. If it does not, its first replication says so.

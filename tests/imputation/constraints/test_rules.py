@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rifle_cvx.imputation.constraints.rules import Rules
+from rifle_cvx.imputation.constraints.rules import EditRules
 from rifle_cvx.preprocessing.encoding import encode_table
 
 NAN = np.nan
@@ -13,7 +13,7 @@ NAN = np.nan
 
 def rules_on(texts, names="abcd", bounds=None, unit=1.0):
     table = pd.DataFrame(unit * np.random.default_rng(0).normal(size=(20, len(names))), columns=list(names))
-    return Rules.parse(texts, encode_table(table)[0], bounds)
+    return EditRules.parse(texts, encode_table(table)[0], bounds)
 
 
 def repaired(rules, values, missing, low=-np.inf, high=np.inf, whole=False, scale=1.0):
@@ -72,8 +72,11 @@ def test_a_rule_needs_numbers_but_takes_booleans():
     table = pd.DataFrame({"a": [1.0, 2, 3], "kind": ["x", "y", "x"], "mostly": [True, True, False]})
     encoding = encode_table(table)[0]
     with pytest.raises(ValueError, match="column 'kind' holds categories"):
-        Rules.parse("a <= kind", encoding)
-    assert Rules.parse("a >= 5 * mostly", encoding).margins(np.array([[1.0, 0, 0], [1, 0, 1]])).tolist() == [[-4], [1]]
+        EditRules.parse("a <= kind", encoding)
+    assert EditRules.parse("a >= 5 * mostly", encoding).margins(np.array([[1.0, 0, 0], [1, 0, 1]])).tolist() == [
+        [-4],
+        [1],
+    ]
 
 
 def test_equalities_fix_gaps_alone_and_together():
@@ -94,12 +97,12 @@ def test_what_is_left_of_a_spent_total_is_exactly_zero():
 
 def test_moves_are_a_sparse_whole_basis():
     rules = rules_on(["b + c == a", "2 * d == 3 * e", "f >= 0"], "abcdefg")
-    moves = rules.moves(np.ones(7, bool))
+    moves = rules.null_space_basis(np.ones(7, bool))
     assert sorted(map(list, np.abs(moves))) == sorted(
         [[1, 1, 0, 0, 0, 0, 0], [1, 0, 1, 0, 0, 0, 0], [0, 0, 0, 3, 2, 0, 0], [0, 0, 0, 0, 0, 1, 0]]
     )
     assert not (moves @ np.array([[-1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 2, -3, 0, 0]]).T).any()
-    assert rules.moves(np.arange(7) == 0).shape == (0, 7)
+    assert rules.null_space_basis(np.arange(7) == 0).shape == (0, 7)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -167,7 +170,7 @@ def test_one_hopeless_or_empty_rule_does_not_stop_another():
 
 def test_broken_rows_are_named():
     values = np.array([[0.3, 0.1, 0.2], [4, 1, 2], [1, 2, NAN], [3, NAN, NAN], [9, 1, 1]])
-    assert rules_on("a == b + c", "abc", bounds=(0, None)).broken(values) == [
+    assert rules_on("a == b + c", "abc", bounds=(0, None)).violation_notes(values) == [
         "Left alone, because their observed cells break the rule 'a == b + c': data rows 2, 5.",
         "Left alone, because their observed cells cannot be completed to meet the rule 'a == b + c': data row 3.",
     ]

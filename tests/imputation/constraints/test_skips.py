@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rifle_cvx.imputation.constraints.skips import Skips
+from rifle_cvx.imputation.constraints.skips import SkipPatterns
 from rifle_cvx.preprocessing.encoding import encode, encode_table
 
 
@@ -22,7 +22,7 @@ def survey(n=200):
 
 def parsed(only_if, table):
     encoding = encode_table(survey())[0]
-    return Skips.parse(only_if, encoding), encode(encoding.columns, table)
+    return SkipPatterns.parse(only_if, encoding), encode(encoding.columns, table)
 
 
 @pytest.mark.parametrize(
@@ -85,6 +85,6 @@ def test_an_answer_fixes_the_gates_that_have_one_way_to_be_open():
 
 def test_answers_that_do_not_apply_are_named():
     skips, values = parsed({"miles": "car"}, survey(4).assign(car=["No", "No", None, "Yes"], miles=[np.nan, 1, 1, 1]))
-    assert skips.broken(values) == [
+    assert skips.violation_notes(values) == [
         "Left alone, because 'miles' has a value though it applies only if 'car': data row 2."
     ]

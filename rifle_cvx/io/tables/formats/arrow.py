@@ -18,13 +18,13 @@ from rifle_cvx.io.tables.formats import int96
 from rifle_cvx.io.tables.formats.arrow_output import CODEC, PARQUET_SUFFIXES, as_one_batch, write_imputed, write_new
 from rifle_cvx.io.tables.formats.base import (
     ROW_NAMES,
-    Batches,
-    Columns,
-    Format,
-    Original,
+    BatchedContent,
+    FileRewriter,
+    TableFormat,
+    TypedContent,
     as_table_errors,
 )
-from rifle_cvx.io.tables.formats.description import Description, Variable
+from rifle_cvx.io.tables.formats.description import ColumnMetadata, TableMetadata
 from rifle_cvx.io.tables.grid import block_rows
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
@@ -39,7 +39,7 @@ _SUFFIXES = PARQUET_SUFFIXES + _FEATHER_SUFFIXES
 _BUFFER_BYTES = 2**16
 
 
-def _read_parquet(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read_parquet(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a whole Parquet file into memory."""
     import pyarrow.parquet as pq
 
@@ -60,7 +60,9 @@ def _checked_codec(source: TableSource, metadata: "pq.FileMetaData", width: int)
     return {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
 
 
-def _read_large_parquet(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns | Batches:
+def _read_large_parquet(
+    source: TableSource, options: ReadOptions, messages: ReaderMessages
+) -> TypedContent | BatchedContent:
     """Read a Parquet file in batches of rows, or whole if one batch holds it."""
     import pyarrow.parquet as pq
 
@@ -84,7 +86,7 @@ def _read_large_parquet(source: TableSource, options: ReadOptions, messages: Rea
             for batch in file.iter_batches(batch_rows, use_threads=False):
                 yield pa.Table.from_batches([batch], file_schema)
 
-    def read() -> Iterator[Columns]:
+    def read() -> Iterator[TypedContent]:
         with as_table_errors(f"read {source.name} as Parquet"):
             index = _stored_range_index(schema, n_rows)
             is_default_index = index is not None and index.name is None and index.equals(pd.RangeIndex(n_rows))
@@ -95,10 +97,10 @@ def _read_large_parquet(source: TableSource, options: ReadOptions, messages: Rea
                     frame = frame.set_axis(index[start : start + len(table)])
                 columns = _typed_columns(table, frame, has_index=not is_default_index)
                 write = partial(write_imputed, tables, list(columns.frame.columns), codec)
-                yield replace(columns, original=Original(_SUFFIXES, as_one_batch(write), write_batches=write))
+                yield replace(columns, original=FileRewriter(_SUFFIXES, as_one_batch(write), write_batches=write))
                 start += len(table)
 
-    return Batches(read, n_rows)
+    return BatchedContent(read, n_rows)
 
 
 def _stored_range_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
@@ -114,7 +116,7 @@ def _stored_range_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
     return next((index for index in ranges if len(index) == n_rows), pd.RangeIndex(n_rows))
 
 
-def _read_feather(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read_feather(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a Feather file. Version 2, which is Arrow's IPC format, has its shape checked first."""
     import pyarrow.dataset
     import pyarrow.feather
@@ -127,14 +129,14 @@ def _read_feather(source: TableSource, options: ReadOptions, messages: ReaderMes
     return _whole_table(source, pyarrow.feather.read_table(source.plain_path(), memory_map=False))
 
 
-def _whole_table(source: TableSource, table: pa.Table, codec: str = CODEC) -> Columns:
+def _whole_table(source: TableSource, table: pa.Table, codec: str = CODEC) -> TypedContent:
     """Convert a file's whole Arrow table, and keep it so that the file can be written again."""
     _check_names(source, table.schema)
     frame = _as_frame(table, use_threads=True)
     has_index = frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
     columns = _typed_columns(table, frame, has_index=has_index)
     write = partial(write_imputed, lambda: [table], list(columns.frame.columns), codec)
-    return replace(columns, original=Original(_SUFFIXES, as_one_batch(write)))
+    return replace(columns, original=FileRewriter(_SUFFIXES, as_one_batch(write)))
 
 
 def _as_frame(table: pa.Table, *, use_threads: bool) -> pd.DataFrame:
@@ -173,7 +175,7 @@ def _index_column_names(frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> Columns:
+def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> TypedContent:
     """Move the index of `frame`, the table's conversion to pandas, into columns, and record Arrow's richer types."""
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     frame.attrs = {}
@@ -192,7 +194,7 @@ def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> 
             # pandas takes integers with a null through float64, which merges large ones.
             frame[field.name] = pd.Series(as_pandas(table[field.name])).array
         elif pa.types.is_decimal(field.type):
-            variables[field.name] = Variable(decimal=(field.type.precision, field.type.scale))
+            variables[field.name] = ColumnMetadata(decimal=(field.type.precision, field.type.scale))
         elif (
             pa.types.is_nested(field.type)
             or "binary" in str(field.type)
@@ -202,10 +204,10 @@ def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> 
     # Only categories of text come back from Parquet as such.
     saved = (table.schema.pandas_metadata or {}).get("columns", [])
     levels = [str(column["name"]) for column in saved if column["pandas_type"] == "categorical"]
-    return Columns(frame, Description(variables=variables), index=index, opaque=opaque, levels=levels)
+    return TypedContent(frame, TableMetadata(variables=variables), index=index, opaque=opaque, levels=levels)
 
 
-_format = partial(Format, write=write_new, keeps_index=True)
+_format = partial(TableFormat, write=write_new, keeps_index=True)
 PARQUET = _format(
     name="Parquet",
     signature=rb"PAR1(?![\t\r\n])[\x00-\x1f]",

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rifle_cvx._utils.blocks import Blocks, StreamedBlocks
-from rifle_cvx.io.tables.formats.base import Fills, Output, as_timestamps, of_one_type
-from rifle_cvx.io.tables.formats.description import Description
+from rifle_cvx.io.tables.formats.base import ImputedCells, OutputTable, as_timestamps, of_one_type
+from rifle_cvx.io.tables.formats.description import TableMetadata
 from rifle_cvx.io.tables.options import TableError
 from rifle_cvx.preprocessing.frames import Frame, arrow_table
 from rifle_cvx.preprocessing.series import with_imputed_values
@@ -32,7 +32,7 @@ def write_imputed(
     tables: Callable[[], Iterable[pa.Table]],
     names: list[str],
     codec: str,
-    imputed: Iterable[Fills],
+    imputed: Iterable[ImputedCells],
     suffix: str,
     stream: IO[bytes],
 ) -> None:
@@ -49,7 +49,9 @@ def write_imputed(
     _save(imputed_tables(), suffix, stream, codec)
 
 
-def as_one_batch(write: Callable[[Iterable[Fills], str, IO[bytes]], None]) -> Callable[[Fills, str, IO[bytes]], None]:
+def as_one_batch(
+    write: Callable[[Iterable[ImputedCells], str, IO[bytes]], None],
+) -> Callable[[ImputedCells, str, IO[bytes]], None]:
     """Adapt a writer of batches to take the imputed cells of the whole table."""
     return lambda imputed, suffix, stream: write([imputed], suffix, stream)
 
@@ -76,12 +78,12 @@ def _with_imputed_column(table: pa.Table, name: str, values: pd.Series) -> pa.Ta
     return table.set_column(position, field.with_type(column.type), column)
 
 
-def write_new(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def write_new(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new file, and return messages about the values that had to change."""
     if output.is_streamed and suffix in PARQUET_SUFFIXES:
         frames: Iterable[Frame] = (block.frame for block in output.blocks)
     else:
-        frames = [output.whole() if output.given is None else output.given]
+        frames = [output.to_frame() if output.given is None else output.given]
     messages: list[str] = []
     tables = (
         _from_pandas(frame, output.description, messages) if isinstance(frame, pd.DataFrame) else arrow_table(frame)
@@ -117,7 +119,7 @@ def _storable(name: str, column: pd.Series, messages: list[str]) -> pd.Series:
     return column.infer_objects() if types & {pd.Timestamp, pd.Timedelta} else column
 
 
-def _from_pandas(frame: pd.DataFrame, description: Description, messages: list[str]) -> pa.Table:
+def _from_pandas(frame: pd.DataFrame, description: TableMetadata, messages: list[str]) -> pa.Table:
     """Convert a frame to Arrow. Decimal columns get back the precision and scale that the input declared."""
     frame = frame.set_axis(frame.columns.map(str), axis=1)
     frame.attrs = {key: value for key, value in frame.attrs.items() if key not in ("notes", "description")}

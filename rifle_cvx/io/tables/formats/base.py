@@ -1,6 +1,6 @@
 """What a file format provides, and the records that its reader returns and its writer takes.
 
-A new format is a module that defines a `Format`, and an entry in `registry`.
+A new format is a module that defines a `TableFormat`, and an entry in `registry`.
 """
 
 import datetime
@@ -18,7 +18,7 @@ from rifle_cvx._utils.interrupts import interrupts_unwrapped
 from rifle_cvx._utils.warning_filters import ignored_warnings
 from rifle_cvx.io.tables.cells.texts import Record, TextBlock, Texts
 from rifle_cvx.io.tables.delimited import Dialect
-from rifle_cvx.io.tables.formats.description import Description
+from rifle_cvx.io.tables.formats.description import TableMetadata
 from rifle_cvx.io.tables.layout.sheet import Sheet
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
@@ -28,11 +28,11 @@ from rifle_cvx.preprocessing.series import has_long_integers
 # The name of a column of row names, which files leave unnamed.
 ROW_NAMES = ""
 # For each column's position in a file, the values to store, indexed by their row in it.
-Fills = Mapping[int, pd.Series]
+ImputedCells = Mapping[int, pd.Series]
 
 
 @dataclass(frozen=True)
-class Original:
+class FileRewriter:
     """A way to write the input file again with only its imputed cells changed.
 
     The output must have one of `suffixes`. `write` takes the imputed cells, the suffix and the output stream. `losses`
@@ -41,28 +41,28 @@ class Original:
     """
 
     suffixes: tuple[str, ...]
-    write: Callable[[Fills, str, IO[bytes]], None]
+    write: Callable[[ImputedCells, str, IO[bytes]], None]
     losses: Sequence[str] = ()
-    write_batches: Callable[[Iterable[Fills], str, IO[bytes]], None] | None = None
+    write_batches: Callable[[Iterable[ImputedCells], str, IO[bytes]], None] | None = None
 
 
 @dataclass(frozen=True)
-class Cells:
+class UntypedContent:
     """The content of a file whose header and column types must be inferred: delimited text, or a sheet.
 
-    `records` iterates over its rows. `runs` is a quicker alternative: given the table's width, it may yield
-    consecutive rows of that width as one block.
+    `records` iterates over its rows. `records_and_blocks` is a quicker alternative: given the table's width, it may
+    yield consecutive rows of that width as one block.
     """
 
     records: Callable[[], Iterator[Record]]
     dialect: Dialect | None = None
     sheet: Sheet | None = None
-    original: Original | None = None
-    runs: Callable[[int], Iterator[Record | TextBlock]] | None = None
+    original: FileRewriter | None = None
+    records_and_blocks: Callable[[int], Iterator[Record | TextBlock]] | None = None
 
 
 @dataclass(frozen=True)
-class Columns:
+class TypedContent:
     """A file whose columns have types of their own. Labelled columns hold their codes.
 
     `declared` has the codes of the cells that the file declares missing, which are NA in `frame`.
@@ -71,22 +71,22 @@ class Columns:
     """
 
     frame: pd.DataFrame
-    description: Description = field(default_factory=Description)
+    description: TableMetadata = field(default_factory=TableMetadata)
     declared: Mapping[str, pd.Series] = field(default_factory=dict)
     index: Sequence[str] = ()
     opaque: Sequence[str] = ()
     levels: Sequence[str] = ()
-    original: Original | None = None
+    original: FileRewriter | None = None
 
 
-class Batches(NamedTuple):
+class BatchedContent(NamedTuple):
     """A file of typed columns that is read a few rows at a time, afresh for each pass."""
 
-    read: Callable[[], Iterator[Columns]]
+    read: Callable[[], Iterator[TypedContent]]
     n_rows: int
 
 
-class Rows(NamedTuple):
+class OutputBlock(NamedTuple):
     """A block to write. Where `text` has a cell that is not null, a text file gets that in place of its value."""
 
     frame: pd.DataFrame
@@ -94,15 +94,15 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputTable:
     """A table to write afresh. In a text file, `above` replaces the header and `below` follows the rows.
 
     `given` is the frame that the user passed, whose types may be richer than those of pandas. With `is_streamed`,
     the blocks may not fit in memory together.
     """
 
-    blocks: Iterable[Rows]
-    description: Description = field(default_factory=Description)
+    blocks: Iterable[OutputBlock]
+    description: TableMetadata = field(default_factory=TableMetadata)
     dialect: Dialect = field(default_factory=Dialect)
     verbatim: bool = False
     above: Sequence[list[str]] | None = None
@@ -110,14 +110,14 @@ class Output:
     given: "Frame | None" = None
     is_streamed: bool = False
 
-    def whole(self) -> pd.DataFrame:
+    def to_frame(self) -> pd.DataFrame:
         """Return all the blocks as one frame."""
         frames = [block.frame for block in self.blocks]
-        return frames[0] if len(frames) == 1 else joined(frames)
+        return frames[0] if len(frames) == 1 else concatenate_frames(frames)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Format:
+class TableFormat:
     """A file format: how to recognise, read and write it.
 
     Attributes
@@ -144,13 +144,13 @@ class Format:
 
     name: str
     signature: bytes
-    read: Callable[[TableSource, ReadOptions, ReaderMessages], Cells | Columns]
+    read: Callable[[TableSource, ReadOptions, ReaderMessages], UntypedContent | TypedContent]
     library: str | None = None
     suffixes: tuple[str, ...] = ()
-    write: Callable[[Output, str, IO[bytes]], list[str]] | None = None
+    write: Callable[[OutputTable, str, IO[bytes]], list[str]] | None = None
     keeps_index: bool = False
     keeps_labels: bool = False
-    read_large: Callable[[TableSource, ReadOptions, ReaderMessages], Columns | Batches] | None = None
+    read_large: Callable[[TableSource, ReadOptions, ReaderMessages], TypedContent | BatchedContent] | None = None
 
 
 @contextmanager
@@ -173,7 +173,7 @@ def as_table_errors(action: str) -> Iterator[None]:
         raise TableError(f"cannot {action}: {str(error) or type(error).__name__}") from error
 
 
-def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def concatenate_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate the rows of frames.
 
     Categories keep their order, and long integers their digits, even where a frame has only missing values.

@@ -10,7 +10,7 @@ Code = float | str
 
 
 @dataclass(frozen=True)
-class Variable:
+class ColumnMetadata:
     """The metadata of one column.
 
     `label` describes the column, and `labels` pairs its codes with their value labels, in order. `missing` has the
@@ -35,14 +35,14 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Description:
+class TableMetadata:
     """The metadata of a table: the file's label, and each column's metadata by name."""
 
     label: str = ""
-    variables: dict[str, Variable] = field(default_factory=dict)
+    variables: dict[str, ColumnMetadata] = field(default_factory=dict)
 
-    def __getitem__(self, name: str) -> Variable:
-        return self.variables.get(name, Variable())
+    def __getitem__(self, name: str) -> ColumnMetadata:
+        return self.variables.get(name, ColumnMetadata())
 
     @property
     def has_labels(self) -> bool:
@@ -54,21 +54,21 @@ class Description:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_text(cls, text: object) -> "Description":
+    def from_text(cls, text: object) -> "TableMetadata":
         """Parse the result of `to_text`. Anything else gives an empty description."""
         try:
             fields = json.loads(str(text))
-            return cls(fields["label"], {name: Variable(**saved) for name, saved in fields["variables"].items()})
+            return cls(fields["label"], {name: ColumnMetadata(**saved) for name, saved in fields["variables"].items()})
         except (ValueError, TypeError, KeyError):
             return cls()
 
 
-def stacked(descriptions: Sequence[Description]) -> Description:
+def merge_metadata(descriptions: Sequence[TableMetadata]) -> TableMetadata:
     """Merge the descriptions of several files. A column takes its metadata from the first file that describes it."""
-    variables: dict[str, Variable] = {}
+    variables: dict[str, ColumnMetadata] = {}
     for description in reversed(descriptions):
         variables.update(description.variables)
-    return Description(descriptions[0].label if descriptions else "", variables)
+    return TableMetadata(descriptions[0].label if descriptions else "", variables)
 
 
 def code_text(code: Code) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx.io.tables.formats import calendars
-from rifle_cvx.io.tables.formats.base import Columns, Fills
-from rifle_cvx.io.tables.formats.description import Code, Description, Variable
+from rifle_cvx.io.tables.formats.base import ImputedCells, TypedContent
+from rifle_cvx.io.tables.formats.description import Code, ColumnMetadata, TableMetadata
 from rifle_cvx.io.tables.options import TableError
 from rifle_cvx.io.tables.source import TableSource
 
@@ -28,7 +28,7 @@ _CALENDARS = {
 class ReadstatContent(NamedTuple):
     """A file's table, and beside it the values exactly as stored: dates as numbers, and missing codes kept."""
 
-    columns: Columns
+    columns: TypedContent
     stored: pd.DataFrame
     metadata: "Metadata"
 
@@ -61,8 +61,8 @@ def read(source: TableSource, kind: str, encoding: str | None) -> ReadstatConten
             column = _CALENDARS[kind].decode(column, metadata.original_variable_types[name] or "")
         columns[name] = column
         variables[name] = _variable(metadata, name, is_text)
-    description = Description(metadata.file_label or "", variables)
-    return ReadstatContent(Columns(pd.DataFrame(columns), description, declared), stored, metadata)
+    description = TableMetadata(metadata.file_label or "", variables)
+    return ReadstatContent(TypedContent(pd.DataFrame(columns), description, declared), stored, metadata)
 
 
 def _code(value: Code, is_text: bool) -> Code:
@@ -70,11 +70,11 @@ def _code(value: Code, is_text: bool) -> Code:
     return f".{value}" if isinstance(value, str) and not is_text else value
 
 
-def _variable(metadata: "Metadata", name: str, is_text: bool) -> Variable:
+def _variable(metadata: "Metadata", name: str, is_text: bool) -> ColumnMetadata:
     """Collect one column's metadata. Its value labels are sorted with the numeric codes first."""
     labels = [(_code(code, is_text), label) for code, label in metadata.variable_value_labels.get(name, {}).items()]
     ranges = [bounds for bounds in metadata.missing_ranges.get(name, []) if isinstance(bounds, dict)]
-    return Variable(
+    return ColumnMetadata(
         label=metadata.column_names_to_labels.get(name) or "",
         labels=tuple(sorted(labels, key=lambda pair: (isinstance(pair[0], str), pair[0]))),
         missing=tuple((bounds["lo"], bounds["hi"]) for bounds in ranges),
@@ -95,7 +95,7 @@ class FixedWidthRows(NamedTuple):
         return [first + row_width * row for row in rows]
 
     def overwrite(
-        self, content: bytearray, imputed: Fills, names: Sequence[str], encode: Callable[[int, int, Code], bytes]
+        self, content: bytearray, imputed: ImputedCells, names: Sequence[str], encode: Callable[[int, int, Code], bytes]
     ) -> None:
         """Store the imputed values in a file's bytes.
 

@@ -14,9 +14,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rifle_cvx.io.tables.formats.base import ROW_NAMES, Output, as_timestamps, library_errors, of_one_type
+from rifle_cvx.io.tables.formats.base import ROW_NAMES, OutputTable, as_timestamps, library_errors, of_one_type
 from rifle_cvx.io.tables.formats.calendars import Calendar
-from rifle_cvx.io.tables.formats.description import Code, Variable
+from rifle_cvx.io.tables.formats.description import Code, ColumnMetadata
 from rifle_cvx.io.tables.options import TableError
 from rifle_cvx.preprocessing.series import has_long_integers
 
@@ -94,7 +94,9 @@ class ReadstatConverter:
     def _report(self, name: str, change: str) -> None:
         self.messages.append(f"Column {name!r} {change}.")
 
-    def encode_levels(self, name: str, column: pd.Series, variable: Variable) -> tuple[pd.Series, dict[Code, str]]:
+    def encode_levels(
+        self, name: str, column: pd.Series, variable: ColumnMetadata
+    ) -> tuple[pd.Series, dict[Code, str]]:
         """Return a categorical column as codes, with their value labels. It keeps its codes if the format allows."""
         takes_code = self._limits.takes_code
         labels: dict[Code, str] = {}
@@ -106,7 +108,7 @@ class ReadstatConverter:
         return column, labels
 
     def _with_codes(
-        self, name: str, column: pd.Series, variable: Variable, kept_labels: dict[Code, str]
+        self, name: str, column: pd.Series, variable: ColumnMetadata, kept_labels: dict[Code, str]
     ) -> tuple[pd.Series, dict[Code, str]]:
         """Replace levels by the codes of `kept_labels` if those cover them all, and otherwise by 1, 2, and so on."""
         is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -204,9 +206,9 @@ class ReadstatTable(NamedTuple):
     messages: list[str]
 
 
-def prepare_table(output: Output, limits: FormatLimits) -> ReadstatTable:
+def prepare_table(output: OutputTable, limits: FormatLimits) -> ReadstatTable:
     """Convert a table and its labels to what a format can hold."""
-    frame = output.whole()
+    frame = output.to_frame()
     row_name = "row_name"
     while row_name in frame:
         row_name += "_1"

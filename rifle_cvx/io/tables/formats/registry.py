@@ -7,13 +7,13 @@ import re
 from rifle_cvx._utils.files import PathLike
 from rifle_cvx.io.tables import compression
 from rifle_cvx.io.tables.formats import arrow, sas, spss, stata, text, xls, xlsx
-from rifle_cvx.io.tables.formats.base import Batches, Cells, Columns, Format, library_errors
+from rifle_cvx.io.tables.formats.base import BatchedContent, TableFormat, TypedContent, UntypedContent, library_errors
 from rifle_cvx.io.tables.formats.unreadable import refuse_if_known
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
 # Text has no signature, and takes whatever these leave.
-FORMATS: list[Format] = [
+FORMATS: list[TableFormat] = [
     xlsx.XLSX,
     xls.XLS,
     arrow.PARQUET,
@@ -41,7 +41,7 @@ _UNWRITABLE_SUFFIXES = {
 
 def read_source(
     source: TableSource, options: ReadOptions, messages: ReaderMessages, *, hold: bool
-) -> Cells | Columns | Batches:
+) -> UntypedContent | TypedContent | BatchedContent:
     """Read a file in the format that its first bytes show. Without `hold`, read it in batches where possible."""
     file_format = next(
         (candidate for candidate in FORMATS if re.match(candidate.signature, source.head, re.DOTALL)), None
@@ -61,7 +61,7 @@ def output_suffix(path: PathLike) -> str:
     return compression.split_suffixes(os.fspath(path))[0]
 
 
-def output_format(path: PathLike) -> Format:
+def output_format(path: PathLike) -> TableFormat:
     """Return the format that a path's suffix asks for. An unknown suffix gets delimited text."""
     suffix = output_suffix(path)
     for file_format in FORMATS:
@@ -75,7 +75,7 @@ def output_format(path: PathLike) -> Format:
     raise TableError(f"cannot write {suffix} files; use {known}, or add one of {', '.join(compression.SUFFIXES)}")
 
 
-def _require_library(file_format: Format) -> None:
+def _require_library(file_format: TableFormat) -> None:
     """Raise a `TableError` that says what to install if the format's optional library is absent."""
     if file_format.library:
         try:

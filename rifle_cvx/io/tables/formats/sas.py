@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
-from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
+from rifle_cvx.io.tables.formats.base import FileRewriter, ImputedCells, OutputTable, TableFormat, TypedContent
 from rifle_cvx.io.tables.formats.description import Code
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
@@ -29,7 +29,7 @@ _LIMITS = readstat_output.FormatLimits(
 )
 
 
-def _read_transport(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read_transport(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a transport file, and keep its bytes so that imputed values can be stored in them."""
     content = Path(source.plain_path()).read_bytes()
     if content.count(b"HEADER RECORD*******MEMB") > 1:
@@ -58,12 +58,12 @@ def _read_transport(source: TableSource, options: ReadOptions, messages: ReaderM
             return str(value).encode(options.encoding or "utf-8").ljust(rows.widths[j])
         return _ibm_float(float(value))[: rows.widths[j]]
 
-    def write_imputed(imputed: Fills, suffix: str, stream: IO[bytes]) -> None:
+    def write_imputed(imputed: ImputedCells, suffix: str, stream: IO[bytes]) -> None:
         new_content = bytearray(content)
         rows.overwrite(new_content, imputed, names, encode_cell)
         stream.write(new_content)
 
-    return replace(columns, declared=declared, original=Original(XPT.suffixes, write_imputed))
+    return replace(columns, declared=declared, original=FileRewriter(XPT.suffixes, write_imputed))
 
 
 def _ibm_float(value: float) -> bytes:
@@ -82,18 +82,18 @@ def _ibm_float(value: float) -> bytes:
     return bytes([sign_bit + 64 + power]) + fraction.to_bytes(7)
 
 
-def _write_transport(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def _write_transport(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new transport file, and return messages about what had to change."""
     table = readstat_output.prepare_table(output, _LIMITS)
     readstat_output.save("xport", table.frame, stream, **table.options)
     return table.messages
 
 
-def _read_data_set(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read_data_set(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     return readstat.read(source, "sas7bdat", options.encoding).columns
 
 
-XPT = Format(
+XPT = TableFormat(
     name="SAS transport",
     signature=rb"HEADER RECORD\*{7}LIB",
     read=_read_transport,
@@ -101,4 +101,4 @@ XPT = Format(
     suffixes=(".xpt",),
     write=_write_transport,
 )
-SAS7BDAT = Format(name="SAS", signature=rb"\x00{12}\xc2\xea\x81\x60", read=_read_data_set, library="pyreadstat")
+SAS7BDAT = TableFormat(name="SAS", signature=rb"\x00{12}\xc2\xea\x81\x60", read=_read_data_set, library="pyreadstat")

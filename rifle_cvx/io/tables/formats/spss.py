@@ -6,7 +6,7 @@ from functools import partial
 from typing import IO
 
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
-from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
+from rifle_cvx.io.tables.formats.base import FileRewriter, ImputedCells, OutputTable, TableFormat, TypedContent
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
@@ -33,7 +33,7 @@ _LIMITS = readstat_output.FormatLimits(
 )
 
 
-def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a .sav or .zsav file, and list what writing it again would lose."""
     parsed = readstat.read(source, "sav", options.encoding)
     lost = {
@@ -49,7 +49,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
         metadata.file_label or "", metadata.column_names_to_labels, metadata.variable_value_labels
     )
     write = partial(_write_imputed, parsed, labels, any(source.head[_COMPRESSION]))
-    return replace(parsed.columns, original=Original(SAV.suffixes, write, losses + converter.messages))
+    return replace(parsed.columns, original=FileRewriter(SAV.suffixes, write, losses + converter.messages))
 
 
 def _has_attributes(source: TableSource) -> bool:
@@ -68,7 +68,7 @@ def _write_imputed(
     parsed: readstat.ReadstatContent,
     labels: dict[str, object],
     is_compressed: bool,
-    imputed: Fills,
+    imputed: ImputedCells,
     suffix: str,
     stream: IO[bytes],
 ) -> None:
@@ -113,7 +113,7 @@ def _note_lines(note: str) -> list[str]:
     return [line] if line == note else [line, *_note_lines(note[len(line) :])]
 
 
-def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def _write(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new file, and return messages about what had to change."""
     table = readstat_output.prepare_table(output, _LIMITS)
     frame = table.frame
@@ -137,7 +137,7 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     return table.messages
 
 
-def _read_portable(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read_portable(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a .por file, whose declarations of missing values pyreadstat does not report."""
     messages.notes.append(
         f"{source.name}: any values that a portable file declares missing are read as ordinary missing values."
@@ -145,7 +145,7 @@ def _read_portable(source: TableSource, options: ReadOptions, messages: ReaderMe
     return readstat.read(source, "por", None).columns
 
 
-SAV = Format(
+SAV = TableFormat(
     name="SPSS",
     signature=rb"\$FL[23]@",
     read=_read,
@@ -154,4 +154,4 @@ SAV = Format(
     write=_write,
     keeps_labels=True,
 )
-POR = Format(name="SPSS portable", signature=rb".{440,480}SPSSPORT", read=_read_portable, library="pyreadstat")
+POR = TableFormat(name="SPSS portable", signature=rb".{440,480}SPSSPORT", read=_read_portable, library="pyreadstat")

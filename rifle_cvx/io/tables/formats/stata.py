@@ -13,7 +13,7 @@ from typing import IO, Literal, NamedTuple
 
 from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.formats import calendars, readstat, readstat_output
-from rifle_cvx.io.tables.formats.base import Columns, Fills, Format, Original, Output
+from rifle_cvx.io.tables.formats.base import FileRewriter, ImputedCells, OutputTable, TableFormat, TypedContent
 from rifle_cvx.io.tables.formats.description import Code
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions
 from rifle_cvx.io.tables.source import TableSource
@@ -70,7 +70,7 @@ class _StataLayout(NamedTuple):
     map_start: int = 0
 
 
-def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Columns:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> TypedContent:
     """Read a Stata file. One of releases 113 to 119 can be written again with only its imputed cells changed."""
     parsed = readstat.read(source, "dta", options.encoding)
     columns = parsed.columns
@@ -86,7 +86,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
         return columns
     encoding = options.encoding or ("utf-8" if release >= 118 else "cp1252")
     write = partial(_write_imputed, source, release, list(columns.frame.columns), encoding)
-    return replace(columns, original=Original(DTA.suffixes, write))
+    return replace(columns, original=FileRewriter(DTA.suffixes, write))
 
 
 def _tagged_layout(content: bytearray, release: int, n_columns: int) -> _StataLayout:
@@ -124,7 +124,13 @@ def _untagged_layout(content: bytearray, release: int, n_columns: int) -> _Stata
 
 
 def _write_imputed(
-    source: TableSource, release: int, names: list[str], encoding: str, imputed: Fills, suffix: str, stream: IO[bytes]
+    source: TableSource,
+    release: int,
+    names: list[str],
+    encoding: str,
+    imputed: ImputedCells,
+    suffix: str,
+    stream: IO[bytes],
 ) -> None:
     """Copy the input's bytes, with the imputed values stored in each column's own type."""
     content = bytearray(Path(source.plain_path()).read_bytes())
@@ -154,7 +160,7 @@ def _write_imputed(
     stream.write(content)
 
 
-def _truncate_sort_list(content: bytearray, layout: _StataLayout, imputed: Fills) -> None:
+def _truncate_sort_list(content: bytearray, layout: _StataLayout, imputed: ImputedCells) -> None:
     """End the list of columns that the file is sorted by before the first imputed one, since Stata trusts it."""
     entry = struct.Struct(layout.order + ("I" if layout.release == 119 else "H"))
     end = layout.sort_list + entry.size * len(layout.types)
@@ -216,14 +222,14 @@ def _reference(layout: _StataLayout, column: int, row: int) -> bytes:
     return column.to_bytes(column_bytes, order) + row.to_bytes(8 - column_bytes, order)
 
 
-def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def _write(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new file, and return messages about what had to change."""
     table = readstat_output.prepare_table(output, _LIMITS)
     readstat_output.save("dta", table.frame, stream, **table.options)
     return table.messages
 
 
-DTA = Format(
+DTA = TableFormat(
     name="Stata",
     signature=rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
     read=_read,

@@ -17,7 +17,7 @@ from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import Texts, as_mask, characters_in, lengths, replaced, texts_of
 from rifle_cvx.io.tables.delimited import Dialect, find_dialect, records, records_and_blocks
 from rifle_cvx.io.tables.escapes import escaped, is_formula
-from rifle_cvx.io.tables.formats.base import Cells, Format, Output, Rows, plain_values
+from rifle_cvx.io.tables.formats.base import OutputBlock, OutputTable, TableFormat, UntypedContent, plain_values
 from rifle_cvx.io.tables.numbers import number_text
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
@@ -28,19 +28,21 @@ _CELLS_PER_CHUNK = 250_000
 _MIN_ROWS_PER_CHUNK = 500
 
 
-def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> UntypedContent:
     """Detect the file's dialect, and return its rows as text."""
     dialect = find_dialect(source, options, messages)
-    return Cells(partial(records, source, dialect), dialect, runs=partial(records_and_blocks, source, dialect))
+    return UntypedContent(
+        partial(records, source, dialect), dialect, records_and_blocks=partial(records_and_blocks, source, dialect)
+    )
 
 
-def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def _write(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a table, formatting chunks of rows in threads. Return a message if any cell was escaped."""
     dialect = output.dialect
     formatter = _CellFormatter(dialect.decimal, output.verbatim)
     text = io.TextIOWrapper(stream, dialect.encoding, newline="", write_through=True)
 
-    def chunks() -> Iterator[Rows]:
+    def chunks() -> Iterator[OutputBlock]:
         for number, block in enumerate(output.blocks):
             frame = block.frame
             if number == 0:
@@ -49,9 +51,9 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
             step = max(_CELLS_PER_CHUNK // frame.shape[1], _MIN_ROWS_PER_CHUNK)
             for start in range(0, len(frame), step):
                 rows = slice(start, start + step)
-                yield Rows(frame.iloc[rows], {name: cells[rows] for name, cells in block.text.items()})
+                yield OutputBlock(frame.iloc[rows], {name: cells[rows] for name, cells in block.text.items()})
 
-    def format_chunk(rows: Rows) -> tuple[str, int]:
+    def format_chunk(rows: OutputBlock) -> tuple[str, int]:
         # Each chunk has its own formatter, so that threads share no count.
         chunk_formatter = _CellFormatter(dialect.decimal, output.verbatim)
         columns = [chunk_formatter.format_column(column, rows.text.get(name)) for name, column in rows.frame.items()]
@@ -76,7 +78,7 @@ def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
     ]
 
 
-def _top_lines(output: Output, names: pd.Index, formatter: "_CellFormatter") -> list[str]:
+def _top_lines(output: OutputTable, names: pd.Index, formatter: "_CellFormatter") -> list[str]:
     """Return the lines above the rows: any `sep=` line, and then the header or the lines that replace it."""
     if output.above is None:
         rows = [texts_of([formatter.format_value(name) for name in names])]
@@ -108,7 +110,7 @@ def _line(row: Texts, sep: str) -> str:
     return '""' if cells == [""] else sep.join(cells)
 
 
-def _copied_blank_rows(rows: Rows) -> Mask:
+def _copied_blank_rows(rows: OutputBlock) -> Mask:
     """Mark the rows whose every cell is given as empty text. They were blank in the input, and stay so."""
     is_blank = np.full(len(rows.frame), all(name in rows.text for name in rows.frame))
     for cells in rows.text.values():
@@ -196,7 +198,7 @@ class _CellFormatter:
         return replaced(texts, is_formula_cell, ["'" + text for text in pc.filter(texts, is_formula_cell).to_pylist()])
 
 
-TEXT = Format(
+TEXT = TableFormat(
     name="text",
     signature=b"",
     read=_read,

@@ -3,14 +3,14 @@
 import io
 from pathlib import Path
 
-from rifle_cvx.io.tables.formats.base import Cells, Format
+from rifle_cvx.io.tables.formats.base import TableFormat, UntypedContent
 from rifle_cvx.io.tables.formats.excel_cells import EPOCH_1900, EPOCH_1904, MAX_DIGITS, decoded_number
 from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rectangle
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
 
-def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> UntypedContent:
     """Read the chosen sheet of a workbook."""
     import xlrd
 
@@ -51,7 +51,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
         (slice(top, bottom), slice(left, right)) for top, bottom, left, right in book.sheet_by_name(name).merged_cells
     ]
     sheet = Sheet(rectangle(source, rows_of(name)), merges)
-    return Cells(sheet.records, sheet=sheet)
+    return UntypedContent(sheet.records, sheet=sheet)
 
 
-XLS = Format(name="Excel 97-2003", signature=rb"\xd0\xcf\x11\xe0", read=_read, library="xlrd")
+XLS = TableFormat(name="Excel 97-2003", signature=rb"\xd0\xcf\x11\xe0", read=_read, library="xlrd")

@@ -16,7 +16,7 @@ import pandas as pd
 from rifle_cvx.io.tables.compression import check_expansion, zip_members
 from rifle_cvx.io.tables.escapes import escaped
 from rifle_cvx.io.tables.formats import excel_cells, xlsx_xml
-from rifle_cvx.io.tables.formats.base import Cells, Format, Original, Output, plain_values
+from rifle_cvx.io.tables.formats.base import FileRewriter, OutputTable, TableFormat, UntypedContent, plain_values
 from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rectangle
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
@@ -31,7 +31,7 @@ _OTHER_DOCUMENTS = {
 }
 
 
-def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Cells:
+def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> UntypedContent:
     """Read the chosen sheet of a workbook, with the computed values of its formulas."""
     from rifle_cvx._compat.openpyxl import sheet_part
     from rifle_cvx.io.tables.formats.xlsx_reader import cell_value, open_workbook
@@ -67,8 +67,8 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
     losses = []
     if any(name.startswith("_xmlsignatures") for name in parts):
         losses.append("The workbook's digital signature will not hold.")
-    original = Original((suffix,), partial(xlsx_xml.write_imputed, source, part, values.epoch), losses)
-    return Cells(sheet.records, sheet=sheet, original=original)
+    original = FileRewriter((suffix,), partial(xlsx_xml.write_imputed, source, part, values.epoch), losses)
+    return UntypedContent(sheet.records, sheet=sheet, original=original)
 
 
 def _workbook_suffix(content_types: bytes) -> str:
@@ -91,13 +91,13 @@ def _refuse_strict(source: TableSource) -> None:
         )
 
 
-def _write(output: Output, suffix: str, stream: IO[bytes]) -> list[str]:
+def _write(output: OutputTable, suffix: str, stream: IO[bytes]) -> list[str]:
     """Write a new workbook. Every text cell is stored as a string, so that none can run as a formula."""
     from openpyxl import Workbook
 
     from rifle_cvx._compat.openpyxl import write_workbook
 
-    frame = output.whole()
+    frame = output.to_frame()
     _check_size("rows", len(frame), "this table")
     _check_size("columns", frame.shape[1], "this table")
     messages: list[str] = []
@@ -174,4 +174,6 @@ def _stored_value(value: object) -> object:
     return str(value) or None
 
 
-XLSX = Format(name="Excel", signature=rb"PK\x03\x04", read=_read, library="openpyxl", suffixes=(".xlsx",), write=_write)
+XLSX = TableFormat(
+    name="Excel", signature=rb"PK\x03\x04", read=_read, library="openpyxl", suffixes=(".xlsx",), write=_write
+)

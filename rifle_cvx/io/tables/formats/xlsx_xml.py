@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import IO, NamedTuple
 from xml.sax.saxutils import escape
 
-from rifle_cvx.io.tables.formats.base import Fills
+from rifle_cvx.io.tables.formats.base import ImputedCells
 from rifle_cvx.io.tables.formats.excel_cells import encoded_text
 from rifle_cvx.io.tables.layout.sheet import CellPosition, CellRange
 from rifle_cvx.io.tables.options import TableError
@@ -125,7 +125,7 @@ def find_formulas(xml: bytes) -> SheetFormulas:
 
 
 def write_imputed(
-    source: TableSource, part: str, epoch: datetime.datetime, imputed: Fills, suffix: str, stream: IO[bytes]
+    source: TableSource, part: str, epoch: datetime.datetime, imputed: ImputedCells, suffix: str, stream: IO[bytes]
 ) -> None:
     """Copy a workbook, with the imputed values stored in the sheet whose member of the archive is `part`."""
     with zipfile.ZipFile(source.plain_path()) as old, zipfile.ZipFile(stream, "w") as new:
@@ -151,7 +151,7 @@ def _with_recalculation(xml: bytes) -> bytes:
     return re.sub(rb"<(\w+:)?calcPr\b", rb'\g<0> fullCalcOnLoad="1"', xml, count=1)
 
 
-def _usual_styles(sheet_data: bytes, imputed: Fills) -> dict[int, bytes]:
+def _usual_styles(sheet_data: bytes, imputed: ImputedCells) -> dict[int, bytes]:
     """Return the commonest style among the nonempty cells of each imputed column."""
     styles: dict[int, Counter[bytes]] = {j: Counter() for j in imputed}
     # Counting from the bottom breaks a tie against the header's style.
@@ -161,7 +161,7 @@ def _usual_styles(sheet_data: bytes, imputed: Fills) -> dict[int, bytes]:
     return {j: counts.most_common(1)[0][0] if counts else b"" for j, counts in styles.items()}
 
 
-def _imputed_sheet(xml: bytes, imputed: Fills, epoch: datetime.datetime) -> bytes:
+def _imputed_sheet(xml: bytes, imputed: ImputedCells, epoch: datetime.datetime) -> bytes:
     """Return a sheet's XML with the imputed cells replaced or added."""
     data = _DATA.search(xml)
     if data is None:

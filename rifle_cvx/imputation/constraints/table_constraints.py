@@ -1,7 +1,8 @@
 """A table's edit rules, skip patterns and indicator sets together, and single imputation that meets them all.
 
-Imputation has two stages. Deductive imputation (`Structure.known`) finds the missing values that the constraints leave
-no choice about. A model then predicts the rest, and `Structure.completed` adjusts its predictions as little as it can.
+Imputation has two stages. Deductive imputation (`TableConstraints.known`) finds the missing values that the constraints
+leave no choice about. A model then predicts the rest, and `TableConstraints.completed` adjusts its predictions as
+little as it can.
 """
 
 from collections.abc import Collection, Hashable, Mapping
@@ -19,8 +20,8 @@ from rifle_cvx.imputation.constraints.comparisons import Comparison, constant
 from rifle_cvx.imputation.constraints.conditions import Leaf, LevelTest
 from rifle_cvx.imputation.constraints.filter_questions import nonresponse_rates, required_tests, update_for_nonresponse
 from rifle_cvx.imputation.constraints.indicators import IndicatorSet, indicator_sets
-from rifle_cvx.imputation.constraints.rules import Rules, rule_texts
-from rifle_cvx.imputation.constraints.skips import Skips, skip_texts
+from rifle_cvx.imputation.constraints.rules import EditRules, rule_texts
+from rifle_cvx.imputation.constraints.skips import SkipPatterns, skip_texts
 from rifle_cvx.imputation.constraints.syntax import binary_terms
 from rifle_cvx.imputation.constraints.violations import ConstraintViolations
 from rifle_cvx.imputation.single.domains import ColumnDomains, level_probabilities
@@ -31,7 +32,7 @@ from rifle_cvx.preprocessing.inputs import sample_size
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class TableConstraints:
     """All the constraints on a table's rows. It is false if there are none.
 
     A model file holds the texts of the rules and conditions, which are parsed again when it opens. The user's `bounds`
@@ -43,10 +44,10 @@ class Structure:
     only_if: dict[Hashable, str]
     bounds: Array
     sets: list[IndicatorSet]
-    silence: Array
+    nonresponse_rates: Array
 
     def __post_init__(self) -> None:
-        check_shapes(self, silence=(len(self.encoding.columns),))
+        check_shapes(self, nonresponse_rates=(len(self.encoding.columns),))
         if not np.isin(self._constrained_terms, np.arange(len(self.encoding.term_columns))).all():
             raise ValueError("a set of 0/1 columns names a term that the model lacks")
 
@@ -57,42 +58,42 @@ class Structure:
         rules: str | Collection[str] | None,
         only_if: Mapping[Hashable, str] | None,
         bounds: BoundsLike | None,
-    ) -> "Structure":
+    ) -> "TableConstraints":
         """Return the constraints that the user declared, with nothing yet learned from the data."""
         names = [column.name for column in encoding.columns]
         column_bounds = read_bounds({} if bounds is None else bounds, names, "column")
         return cls(encoding, rule_texts(rules), skip_texts(only_if), column_bounds, [], np.ones(len(names)))
 
-    def fitted(self, tables: Blocks[Table], values: Blocks[Array], *, find_sets: bool) -> "Structure":
+    def fitted(self, tables: Blocks[Table], values: Blocks[Array], *, find_sets: bool) -> "TableConstraints":
         """Return a copy with the nonresponse rates, and if `find_sets` the indicator sets, of a sample of the rows."""
         low, high = self.bounds[:, self.encoding.term_columns]
         is_candidate = binary_terms(self.encoding) & (low <= 0) & (high >= 1)
         n_sampled = sample_size(len(is_candidate))
-        rates = self._sample_nonresponse_rates(tables, n_sampled) if self.skips else self.silence
+        rates = self._sample_nonresponse_rates(tables, n_sampled) if self.skips else self.nonresponse_rates
         if not find_sets or is_candidate.sum() < 2:
-            return replace(self, silence=rates)
+            return replace(self, nonresponse_rates=rates)
         sample = values.sample(n_sampled)
         if len(sample) < values.n_rows:
             # A set must not lose a level that is too rare for the sample.
             sample = np.vstack([sample, *values.results(partial(_rows_with_both_values, is_candidate))])
         detected = indicator_sets(np.where(is_candidate, sample, np.nan), self.encoding)
-        return replace(self, sets=detected, silence=rates)
+        return replace(self, sets=detected, nonresponse_rates=rates)
 
     def __bool__(self) -> bool:
         return bool(self.texts or self.only_if or self.sets)
 
     @cached_property
-    def rules(self) -> Rules:
+    def rules(self) -> EditRules:
         """The parsed edit rules."""
         low, high = self.bounds
-        return Rules.parse(self.texts, self.encoding, (low, high))
+        return EditRules.parse(self.texts, self.encoding, (low, high))
 
     @cached_property
-    def skips(self) -> Skips:
+    def skips(self) -> SkipPatterns:
         """The parsed skip patterns."""
-        return Skips.parse(self.only_if, self.encoding)
+        return SkipPatterns.parse(self.only_if, self.encoding)
 
-    def with_whole_gates(self, domains: ColumnDomains, values: Blocks[Array]) -> ColumnDomains:
+    def with_whole_filters(self, domains: ColumnDomains, values: Blocks[Array]) -> ColumnDomains:
         """Return domains in which filter questions and indicators take whole numbers, if all their observed values do.
 
         This holds even in an array, because a code of 0.7 would meet neither `== 0` nor `== 1`.
@@ -129,7 +130,7 @@ class Structure:
         answered = np.asarray(pd.notna(table))
         return self.skips.with_new_levels_replaced(values, answered), answered
 
-    def cautions(self, imputed: Table) -> list[str]:
+    def violation_warnings(self, imputed: Table) -> list[str]:
         """Describe what an imputed table still violates. No row is named, since it may be one block of a file."""
         if not self.rules and not self.skips:
             return []
@@ -172,7 +173,7 @@ class Structure:
 
         # The follow-ups inform the filter questions: first those that are blank, then those that are answered.
         values = self._round_to_domains(predicted, known, domains, {})
-        predicted = update_for_nonresponse(self.skips, self.silence, predicted, values, missing, answered)
+        predicted = update_for_nonresponse(self.skips, self.nonresponse_rates, predicted, values, missing, answered)
         values = self._round_to_domains(predicted, known, domains, {})
         required = required_tests(self.skips, known, values, answered, limits)
         values = self._round_to_domains(predicted, known, domains, required)
@@ -270,7 +271,7 @@ class Structure:
                 return values
             skipped &= ~newly_applicable
 
-    def _extended_rules(self, values: Array, required: dict[Leaf, Mask]) -> tuple[Rules, Mask]:
+    def _extended_rules(self, values: Array, required: dict[Leaf, Mask]) -> tuple[EditRules, Mask]:
         """Return the rules with the required tests and indicator sets added, and the rows that each comparison binds.
 
         Of the tests of levels, only those that fix a two-level column can be added as a comparison.
@@ -288,7 +289,7 @@ class Structure:
             bounds[:, indicator_set.terms] = [[0], [1]]
         no_columns = np.empty((len(values), 0), bool)
         binding = np.column_stack([no_columns, *bound_rows.values()])
-        return Rules(tuple(bound_rows), bounds, self.encoding), binding
+        return EditRules(tuple(bound_rows), bounds, self.encoding), binding
 
 
 def _rows_with_both_values(terms: Mask, values: Array) -> Array:
