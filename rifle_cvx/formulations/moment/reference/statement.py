@@ -39,7 +39,7 @@ class MomentDual:
 
 @dataclass(frozen=True, eq=False)
 class MomentPrimal:
-    """The primal of a moment problem in CVXPY. Read `N_IMPUTATIONS` by `.value`, and θ by `answer()`, after solving.
+    """The primal of a moment problem in CVXPY. Read `M` by `.value`, and θ by `answer()`, after solving.
 
     Attributes
     ----------
@@ -131,7 +131,7 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
     Returns
     -------
     MomentPrimal
-        Its `problem` is the unsolved `cvxpy.Problem`. After solving, read `N_IMPUTATIONS` by `.value`, and θ by
+        Its `problem` is the unsolved `cvxpy.Problem`. After solving, read `M` by `.value`, and θ by
         `answer()`.
     """
     moments = state_set(problem.moments)
