@@ -1,9 +1,11 @@
-"""Robust linear classification from a table with gaps."""
+"""Distributionally robust linear classification from a table with missing values (RIFLE; Baharlouei et al., 2023).
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, Self
+A fit standardises the table, chooses its settings by cross-validation, estimates each class's mean and covariance, and
+then minimises the worst-case expected loss of the margin over sets about those estimates. This is robust linear or
+quadratic discriminant analysis (LDA or QDA), and `formulations.margin` states its problem.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,31 +13,34 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from rifle_cvx._utils.blocks import sampled_weights
-from rifle_cvx._utils.checks import Array, Indices, check_choice, check_count, check_number
-from rifle_cvx._utils.cross_validation import candidate_values
-from rifle_cvx._utils.seeds import Seed
+from rifle_cvx._utils.checks import Array, Indices
+from rifle_cvx._utils.cross_validation import N_FOLDS, candidate_values
 from rifle_cvx.core.solution import Solution
+from rifle_cvx.estimators.classification.encoded_data import EncodedClassData, encode_by_transform
 from rifle_cvx.estimators.classification.fitted import FittedClassifier
-from rifle_cvx.estimators.classification.odds import best_codes, odds_scale
+from rifle_cvx.estimators.classification.odds import fit_odds_scale, predicted_codes
+from rifle_cvx.estimators.classification.parameters import COVARIANCE_MODELS, ClassifierParameters
 from rifle_cvx.estimators.classification.summary import classification_summary
-from rifle_cvx.estimators.classification.tables import Encoded, encodings
-from rifle_cvx.estimators.classification.tuning import RADII, RIDGES, ClassTuner, Setting, rough_path
-from rifle_cvx.estimators.declarations import ConstraintsLike, PenaltyLike, standardised_penalty
-from rifle_cvx.estimators.margins import LossLike, as_loss, solve_with_notes, standardised_bounds, usable_ridge
+from rifle_cvx.estimators.classification.tuning import (
+    RADII,
+    RIDGES,
+    ClassifierCandidate,
+    ClassifierTuner,
+    approximate_thetas,
+)
+from rifle_cvx.estimators.declarations import standardised_penalty
+from rifle_cvx.estimators.margins import as_loss, solve_with_notes, standardised_bounds, usable_ridge
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.estimators.scoring import MissingLabelClassifierMixin
 from rifle_cvx.estimators.slope_constraints import SlopeConstraints
 from rifle_cvx.estimators.summary import Summary
-from rifle_cvx.estimators.uncertainty import COVARIANCE_SETS, ClassUncertainty, check_set_size, one_vs_rest
-from rifle_cvx.formulations.margin.problem import DISTRIBUTIONS, Group, MarginProblem
+from rifle_cvx.estimators.uncertainty import ClassUncertainty, check_set_size, one_vs_rest
+from rifle_cvx.formulations.margin.problem import Group, MarginProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
-from rifle_cvx.formulations.solve import UserSolver
 from rifle_cvx.losses.expectation import ConvexLoss, Logistic
 from rifle_cvx.moments.classes import ClassMoments
-from rifle_cvx.moments.estimate import METHODS
 from rifle_cvx.moments.scores import conditional_scores
 from rifle_cvx.moments.standardised_estimate import FIT_STOPPING_RULE, affordable_methods
-from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.expansion import check_degree
 from rifle_cvx.preprocessing.frames import ColumnLike, TableLike
@@ -48,249 +53,358 @@ from rifle_cvx.preprocessing.labels import (
     separation_notes,
 )
 
-_COVARIANCES = ("shared", "per-class")
-_RELABELLINGS = 5
+# Self-training stops here even if some labels still change, since every round estimates the moments again.
+_MAX_RELABELLING_ROUNDS = 5
 
 
-class Solved(NamedTuple):
-    """One problem for two classes, and else one for each. `odds_scale` turns their scores into log-odds."""
+class _ClassifierSolutions(NamedTuple):
+    """The solved problems: one for two classes, and otherwise one for each class against the rest.
+
+    A row of `thetas` has a problem's slopes and then its intercept. `odds_scale` turns the scores into log-odds.
+    """
 
     problems: tuple[MarginProblem | RidgeProblem, ...]
     solutions: tuple[Solution, ...]
     thetas: Array
     odds_scale: float
-    setting: Setting
-    limits: SlopeConstraints | None = None
+    settings: ClassifierCandidate
+    slope_constraints: SlopeConstraints | None = None
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class RobustClassifier(MissingLabelClassifierMixin, FittedClassifier):
-    """A linear classifier that is best in the worst case over the classes' means and covariances.
+class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, FittedClassifier):
+    """A distributionally robust linear classifier: the best in the worst case over the classes' means and covariances.
 
-    NaN is allowed in X and y. More than two classes are fitted one against the rest.
+    X and y may have missing values. More than two classes are fitted one against the rest.
 
     Parameters
     ----------
-    loss : "logistic", "hinge", "squared-hinge", or a `Loss` of the margin.
-    radius, ridge, moments : as in `RobustRegressor`.
-    covariance : "shared" (robust LDA), "per-class" (the paper's robust QDA), or "auto".
-    covariance_set : "bootstrap" guards against `n_covariances` resampled matrices, and "box" against every
-        PSD matrix of the confidence box. `smoothing` is the paper's δ, for the former.
-    distribution : "normal", or "any" for the worst one with those moments (piecewise-linear losses).
-    l1, bounds : a lasso penalty on the standardised coefficients, and limits on `coef_`: (low, high), or a
-        dict of those by term. (0, None) fixes a sign.
-    penalty, constraints : functions of a CVXPY vector with an entry for each term. The first gives a convex penalty
-        on the standardised coefficients, and the second a list of constraints on `coef_`, for each class's row.
-    degree : 2 adds the products of columns, which curves the boundary.
-    tails : "asinh" squashes heavy-tailed columns, "none" does not, and "auto" tries both.
-    class_weight : None, "balanced", or a dict by label.
-    missing_labels : how rows without a label count. "moments": they inform EM's moments of the columns.
-        "posterior": EM over their Gaussian posterior. "relabel": EM that labels them by the model.
-    method : "margin", or "regression" to threshold a robust regression on the labels.
-    solver, tol, max_iter : as in `solve`.
+    loss : str or Loss, default "logistic"
+        "logistic", "hinge", "squared-hinge", or a `Loss` of the margin.
+    radius : float or "auto", default "auto"
+        The size of the uncertainty sets, in standard errors, as in `RobustRegressor`.
+    ridge : float or "auto", default "auto"
+        The ridge penalty on the standardised coefficients.
+    moments : {"auto", "pairwise", "em"}, default "auto"
+        How the moments are estimated: from the available pairs of values, or by the EM algorithm.
+    covariance : {"auto", "shared", "per-class"}, default "auto"
+        "shared" is robust LDA, and "per-class" is the paper's robust QDA.
+    covariance_set : {"bootstrap", "box"}, default "bootstrap"
+        "bootstrap" guards against `n_covariances` resampled matrices, and "box" against every positive semidefinite
+        matrix in the confidence box.
+    n_covariances : int, default 10
+        The number of bootstrap covariances.
+    smoothing : float, default 0.0
+        The paper's δ, which smooths the maximum over the bootstrap covariances.
+    distribution : {"normal", "any"}, default "normal"
+        The distribution of each class. "any" is the worst one with the given moments, for piecewise-linear losses.
+    l1 : float, default 0.0
+        The lasso penalty on the standardised coefficients.
+    bounds : (low, high) or dict of those by term, optional
+        Bounds on `coef_`. (0, None) fixes a sign.
+    penalty : callable, optional
+        A function from a CVXPY vector of the standardised coefficients to a convex penalty.
+    constraints : callable, optional
+        A function from a CVXPY vector that stands for each row of `coef_` to a list of convex constraints.
+    degree : {1, 2}, default 1
+        Degree 2 adds the products of columns, which makes the boundary quadratic.
+    tails : {"auto", "asinh", "none"}, default "auto"
+        Whether heavy-tailed columns get the asinh transform. "auto" tries both.
+    class_weight : "balanced" or dict by label, optional
+        The weight of each class in the loss.
+    missing_labels : {"moments", "posterior", "relabel"}, default "moments"
+        How rows without a label count. With "moments" they inform EM's moments of the columns. "posterior" is EM over
+        their Gaussian posterior, and "relabel" is EM that labels them by the model.
+    method : {"margin", "regression"}, default "margin"
+        "regression" thresholds a robust regression on the labels.
+    solver : str or callable, default "auto"
+        The solver, as in `solve`.
+    tol : float, default 1e-7
+        The relative duality gap to solve to.
+    max_iter : int, optional
+        The limit on the solver's iterations.
+    random_state : int, Generator or None, default 0
+        The seed for the folds and the resamples.
 
     Attributes
     ----------
-    classes_, coef_, intercept_ : as in scikit-learn, for the terms named in `terms_`.
-    feature_importances_ : for each column of X, the standard deviation of its part of the score.
-    problems_, solutions_ : what was solved, and its certificates: one for two classes, else one per class.
-        `problem_` and `solution_` are the first of each.
-    moments_, covariance_, radius_, ridge_, tails_ : the settings used. `cv_results_` scores the candidates.
-    effective_rows_ : as in `RobustRegressor`.
-    notes_ : each decision taken for the user, in words.
-    """
+    classes_ : ndarray
+        The labels.
+    coef_, intercept_ : ndarray
+        As in scikit-learn, in the data's units, for the terms named in `terms_`.
+    feature_importances_ : ndarray
+        For each column of X, the standard deviation of its part of the score.
+    problems_, solutions_ : tuple
+        What was solved, and its certificates: one for two classes, and otherwise one for each class. `problem_` and
+        `solution_` are the first of each.
+    moments_, covariance_, tails_ : str
+        The moment estimator, the covariance model and the transform that were used.
+    radius_, ridge_ : float
+        The radius and the ridge that were used.
+    cv_results_ : DataFrame or None
+        Each candidate's held-out error.
+    effective_rows_ : float or None
+        The effective sample size of a weighted fit, or None without weights.
+    notes_ : list of str
+        Each decision taken for the user, in words.
 
-    loss: LossLike = "logistic"
-    radius: float | str = "auto"
-    ridge: float | str = "auto"
-    moments: str = "auto"
-    covariance: str = "auto"
-    covariance_set: str = "bootstrap"
-    n_covariances: int = 10
-    smoothing: float = 0.0
-    distribution: str = "normal"
-    l1: float = 0.0
-    bounds: BoundsLike | None = None
-    penalty: PenaltyLike = None
-    constraints: ConstraintsLike = None
-    degree: int = 1
-    tails: str = "auto"
-    class_weight: str | Mapping[Hashable, float] | None = None
-    missing_labels: str = "moments"
-    method: str = "margin"
-    solver: str | UserSolver = "auto"
-    tol: float = 1e-7
-    max_iter: int | None = None
-    random_state: Seed = 0
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rifle_cvx as rc
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(300, 2))
+    >>> y = np.where(X[:, 0] + rng.normal(size=300) > 0, "yes", "no")
+    >>> X[rng.random(X.shape) < 0.2] = np.nan
+    >>> model = rc.RobustClassifier(radius=0.1, ridge=0.01).fit(X, y)
+    >>> model.predict([[2.0, np.nan], [-2.0, 0.0]]).tolist()
+    ['yes', 'no']
+    """
 
     def fit(
         self, X: "TableLike | TrainingData", y: "ColumnLike | None", sample_weight: ArrayLike | None = None
     ) -> Self:
-        """`sample_weight` is as in `RobustRegressor.fit`, and `class_weight` multiplies it."""
-        loss, notes = self._checked_loss(), list[str]()
+        """Tune the settings that are "auto", estimate the classes' moments, and solve the robust problems.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            The training rows, which may have missing values.
+        y : array or Series
+            The labels, which may be missing.
+        sample_weight : array, optional
+            A survey weight for each row, as in `RobustRegressor.fit`. `class_weight` multiplies it.
+
+        Returns
+        -------
+        RobustClassifier
+            This model, fitted.
+        """
+        self._check_parameters()
+        loss = as_loss(self.loss, of_margin=True)
         training = self._start_fit(X, y, sample_weight)
-        labels, sizes = classes_and_sizes(training.targets, training.target_name)
-        masses = sizes if training.weights is None else class_weight_totals(training.targets, labels, training.weights)
-        weights = read_class_weight(self.class_weight, labels, masses)
-        tails = "none" if self.tails == "auto" and _any_given(self.bounds, self.constraints) else self.tails
-        encoded = encodings(training, labels, tails, check_degree(self.degree))
-        setting, scores = self._tuned(encoded, weights, loss, notes)
-        rows = encoded[setting.transform]
-        classes = self._classes(rows, labels, sizes, setting, notes)
+        labels, class_sizes = classes_and_sizes(training.targets, training.target_name)
+        class_totals: Indices | Array = class_sizes
+        if training.weights is not None:
+            class_totals = class_weight_totals(training.targets, labels, training.weights)
+        class_weights = read_class_weight(self.class_weight, labels, class_totals)
+
+        # A transform would change the meaning of the coefficients that the user has constrained.
+        tails = "none" if self.tails == "auto" and self._constrains_coefficients else self.tails
+        data_by_transform = encode_by_transform(training, labels, tails, check_degree(self.degree))
+        notes: list[str] = []
+        settings, cv_results = self._tune(data_by_transform, class_weights, loss, notes)
+        data = data_by_transform[settings.transform]
+
+        moments = self._estimate_class_moments(data, labels, class_sizes, settings, notes)
         if self.method == "margin":
-            solved = self._margins(rows.encoding, classes, weights, setting, loss, notes)
+            solved = self._solve_margin_problems(data.encoding, moments, class_weights, settings, loss, notes)
         else:
-            solved = self._regressions(classes, labels, masses, weights, setting, notes)
-        self.target_name_, self.n_rows_, self.cv_results_ = training.target_name, rows.blocks.n_rows, scores
-        self.classes_, self.class_count_, self._encoding, self._whole = labels, sizes, rows.encoding, classes.marginal
-        self.problems_, self.solutions_, self._thetas, self._odds_scale, used, self._limits = solved
-        self.tails_, self.moments_, self.covariance_, self.radius_, self.ridge_ = used
-        self.coef_, self.intercept_ = rows.encoding.to_original_units(solved.thetas[:, :-1], solved.thetas[:, -1])
-        # Any score can show that classes are separable, and declared limits may cost a solve for each row.
-        known, score = rows.codes >= 0, self._scores if solved.limits is None else self._averaged_scores
-        self.notes_ = rows.notes + notes + separation_notes(labels, score(rows.terms[known]), rows.codes[known])
+            solved = self._solve_regressions(moments, labels, class_totals, class_weights, settings, notes)
+
+        self.target_name_ = training.target_name
+        self.n_rows_ = data.blocks.n_rows
+        self.cv_results_ = cv_results
+        self.classes_ = labels
+        self.class_count_ = class_sizes
+        self._encoding = data.encoding
+        self._whole = moments.marginal
+        self._store_solutions(solved)
+        self.notes_ = data.notes + notes + self._separation_notes(data)
         return self
 
     def summary(self) -> Summary:
-        """The settings, the certificates and a table of coefficients, as text."""
+        """Describe the fitted model.
+
+        Returns
+        -------
+        str
+            The settings, the certificates and a table of coefficients.
+        """
         check_is_fitted(self)
         return classification_summary(self)
 
-    def _checked_loss(self) -> ConvexLoss:
-        check_choice("moments", self.moments, ("auto", *METHODS))
-        check_choice("covariance", self.covariance, ("auto", *_COVARIANCES))
-        check_choice("covariance_set", self.covariance_set, COVARIANCE_SETS)
-        check_choice("distribution", self.distribution, DISTRIBUTIONS)
-        check_choice("tails", self.tails, ("auto", "asinh", "none"))
-        check_choice("missing_labels", self.missing_labels, ("moments", "posterior", "relabel"))
-        check_choice("method", self.method, ("margin", "regression"))
-        check_count("n_covariances", self.n_covariances)
-        check_number("smoothing", self.smoothing)
-        check_number("l1", self.l1)
-        loss = as_loss(self.loss, of_margin=True)
-        if self.distribution == "any":
-            loss.pieces()
-        is_plain = isinstance(loss, Logistic) and not self.l1
-        if self.method == "regression" and (not is_plain or _any_given(self.bounds, self.penalty, self.constraints)):
-            raise ValueError(
-                "method='regression' is least squares on the labels, and takes no loss, l1 or bounds, "
-                "and no penalty or constraints"
-            )
-        return loss
+    def _tune(
+        self, data_by_transform: dict[str, EncodedClassData], class_weights: Array, loss: ConvexLoss, notes: list[str]
+    ) -> tuple[ClassifierCandidate, pd.DataFrame | None]:
+        """Return the settings to use, and the candidates' held-out errors if there was cross-validation."""
+        radii = candidate_values("radius", self.radius, RADII)
+        ridges = candidate_values("ridge", self.ridge, RIDGES)
+        data = next(iter(data_by_transform.values()))
 
-    def _tuned(
-        self, encoded: dict[str, Encoded], weights: Array, loss: ConvexLoss, notes: list[str]
-    ) -> tuple[Setting, pd.DataFrame | None]:
-        radii, ridges = candidate_values("radius", self.radius, RADII), candidate_values("ridge", self.ridge, RIDGES)
-        encoding, blocks, terms, codes, _, shares = next(iter(encoded.values()))
-        # Bad limits are refused before the slow part.
-        standardised_bounds(self.bounds, encoding)
-        is_declared = standardised_penalty(self.penalty, self.constraints, encoding) is not None
-        sets = len(weights) if self.covariance == "per-class" else 1
-        check_set_size(sets * (self.n_covariances if max(radii) else 1), terms.shape[1])
-        methods = affordable_methods(self.moments, terms, 5 * len(encoded) + blocks.n_rows / len(terms), notes)
-        covariances = _COVARIANCES if self.covariance == "auto" else [self.covariance]
-        tables = {name: each.terms for name, each in encoded.items()}
-        tuner = ClassTuner(
-            tables, codes, sampled_weights(shares, len(terms)), weights, loss, self.l1, self.random_state
+        # Invalid bounds and declarations, and sets too large to hold, are refused before the slow part.
+        standardised_bounds(self.bounds, data.encoding)
+        has_declarations = standardised_penalty(self.penalty, self.constraints, data.encoding) is not None
+        n_sets = len(class_weights) if self.covariance == "per-class" else 1
+        matrices_per_set = self.n_covariances if max(radii) else 1
+        check_set_size(n_sets * matrices_per_set, data.terms.shape[1])
+
+        # The moments are estimated on the sample for each fold and transform, and then once on all the rows.
+        n_passes = N_FOLDS * len(data_by_transform) + data.blocks.n_rows / len(data.terms)
+        methods = affordable_methods(self.moments, data.terms, n_passes, notes)
+        covariances = COVARIANCE_MODELS if self.covariance == "auto" else [self.covariance]
+        tuner = ClassifierTuner(
+            terms_by_transform={name: encoded.terms for name, encoded in data_by_transform.items()},
+            codes=data.codes,
+            row_weights=sampled_weights(data.weights, len(data.terms)),
+            class_weights=class_weights,
+            loss=loss,
+            l1=self.l1,
+            random_state=self.random_state,
         )
-        setting, scores = tuner.choose(methods, covariances, radii, ridges, notes)
-        if scores is not None and self.covariance_set != "bootstrap":
-            notes.append(f"The settings were tuned with the {loss.name} loss and bootstrap covariances, for speed.")
-        if scores is not None and self.distribution != "normal":
-            notes.append("The settings were tuned for normal classes, for speed.")
-        if scores is not None and is_declared:
-            notes.append("The settings were tuned without the declared penalty and constraints, for speed.")
-        return setting, scores
+        settings, cv_results = tuner.choose(methods, covariances, radii, ridges, notes)
+        if cv_results is not None:
+            if self.covariance_set != "bootstrap":
+                notes.append(f"The settings were tuned with the {loss.name} loss and bootstrap covariances, for speed.")
+            if self.distribution != "normal":
+                notes.append("The settings were tuned for normal classes, for speed.")
+            if has_declarations:
+                notes.append("The settings were tuned without the declared penalty and constraints, for speed.")
+        return settings, cv_results
 
-    def _classes(
-        self, rows: Encoded, labels: np.ndarray, sizes: Indices, setting: Setting, notes: list[str]
+    def _estimate_class_moments(
+        self,
+        data: EncodedClassData,
+        labels: np.ndarray,
+        class_sizes: Indices,
+        settings: ClassifierCandidate,
+        notes: list[str],
     ) -> ClassMoments:
-        classes = ClassMoments.of(
-            rows.terms, rows.codes, len(labels), setting.moments, FIT_STOPPING_RULE, rows.blocks, rows.weights
+        """Estimate each class's moments, counting the unlabelled rows as `missing_labels` asks."""
+        moments = ClassMoments.of(
+            data.terms, data.codes, len(labels), settings.moments, FIT_STOPPING_RULE, data.blocks, data.weights
         )
-        notes += class_notes(labels, sizes, classes.counts, rows.encoding.active_terms)
-        if classes.sampled_share < 1:
-            sample = f"a sample of {len(rows.terms)} rows"
+        notes += class_notes(labels, class_sizes, moments.counts, data.encoding.active_terms)
+        if moments.sampled_share < 1:
+            sample = f"a sample of {len(data.terms)} rows"
             notes.append(f"All but the class means and the shared covariance comes from {sample}.")
-        if unlabelled := rows.blocks.n_rows - sizes.sum():
-            classes, use = self._with_unlabelled_rows(classes, setting)
-            notes.append(f"{unlabelled} rows have no label; {use}.")
-        return classes
+        n_unlabelled = data.blocks.n_rows - class_sizes.sum()
+        if not n_unlabelled:
+            return moments
 
-    def _with_unlabelled_rows(self, classes: ClassMoments, setting: Setting) -> tuple[ClassMoments, str]:
         if self.missing_labels == "posterior":
-            return classes.with_posterior_labels(), "they count for each class by their Gaussian posterior"
-        if self.missing_labels == "moments":
-            return classes, "they inform the moments" if setting.moments == "em" else "they only set the columns' units"
-        terms, given, count = classes.table, classes.codes, len(classes.counts)
-        for _ in range(_RELABELLINGS):
-            groups = self._groups(classes, np.ones(count), setting, is_rough=True)
-            thetas = rough_path(groups, [setting.ridge], self.l1, Logistic())[0]
-            scores = conditional_scores(classes.marginal, terms, thetas[:, :-1])[0] + thetas[:, -1]
-            guessed = np.where(given < 0, best_codes(scores), given)
-            if (guessed == classes.codes).all():
+            moments = moments.with_posterior_labels()
+            treatment = "they count for each class by their Gaussian posterior"
+        elif self.missing_labels == "relabel":
+            moments = self._self_train(moments, settings)
+            treatment = "they were labelled by the logistic model, which was then fitted again"
+        elif settings.moments == "em":
+            treatment = "they inform the moments"
+        else:
+            treatment = "they only set the columns' units"
+        notes.append(f"{n_unlabelled} rows have no label; {treatment}.")
+        return moments
+
+    def _self_train(self, moments: ClassMoments, settings: ClassifierCandidate) -> ClassMoments:
+        """Label the unlabelled rows by a logistic fit and estimate the moments again, until the labels settle."""
+        terms = moments.table
+        observed_codes = moments.codes
+        n_classes = len(moments.counts)
+        for _ in range(_MAX_RELABELLING_ROUNDS):
+            groups = self._class_groups(moments, np.ones(n_classes), settings, is_approximate=True)
+            thetas = approximate_thetas(groups, [settings.ridge], self.l1, Logistic())[0]
+            means, _ = conditional_scores(moments.marginal, terms, thetas[:, :-1])
+            codes = np.where(observed_codes < 0, predicted_codes(means + thetas[:, -1]), observed_codes)
+            if (codes == moments.codes).all():
                 break
-            classes = ClassMoments.of(
-                terms, guessed, count, setting.moments, FIT_STOPPING_RULE, weights=classes.weights
+            moments = ClassMoments.of(
+                terms, codes, n_classes, settings.moments, FIT_STOPPING_RULE, weights=moments.weights
             )
-        return classes, "they were labelled by the logistic model, which was then fitted again"
+        return moments
 
-    def _groups(
-        self, classes: ClassMoments, weights: Array, setting: Setting, *, is_rough: bool = False
+    def _class_groups(
+        self,
+        moments: ClassMoments,
+        class_weights: Array,
+        settings: ClassifierCandidate,
+        *,
+        is_approximate: bool = False,
     ) -> list[Group]:
-        """A rough solve has no route for a box, so it takes bootstrap covariances."""
-        count = self.n_covariances if is_rough or self.covariance_set == "bootstrap" else None
-        shared = setting.covariance == "shared"
-        uncertainty = ClassUncertainty(classes, shared=shared, count=count, random_state=self.random_state)
-        return uncertainty.groups(setting.radius, weights)
+        """Return each class's uncertainty sets. The approximate solver takes no box, so it gets bootstrap matrices."""
+        uses_bootstrap = is_approximate or self.covariance_set == "bootstrap"
+        uncertainty = ClassUncertainty(
+            moments,
+            shared=settings.covariance == "shared",
+            count=self.n_covariances if uses_bootstrap else None,
+            random_state=self.random_state,
+        )
+        return uncertainty.groups(settings.radius, class_weights)
 
-    def _margins(
+    def _solve_margin_problems(
         self,
         encoding: Encoding,
-        classes: ClassMoments,
-        weights: Array,
-        setting: Setting,
+        moments: ClassMoments,
+        class_weights: Array,
+        settings: ClassifierCandidate,
         loss: ConvexLoss,
         notes: list[str],
-    ) -> Solved:
-        groups, ridge = self._groups(classes, weights, setting), usable_ridge(setting.ridge, notes)
-        options = {name: getattr(self, name) for name in ("smoothing", "l1", "distribution")}
+    ) -> _ClassifierSolutions:
+        """Minimise the worst-case expected loss of the margin, for each class against the rest."""
+        groups = self._class_groups(moments, class_weights, settings)
+        ridge = usable_ridge(settings.ridge, notes)
         bounds = standardised_bounds(self.bounds, encoding)
         penalty = standardised_penalty(self.penalty, self.constraints, encoding)
-        limits = SlopeConstraints.of(penalty, self.l1, **bounds)
+        slope_constraints = SlopeConstraints.of(penalty, self.l1, **bounds)
+        options = {name: getattr(self, name) for name in ("smoothing", "l1", "distribution")}
         options |= {"ridge": ridge, "loss": loss, "penalty": penalty, **bounds}
-        problems = tuple(MarginProblem(signed, **options) for signed in one_vs_rest(groups))
-        solve = partial(solve_with_notes, notes=notes, solver=self.solver, tol=self.tol, max_iter=self.max_iter)
-        solutions = tuple(map(solve, problems))
+        problems = tuple(MarginProblem(signed_groups, **options) for signed_groups in one_vs_rest(groups))
+        solutions = []
+        for problem in problems:
+            solutions.append(solve_with_notes(problem, notes, self.solver, self.tol, self.max_iter))
         thetas = np.array([solution.theta for solution in solutions])
-        scale = 1.0 if isinstance(loss, Logistic) else odds_scale(groups, thetas)
-        return Solved(problems, solutions, thetas, scale, setting._replace(ridge=ridge), limits)
+        odds_scale = 1.0 if isinstance(loss, Logistic) else fit_odds_scale(groups, thetas)
+        used = settings._replace(ridge=ridge)
+        return _ClassifierSolutions(problems, tuple(solutions), thetas, odds_scale, used, slope_constraints)
 
-    def _regressions(
+    def _solve_regressions(
         self,
-        classes: ClassMoments,
+        moments: ClassMoments,
         labels: np.ndarray,
-        sizes: Indices | Array,
-        weights: Array,
-        setting: Setting,
+        class_totals: Indices | Array,
+        class_weights: Array,
+        settings: ClassifierCandidate,
         notes: list[str],
-    ) -> Solved:
+    ) -> _ClassifierSolutions:
+        """Fit a robust regression to each class's indicator, and shift it so that its threshold is at 0."""
         options = {name: getattr(self, name) for name in ("solver", "tol", "max_iter", "random_state")}
-        regressor = RobustRegressor(radius=self.radius, ridge=self.ridge, moments=setting.moments, **options)
-        found, codes = [], classes.codes
-        for code in range(len(weights) == 2, len(weights)):
-            regressor.fit(classes.table, pd.Series(codes == code, dtype=float).where(codes >= 0), classes.weights)
-            rest = np.average(np.delete(weights, code), weights=np.delete(sizes, code))
-            theta = np.append(regressor.coef_, regressor.intercept_ - rest / (rest + weights[code]))
-            found.append((regressor.problem_, regressor.solution_, theta))
-            used = f"radius {regressor.radius_:g} and ridge {regressor.ridge_:g}"
-            notes.append(f"The regression for class {labels[code]} used its own settings: {used}.")
-        problems, solutions, thetas = zip(*found, strict=True)
-        scale = odds_scale(self._groups(classes, weights, setting._replace(radius=0.0)), np.array(thetas))
-        setting = setting._replace(radius=regressor.radius_, ridge=regressor.ridge_)
-        return Solved(problems, solutions, np.array(thetas), scale, setting)
+        regressor = RobustRegressor(radius=self.radius, ridge=self.ridge, moments=settings.moments, **options)
+        problems: list[Any] = []
+        solutions = []
+        theta_rows = []
+        n_classes = len(class_weights)
+        for code in [1] if n_classes == 2 else range(n_classes):
+            indicator = pd.Series(moments.codes == code, dtype=float).where(moments.codes >= 0)
+            regressor.fit(moments.table, indicator, moments.weights)
+            # At this probability, the two kinds of error have the same weighted cost.
+            weight_of_rest = np.average(np.delete(class_weights, code), weights=np.delete(class_totals, code))
+            threshold = weight_of_rest / (weight_of_rest + class_weights[code])
+            problems.append(regressor.problem_)
+            solutions.append(regressor.solution_)
+            theta_rows.append(np.append(regressor.coef_, regressor.intercept_ - threshold))
+            own_settings = f"radius {regressor.radius_:g} and ridge {regressor.ridge_:g}"
+            notes.append(f"The regression for class {labels[code]} used its own settings: {own_settings}.")
+        thetas = np.array(theta_rows)
+        nominal_groups = self._class_groups(moments, class_weights, settings._replace(radius=0.0))
+        odds_scale = fit_odds_scale(nominal_groups, thetas)
+        used = settings._replace(radius=regressor.radius_, ridge=regressor.ridge_)
+        return _ClassifierSolutions(tuple(problems), tuple(solutions), thetas, odds_scale, used)
 
+    def _store_solutions(self, solved: _ClassifierSolutions) -> None:
+        """Set the fitted attributes that come from the solved problems."""
+        self.problems_ = solved.problems
+        self.solutions_ = solved.solutions
+        self._thetas = solved.thetas
+        self._odds_scale = solved.odds_scale
+        self._limits = solved.slope_constraints
+        self.tails_ = solved.settings.transform
+        self.moments_ = solved.settings.moments
+        self.covariance_ = solved.settings.covariance
+        self.radius_ = solved.settings.radius
+        self.ridge_ = solved.settings.ridge
+        self.coef_, self.intercept_ = self._encoding.to_original_units(solved.thetas[:, :-1], solved.thetas[:, -1])
 
-def _any_given(*options: object) -> bool:
-    return any(option is not None for option in options)
+    def _separation_notes(self, data: EncodedClassData) -> list[str]:
+        """Return a note if the fitted scores separate the classes."""
+        # Any score can show that classes are separable, and declared constraints may cost a solve for each row.
+        score = self._scores if self._limits is None else self._unconstrained_scores
+        is_labelled = data.codes >= 0
+        return separation_notes(self.classes_, score(data.terms[is_labelled]), data.codes[is_labelled])

@@ -1,14 +1,17 @@
 """What a fitted classifier holds, and how it scores rows."""
 
-from functools import partial
-
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from rifle_cvx._utils.checks import Array, check_number, check_shapes
 from rifle_cvx.core.solution import Solution
 from rifle_cvx.estimators.base import LinearModel
-from rifle_cvx.estimators.classification.odds import best_codes, limited_log_odds, probabilities, tempered
+from rifle_cvx.estimators.classification.odds import (
+    class_probabilities,
+    constrained_scores,
+    marginal_log_odds,
+    predicted_codes,
+)
 from rifle_cvx.estimators.constrained_scores import has_bounds_or_lasso
 from rifle_cvx.formulations.margin.problem import MarginProblem
 from rifle_cvx.formulations.ridge.problem import RidgeProblem
@@ -19,54 +22,105 @@ from rifle_cvx.preprocessing.inputs import partitionwise
 
 
 class FittedClassifier(LinearModel):
+    """The predicting half of `RobustClassifier`, whose `fit` sets the attributes.
+
+    `_thetas` has a row of standardised slopes and an intercept for each problem. `_whole` is the normal distribution of
+    the terms over all classes, `_odds_scale` turns scores into log-odds, and `_limits` holds any declared constraints.
+    """
+
     @partitionwise
     def decision_function(self, X: TableLike) -> np.ndarray:
-        """The linear score. In a row with gaps it is averaged over what they may hold, within any limits."""
+        """Return the linear score. For an incomplete row it is averaged over the missing values, within any bounds.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit, which may have missing values.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_classes)
+            The score of the second of two classes, or of each class against the rest.
+        """
         table = self._table(X)
         scores = self._scores(self._encoding.transform(table))
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     @partitionwise
     def predict(self, X: TableLike) -> np.ndarray:
+        """Predict the class with the highest score.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit, which may have missing values.
+
+        Returns
+        -------
+        ndarray
+            A label for each row.
+        """
         scores = self.decision_function(X)
-        return self.classes_[best_codes(scores.reshape(len(scores), -1))]
+        return self.classes_[predicted_codes(scores.reshape(len(scores), -1))]
 
     @partitionwise
     def predict_proba(self, X: TableLike) -> np.ndarray:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Dask collection
+            Rows with the columns of the fit, which may have missing values.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            The probabilities, in the order of `classes_`.
+        """
         scores = self.decision_function(X)
-        return probabilities(scores.reshape(len(scores), -1) * self._odds_scale)
+        return class_probabilities(scores.reshape(len(scores), -1) * self._odds_scale)
 
     @property
     def problem_(self) -> MarginProblem | RidgeProblem:
+        """The first of `problems_`, which is the only one for two classes."""
         return self.problems_[0]
 
     @property
     def solution_(self) -> Solution:
+        """The first of `solutions_`, which is the only one for two classes."""
         return self.solutions_[0]
 
     @property
     def feature_importances_(self) -> Array:
+        """For each column of X, the standard deviation of its part of the score."""
         check_is_fitted(self)
         return column_importances(self._encoding, self._thetas[:, :-1], self._whole.covariance)
 
     @property
     def n_iter_(self) -> int:
-        return max(1, *(solution.n_iter for solution in self.solutions_))
+        """The most iterations that any solve took. scikit-learn expects at least 1."""
+        return max(1, max(solution.n_iter for solution in self.solutions_))
 
     def _scores(self, terms: Array) -> Array:
-        margins = [each for each in self.problems_ if isinstance(each, MarginProblem)]
-        if not margins or (self._limits is None and not has_bounds_or_lasso(margins[0])):
-            return self._averaged_scores(terms)
-        log_odds = partial(limited_log_odds, terms, self._limits, self._whole, self._odds_scale)
-        return np.column_stack(list(map(log_odds, margins, self._thetas)))
+        """Return a column of scores for each problem, from standardised terms that may have missing values."""
+        problems = [problem for problem in self.problems_ if isinstance(problem, MarginProblem)]
+        if not problems or (self._limits is None and not has_bounds_or_lasso(problems[0])):
+            return self._unconstrained_scores(terms)
+        columns = [
+            constrained_scores(terms, self._limits, self._whole, self._odds_scale, problem, theta)
+            for problem, theta in zip(problems, self._thetas, strict=True)
+        ]
+        return np.column_stack(columns)
 
-    def _averaged_scores(self, terms: Array) -> Array:
+    def _unconstrained_scores(self, terms: Array) -> Array:
+        """Return the scores averaged over the missing values, even if the slopes that this implies break a bound."""
         means, variances = conditional_scores(self._whole, terms, self._thetas[:, :-1])
-        return tempered(means + self._thetas[:, -1], variances * self._odds_scale**2)
+        return marginal_log_odds(means + self._thetas[:, -1], variances * self._odds_scale**2)
 
     def _check_loaded(self) -> None:
-        count, active = len(self.classes_), int(self._encoding.active.sum())
-        models = 1 if count == 2 else count
-        check_shapes(self, coef_=(models, len(self._encoding.terms)), _thetas=(models, active + 1))
-        check_shapes(self._whole, mean=(active,), covariance=(active, active))
+        n_classes = len(self.classes_)
+        n_active = int(self._encoding.active.sum())
+        n_problems = 1 if n_classes == 2 else n_classes
+        check_shapes(self, coef_=(n_problems, len(self._encoding.terms)), _thetas=(n_problems, n_active + 1))
+        check_shapes(self._whole, mean=(n_active,), covariance=(n_active, n_active))
         check_number("the scale of the odds", self._odds_scale, positive=True)

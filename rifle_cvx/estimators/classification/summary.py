@@ -12,12 +12,17 @@ from rifle_cvx.formulations.margin.problem import MarginProblem
 
 
 def worst_certificate(solutions: Iterable[Solution]) -> Solution:
+    """Return the solution with the largest duality gap, taking first any that is not proved optimal."""
     return max(solutions, key=lambda solution: (solution.status != "optimal", solution.gap))
 
 
 def classification_summary(model: FittedClassifier) -> Summary:
+    """Return the text of `RobustClassifier.summary`."""
     sizes = ", ".join(f"{label} ({size})" for label, size in zip(model.classes_, model.class_count_, strict=True))
-    worst, count = worst_certificate(model.solutions_), len(model.solutions_)
+    n_problems = len(model.solutions_)
+    certificate = describe_certificate(worst_certificate(model.solutions_))
+    if n_problems > 1:
+        certificate += f"; the worst of {n_problems}"
     facts = {
         "Rows": f"{model.n_rows_}, of which {model.class_count_.sum()} have a label",
         **weight_facts(model.effective_rows_),
@@ -25,19 +30,21 @@ def classification_summary(model: FittedClassifier) -> Summary:
         "Loss": model.problem_.loss.name if isinstance(model.problem_, MarginProblem) else "squared, thresholded",
         "Settings": f"{model.moments_} moments, {model.covariance_} covariance, radius {model.radius_:.3g}, "
         f"ridge {model.ridge_:g}",
-        "Certificate": describe_certificate(worst) + (f"; the worst of {count}" if count > 1 else ""),
+        "Certificate": certificate,
     }
-    if declared := [name for name in ("penalty", "constraints") if getattr(model, name) is not None]:
+    declared = [name for name in ("penalty", "constraints") if getattr(model, name) is not None]
+    if declared:
         facts["Declared"] = " and ".join(declared)
     if model.cv_results_ is not None and isinstance(model.problem_, MarginProblem):
-        brier = model.cv_results_.loc[model.cv_results_["chosen"], "brier"].item()
-        facts["Held-out Brier score"] = f"{brier:.3f}, summed over classes, for rows with their gaps as they are"
-        if "loss" in model.cv_results_:
-            facts["Held-out loss"] = f"{model.cv_results_.loc[model.cv_results_['chosen'], 'loss'].item():.4g}"
+        chosen = model.cv_results_.loc[model.cv_results_["chosen"]]
+        brier = chosen["brier"].item()
+        facts["Held-out Brier score"] = f"{brier:.3f}, summed over classes, for rows with their missing values"
+        if "loss" in chosen:
+            facts["Held-out loss"] = f"{chosen['loss'].item():.4g}"
     table = pd.DataFrame(
         np.vstack([model.intercept_, model.coef_.T]),
         index=["(intercept)", *model.terms_],
-        columns=[str(label) for label in model.classes_[-count:]],
+        columns=[str(label) for label in model.classes_[-n_problems:]],
     )
     return format_summary(
         f"Robust classification of {model.target_name_}",

@@ -1,4 +1,4 @@
-"""Extra trees on the fills, the gaps and the linear prediction."""
+"""Extremely randomised trees on the imputed terms, the missingness indicators and the linear prediction."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,38 +10,45 @@ from sklearn.ensemble import ExtraTreesRegressor
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.forest import Forest
 from rifle_cvx._utils.threads import thread_count
-from rifle_cvx.estimators.ensemble.lessons import Exam, Learnt, Lesson
-from rifle_cvx.estimators.ensemble.views import View
+from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
+from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
-_FOLD_TREES, _FINAL_TREES = 25, 150
-# Leaves grow with the table, so that the model's file does not.
-_MOST_LEAVES = 2000
+# A fold's forest only sets the member's weight, so it is smaller than the final one, for speed.
+_TREES_PER_FOLD = 25
+_FINAL_TREES = 150
+# A tree has about this many leaves at most. Leaves grow with the table, so that the model's file does not.
+_MAX_LEAVES = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class AveragedTrees:
+    """A fitted forest of extra trees."""
+
     forest: Forest
 
     @classmethod
-    def of(cls, lesson: Lesson, count: int) -> Self:
-        """Least squares on the classes' indicators is the Gini rule, so one kind of tree serves both tasks."""
-        features, places = lesson.view.features(lesson.linear), np.concatenate(lesson.view.places(lesson.linear)[1:])
+    def of(cls, fold: EnsembleFold, n_trees: int) -> Self:
+        """Fit the forest. Least squares on class indicators is the Gini rule, so regression trees serve both tasks."""
+        matrix = fold.features.tree_matrix(fold.linear)
+        layout = fold.features.tree_columns(fold.linear)
+        columns = np.concatenate([layout.imputed, layout.missing_indicators, layout.linear])
         trees = ExtraTreesRegressor(
-            count,
-            min_samples_leaf=max(2, len(lesson.rows) // _MOST_LEAVES),
-            max_features=min(1 / 3, 2 / np.sqrt(len(places))),
-            n_jobs=thread_count() if len(lesson.rows) > _MOST_LEAVES else None,
-            random_state=lesson.seed,
+            n_trees,
+            min_samples_leaf=max(2, len(fold.rows) // _MAX_LEAVES),
+            max_features=min(1 / 3, 2 / np.sqrt(len(columns))),
+            n_jobs=thread_count() if len(fold.rows) > _MAX_LEAVES else None,
+            random_state=fold.seed,
         )
-        trees.fit(
-            features[np.ix_(lesson.rows, places)], lesson.Y if lesson.has_classes else lesson.Y[:, 0], lesson.weights
-        )
-        return cls(Forest.from_sklearn(trees).for_wider_table(places, features.shape[1]))
+        target = fold.Y if fold.has_classes else fold.Y[:, 0]
+        trees.fit(matrix[np.ix_(fold.rows, columns)], target, fold.weights)
+        return cls(Forest.from_sklearn(trees).for_wider_table(columns, matrix.shape[1]))
 
-    def predict(self, view: View, linear: Array) -> Array:
-        return self.forest.predict(view.features(linear))
+    def predict(self, features: MemberFeatures, linear: Array) -> Array:
+        """Return the mean of the trees' predictions."""
+        return self.forest.predict(features.tree_matrix(linear))
 
 
-def learn_extra_trees(exam: Exam) -> Learnt:
-    held_out = exam.predictions([AveragedTrees.of(lesson, _FOLD_TREES) for lesson in exam.lessons])
-    return held_out, partial(AveragedTrees.of, count=_FINAL_TREES)
+def cross_validate_extra_trees(splits: EnsembleSplits) -> CrossValidatedMember:
+    """Fit a small forest to each fold."""
+    predictions = splits.out_of_fold_predictions([AveragedTrees.of(fold, _TREES_PER_FOLD) for fold in splits.folds])
+    return CrossValidatedMember(predictions, partial(AveragedTrees.of, n_trees=_FINAL_TREES))

@@ -1,4 +1,12 @@
-"""The members that are lines: the robust linear model, and one line for each component of the mixtures."""
+"""The linear members: the robust linear model itself, and a mixture of local linear regressions.
+
+The second is a mixture of experts, gated by Gaussian mixtures of the terms. With r_k(x) the responsibility of component
+k for a row, and x_k the row as that component imputes it, it predicts
+
+    linear(x) + Σ_k r_k(x) · (a_k + x_k'b_k),
+
+where (a_k, b_k) is a ridge regression of the linear model's residuals, weighted by r_k.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,53 +14,78 @@ from typing import Self
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
-from rifle_cvx.estimators.ensemble.lessons import Exam, Learnt, Lesson
-from rifle_cvx.estimators.ensemble.views import View
+from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
+from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
-# In rows. Slopes need pairs of cells, so theirs grows as those get rare.
-_SLOPE_RIDGE, _OFFSET_RIDGE = 5.0, 3.0
-_NEGLIGIBLE_SHARE = 1e-3
-_LEAST_CHANCE = 1e-4
+# The ridges count as so many rows on which the linear model is right. Slopes need pairs of observed values, so their
+# ridge grows as those get rare, until the observed share reaches its floor.
+_SLOPE_RIDGE = 5.0
+_OFFSET_RIDGE = 3.0
+_MIN_OBSERVED_SHARE = 0.05
+# A component's regression skips rows with less responsibility than this, which would cost time and change little.
+_MIN_RESPONSIBILITY = 1e-3
+# A linear correction can take a probability below 0, so it is raised to this.
+_MIN_PROBABILITY = 1e-4
 
 
 @dataclass(frozen=True)
 class LinearMember:
-    def predict(self, view: View, linear: Array) -> Array:
+    """The robust linear model, as a member of the stack."""
+
+    def predict(self, features: MemberFeatures, linear: Array) -> Array:
+        """Return the linear model's predictions unchanged."""
         return linear
 
 
 @dataclass(frozen=True, eq=False)
 class LocalLines:
-    """The target's conditional mean in each component, as a change from the linear model's prediction."""
+    """The target's conditional mean in each component, as a correction to the linear model's prediction."""
 
     slopes: Array
     offsets: Array
 
     @classmethod
-    def of(cls, lesson: Lesson) -> Self:
-        view, rows, found = lesson.view, lesson.rows, []
-        errors, seen = lesson.Y - lesson.linear[rows], max(1 - float(view.gaps.mean()), 0.05)
-        ridge = np.diag([_SLOPE_RIDGE / seen**2] * view.filled.shape[2] + [_OFFSET_RIDGE])
-        for shares, filled in zip(view.n_mixtures * view.shares[:, rows], view.filled, strict=True):
-            own = np.flatnonzero(shares > _NEGLIGIBLE_SHARE)
-            counted, terms = shares[own] * (1.0 if lesson.weights is None else lesson.weights[own]), filled[rows[own]]
-            middle = counted @ terms / max(counted.sum(), _NEGLIGIBLE_SHARE)
-            design = np.column_stack([terms - middle, np.ones(len(own))])
-            line = np.linalg.solve(design.T * counted @ design + ridge, design.T * counted @ errors[own])
-            found.append((line[:-1], line[-1] - middle @ line[:-1]))
-        return cls(*map(np.array, zip(*found, strict=True)))
+    def of(cls, fold: EnsembleFold) -> Self:
+        """Fit a weighted ridge regression for each component."""
+        features = fold.features
+        residuals = fold.Y - fold.linear[fold.rows]
+        observed_share = max(1 - float(features.missing_indicators.mean()), _MIN_OBSERVED_SHARE)
+        n_terms = features.imputed_by_component.shape[2]
+        ridge = np.diag(np.append(np.full(n_terms, _SLOPE_RIDGE / observed_share**2), _OFFSET_RIDGE))
+        # Each component is fitted with its responsibilities within its own mixture.
+        within_mixture = features.n_mixtures * features.responsibilities[:, fold.rows]
+        slopes = []
+        offsets = []
+        for responsibilities, imputed in zip(within_mixture, features.imputed_by_component, strict=True):
+            used = np.flatnonzero(responsibilities > _MIN_RESPONSIBILITY)
+            weights = responsibilities[used]
+            if fold.weights is not None:
+                weights = weights * fold.weights[used]
+            terms = imputed[fold.rows[used]]
+            mean = weights @ terms / max(weights.sum(), _MIN_RESPONSIBILITY)
+            design = np.column_stack([terms - mean, np.ones(len(used))])
+            coefficients = np.linalg.solve(design.T * weights @ design + ridge, design.T * weights @ residuals[used])
+            slopes.append(coefficients[:-1])
+            offsets.append(coefficients[-1] - mean @ coefficients[:-1])
+        return cls(np.array(slopes), np.array(offsets))
 
-    def predict(self, view: View, linear: Array) -> Array:
-        found = linear + np.einsum("kn,knt->nt", view.shares, view.filled @ self.slopes + self.offsets[:, None])
-        if found.shape[1] == 1:
-            return found
-        chances = np.maximum(found, _LEAST_CHANCE)
-        return chances / chances.sum(axis=1, keepdims=True)
+    def predict(self, features: MemberFeatures, linear: Array) -> Array:
+        """Add the components' corrections to the linear prediction, weighted by their responsibilities."""
+        corrections = features.imputed_by_component @ self.slopes + self.offsets[:, None]
+        predictions = linear + np.einsum("kn,knt->nt", features.responsibilities, corrections)
+        if predictions.shape[1] == 1:
+            return predictions
+        probabilities = np.maximum(predictions, _MIN_PROBABILITY)
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
 
 
-def learn_linear(exam: Exam) -> Learnt:
-    return exam.predictions([LinearMember()] * len(exam.lessons)), lambda lesson: LinearMember()
+def cross_validate_linear(splits: EnsembleSplits) -> CrossValidatedMember:
+    """Collect the predictions of the linear models that the folds already hold."""
+    predictions = splits.out_of_fold_predictions([LinearMember() for _ in splits.folds])
+    return CrossValidatedMember(predictions, lambda fold: LinearMember())
 
 
-def learn_mixtures(exam: Exam) -> Learnt:
-    return exam.predictions([LocalLines.of(lesson) for lesson in exam.lessons]), LocalLines.of
+def cross_validate_mixtures(splits: EnsembleSplits) -> CrossValidatedMember:
+    """Fit the local regressions to each fold."""
+    predictions = splits.out_of_fold_predictions([LocalLines.of(fold) for fold in splits.folds])
+    return CrossValidatedMember(predictions, LocalLines.of)

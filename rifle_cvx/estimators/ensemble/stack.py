@@ -1,4 +1,9 @@
-"""Weighing an ensemble's members by their predictions of rows that they never saw."""
+"""Stacking: the members' weights minimise the squared error of their out-of-fold predictions.
+
+With p_m the predictions of member m for the n held-out rows, p_0 those of the linear model, and p = Σ_m w_m p_m,
+
+    minimise over w in the simplex   ‖p − y‖² + (LINEAR_PRIOR_ROWS / n) · ‖p − p_0‖².
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,88 +16,97 @@ from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.cross_validation import held_out_folds
 from rifle_cvx._utils.weights import Weights, weights_of_rows
 from rifle_cvx.core.numerics.stacking_weights import stacking_weights
-from rifle_cvx.estimators.ensemble.boosting import learn_informed_boosting, learn_plain_boosting
-from rifle_cvx.estimators.ensemble.extra_trees import learn_extra_trees
-from rifle_cvx.estimators.ensemble.lessons import Exam, Learner, Lesson, Member
-from rifle_cvx.estimators.ensemble.lines import learn_linear, learn_mixtures
-from rifle_cvx.estimators.ensemble.views import View
+from rifle_cvx.estimators.ensemble.boosting import cross_validate_informed_boosting, cross_validate_plain_boosting
+from rifle_cvx.estimators.ensemble.extra_trees import cross_validate_extra_trees
+from rifle_cvx.estimators.ensemble.folds import EnsembleFold, EnsembleMember, EnsembleSplits, Learner
+from rifle_cvx.estimators.ensemble.lines import cross_validate_linear, cross_validate_mixtures
+from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
 LEARNERS: dict[str, Learner] = {
-    "linear": learn_linear,
-    "mixtures": learn_mixtures,
-    "extra trees": learn_extra_trees,
-    "boosting": learn_plain_boosting,
-    "informed boosting": learn_informed_boosting,
+    "linear": cross_validate_linear,
+    "mixtures": cross_validate_mixtures,
+    "extra trees": cross_validate_extra_trees,
+    "boosting": cross_validate_plain_boosting,
+    "informed boosting": cross_validate_informed_boosting,
 }
-# The weights count this many more rows, on which the linear model is right. Few rows cannot outvote them.
-LINEAR_ROWS = 10
-_HELD_OUT_ROWS = 2000
+# The weights count this many more rows, on which the linear model is right, so a few rows cannot outvote it.
+LINEAR_PRIOR_ROWS = 10
+# More held-out rows would give steadier weights, but need more folds to be fitted.
+_MAX_HELD_OUT_ROWS = 2000
 # On fewer rows, boosting's threads spend longer waiting for each other than they save.
-_THREADED_ROWS = 20_000
+_MIN_THREADED_ROWS = 20_000
 
 
-class Course(NamedTuple):
-    """A fit's rows. `Y` is NaN where there is no target, and `fit_linear` predicts every row from such a Y."""
+class StackingData(NamedTuple):
+    """The training data. `Y` is NaN where there is no target, and `fit_linear` predicts every row from such a Y."""
 
-    view: View
+    features: MemberFeatures
     Y: Array
     weights: Weights
     fit_linear: Callable[[Array], Array]
     seed: int
 
-    def lesson(self, held: Indices, linear: Array | None = None) -> Lesson:
-        """The held-out targets are struck out before anything is fitted."""
+    def fold(self, held_out: Indices, linear: Array | None = None) -> EnsembleFold:
+        """Remove the held-out targets, and only then fit the linear model, unless its predictions are given."""
         Y = self.Y.copy()
-        Y[held] = np.nan
+        Y[held_out] = np.nan
         rows = np.flatnonzero(~np.isnan(Y[:, 0]))
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        return Lesson(self.view, self.fit_linear(Y) if linear is None else linear, rows, Y[rows], weights, self.seed)
+        if linear is None:
+            linear = self.fit_linear(Y)
+        return EnsembleFold(self.features, linear, rows, Y[rows], weights, self.seed)
 
-    def exam(self) -> Exam:
-        labelled = np.flatnonzero(~np.isnan(self.Y[:, 0]))
-        folds = held_out_folds(labelled, _HELD_OUT_ROWS, self.seed, self.Y[labelled].argmax(axis=1))
-        held = np.concatenate(folds)
+    def splits(self) -> EnsembleSplits:
+        """Split the rows that have a target into folds, stratified by class."""
+        labelled_rows = np.flatnonzero(~np.isnan(self.Y[:, 0]))
+        strata = self.Y[labelled_rows].argmax(axis=1)
+        held_out = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, self.seed, strata)
+        all_held_out = np.concatenate(held_out)
 
-        def error(predictions: Array) -> float:
-            return float(
-                np.average(((predictions - self.Y[held]) ** 2).sum(axis=1), weights=weights_of_rows(self.weights, held))
-            )
+        def mean_squared_error(predictions: Array) -> float:
+            squared_errors = ((predictions - self.Y[all_held_out]) ** 2).sum(axis=1)
+            return float(np.average(squared_errors, weights=weights_of_rows(self.weights, all_held_out)))
 
-        return Exam([self.lesson(each) for each in folds], folds, error)
+        return EnsembleSplits([self.fold(rows) for rows in held_out], held_out, mean_squared_error)
 
 
-class Stack(NamedTuple):
-    """The members that earned a weight, a table of them all, and the `errors` of the whole on the `held` rows."""
+class EnsembleStack(NamedTuple):
+    """The members that earned a weight, a table of them all, and the ensemble's out-of-fold residuals."""
 
-    members: tuple[Member, ...]
+    members: tuple[EnsembleMember, ...]
     table: pd.DataFrame
-    held: Indices
-    errors: Array
+    held_out_rows: Indices
+    residuals: Array
 
 
-def stacked(course: Course, linear: Array, names: Sequence[str]) -> Stack:
-    """`linear` has the final linear model's predictions. The first name is that model's."""
-    # Selected first, or the end of the block would also reset the BLAS limit, which other threads share.
+def fit_stack(data: StackingData, linear: Array, names: Sequence[str]) -> EnsembleStack:
+    """Cross-validate the named members, weigh them, and fit to all the rows those with a weight.
+
+    `linear` has the final linear model's predictions. The first name is that model's.
+    """
+    # OpenMP is selected first, or the end of the block would also reset the BLAS limit, which other threads share.
     openmp = ThreadpoolController().select(user_api="openmp")
-    with openmp.limit(limits=1 if len(linear) < _THREADED_ROWS else None):
-        exam = course.exam()
-        held, (guesses, finishers) = (
-            np.concatenate(exam.held),
-            zip(*(LEARNERS[name](exam) for name in names), strict=True),
+    with openmp.limit(limits=1 if len(linear) < _MIN_THREADED_ROWS else None):
+        splits = data.splits()
+        rows = np.concatenate(splits.held_out)
+        candidates = [LEARNERS[name](splits) for name in names]
+        predictions = [candidate.predictions for candidate in candidates]
+        weights = member_weights(np.array(predictions), data.Y[rows], weights_of_rows(data.weights, rows))
+        all_rows = data.fold(held_out=np.empty(0, dtype=np.intp), linear=linear)
+        members = tuple(
+            candidate.fit_final(all_rows) for candidate, weight in zip(candidates, weights, strict=True) if weight
         )
-        weights = member_weights(np.array(guesses), course.Y[held], weights_of_rows(course.weights, held))
-        final = course.lesson(held[:0], linear)
-        members = tuple(finish(final) for finish, weight in zip(finishers, weights, strict=True) if weight)
-    blend = np.tensordot(weights, guesses, 1)
-    errors = np.sqrt([exam.error(each) for each in (*guesses, blend)])
+    ensemble_predictions = np.tensordot(weights, predictions, 1)
+    errors = np.sqrt([splits.error(predicted) for predicted in [*predictions, ensemble_predictions]])
     table = pd.DataFrame({"member": [*names, "the ensemble"], "weight": [*weights, 1.0], "error": errors})
-    return Stack(members, table, held, course.Y[held] - blend)
+    return EnsembleStack(members, table, rows, data.Y[rows] - ensemble_predictions)
 
 
-def member_weights(guesses: Array, truth: Array, row_weights: Weights) -> Array:
-    """The point of the simplex with the least squared error, counting `LINEAR_ROWS` for the first member."""
-    counted = np.ones(len(truth)) if row_weights is None else row_weights / row_weights.mean()
-    errors, apart = (
-        ((guesses - each) * np.sqrt(counted)[:, None]).reshape(len(guesses), -1) for each in (truth, guesses[0])
-    )
-    return stacking_weights(errors @ errors.T + LINEAR_ROWS / len(truth) * apart @ apart.T)
+def member_weights(predictions: Array, Y: Array, row_weights: Weights) -> Array:
+    """Solve the module's problem. `predictions` has shape (members, rows, outputs), with the linear member first."""
+    relative_weights = np.ones(len(Y)) if row_weights is None else row_weights / row_weights.mean()
+    root_weights = np.sqrt(relative_weights)[:, None]
+    n_members = len(predictions)
+    errors = ((predictions - Y) * root_weights).reshape(n_members, -1)
+    from_linear = ((predictions - predictions[0]) * root_weights).reshape(n_members, -1)
+    return stacking_weights(errors @ errors.T + LINEAR_PRIOR_ROWS / len(Y) * from_linear @ from_linear.T)

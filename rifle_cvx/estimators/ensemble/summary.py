@@ -3,20 +3,27 @@
 import pandas as pd
 
 from rifle_cvx.estimators.classification.classifier import RobustClassifier
+from rifle_cvx.estimators.classification.summary import worst_certificate
 from rifle_cvx.estimators.regression.regressor import RobustRegressor
 from rifle_cvx.estimators.summary import Summary, describe_certificate, format_summary, weight_facts
 
 
 def ensemble_summary(linear: RobustRegressor | RobustClassifier, members: pd.DataFrame, n_held_out: int) -> Summary:
+    """Return the text of an ensemble's `summary`, from its linear member and its table of members."""
     if isinstance(linear, RobustClassifier):
-        solutions, error = linear.solutions_, "the root of the Brier score"
+        solutions = linear.solutions_
+        error = "the root of the Brier score"
     else:
-        solutions, error = (linear.solution_,), "the RMSE, in standard deviations of the target"
-    worst = max(solutions, key=lambda solution: (solution.status != "optimal", solution.gap))
+        solutions = (linear.solution_,)
+        error = "the RMSE, in standard deviations of the target"
+    worst = worst_certificate(solutions)
+    certificate = describe_certificate(worst)
+    if len(solutions) > 1:
+        certificate += f", the worst of {len(solutions)}"
     facts = {
         "Rows": f"{linear.n_rows_}, of which {n_held_out} were held out in turn",
         **weight_facts(linear.effective_rows_),
-        "Linear member": describe_certificate(worst) + f", the worst of {len(solutions)}" * (len(solutions) > 1),
+        "Linear member": certificate,
     }
     certified = (
         "Certified: the linear member is the optimum of its own worst-case problem."
@@ -27,8 +34,8 @@ def ensemble_summary(linear: RobustRegressor | RobustClassifier, members: pd.Dat
         f"Ensemble for {linear.target_name_}",
         facts,
         members.set_index("member").rename_axis(None).rename(columns={"error": "held-out error"}).round(4),
-        f"The error is {error}, on rows with their gaps as they are. The weights and the number of boosted trees "
-        "were chosen on those rows, so the ensemble's is a little hopeful.",
+        f"The error is {error}, on rows with their missing values. The weights and the number of boosted trees "
+        "were chosen on those rows, so the ensemble's is a little optimistic.",
         f"{certified} Not certified: the mixtures, the trees, and so the ensemble's predictions. They have no "
         "worst-case guarantee, and the held-out error is all the evidence for them.",
     )

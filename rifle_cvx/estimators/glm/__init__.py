@@ -1,1 +1,1 @@
-"""Linear models under a loss of the rows themselves, worst over imputed copies of the table."""
+"""Linear models under a loss of the rows themselves, in the worst of several imputed data sets."""

@@ -1,7 +1,8 @@
-"""What each built-in loss asks of the target, and how its score becomes a prediction."""
+"""GLM families: the targets that each built-in loss accepts, and the inverse link from its score to a prediction."""
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,21 +11,49 @@ from scipy.special import expit, ndtr
 
 from rifle_cvx._utils.checks import Array, check_shapes, refuse_infinite
 from rifle_cvx._utils.weights import Weights, weighted_quantiles
-from rifle_cvx.estimators.classification.odds import tempered
+from rifle_cvx.estimators.classification.odds import marginal_log_odds
 from rifle_cvx.preprocessing.column_types import column_as_floats
 
-# The usual setting and its upper limit. Huber's keeps 95% of the efficiency of least squares under normal noise.
-_SETTINGS = {"huber": (1.345, math.inf), "quantile": (0.5, 1.0)}
-_DOMAINS = {"poisson": "at least 0", "gamma": "above 0", "logistic": "from 0 to 1"}
-NAMES = (*_DOMAINS, "huber", "huber:THRESHOLD", "quantile:LEVEL")
-_SHIFTS = 33
+
+class _LossSetting(NamedTuple):
+    """The default and the upper limit of the number after the colon in a loss's name."""
+
+    default: float
+    upper: float
+
+
+# Huber's default threshold keeps 95% of the efficiency of least squares under normal noise.
+_RESIDUAL_LOSSES = {"huber": _LossSetting(1.345, math.inf), "quantile": _LossSetting(0.5, 1.0)}
+_TARGET_DOMAINS = {"poisson": "at least 0", "gamma": "above 0", "logistic": "from 0 to 1"}
+_LOSS_NAMES = (*_TARGET_DOMAINS, "huber", "huber:THRESHOLD", "quantile:LEVEL")
+_SCORE_DESCRIPTIONS = {
+    "poisson": "the log of the mean",
+    "gamma": "the log of the mean",
+    "logistic": "the log-odds",
+    "quantile": "the quantile",
+}
+# Quantile shifts are interpolated on this many points, each found from this many quantiles of the residuals. More of
+# either would be more exact, and slower.
+_N_SHIFTS = 33
+_N_RESIDUAL_QUANTILES = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A kind of loss: one of the built-in ones, or "declared". The loss sees (y − `location`) / `scale`.
+    """What a fitted GLM knows of its loss.
 
-    Where gaps leave a score with one of the `deviations`, a quantile lies further out by one of the `shifts`.
+    Attributes
+    ----------
+    kind, name : str
+        The built-in loss or "declared", and its name as the user gave it.
+    setting : float or None
+        Huber's threshold, or the quantile's level.
+    labels : tuple of str
+        The labels that stand for 0 and 1, if a logistic model's target is text.
+    location, scale : float
+        The loss sees (y − location) / scale.
+    deviations, shifts : ndarray
+        If missing values leave a score with one of these standard deviations, its quantile moves by the matching shift.
     """
 
     kind: str
@@ -40,21 +69,23 @@ class Family:
         check_shapes(self, deviations=(len(self.shifts),), shifts=(len(self.shifts),))
 
     @classmethod
-    def named(cls, name: object) -> "Family":
-        kind, colon, text = str(name).partition(":")
-        if not isinstance(name, str) or not (name in _DOMAINS or kind in _SETTINGS):
-            raise ValueError(f"loss must come from Loss.of_score, or be one of {', '.join(NAMES)}; got {name!r}")
-        if kind in _DOMAINS:
+    def from_name(cls, name: object) -> "Family":
+        """Parse the name of a built-in loss, such as "poisson" or "quantile:0.9"."""
+        kind, colon, number = str(name).partition(":")
+        if not isinstance(name, str) or not (name in _TARGET_DOMAINS or kind in _RESIDUAL_LOSSES):
+            raise ValueError(f"loss must come from Loss.of_score, or be one of {', '.join(_LOSS_NAMES)}; got {name!r}")
+        if kind in _TARGET_DOMAINS:
             return cls(kind, name)
-        usual, most = _SETTINGS[kind]
-        setting = float(pd.to_numeric(text, errors="coerce")) if colon else usual
-        if not 0 < setting < most:
-            raise ValueError(f"the number after '{kind}:' must lie between 0 and {most:g}; got {text!r}")
+        allowed = _RESIDUAL_LOSSES[kind]
+        setting = float(pd.to_numeric(number, errors="coerce")) if colon else allowed.default
+        if not 0 < setting < allowed.upper:
+            raise ValueError(f"the number after '{kind}:' must lie between 0 and {allowed.upper:g}; got {number!r}")
         return cls(kind, name, setting)
 
     @property
     def is_of_residual(self) -> bool:
-        return self.kind in _SETTINGS
+        """Whether the loss depends only on the target minus the score."""
+        return self.kind in _RESIDUAL_LOSSES
 
     @property
     def linear_beyond(self) -> float:
@@ -62,55 +93,65 @@ class Family:
         return self.setting if self.kind == "huber" and self.setting else 0.0
 
     @property
-    def score_words(self) -> str:
-        words = {"poisson": "the log of the mean", "gamma": "the log of the mean", "logistic": "the log-odds"}
-        return words.get(self.kind, "the quantile" if self.kind == "quantile" else "the score")
+    def score_description(self) -> str:
+        """What the linear score stands for, in words."""
+        return _SCORE_DESCRIPTIONS.get(self.kind, "the score")
 
     def with_labels(self, target: pd.Series, notes: list[str]) -> "Family":
-        """Of two words, the logistic loss takes the later for 1."""
+        """Record the two text labels of a logistic model's target. The later one in sorted order stands for 1."""
         labels = target.dropna().unique()
-        if self.kind != "logistic" or len(labels) != 2 or not all(isinstance(each, str) for each in labels):
+        if self.kind != "logistic" or len(labels) != 2 or not all(isinstance(label, str) for label in labels):
             return self
         notes.append(f"The model gives the probability that {target.name!r} is {max(labels)!r}.")
         return replace(self, labels=tuple(sorted(labels)))
 
-    def numbers(self, target: pd.Series) -> Array:
-        """The target as numbers in the loss's domain."""
+    def numeric_target(self, target: pd.Series) -> Array:
+        """Return the target as numbers, or raise if any is outside the loss's domain."""
         name = str(target.name)
         if self.labels:
             target = target.astype(object).map(
-                lambda each: self.labels.index(each) if each in self.labels else each, "ignore"
+                lambda value: self.labels.index(value) if value in self.labels else value, na_action="ignore"
             )
         y = column_as_floats(name, target)
         refuse_infinite(y[:, None], [name])
-        outside = {"poisson": y < 0, "gamma": y <= 0, "logistic": (y < 0) | (y > 1)}.get(self.kind)
-        if outside is not None and outside.any():
+        is_outside = {"poisson": y < 0, "gamma": y <= 0, "logistic": (y < 0) | (y > 1)}.get(self.kind)
+        if is_outside is not None and is_outside.any():
             raise ValueError(
                 f"the target {name!r} is outside the domain of the {self.kind} loss, which needs values "
-                f"{_DOMAINS[self.kind]}: data row {np.argmax(outside) + 1} is {y[outside][0]:g}"
+                f"{_TARGET_DOMAINS[self.kind]}: data row {np.argmax(is_outside) + 1} is {y[is_outside][0]:g}"
             )
         return y
 
-    def with_shifts(self, residuals: Array, variance: float, weights: Weights) -> "Family":
-        """Find how a quantile of the residuals moves when normal noise, up to this `variance`, is added to them."""
-        if self.kind != "quantile" or not variance > 0:
+    def with_quantile_shifts(self, residuals: Array, max_variance: float, weights: Weights) -> "Family":
+        """Tabulate how the residuals' quantile moves when normal noise, up to `max_variance`, is added to them.
+
+        For noise of standard deviation σ, the quantile q solves mean_i Φ((q − residual_i) / σ) = level.
+        """
+        if self.kind != "quantile" or not max_variance > 0:
             return self
-        widest = math.sqrt(variance)
-        deviations = widest * np.linspace(0, 1, _SHIFTS) ** 2
-        residuals = weighted_quantiles(residuals, (np.arange(2000) + 0.5) / 2000, weights)
+        max_deviation = math.sqrt(max_variance)
+        deviations = max_deviation * np.linspace(0, 1, _N_SHIFTS) ** 2
+        levels = (np.arange(_N_RESIDUAL_QUANTILES) + 0.5) / _N_RESIDUAL_QUANTILES
+        residuals = weighted_quantiles(residuals, levels, weights)
 
-        def excess(shift: float, deviation: float) -> float:
-            return ndtr((shift - residuals) / deviation).mean() - self.setting
+        def excess_probability(quantile: float, deviation: float) -> float:
+            return ndtr((quantile - residuals) / deviation).mean() - self.setting
 
-        ends = residuals[0] - 40 * widest, residuals[-1] + 40 * widest
-        shifts = [brentq(excess, *ends, args=(each,), xtol=1e-12 * widest, maxiter=500) for each in deviations[1:]]
-        # Measured from the least noise, so that a penalised or tied fit still has no shift without gaps.
-        return replace(self, deviations=deviations, shifts=np.append(0.0, np.array(shifts) - shifts[0]))
+        # At 40 standard deviations Φ is exactly 0 or 1 in floating point, so these bracket the root.
+        low = residuals[0] - 40 * max_deviation
+        high = residuals[-1] + 40 * max_deviation
+        quantiles = [
+            brentq(excess_probability, low, high, args=(deviation,), xtol=1e-12 * max_deviation, maxiter=500)
+            for deviation in deviations[1:]
+        ]
+        # Shifts are measured from the least noise, so that a penalised or tied fit still has none for complete rows.
+        return replace(self, deviations=deviations, shifts=np.append(0.0, np.array(quantiles) - quantiles[0]))
 
     def predictions(self, scores: Array, variances: Array) -> Array:
-        """From each row's expected score, and the variance that its gaps leave in it."""
+        """Apply the inverse link to normal scores, from their means and variances given the observed values."""
         if self.kind in ("poisson", "gamma"):
-            return np.exp(scores + variances / 2)
+            return np.exp(scores + variances / 2)  # This is the mean of a log-normal.
         if self.kind == "logistic":
-            return expit(tempered(scores, variances))
-        return self.location + self.scale * (scores + np.interp(np.sqrt(variances), self.deviations, self.shifts))
+            return expit(marginal_log_odds(scores, variances))
+        shifts = np.interp(np.sqrt(variances), self.deviations, self.shifts)
+        return self.location + self.scale * (scores + shifts)

@@ -1,7 +1,11 @@
-"""Copies of a table whose gaps are drawn to agree with the target.
+"""Imputed data sets for the GLM, by substantive-model-compatible chained equations (SMC-FCS).
 
-A normal draw given the target blurs the noise, which moves a quantile. So each gap is offered values by the other
-columns, and takes one by how likely it makes the row's target. The models are fitted again after every sweep.
+A normal draw given the target would blur the noise, which moves a quantile. So each incomplete column is drawn from
+
+    p(x_j | other columns, y)  ∝  p(x_j | other columns) · p(y | x).
+
+A linear model of the column proposes values, and one is resampled by the likelihood that an outcome model gives the
+row's target. Both models are fitted again in every iteration.
 """
 
 from typing import NamedTuple
@@ -11,155 +15,236 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx._utils.psd import plus_diagonal
 from rifle_cvx._utils.weights import Weights, kish_effective_size, scale_to_effective_size, weights_of_rows
-from rifle_cvx.estimators.glm.outcomes import Outcome, likeliest_outcome, normal_scores
+from rifle_cvx.estimators.glm.outcomes import OutcomeModel, likeliest_outcome, normal_scores
 from rifle_cvx.moments.em import Normal, fit_normal
 from rifle_cvx.moments.unshrunk import draw_missing_values, fit_unshrunk
 
-TABLES = 10
-_EARLY_SWEEPS, _SETTLING_SWEEPS, _SWEEPS_APART = 12, 24, 2
-_OFFERS, _FEW_VALUES, _ROWS_PER_TERM, _JITTER = 12, 10, 5, 1e-10
+# Each imputed data set is one scenario of the problem, so more of them cost solver time.
+N_DATA_SETS = 10
+# A longer burn-in forgets the normal start better, and more thinning makes the data sets less alike. Both cost time.
+_BURN_IN_ITERATIONS = 24
+_THINNING = 2
+# For the first half of the burn-in, the outcome model is fitted to the most complete rows alone.
+_COMPLETE_ROW_ITERATIONS = 12
+# The proposals for each missing value of a continuous column. More would mix faster, and cost more likelihoods.
+_N_PROPOSALS = 12
+# A column with at most this many distinct values is discrete, and all of them are proposed.
+_MAX_DISCRETE_VALUES = 10
+# With fewer rows for each term, no outcome model is fitted, and the covariance is shrunk.
+_MIN_ROWS_PER_TERM = 5
+# This keeps the covariance invertible. A direction with less variance counts as an exact linear relation.
+_JITTER = 1e-10
 
 
-class _Column(NamedTuple):
-    """A column's terms and the rows that lack it. `values` lists its possible terms, if they are few."""
+class _IncompleteColumn(NamedTuple):
+    """A column's terms and the rows that lack it. If it is discrete, `levels` has a row of terms for each value."""
 
     terms: Indices
-    gaps: Indices
-    values: Array | None
+    missing_rows: Indices
+    levels: Array | None
 
 
-def drawn_tables(
-    terms: Array, y: Array, weights: Weights, owners: Indices, rng: np.random.Generator, notes: list[str]
+class _ColumnProposals(NamedTuple):
+    """Proposed `values`, of shape (missing rows, proposals, terms), and their log weights given the other columns."""
+
+    values: Array
+    log_weights: Array
+
+
+def draw_imputed_data_sets(
+    terms: Array, y: Array, weights: Weights, term_columns: Indices, rng: np.random.Generator, notes: list[str]
 ) -> tuple[Array, Normal]:
-    """Copies of the rows that have a target, and a normal for the columns, which the other rows inform too.
+    """Return imputed copies of the rows that have a target, and a normal for the terms, which all rows inform.
 
-    `terms` are standardised, and `owners` has the column behind each. Every model is fitted with the `weights`.
+    `terms` are standardised, and `term_columns` has the column behind each. Every model is fitted with the `weights`.
     """
-    known, d = ~np.isnan(y), terms.shape[1]
-    scored = scale_to_effective_size(weights_of_rows(weights, known))
-    has_enough = kish_effective_size(scored, known.sum()) >= _ROWS_PER_TERM * (d + 1)
-    if not known.all():
-        notes.append(f"{np.count_nonzero(~known)} rows have no target, and so no loss.")
-    if not np.isnan(terms[known]).any():
-        complete = np.flatnonzero(~np.isnan(terms).any(axis=1))
-        return terms[known][None], _normal_of(terms[complete][None], weights_of_rows(weights, complete))
+    has_target = ~np.isnan(y)
+    n_terms = terms.shape[1]
+    outcome_weights = scale_to_effective_size(weights_of_rows(weights, has_target))
+    has_enough_rows = kish_effective_size(outcome_weights, has_target.sum()) >= _MIN_ROWS_PER_TERM * (n_terms + 1)
+    if not has_target.all():
+        notes.append(f"{np.count_nonzero(~has_target)} rows have no target, and so no loss.")
+    if not np.isnan(terms[has_target]).any():
+        complete_rows = np.flatnonzero(~np.isnan(terms).any(axis=1))
+        normal = _pooled_normal(terms[complete_rows][None], weights_of_rows(weights, complete_rows))
+        return terms[has_target][None], normal
+
+    # The first imputations come from a joint normal for the terms and the target's normal scores.
     joint = np.column_stack([terms, np.full(len(y), np.nan)])
-    joint[known, -1] = normal_scores(y[known], rng)
-    normal = fit_unshrunk(joint, weights=weights, precision=0.03) if has_enough else fit_normal(joint, weights=weights)
-    if not has_enough or np.ptp(y[known]) == 0:
-        tables = np.array([draw_missing_values(joint, normal, rng)[known, :d] for _ in range(TABLES)])
-        notes.append(f"The target has too few values for a model, so gaps were drawn {TABLES} times from a normal.")
-        return tables, Normal(normal.mean[:d], normal.covariance[:d, :d])
-    table, columns = draw_missing_values(joint, normal, rng)[:, :d], _gappy_columns(terms, owners)
-    values, vectors = np.linalg.eigh(normal.covariance[:d, :d])
-    whitening = vectors / np.sqrt(np.maximum(values, 1e-6))
-    outcome, kept = likeliest_outcome(y[known], table[known] @ whitening, scored, rng), []
-    fullest = _fullest_rows(terms[known])
-    for sweep in range(_SETTLING_SWEEPS + _SWEEPS_APART * TABLES):
-        normal = _normal_of(table[None], weights)
-        precision = np.asarray(np.linalg.inv(plus_diagonal(normal.covariance, _JITTER)), dtype=np.float64)
-        for column in columns:
-            offers, odds = _offers(table, weights, column, normal.mean, precision, rng)
-            odds = odds + _support(table, column, offers, outcome, whitening @ outcome.slopes, known)
-            chosen = np.argmax(np.nan_to_num(odds, nan=-np.inf) + rng.gumbel(size=odds.shape), axis=1)
-            table[np.ix_(column.gaps, column.terms)] = offers[np.arange(len(chosen)), chosen]
-        # Drawn rows echo the model that drew them, so it finds a sharp edge far sooner without them.
-        rows = fullest if sweep < _EARLY_SWEEPS else slice(None)
-        outcome.improve(table[known][rows] @ whitening, outcome.y[rows], weights_of_rows(scored, rows))
-        if sweep >= _SETTLING_SWEEPS and sweep % _SWEEPS_APART:
-            kept.append(table.copy())
-    tables = _with_exact_relations(np.array(kept), np.isnan(terms), notes)
-    notes.append(f"Gaps were drawn {TABLES} times, to agree with the target under {outcome.words}.")
-    return tables[:, known], _normal_of(tables, weights)
+    joint[has_target, -1] = normal_scores(y[has_target], rng)
+    if has_enough_rows:
+        joint_normal = fit_unshrunk(joint, weights=weights, precision=0.03)
+    else:
+        joint_normal = fit_normal(joint, weights=weights)
+    normal = Normal(joint_normal.mean[:-1], joint_normal.covariance[:-1, :-1])
+    if not has_enough_rows or np.ptp(y[has_target]) == 0:
+        draws = [draw_missing_values(joint, joint_normal, rng)[has_target, :-1] for _ in range(N_DATA_SETS)]
+        notes.append(
+            f"The target has too few values for a model, so missing values were drawn {N_DATA_SETS} times "
+            "from a normal."
+        )
+        return np.array(draws), normal
+
+    imputed = draw_missing_values(joint, joint_normal, rng)[:, :-1]
+    eigenvalues, eigenvectors = np.linalg.eigh(normal.covariance)
+    whitening = eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-6))
+    outcome = likeliest_outcome(y[has_target], imputed[has_target] @ whitening, outcome_weights, rng)
+    sampler = _OutcomeCompatibleSampler(imputed, weights, has_target, outcome, outcome_weights, whitening, rng)
+    data_sets = sampler.run(_incomplete_columns(terms, term_columns), _most_complete_rows(terms[has_target]))
+    data_sets = _restore_exact_relations(data_sets, np.isnan(terms), notes)
+    notes.append(f"Missing values were drawn {N_DATA_SETS} times, to agree with the target under {outcome.words}.")
+    return data_sets[:, has_target], _pooled_normal(data_sets, weights)
 
 
-def _with_exact_relations(tables: Array, gaps: Mask, notes: list[str]) -> Array:
-    """Draws keep an exact relation only roughly, and a fit would take what they leave for a column of its own."""
-    mean = tables.mean(axis=(0, 1))
-    root = np.linalg.qr((tables - mean).reshape(-1, len(mean)), mode="r")
-    _, sizes, vectors = np.linalg.svd(np.asarray(root) / np.sqrt(tables.size / len(mean)))
-    narrow = vectors[(sizes**2 < _JITTER) & (np.abs(vectors) @ gaps.any(axis=0) > 1e-3)]
-    if len(narrow):
-        notes.append("Some terms with gaps are collinear to five digits; the tables make them exactly so.")
-    return tables - (tables - mean) @ narrow.T @ narrow
+class _OutcomeCompatibleSampler(NamedTuple):
+    """One chain, which updates `imputed` and `outcome` in place.
+
+    The outcome model sees only the rows that have a target, multiplied by `whitening`.
+    """
+
+    imputed: Array
+    weights: Weights
+    has_target: Mask
+    outcome: OutcomeModel
+    outcome_weights: Weights
+    whitening: Array
+    rng: np.random.Generator
+
+    def run(self, columns: list[_IncompleteColumn], most_complete_rows: Mask) -> Array:
+        """Iterate over the columns, and return the data sets that are kept after the burn-in."""
+        data_sets = []
+        for iteration in range(_BURN_IN_ITERATIONS + _THINNING * N_DATA_SETS):
+            normal = _pooled_normal(self.imputed[None], self.weights)
+            precision = np.asarray(np.linalg.inv(plus_diagonal(normal.covariance, _JITTER)), dtype=np.float64)
+            for column in columns:
+                self._redraw(column, normal.mean, precision)
+            # Imputed rows echo the model that drew them, so it finds a sharp edge far sooner without them.
+            rows = most_complete_rows if iteration < _COMPLETE_ROW_ITERATIONS else slice(None)
+            whitened = self.imputed[self.has_target][rows] @ self.whitening
+            self.outcome.fit(whitened, self.outcome.y[rows], weights_of_rows(self.outcome_weights, rows))
+            if iteration >= _BURN_IN_ITERATIONS and (iteration + 1) % _THINNING == 0:
+                data_sets.append(self.imputed.copy())
+        return np.array(data_sets)
+
+    def _redraw(self, column: _IncompleteColumn, mean: Array, precision: Array) -> None:
+        """Replace each of the column's imputed values by one of its proposals, drawn by the Gumbel-max trick."""
+        proposals = _propose(self.imputed, self.weights, column, mean, precision, self.rng)
+        log_weights = proposals.log_weights + self._target_log_likelihoods(column, proposals.values)
+        perturbed = np.nan_to_num(log_weights, nan=-np.inf) + self.rng.gumbel(size=log_weights.shape)
+        chosen = np.argmax(perturbed, axis=1)
+        self.imputed[np.ix_(column.missing_rows, column.terms)] = proposals.values[np.arange(len(chosen)), chosen]
+
+    def _target_log_likelihoods(self, column: _IncompleteColumn, proposals: Array) -> Array:
+        """Return the log density of each row's target under each proposal, which is 0 where the row has none."""
+        slopes = self.whitening @ self.outcome.slopes
+        is_scored = self.has_target[column.missing_rows]
+        scored_rows = column.missing_rows[is_scored]
+        current = self.imputed[scored_rows]
+        changes = proposals[is_scored] - current[:, None, column.terms]
+        predictors = (current @ slopes)[:, None] + changes @ slopes[column.terms]
+        positions_among_targets = np.cumsum(self.has_target)[scored_rows] - 1
+        y = self.outcome.y[positions_among_targets]
+        log_likelihoods = np.zeros(proposals.shape[:2])
+        with np.errstate(all="ignore"):
+            log_likelihoods[is_scored] = self.outcome.log_density(y[:, None], np.moveaxis(predictors, -1, 0))
+        return log_likelihoods
 
 
-def _fullest_rows(terms: Array) -> Mask:
-    """The complete rows, and if they are few, those with the fewest gaps as well."""
-    gaps = np.isnan(terms).sum(axis=1)
-    return gaps <= np.sort(gaps)[min(len(gaps) - 1, 100 + 10 * terms.shape[1])]
+def _restore_exact_relations(data_sets: Array, is_missing: Mask, notes: list[str]) -> Array:
+    """Project out the directions of almost no variance that involve an incomplete term.
+
+    Draws keep an exact linear relation only roughly, and a fit would take what they leave for a column of its own.
+    """
+    mean = data_sets.mean(axis=(0, 1))
+    root = np.linalg.qr((data_sets - mean).reshape(-1, len(mean)), mode="r")
+    _, deviations, directions = np.linalg.svd(np.asarray(root) / np.sqrt(data_sets.size / len(mean)))
+    involves_missing = np.abs(directions) @ is_missing.any(axis=0) > 1e-3
+    relations = directions[(deviations**2 < _JITTER) & involves_missing]
+    if len(relations):
+        notes.append("Some incomplete terms are collinear to five digits; the imputed data sets make them exactly so.")
+    return data_sets - (data_sets - mean) @ relations.T @ relations
 
 
-def _normal_of(tables: Array, weights: Weights) -> Normal:
-    """Of some copies of the rows. With few rows for each term, the columns' relations are shrunk."""
-    copies, n_rows, d = tables.shape
-    table, n = tables.reshape(copies * n_rows, d), kish_effective_size(weights, n_rows)
-    weights = None if weights is None else np.tile(weights, copies)
-    mean = table.mean(axis=0) if weights is None else weights @ table / weights.sum()
-    return Normal(mean, plus_diagonal(_mean_square(table - mean, weights), d / n * (n < _ROWS_PER_TERM * d)))
+def _most_complete_rows(terms: Array) -> Mask:
+    """Mark the complete rows and, if they are too few to fit a model, those with the fewest missing values as well."""
+    n_missing = np.isnan(terms).sum(axis=1)
+    n_wanted = 100 + 10 * terms.shape[1]
+    return n_missing <= np.sort(n_missing)[min(len(n_missing) - 1, n_wanted)]
 
 
-def _mean_square(rows: Array, weights: Weights) -> Array:
+def _pooled_normal(data_sets: Array, weights: Weights) -> Normal:
+    """Return the mean and covariance of all the data sets together. With few rows for each term, a ridge is added."""
+    n_data_sets, n_rows, n_terms = data_sets.shape
+    rows = data_sets.reshape(n_data_sets * n_rows, n_terms)
+    n_effective = kish_effective_size(weights, n_rows)
+    if weights is None:
+        mean = rows.mean(axis=0)
+    else:
+        weights = np.tile(weights, n_data_sets)
+        mean = weights @ rows / weights.sum()
+    ridge = n_terms / n_effective if n_effective < _MIN_ROWS_PER_TERM * n_terms else 0.0
+    return Normal(mean, plus_diagonal(_second_moments(rows - mean, weights), ridge))
+
+
+def _second_moments(rows: Array, weights: Weights) -> Array:
     scaled = rows if weights is None else rows * np.sqrt(weights / weights.mean())[:, None]
     return scaled.T @ scaled / len(rows)
 
 
-def _gappy_columns(terms: Array, owners: Indices) -> list[_Column]:
-    found = []
-    for owner in np.unique(owners[np.isnan(terms).any(axis=0)]):
-        own = np.flatnonzero(owners == owner)
-        gaps = np.isnan(terms[:, own[0]])
-        values = np.unique(terms[np.ix_(~gaps, own)], axis=0)
-        found.append(_Column(own, np.flatnonzero(gaps), values if len(own) > 1 or len(values) <= _FEW_VALUES else None))
-    return found
+def _incomplete_columns(terms: Array, term_columns: Indices) -> list[_IncompleteColumn]:
+    columns = []
+    for column in np.unique(term_columns[np.isnan(terms).any(axis=0)]):
+        own_terms = np.flatnonzero(term_columns == column)
+        is_missing = np.isnan(terms[:, own_terms[0]])
+        levels = np.unique(terms[np.ix_(~is_missing, own_terms)], axis=0)
+        is_discrete = len(own_terms) > 1 or len(levels) <= _MAX_DISCRETE_VALUES
+        columns.append(_IncompleteColumn(own_terms, np.flatnonzero(is_missing), levels if is_discrete else None))
+    return columns
 
 
-def _offers(
-    table: Array, weights: Weights, column: _Column, mean: Array, precision: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Values for each gap, of shape (gaps, offers, terms), and their log odds given the row's other columns."""
-    own, gaps, values = column
-    pull = precision[:, own]
-    residuals = (table @ pull - mean @ pull) @ np.linalg.inv(pull[own])
-    means = table[:, own] - residuals
-    if values is not None:
-        odds = _discriminant(table[:, own], means, values, weights)[gaps]
-        return np.broadcast_to(values, (len(gaps), *values.shape)), odds
-    # Rows with about the same prediction lend their residuals, which keeps a skewed column's shape.
-    order, reach = np.argsort(means[:, 0] + 1e-12 * rng.random(len(table))), max(10, len(table) // 20)
-    first = np.clip(np.argsort(order)[gaps] - reach, 0, max(len(table) - 2 * reach, 0))
-    donors = order[_places(first[:, None], min(2 * reach, len(table)), weights_of_rows(weights, order), rng)]
-    # With the present value among the offers, the choice is exact however few they are.
-    donors[:, 0] = gaps
-    return means[gaps, None] + residuals[donors], np.zeros(donors.shape)
+def _propose(
+    imputed: Array, weights: Weights, column: _IncompleteColumn, mean: Array, precision: Array, rng: np.random.Generator
+) -> _ColumnProposals:
+    """Propose values from the column's regression on the others: every level, or local residual draws."""
+    rows = column.missing_rows
+    # With precision P, the residuals of the terms j on the others are (x − mean)' P[:, j] P[j, j]⁻¹.
+    own_precision = precision[:, column.terms]
+    residuals = (imputed @ own_precision - mean @ own_precision) @ np.linalg.inv(own_precision[column.terms])
+    predictions = imputed[:, column.terms] - residuals
+    if column.levels is not None:
+        log_odds = _discriminant_log_odds(imputed[:, column.terms], predictions, column.levels, weights)[rows]
+        return _ColumnProposals(np.broadcast_to(column.levels, (len(rows), *column.levels.shape)), log_odds)
+
+    # Rows with about the same prediction donate their residuals, which keeps a skewed column's shape.
+    n_rows = len(imputed)
+    order = np.argsort(predictions[:, 0] + 1e-12 * rng.random(n_rows))  # The noise breaks ties.
+    half_window = max(10, n_rows // 20)
+    ranks = np.argsort(order)[rows]
+    window_starts = np.clip(ranks - half_window, 0, max(n_rows - 2 * half_window, 0))
+    window_width = min(2 * half_window, n_rows)
+    donors = order[_draw_ranks(window_starts[:, None], window_width, weights_of_rows(weights, order), rng)]
+    # With the current value among the proposals, resampling keeps the exact distribution however few they are.
+    donors[:, 0] = rows
+    return _ColumnProposals(predictions[rows, None] + residuals[donors], np.zeros(donors.shape))
 
 
-def _places(first: Indices, width: int, weights: Weights, rng: np.random.Generator) -> Indices:
-    """Offers for each gap, drawn by weight from so many places on from its `first`."""
+def _draw_ranks(starts: Indices, width: int, weights: Weights, rng: np.random.Generator) -> Indices:
+    """Draw `_N_PROPOSALS` ranks by weight from each window of `width` ranks that begins at one of the `starts`."""
+    shape = (len(starts), _N_PROPOSALS)
     if weights is None:
-        return first + rng.integers(width, size=(len(first), _OFFERS))
-    edges = np.append(0.0, np.cumsum(weights))
-    points = rng.uniform(edges[first], edges[first + width], size=(len(first), _OFFERS))
-    return np.clip(np.searchsorted(edges, points, side="right") - 1, first, first + width - 1)
+        return starts + rng.integers(width, size=shape)
+    cumulative_weights = np.append(0.0, np.cumsum(weights))
+    points = rng.uniform(cumulative_weights[starts], cumulative_weights[starts + width], size=shape)
+    return np.clip(np.searchsorted(cumulative_weights, points, side="right") - 1, starts, starts + width - 1)
 
 
-def _discriminant(present: Array, means: Array, values: Array, weights: Weights) -> Array:
-    """The log odds of each value, by linear discriminants of the column's prediction from the others."""
-    codes = np.argmin((values**2).sum(axis=1) - 2 * present @ values.T, axis=1)
-    members = codes[:, None] == np.arange(len(values))
-    members = members if weights is None else members * weights[:, None]
-    centres = members.T @ means / members.sum(axis=0)[:, None]
-    within = means - centres[codes]
-    slopes = np.linalg.solve(plus_diagonal(_mean_square(within, weights), 1e-6), centres.T)
-    return means @ slopes - np.vecdot(centres, slopes.T) / 2 + np.log(members.mean(axis=0))
-
-
-def _support(table: Array, column: _Column, offers: Array, outcome: Outcome, slopes: Array, known: Mask) -> Array:
-    """The log density of each row's target under each offer, which is 0 where the row has none."""
-    has, found = known[column.gaps], np.zeros(offers.shape[:2])
-    rows = table[column.gaps[has]]
-    indices = (rows @ slopes)[:, None] + (offers[has] - rows[:, None, column.terms]) @ slopes[column.terms]
-    y = outcome.y[np.cumsum(known)[column.gaps[has]] - 1]
-    with np.errstate(all="ignore"):
-        found[has] = outcome.log_density(y[:, None], np.moveaxis(indices, -1, 0))
-    return found
+def _discriminant_log_odds(current: Array, predictions: Array, levels: Array, weights: Weights) -> Array:
+    """Return each level's log odds, by linear discriminant analysis of the column's prediction from the others."""
+    nearest_levels = np.argmin((levels**2).sum(axis=1) - 2 * current @ levels.T, axis=1)
+    membership = nearest_levels[:, None] == np.arange(len(levels))
+    if weights is not None:
+        membership = membership * weights[:, None]
+    level_means = membership.T @ predictions / membership.sum(axis=0)[:, None]
+    within_covariance = _second_moments(predictions - level_means[nearest_levels], weights)
+    slopes = np.linalg.solve(plus_diagonal(within_covariance, 1e-6), level_means.T)
+    return predictions @ slopes - np.vecdot(level_means, slopes.T) / 2 + np.log(membership.mean(axis=0))

@@ -1,4 +1,4 @@
-"""The score of a new row that has gaps."""
+"""The linear score of a new row with missing values, under a normal model of the terms."""
 
 import numpy as np
 
@@ -9,17 +9,18 @@ from rifle_cvx.moments.em import Normal
 from rifle_cvx.moments.scores import conditional_scores, well_conditioned
 
 
-def scores_with_gaps(
-    rows: Array, slopes: Array, normal: Normal, limits: SlopeConstraints | None
+def incomplete_row_scores(
+    rows: Array, slopes: Array, normal: Normal, constraints: SlopeConstraints | None
 ) -> tuple[Array, Array]:
-    """Each score's mean and variance given the row's own cells, from slopes that keep the `limits`."""
-    safe = Normal(normal.mean, well_conditioned(normal.covariance))
-    # Near-duplicates may have huge opposite slopes, which the widened covariance would turn into noise.
-    steady = np.linalg.solve(safe.covariance, normal.covariance @ slopes).astype(np.float64)
-    if limits is None:
-        means, variances = (each[:, 0] for each in conditional_scores(safe, rows, steady[None]))
-        return means + (slopes - steady) @ normal.mean, np.maximum(variances, 0.0)
-    score, (seen, places) = limits.score(steady, safe, safe.covariance @ steady), missingness_patterns(rows)
-    own = score.pattern_slopes(seen)
-    means = score.centred_scores(rows, own[places]) + slopes @ normal.mean
-    return means, np.maximum(score.lost_variance(own), 0.0)[places]
+    """Return each score's mean and variance given the row's observed values, from slopes that keep the constraints."""
+    regularised = Normal(normal.mean, well_conditioned(normal.covariance))
+    # Near-duplicates may have huge opposite slopes, which the regularised covariance would turn into noise.
+    stable_slopes = np.linalg.solve(regularised.covariance, normal.covariance @ slopes).astype(np.float64)
+    if constraints is None:
+        means, variances = conditional_scores(regularised, rows, stable_slopes[None])
+        return means[:, 0] + (slopes - stable_slopes) @ normal.mean, np.maximum(variances[:, 0], 0.0)
+    score = constraints.score(stable_slopes, regularised, regularised.covariance @ stable_slopes)
+    patterns, pattern_of_row = missingness_patterns(rows)
+    pattern_slopes = score.pattern_slopes(patterns)
+    means = score.centred_scores(rows, pattern_slopes[pattern_of_row]) + slopes @ normal.mean
+    return means, np.maximum(score.lost_variance(pattern_slopes), 0.0)[pattern_of_row]

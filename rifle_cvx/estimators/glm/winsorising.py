@@ -14,15 +14,16 @@ from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSol
 from rifle_cvx.formulations.solve import solve_quietly
 from rifle_cvx.losses.row_loss import median_of_positive
 
-# It takes the targets.
+# A function from the targets to the problem that has them.
 ProblemBuilder = Callable[[Array], ScenarioProblem]
 
-# In median distances from the median. It is past any ordinary target, and costs the losses only three digits.
+# Where targets are first clipped, in median distances from the median. It is past any ordinary target, and costs the
+# losses only three digits.
 _WILD_DISTANCE = 1e3
 
 
 def winsorised(centred: Array) -> Array:
-    """Targets about their median, with the wild ones moved in."""
+    """Clip the wild ones among targets that are centred on their median."""
     limit = _first_limit(centred)
     return centred.clip(-limit, limit)
 
@@ -33,7 +34,7 @@ def solve_winsorised(
     """Solve for the targets `centred` / `scale`, winsorised as far as leaves the minimiser where it is.
 
     The columns may explain a far target. So the limit is widened until every moved target keeps a residual well
-    beyond the loss's `threshold`, in every table.
+    beyond the loss's `threshold`, in every imputed data set.
     """
     limit = _first_limit(centred)
     while True:

@@ -89,7 +89,9 @@ def test_the_weights_match_cvxpy(seed):
     guesses = truth + rng.normal(size=(n, k)) + rng.uniform(0.1, 2, (5, 1, 1)) * rng.normal(size=(5, n, k))
     w, shares = cp.Variable(5, nonneg=True), np.repeat(counts / counts.mean(), k)
     blend = guesses.reshape(5, -1).T @ w
-    loss = shares @ (cp.square(blend - truth.ravel()) + stack.LINEAR_ROWS / n * cp.square(blend - guesses[0].ravel()))
+    loss = shares @ (
+        cp.square(blend - truth.ravel()) + stack.LINEAR_PRIOR_ROWS / n * cp.square(blend - guesses[0].ravel())
+    )
     cp.Problem(cp.Minimize(loss), [cp.sum(w) == 1]).solve(solver="CLARABEL")
     unit = 10.0 ** (4 * seed - 12)
     np.testing.assert_allclose(stack.member_weights(unit * guesses, unit * truth, counts), w.value, atol=1e-4)
@@ -97,17 +99,17 @@ def test_the_weights_match_cvxpy(seed):
 
 @pytest.mark.parametrize("kind", BOTH)
 def test_a_folds_targets_reach_neither_its_inputs_nor_its_predictions(kind, monkeypatch):
-    courses = []
-    monkeypatch.setattr(base, "stacked", lambda course, *more: courses.append(course) or stack.stacked(course, *more))
+    datasets = []
+    monkeypatch.setattr(base, "fit_stack", lambda data, *more: datasets.append(data) or stack.fit_stack(data, *more))
     X, mean = bent(0, 150)
     X, y, held = with_gaps(X, 0.2), target_for(kind, mean), np.arange(30)
     for target in (y, np.append(y[held][::-1], y[30:])):
         kind(members="linear").fit(X, target)
-    assert not np.allclose(courses[0].Y, courses[1].Y)
-    lessons = [course.lesson(held) for course in courses]
-    np.testing.assert_allclose(*(lesson.view.features(lesson.linear) for lesson in lessons), atol=1e-6)
+    assert not np.allclose(datasets[0].Y, datasets[1].Y)
+    folds = [data.fold(held) for data in datasets]
+    np.testing.assert_allclose(*(fold.features.tree_matrix(fold.linear) for fold in folds), atol=1e-6)
     for learn in stack.LEARNERS.values():
-        first, second = (learn(stack.Exam([lesson], [held], lambda _: 1.0))[0] for lesson in lessons)
+        first, second = (learn(stack.EnsembleSplits([fold], [held], lambda _: 1.0)).predictions for fold in folds)
         np.testing.assert_allclose(first, second, atol=1e-6)
 
 
@@ -158,12 +160,14 @@ def test_copied_trees_answer_as_the_librarys_do_or_are_refused(monkeypatch):
     X, mean = bent(0, 900)
     X = with_gaps(X, 0.2).astype(np.float32)
     model = HistGradientBoostingRegressor(max_iter=20).fit(X[:300], mean[:300])
-    (forest,), offset = boosting._copied(model, X[:50])
+    (forest,), offset = boosting._copy_forests(model, X[:50])
     np.testing.assert_allclose(forest.predict(X)[:, 0] + offset, model.predict(X), atol=1e-5)
-    tree = boosting._tree
-    monkeypatch.setattr(boosting, "_tree", lambda nodes: tree(nodes)._replace(gaps_left=0 * nodes["is_leaf"]))
+    tree = boosting._tree_nodes
+    monkeypatch.setattr(
+        boosting, "_tree_nodes", lambda nodes: tree(nodes)._replace(missing_go_left=0 * nodes["is_leaf"])
+    )
     with pytest.raises(RuntimeError, match="cannot read the boosted trees"):
-        boosting._copied(model, X[:50])
+        boosting._copy_forests(model, X[:50])
 
 
 @pytest.mark.filterwarnings("ignore:.*new levels")

@@ -63,7 +63,7 @@ def test_a_complete_table_gives_statsmodels_fit(loss):
 def test_poisson_slopes_are_recovered_through_gaps(seed):
     model = rc.RobustGLM(loss="poisson").fit(*sample("poisson", 3000, 0.25, seed))
     assert model.coef_ == pytest.approx(SLOPES, abs=0.05)
-    assert "the 10 imputed tables" in model.summary()
+    assert "the 10 imputed data sets" in model.summary()
 
 
 def test_gaps_may_depend_on_the_target():
