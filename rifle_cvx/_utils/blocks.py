@@ -38,7 +38,7 @@ def add_results(left: Result, right: Result) -> Result:
 
 
 class Blocks(Generic[Block]):
-    """Blocks of rows in memory, where a map runs at once. Subclasses defer their maps until a pass needs them."""
+    """Blocks of rows in memory, where a map runs immediately. Subclasses defer their maps until a pass needs them."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks = blocks
@@ -68,7 +68,7 @@ class Blocks(Generic[Block]):
         return self.map(function, self.split(weights)).map_reduce(_identity)
 
     def weight_arguments(self, weights: Weights) -> list[list[np.ndarray]]:
-        """Return the weights as further arguments for `results` or `map`. Equal weights need none."""
+        """Return the `*arguments` that give each block its weights in `results` or `map`; none if `weights` is None."""
         return [] if weights is None else [self.split(weights)]
 
     def select_blocks(self, wanted: Sequence[object]) -> "Blocks[Block]":

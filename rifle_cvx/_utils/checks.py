@@ -108,6 +108,7 @@ def symmetric_matrix(name: str, matrix: Array) -> Array:
     if np.array_equal(matrix, matrix.T):
         return matrix
     root = np.sqrt(np.abs(matrix.diagonal()))
+    # Entry (i, j) is judged against √|AᵢᵢAⱼⱼ|, or against itself if that is larger.
     size = np.maximum(np.outer(root, root), np.abs(matrix))
     is_asymmetric = np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * size
     if is_asymmetric.any():

@@ -32,11 +32,13 @@ def nearest_candidate(values: Sequence[float], usual: float) -> float:
 def held_out_folds(rows: Indices, most: int, random_state: Seed, strata: Indices | None = None) -> list[Indices]:
     """Return the held-out rows of up to five disjoint folds, each with at most a fifth of `rows`.
 
-    Together they hold about `most` rows, or all of them if there are fewer. Each stratum is spread evenly.
+    Together they hold about `most` rows, or all of them if there are fewer. `strata` has a label for each of `rows`,
+    and each stratum is spread evenly over the folds.
     """
     order = private_stream(random_state, "folds").permutation(len(rows))
     if strata is not None:
         order = order[np.argsort(strata[order], kind="stable")]
+    # Deal the rows into parts of at most `most`, and keep as many parts as hold about `most` between them.
     n_parts = max(N_FOLDS, math.ceil(len(rows) / most))
     n_folds = min(N_FOLDS, round(most * n_parts / len(rows)))
     return [rows[order[k::n_parts]] for k in range(n_folds)]
@@ -52,7 +54,7 @@ def sample_labelled_first(has_target: Mask, most: int) -> Mask:
 
 
 def select_by_standard_error(losses: Array, usual: int, weights: Weights = None) -> int:
-    """Select a candidate by a one-standard-error rule on its paired differences from the default, `usual`.
+    """Select a candidate by a one-standard-error rule on its paired differences from the default, row `usual`.
 
     `losses` has a row for each candidate, and a column for each held-out observation. With d = loss − default's loss,
     the winner minimises mean(d) + se(d), and the default stays unless that is below 0. On a small table the plain

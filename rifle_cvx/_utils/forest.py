@@ -75,6 +75,7 @@ class Forest:
             self, roots=(len(self.roots),), features=(n,), thresholds=(n,), missing_go_left=(n,), children=(n, 2)
         )
         nodes = np.append(self.roots, self.children)
+        # A child is a leaf or a later split, so every descent ends.
         is_acyclic = ((self.children < 0) | (self.children > np.arange(n)[:, None])).all()
         is_well_typed = nodes.dtype.kind == self.features.dtype.kind == "i" and self.leaves.ndim == 2
         if not (is_well_typed and is_acyclic and ((-len(self.leaves) <= nodes) & (nodes < n)).all()):
@@ -89,6 +90,7 @@ class Forest:
         sizes = [len(tree.feature) for tree in trees]
         starts = np.cumsum(sizes) - sizes
         is_split = nodes.feature >= 0
+        # Each node's number in the forest: 0, 1, … for the splits, and −1, −2, … for the leaves.
         numbers = np.where(is_split, np.cumsum(is_split) - 1, -np.cumsum(~is_split, dtype=np.intp)).astype(np.int32)
         child_positions = np.column_stack([nodes.left, nodes.right]) + np.repeat(starts, sizes)[:, None]
         return cls(

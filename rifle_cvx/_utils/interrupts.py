@@ -22,13 +22,13 @@ _SILENT_WAIT_SECONDS = 2.0
 _HANDLER_RESET_SECONDS = 0.002
 # The calls on other threads, with their process, since a forked one has none of its parent's threads.
 _calls: WeakKeyDictionary[Future, int] = WeakKeyDictionary()
-# C's sigaction, which Windows lacks, and more than the size of its structure on any system.
+# C's sigaction, which Windows lacks, and a buffer size that exceeds that of `struct sigaction` on any system.
 _sigaction: Callable[..., int] = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *arguments: 0
 _SIGACTION_BYTES = 512
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
-    """Make the call on another thread, so that this one can take Ctrl-C. The call is then left to run out.
+    """Make the call on another thread, so that this one can take Ctrl-C. An interrupted call runs on to its end.
 
     A library may put in its own signal handler, so Python's is put back over and over.
     """
@@ -91,6 +91,7 @@ def interrupts_watched() -> Iterator[None]:
             raise
 
     # Polars, for one, puts a handler of its own in front of Python's, and `signal.signal` would drop it for good.
+    # So the handler is saved at the level of C, and restored there at the end.
     action = ctypes.create_string_buffer(_SIGACTION_BYTES)
     _sigaction(signal.SIGINT, None, action)
     try:

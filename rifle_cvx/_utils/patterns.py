@@ -18,7 +18,7 @@ _MAX_CHUNKS = 32
 class MissingnessPatterns:
     """The distinct missingness patterns of a table, and the rows of each.
 
-    Pattern g has observed values in the columns `seen[g]`, and holds the rows `order[starts[g]:starts[g + 1]]`.
+    Pattern g has observed values in the columns `observed[g]`, and holds the rows `order[starts[g]:starts[g + 1]]`.
     """
 
     observed: Mask
@@ -42,7 +42,7 @@ class MissingnessPatterns:
         return self.order[self.starts[pattern] : self.starts[pattern + 1]]
 
     def chunks(self, work: float) -> list[tuple[int, int]]:
-        """Return ranges of patterns for threads to share, given the total work in arithmetic operations."""
+        """Split the patterns into half-open ranges for threads, given the total `work` in arithmetic operations."""
         count = int(max(1, min(work / _MIN_CHUNK_OPERATIONS, _MAX_CHUNKS, len(self.observed))))
         edges = np.linspace(0, len(self.observed), count + 1).astype(int).tolist()
         return list(pairwise(edges))

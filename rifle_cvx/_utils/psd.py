@@ -10,7 +10,7 @@ from rifle_cvx._utils.rounding import EPSILON
 
 
 def rounding_slack(order: int) -> float:
-    """Return how negative an eigenvalue of a unit-diagonal matrix can be through rounding alone."""
+    """Return the allowance for rounding in an eigenvalue of a unit-diagonal matrix: order·ε, with a margin of 16."""
     return 16 * order * EPSILON
 
 

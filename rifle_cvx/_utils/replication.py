@@ -16,7 +16,7 @@ ResultRow = dict[str, Any]
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# For each worker. With fewer, the workers would spend more of their time waiting for a round's slowest task.
+# A round has this many tasks for each worker. With fewer, more time would go on waiting for its slowest task.
 _TASKS_PER_ROUND = 8
 
 

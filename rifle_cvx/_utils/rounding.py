@@ -7,9 +7,9 @@ import numpy as np
 from rifle_cvx._utils.checks import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
-# Rounding this small, relative to the value, is not worth a second pass.
+# A relative rounding error this small is not worth computing again in long doubles.
 NEGLIGIBLE_ROUNDING = 1e-10
-# Where a long double is only a double, the second pass gains nothing and the bound is as true.
+# On a platform whose long double is only a double, this equals EPSILON, and the error bounds still hold.
 LONG_EPSILON = float(np.finfo(np.longdouble).eps)
 
 
@@ -23,7 +23,7 @@ class QuadraticForms(NamedTuple):
 
 
 def quadratic_forms(matrices: Array, x: Array, accuracy: float) -> QuadraticForms:
-    """Compute Σx and x'Σx for a stack of PSD matrices. Each matrix may have its own x.
+    """Compute Σx and x'Σx for a stack of PSD matrices. Its shape is (k, d, d), and that of x is (d,) or (k, d).
 
     A PSD matrix has |Σᵢⱼ| ≤ σᵢσⱼ, where σᵢ² = Σᵢᵢ. So in d dimensions the forward error of x'Σx is at most about
     (d + 4)·ε·(σ'|x|)². Long doubles take over if cancellation leaves less than the relative `accuracy`.

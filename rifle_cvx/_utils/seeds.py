@@ -13,8 +13,9 @@ Seed = int | np.integer | Sequence[int] | NDArray[np.integer] | np.random.SeedSe
 def private_stream(seed: Seed, purpose: str) -> np.random.Generator:
     """Return a generator for one `purpose`, whose name is hashed into the seed.
 
-    Data that a user made with `default_rng(0)` must not meet the same draws again here. A generator that the user hands
-    over is drawn from, so it moves on and cannot repeat itself. None draws from NumPy's global one, as in scikit-learn.
+    Data that a user made with `default_rng(0)` must not meet the same draws again here. A `Generator` or `BitGenerator`
+    is used as it is, whatever the purpose, since its state moves on and cannot repeat. A `RandomState` is asked for a
+    seed, and for None so is NumPy's global one, as in scikit-learn.
     """
     if isinstance(seed, np.random.Generator | np.random.BitGenerator):
         return np.random.default_rng(seed)

@@ -50,7 +50,7 @@ def eigen_below_by_bisection(matrix: Array, level: float) -> tuple[Array, Array]
     # LAPACK reduces by blocks only if it is given the room.
     workspace = 16 * n if n > _MAX_UNBLOCKED_ORDER else n
     reflectors, diagonal, off_diagonal, tau, _ = lapack.dsytrd(matrix.T, 1, workspace)
-    max_count = 2 + n // 3
+    max_count = 2 + n // 3  # With more eigenpairs to find, the full decomposition is used.
     succeeded, values, vectors = _lowest_eigenpairs(reflectors.T, diagonal, off_diagonal, tau, level, max_count)
     return (values, vectors) if succeeded else None
 
@@ -64,7 +64,7 @@ def _lowest_eigenpairs(
     It fails if more than `max_count` eigenvalues lie below the level, or if the matrix is not finite.
     """
     n = len(diagonal)
-    # Scale T so that the absolute values of d and e add up to 1.
+    # Scale T so that the absolute values of d and e add up to 1. The tiny start allows for T = 0.
     size = 1e-300
     for i in range(n):
         size += abs(diagonal[i]) + (abs(off_diagonal[i - 1]) if i else 0.0)
@@ -74,6 +74,7 @@ def _lowest_eigenpairs(
         d[i] = diagonal[i] / size
         e[i] = off_diagonal[i - 1] / size if i else 0.0
 
+    # The scaled eigenvalues lie in [−1, 1], so any level above 2 selects the same ones as 2 does.
     scaled_level = np.full(1, min(level / size, 2.0))
     counts = np.empty(1)
     _count_below(d, e, scaled_level, np.empty(1), counts)
@@ -88,7 +89,8 @@ def _lowest_eigenpairs(
         _inverse_iteration(d, e, values[k], vectors, k, workspace)
         values[k] = min(_rayleigh_quotient(d, e, vectors[k]) * size, level)
 
-    # Multiply by Q, the product of the reflections I − τvv'. LAPACK does not store the leading 1 of each v.
+    # Multiply by Q, the product of the reflections I − τvv'. Reflection i has its v in reflectors[i, i + 1 :], but for
+    # the leading 1, which LAPACK does not store.
     for i in range(n - 2, -1, -1):
         reflectors[i, i + 1] = 1.0
         for k in range(count):
@@ -101,6 +103,7 @@ def _inverse_iteration(d: Array, e: Array, eigenvalue: float, vectors: Array, k:
     """Put a unit eigenvector of T in vectors[k], kept orthogonal to the earlier rows by Gram–Schmidt."""
     x = vectors[k]
     for i in range(len(x)):
+        # The starting vector has entries in [−½, ½), and differs for each k.
         x[i] = (_GOLDEN_FRACTION * (i + 1) * (i + 7 * k + 2)) % 1.0 - 0.5
     for _ in range(_INVERSE_ITERATIONS):
         _solve_shifted(d, e, eigenvalue, x, workspace)

@@ -1,7 +1,10 @@
 """How the package uses the machine's cores.
 
-Parallel work runs on the package's own pool of threads, with BLAS held to one thread meanwhile, so that the two do not
-compete. The pool is as large as BLAS would have been, so the user's limits on BLAS hold for it too.
+Parallel work runs on the package's own pools of threads. A pool never has more threads than BLAS may use, so the
+user's limits on BLAS hold for it too.
+
+- `thread_map` uses that many threads, and holds BLAS to one thread meanwhile, so that the two do not compete.
+- `thread_stream` uses at most four, and leaves BLAS alone. A task that calls BLAS can enter `serial_blas` itself.
 """
 
 import os
@@ -37,9 +40,9 @@ _LIMIT_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-# The BLAS limit is process-wide, so the first user sets it and the last one lifts it. The set is weak, so that a user
-# whose exit Ctrl-C prevented drops out.
-_users: "WeakSet[_SerialBlas]" = WeakSet()
+# The BLAS limit is process-wide, so the first context to open sets it and the last to close lifts it. The set is weak,
+# so that a context drops out even if Ctrl-C kept its `__exit__` from running.
+_open_contexts: "WeakSet[_SerialBlas]" = WeakSet()
 # The libraries' own thread counts while the limit is on. It is empty otherwise.
 _original_counts: list[int] = []
 _lock = threading.Lock()
@@ -65,7 +68,7 @@ class _SerialBlas(AbstractContextManager[None]):
     def __enter__(self) -> None:
         try:
             with _lock:
-                _users.add(self)
+                _open_contexts.add(self)
                 if not _original_counts:
                     _original_counts.extend(_unlimited_counts())
                     _set_counts(_original_counts, is_serial=True)
@@ -82,14 +85,14 @@ class _SerialBlas(AbstractContextManager[None]):
 
     def _leave(self) -> None:
         with _lock:
-            _users.discard(self)
-            if _original_counts and not _users:
+            _open_contexts.discard(self)
+            if _original_counts and not _open_contexts:
                 _set_counts(_original_counts, is_serial=False)
                 _original_counts.clear()
 
 
 def serial_blas(order: int = 0) -> AbstractContextManager[None]:
-    """Run BLAS on one thread, unless the matrices are of a large `order`."""
+    """Return a context that holds BLAS to one thread, unless the matrices at hand, `order`×`order`, are large."""
     return nullcontext() if order >= _MIN_THREADED_ORDER else _SerialBlas()
 
 
@@ -106,7 +109,7 @@ def _unlimited_counts() -> list[int]:
 
 
 def thread_count() -> int:
-    """Return as many threads as BLAS may use, so that the usual limits (OMP_NUM_THREADS, joblib) hold here."""
+    """Return the number of threads that BLAS may use, within the user's limits (OMP_NUM_THREADS, joblib)."""
     with _lock:
         counts = _unlimited_counts()
         return min(counts) if counts else _allowed_threads()
@@ -158,7 +161,7 @@ def thread_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
 
 
 def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahead: int = 1) -> Iterator[Result]:
-    """Map lazily, with `ahead` tasks in hand for each thread. Results and errors keep the order of `map`."""
+    """Map lazily, with at most `ahead` tasks submitted for each thread. Results and errors keep the tasks' order."""
     workers = min(thread_count(), _MAX_STREAM_WORKERS)
     if workers <= 1 or _is_worker():
         yield from map(function, tasks)
@@ -187,4 +190,5 @@ def thread_stream(function: Callable[[Task], Result], tasks: Iterable[Task], ahe
 
 
 def _is_worker() -> bool:
+    """Return whether this thread belongs to one of the package's pools."""
     return threading.current_thread().name.startswith(_WORKER_NAME)

@@ -1,7 +1,7 @@
 """Ignoring and recording warnings in code that may run on several threads.
 
 `warnings.catch_warnings` saves the process's filters and puts them back. When two threads overlap, the later one puts
-back the other's temporary filters, which then stay for good. Here a block adds one filter and takes that one out.
+back the other's temporary filters, which then stay for good. Here a `with` block adds one filter, and removes only it.
 If some library has copied the filters meanwhile, the copy of ours matches nothing once the block has ended.
 
 pandas, scikit-learn and Numba do use `catch_warnings`, so `kept_filters` mends what they leave when threads overlap.
@@ -24,7 +24,10 @@ _NOTHING = re.compile("(?!)")
 
 
 class _Snapshot:
-    """The state of warnings before the first of some overlapping blocks, and those that are still open."""
+    """The state of the `warnings` module before the first of some overlapping `kept_filters` blocks.
+
+    `blocks` holds those that are still open. `is_at_risk` says that the last of them must restore the state.
+    """
 
     def __init__(self) -> None:
         self.blocks: set[object] = set()
@@ -69,7 +72,7 @@ def kept_filters(*, always: bool = False) -> Iterator[None]:
 
 
 def keeping_filters(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run the function in `kept_filters`. That adds one to the `stacklevel` at which its caller is."""
+    """Wrap the function in `kept_filters`. The wrapper is one more frame for a warning's `stacklevel` to count."""
 
     @wraps(function)
     def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -116,7 +119,7 @@ def _filter(action: str, pattern: _Pattern, category: type[Warning], message: st
 
 @contextmanager
 def ignored_warnings(category: type[Warning] = Warning, *, message: str = "", module: str = "") -> Iterator[None]:
-    """Ignore this thread's warnings of a category. The start of the `message` and `module` are regular expressions."""
+    """Ignore this thread's warnings of a category. `message` and `module` are regexes, matched at the start."""
     with kept_filters(), _filter("ignore", _ThreadPattern(), category, message, module):
         yield
 

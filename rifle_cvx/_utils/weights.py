@@ -30,7 +30,7 @@ def positive_weight_rows(given: ArrayLike, n: int, name: str) -> tuple[Mask, Wei
 def scale_to_effective_size(weights: Weights) -> Weights:
     """Rescale weights to add up to the effective sample size, or return None if they are all equal.
 
-    A prior that is worth a few rows then weighs what it should beside them.
+    A prior of a few pseudo-rows then has the same pull as on an unweighted sample of that size.
     """
     if weights is None or (weights == weights[:1]).all():
         return None

@@ -35,6 +35,7 @@ _MAX_TESTED_COLUMNS = 30
 _MIN_TESTED_ROWS = 10
 # Squares are capped at three standard deviations, so that outliers do not decide the propensity.
 _MAX_SQUARE = 9.0
+# A floor on standard errors, and the share of a variance below which a residual is only rounding.
 _ROUNDING_ERROR = 1e-8
 
 
@@ -63,6 +64,7 @@ def nonlinearity_notes(table: Array | Blocks, names: Sequence[str]) -> list[str]
     dependence = _missingness_scores(rows)
     if not dependence.any():
         return []
+    # A column is suspect if its missingness depends on another column, or if another's depends on it.
     largest_score = np.maximum(dependence.max(axis=0), dependence.max(axis=1))
     tested = np.sort(np.argsort(-largest_score)[:_MAX_TESTED_COLUMNS])
     dependence = dependence[np.ix_(tested, tested)]
@@ -80,7 +82,8 @@ def nonlinearity_notes(table: Array | Blocks, names: Sequence[str]) -> list[str]
 
 
 def _nonlinear_columns(rows: Array, dependence: Array) -> list[int]:
-    """Return the columns that fail the test of linearity, given the `_missingness_scores` of the rows."""
+    """Return the columns that fail the test of linearity. `dependence` is `_missingness_scores(rows)`."""
+    # The fit serves only to impute once, so it may stop at 3% of its sampling error.
     normal = fit_unshrunk(rows, precision=0.03, max_steps=200)
     imputed = draw_missing_values(rows, normal, private_stream(0, "curvature"))
     missing = np.isnan(rows)
@@ -90,6 +93,7 @@ def _nonlinear_columns(rows: Array, dependence: Array) -> list[int]:
 
 
 def _bonferroni_critical_value(n_tests: int) -> float:
+    """Return the critical z-score of each of `n_tests` two-sided tests."""
     return float(-ndtri(_SIGNIFICANCE_LEVEL / (2 * max(n_tests, 1))))
 
 
@@ -99,6 +103,7 @@ def _missingness_scores(rows: Array) -> Array:
     Entry (j, k) is the larger of the two z-scores, or 0 if neither is significant.
     """
     observed = (~np.isnan(rows)).astype(np.float64)
+    # The ranks, scaled to (−½, ½), measure location, and their absolute values measure spread.
     centred_ranks = (rankdata(rows, axis=0, nan_policy="omit") - 0.5) / observed.sum(axis=0) - 0.5
     features = np.nan_to_num(np.hstack([centred_ranks, np.abs(centred_ranks)]))
     has_feature = np.hstack([observed, observed])
@@ -122,6 +127,7 @@ def _nonlinearity_scores(imputed: Array, missing: Mask, j: int, predicts_missing
 
     Under MAR, having column j says nothing of its value given the others, so a linear population stays linear in
     those rows. Columns that go missing with j, as a category's indicators do, are never its predictors.
+    `predicts_missingness` marks the columns on which j's missingness depends.
     """
     observed = ~missing[:, j]
     predictors = imputed[:, (missing != missing[:, [j]]).any(axis=0)]
@@ -139,6 +145,7 @@ def _nonlinearity_scores(imputed: Array, missing: Mask, j: int, predicts_missing
     residuals = _residuals(predictors[observed], np.column_stack([terms, imputed[observed, j]]))
     products = residuals[:, :-1] * residuals[:, -1:]
     scores = np.abs(products.sum(axis=0)) / np.maximum(np.linalg.norm(products, axis=0), _ROUNDING_ERROR**2)
+    # Drop the terms that the predictors explain exactly, or all if they so explain the response, of variance 1.
     has_residual = residuals.var(axis=0) > _ROUNDING_ERROR * np.append(terms.var(axis=0), 1.0)
     return scores[has_residual[:-1] & has_residual[-1]]
 

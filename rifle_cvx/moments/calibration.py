@@ -43,7 +43,7 @@ def repeat_rows(rows: Array, times: Array) -> Array:
 
 
 def resampled(table: Blocks[Array], weights: Weights, times: np.ndarray) -> tuple[Blocks[Array], Weights]:
-    """Return the resample that has each row so many times, and the weights of its rows."""
+    """Return the resample that has row i `times[i]` times, and the weights of its rows."""
     rows = table.map(repeat_rows, table.split(times))
     return rows, None if weights is None else repeat_rows(weights, times)
 
@@ -61,7 +61,8 @@ class BootstrapCalibration:
     """Finds the size of a set that covers the true second moment with a given probability.
 
     `second` is the whole table's estimate. `estimator` gives a resample's; None means pairwise deletion.
-    The table may be the user's own array, so `fingerprint` tells whether it has been changed since.
+    The table may be the user's own array, which can change later. `fingerprint` is its summary at the time of the
+    estimate, or None to skip that check.
     """
 
     table: Blocks
@@ -85,7 +86,7 @@ class BootstrapCalibration:
         return quantile * errors
 
     def radius(self, units: Array, distance: Distance, level: float) -> float:
-        """Return a ball's radius. A distance depends on the scale, so `units` restores the data's own."""
+        """Return a ball's radius in the data's own units, in which the second moment is `second * units`, by entry."""
         estimate = self.second * units
 
         def studentised_distance(replicate: _Replicate) -> float:
@@ -110,6 +111,7 @@ class BootstrapCalibration:
             generator = private_stream(self.random_state, "box level")
             statistics = [statistic(self._draw_replicate(sums, generator)) for _ in range(n_resamples)]
             self._sorted_statistics[key] = np.sort(statistics)
+        # The quantile is the ⌈level·(B + 1)⌉-th smallest of the B statistics.
         rank = min(n_resamples, math.ceil(level * (n_resamples + 1)))
         return self._sorted_statistics[key][rank - 1], sums.floored_second_errors()
 
@@ -122,6 +124,7 @@ class BootstrapCalibration:
                 raise ValueError("the table has changed since these moments were estimated; estimate them again")
 
     def _draw_replicate(self, table_sums: PairwiseSums, generator: np.random.Generator) -> _Replicate:
+        """Resample the rows with replacement, and estimate again. `table_sums` are the whole table's."""
         n = self.table.n_rows
         times = np.bincount(generator.integers(n, size=n), minlength=n)
         rows, weights = resampled(self.table, self.weights, times)

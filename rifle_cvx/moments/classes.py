@@ -39,15 +39,16 @@ class _LabelledBlock(NamedTuple):
 
     @classmethod
     def from_last_column(cls, n_classes: int, block: Array, weights: Weights = None) -> "_LabelledBlock":
+        """Split off a last column of class codes. A row with a missing label is a member of no class."""
         return cls(block[:, :-1], block[:, -1:] == np.arange(n_classes), weights)
 
     def class_weights(self, power: int = 1) -> Array:
-        """Return membership times a power of the row's weight, by class and row."""
+        """Return membership × weight**`power`, of shape (n_classes, n_rows)."""
         membership = self.membership.T.astype(np.float64)
         return membership if self.weights is None else membership * self.weights**power
 
     def observed_totals(self, *powers: int) -> Array:
-        """Sum `class_weights` over each column's observed values, by power, class and column."""
+        """Sum `class_weights` over each column's observed values. The shape is (len(powers), n_classes, d)."""
         observed = ~np.isnan(self.rows)
         if self.weights is None:
             counts = self.class_weights() @ observed
@@ -62,8 +63,8 @@ class ClassMoments:
     `shared` has the class means and the pooled within-class covariance. `counts` has each class's number of observed
     values in each column, which with weights is an effective sample size. Those two come from every row.
 
-    The rest comes from `table`, which is the `sampled_share` share of the rows. `codes` has each row's class, or −1 if
-    its label is missing, and `weights` has its weight.
+    The rest comes from `table`, a sample that holds the fraction `sampled_share` of the rows. For each row of `table`,
+    `codes` has its class, or −1 if its label is missing, and `weights` has its weight.
     """
 
     table: Array
@@ -87,7 +88,7 @@ class ClassMoments:
     ) -> "ClassMoments":
         """Estimate the moments of `count` classes.
 
-        If `table` is a sample, `marginal` has every row, with the codes as a last column. `weights` are for every row.
+        If `table` is a sample, `whole` has every row, with the codes as a last column. `weights` are for every row.
         """
         weights = scale_to_effective_size(weights)
         if whole is None:
@@ -95,9 +96,9 @@ class ClassMoments:
         else:
             blocks = whole.map(partial(_LabelledBlock.from_last_column, count), *whole.weight_arguments(weights))
         shared = _fit_by_em(blocks, effort, weights) if method == "em" else _fit_pairwise(blocks, shared=True)
-        sampled = 1.0 if whole is None else len(table) / whole.n_rows
+        sampled_share = 1.0 if whole is None else len(table) / whole.n_rows
         counts = _effective_counts(blocks)
-        return cls(table, codes, method, shared, counts, sampled, sampled_weights(weights, len(table)))
+        return cls(table, codes, method, shared, counts, sampled_share, sampled_weights(weights, len(table)))
 
     @cached_property
     def separate(self) -> Mixture:
@@ -107,6 +108,7 @@ class ClassMoments:
         within = self.shared.covariances[0]
         covariances = []
         for mean, members in zip(self.shared.means, self._membership.T, strict=True):
+            # A mixture of one component, which starts at the shared fit.
             normal = Mixture(np.ones(1), mean[None], within[None])
             rows = IncompleteRows(self.table[members], scale_to_effective_size(weights_of_rows(self.weights, members)))
             if members.any():
@@ -116,7 +118,10 @@ class ClassMoments:
         return replace(self.shared, covariances=np.concatenate(covariances))
 
     def with_posterior_labels(self) -> "ClassMoments":
-        """Run EM over the missing labels: each unlabelled row counts for a class by its posterior probability."""
+        """Run EM over the missing labels: each unlabelled row counts for a class by its posterior probability.
+
+        The result comes from `table` alone, so its `sampled_share` is 1. Its `codes` are the most probable classes.
+        """
         rows = IncompleteRows(self.table, self.weights)
         allowed = self._membership | (self.codes < 0)[:, None]
         mixture = self.shared
@@ -128,6 +133,7 @@ class ClassMoments:
             if self.method == "pairwise":
                 mixture = _fit_pairwise(blocks, shared=True)
             else:
+                # Each class's covariance is shrunk towards the pooled variances, by one pseudo-row.
                 mixture = m_step(mixture, rows, posterior, target=np.diag(within.diagonal()), prior=1.0)
                 mixture = _with_pooled_covariance(mixture)
         codes = posterior.responsibilities.argmax(axis=1)
@@ -161,10 +167,12 @@ def _effective_counts(blocks: Blocks[_LabelledBlock]) -> Array:
 
 
 def _with_tied_covariance(mixture: Mixture, covariance: Array) -> Mixture:
+    """Give every class this one covariance."""
     return replace(mixture, covariances=np.broadcast_to(covariance, mixture.covariances.shape))
 
 
 def _with_pooled_covariance(mixture: Mixture) -> Mixture:
+    """Give every class the average of their covariances, weighted by the class probabilities."""
     return _with_tied_covariance(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
 
 
@@ -186,7 +194,9 @@ def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: EMStoppingRule, weights: 
     joint = fit_normal(blocks.map(with_indicators), effort, weights=weights)
     n_classes = len(sizes)
     d = len(joint.mean) - n_classes
+    # Regress the d columns on the indicators. The indicators sum to 1, but EM's prior keeps them invertible.
     slopes = np.linalg.solve(joint.covariance[d:, d:], joint.covariance[d:, :d])
+    # Row k holds the standardised indicators of a member of class k, with 0 for an indicator that is constant.
     class_indicators = scaler.standardise(np.eye(n_classes)) * (scaler.scale > 0)
     means = joint.mean[:d] + (class_indicators - joint.mean[d:]) @ slopes
     within = joint.covariance[:d, :d] - joint.covariance[:d, d:] @ slopes
@@ -195,7 +205,11 @@ def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: EMStoppingRule, weights: 
 
 
 def _fit_pairwise(blocks: Blocks[_LabelledBlock], *, shared: bool) -> Mixture:
-    """Estimate by pairwise deletion, in two passes. A column that a class lacks gets the overall mean and variance."""
+    """Estimate by pairwise deletion: the means in one pass, and the covariances in a second.
+
+    A column that a class lacks gets mean 0 and variance 1, which are the standardised table's own. With `shared`, the
+    classes' covariances are then pooled.
+    """
 
     def first_pass(block: _LabelledBlock) -> tuple[Array, Array, Array]:
         weights = block.class_weights()
@@ -210,8 +224,9 @@ def _fit_pairwise(blocks: Blocks[_LabelledBlock], *, shared: bool) -> Mixture:
 
     sizes, (counts, weight_totals), value_totals = blocks.map_reduce(first_pass)
     means = value_totals / np.where(counts > _NEGLIGIBLE_COUNT, weight_totals, _NEGLIGIBLE_COUNT)
-    products, pair_counts = blocks.map_reduce(second_pass)
-    is_estimable = (counts[:, None] > 1) & (counts[..., None] > 1) & (pair_counts > 0)
-    covariances = np.where(is_estimable, products / np.maximum(pair_counts, 1e-300), np.eye(means.shape[1]))
+    products, pair_weights = blocks.map_reduce(second_pass)
+    is_estimable = (counts[:, None] > 1) & (counts[..., None] > 1) & (pair_weights > 0)
+    # The tiny floor only avoids 0/0 in the entries that are not estimable.
+    covariances = np.where(is_estimable, products / np.maximum(pair_weights, 1e-300), np.eye(means.shape[1]))
     mixture = Mixture(_class_probabilities(sizes), means, covariances)
     return _with_pooled_covariance(mixture) if shared else mixture

@@ -59,7 +59,11 @@ class InvertedCovariance(NamedTuple):
 
 
 def e_step_work(patterns: MissingnessPatterns) -> float:
-    """Estimate the arithmetic operations in one E-step. Those of matrix products are fast, and count as less."""
+    """Estimate the arithmetic operations in one E-step.
+
+    They are k³ for each pattern's k×k factor, nd² for the product of the rows with P, and d³ to invert Σ. A matrix
+    product is fast, so its operations count as a quarter each.
+    """
     n = len(patterns.order)
     d = patterns.observed.shape[1]
     n_observed = patterns.observed.sum(axis=1)
@@ -86,8 +90,8 @@ class IncompleteRows:
     ) -> Expectation | None:
         """Run the E-step, or return None if the covariance is not positive definite.
 
-        `weights` count the rows in the sum of conditional covariances. By default each counts once, or not at all
-        if `with_spread` is False, which is faster.
+        `weights` count the rows in the sum of conditional covariances; `self.weights` is not read. Without them each
+        row counts once, unless `with_spread` is False, which saves time and leaves that sum at 0.
         """
         inverted = inverse_and_log_det(covariance)
         if inverted is None:
@@ -106,6 +110,7 @@ class IncompleteRows:
 
     def conditional_covariance_sum(self, covariance: Array, precision: Array, weights: Array) -> Array | None:
         """Return the sum of the rows' conditional covariances, each counted `weights` times."""
+        # Given no rows, the kernels compute only this sum, and never read the log determinant.
         no_rows = np.empty((0, len(covariance)))
         return self._run_tasks(covariance, InvertedCovariance(precision, 0.0), weights, no_rows, no_rows, np.empty(0))
 
@@ -130,6 +135,7 @@ class IncompleteRows:
         total = _symmetric_from_lower(reduce(np.add, missing_inverses))
         mostly_missing_weight = weights @ self._mostly_missing
         if mostly_missing_weight:
+            # In the covariance form, Cov[x | x_o] = Σ − Σ Σ_oo⁻¹ Σ, with Σ_oo⁻¹ padded by zeros to d×d.
             observed_inverse = _symmetric_from_lower(reduce(np.add, observed_inverses))
             total += mostly_missing_weight * covariance - covariance @ observed_inverse @ covariance
         return total
@@ -146,13 +152,14 @@ class IncompleteRows:
         tasks: list[_Task] = []
         common_starts = np.append(0, sizes[~is_rare].cumsum())
         common = MissingnessPatterns(self.patterns.observed[~is_rare], self.patterns.order[~row_is_rare], common_starts)
-        # An empty table needs one task too, for its sums of 0.
+        # An empty table needs one task too, for its sums of 0. Overstating the work by 4 asks for smaller chunks.
         if len(common.order) or not len(sizes):
             for first, last in common.chunks(4 * e_step_work(common)):
                 starts = common.starts[first : last + 1]
                 tasks.append(partial(condition_by_pattern, common.observed[first:last], starts, common.order))
 
         if is_rare.any():
+            # A batch needs factors of one order, so the rare patterns' rows are sorted by their number of values.
             counts = np.repeat(n_observed[is_rare], sizes[is_rare])
             by_count = counts.argsort(kind="stable")
             rows = self.patterns.order[row_is_rare][by_count]

@@ -89,7 +89,7 @@ def condition_by_pattern(
         if pattern_weight == 0 and len(rows) == 0:
             continue
 
-        # Factor Σ_oo or P_mm, which is k×k.
+        # Factor Σ_oo or P_mm. Its k `columns` are the observed ones if `mostly_missing`, and else the missing ones.
         mostly_missing = 2 * observed[pattern].sum() < d
         matrix = covariance if mostly_missing else precision
         k = 0
@@ -149,11 +149,13 @@ def condition_in_batches(
     max_order = min(d // 2, MAX_BATCHED_ORDER)
     factor = np.empty((max_order, max_order, _BATCH_SIZE))
     solution = np.empty((max_order, _BATCH_SIZE))
+    # The spare entry takes the last write of the branch-free listing below.
     columns = np.empty((_BATCH_SIZE, max_order + 1), dtype=np.uint32)
     members = np.empty(_BATCH_SIZE, dtype=np.intp)
     position = 0
     while position < len(order):
-        # Gather n rows with equally many observed values. If only the sums are wanted, skip rows of weight 0.
+        # Gather n rows with equally many observed values. If only the sums are wanted, a row of weight 0
+        # does not advance n, and the next row overwrites it.
         n_observed = counts[position]
         n = 0
         batch_weight = 0.0

@@ -42,8 +42,9 @@ class Normal:
 class EMStoppingRule:
     """The stopping rule of EM.
 
-    It stops at a step of size `tol`, or after `max_steps`, or when ten iterations lower the deviance by no more than
-    `stall` per parameter; sampling error alone is worth 1. `on_step` is called at each iteration, for a progress bar.
+    It stops when `EMStep.size` is at most `tol`, or after `max_steps`, or when ten iterations lower the deviance by no
+    more than `stall` per parameter. For scale, the maximum-likelihood fit's deviance is about 1 per parameter below
+    that of the true parameters. `on_step` is called at each iteration, for a progress bar.
     """
 
     tol: float = 1e-5
@@ -58,8 +59,9 @@ FULL_STOPPING_RULE = EMStoppingRule()
 class EMStep(NamedTuple):
     """One plain EM step. A point is the mean stacked on the covariance, in an array of shape (d + 1, d).
 
-    `deviance` is the penalised deviance of the point that the step left. `size` is compared with the tolerance.
-    `residual` is the step, in the coordinates in which the accelerator measures it.
+    `deviance` is the penalised deviance at the step's starting point. `size` is about √(2·KL/d), where KL is the
+    Kullback–Leibler divergence between its two ends. `residual` is the step, in the coordinates in which the
+    accelerator measures it.
     """
 
     next_point: Array
@@ -97,6 +99,7 @@ def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, eff
     plain_point = point  # Where EM would be, without the latest extrapolation.
     accelerator = AndersonAccelerator(point.size)
     deviances = [np.inf] * _STALL_WINDOW
+    # A mean and a covariance have d(d + 3)/2 parameters.
     negligible_gain = effort.stall * d * (d + 3) / 2
     with serial_blas(d):
         for _ in range(effort.max_steps):
@@ -124,6 +127,7 @@ def unstacked(point: Array, converged: bool = True) -> Normal:
 
 
 def _rows_with_values(block: Array, weights: Weights = None) -> IncompleteRows:
+    """Prepare a block for E-steps, without its wholly missing rows, which add nothing to the likelihood."""
     kept = np.flatnonzero(~np.isnan(block).all(axis=1))
     return IncompleteRows(block[kept], weights_of_rows(weights, kept))
 
@@ -139,6 +143,7 @@ def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
         return None
     shift = total / (n or 1)
     scatter = scatter - n * np.outer(shift, shift)
+    # This is (scatter + νI)/(n + ν), made exactly symmetric.
     covariance = plus_diagonal(scatter + scatter.T, 2 * prior) / (2 * (n + prior))
     next_point = np.vstack([current.mean + shift, covariance])
 
@@ -151,7 +156,10 @@ def _em_step(rows: Blocks, prior: float, point: Array) -> EMStep | None:
 
 
 def _expected_sums(normal: Normal, rows: IncompleteRows) -> tuple[float, Array, Array, float]:
-    """Return a block's row count, its expected sum and scatter about the mean, and its deviance."""
+    """Return a block's total weight, its expected sum and scatter about the mean, and its deviance.
+
+    An infinite deviance reports that the E-step failed.
+    """
     is_empty = len(rows.observed) == 0
     expected = None if is_empty else rows.e_step(normal.mean, normal.covariance, weights=rows.weights)
     if expected is None:

@@ -33,6 +33,8 @@ _MAX_MAGNITUDE = 1e150
 # Standard errors need fourth powers, which would overflow long before the squares do.
 # So a column whose magnitude is beyond ten to plus or minus this power is rescaled.
 _MAX_UNSCALED_EXPONENT = 30
+# EM starts from given moments only if their standardised covariance has all its eigenvalues above this.
+_MIN_START_EIGENVALUE = 1e-9
 
 
 class _PointEstimate(NamedTuple):
@@ -69,8 +71,8 @@ def estimate_moments(
     n_boot : int, default 200
         The number of resamples for bootstrap errors, and the least number for a set by confidence level.
     gamma : float, default 1.0
-        The sensitivity parameter for MNAR. Whatever two cells hold, the odds that a row lacks either may be up to
-        `gamma` times higher or lower than overall. The boxes widen to allow for that.
+        The sensitivity parameter for MNAR. Given a row's values in two columns, the odds that it lacks either may be
+        up to `gamma` times higher or lower than over all rows. The boxes widen to allow for that.
     weights : array-like of shape (n_rows,), optional
         A survey weight for each row, of which only the ratios matter; 0 leaves a row out. The errors take the
         rows for independent draws, with no strata or clusters.
@@ -124,6 +126,7 @@ def estimate_moments(
         weights=row_weights,
     )
     if method == "em" and gamma == 1:
+        # Each resample's EM starts from the whole table's moments.
         calibration.estimator = partial(_resampled_em_second, moments)
     elif method == "em":
         # The sensitivity bounds are pairwise, and so are their errors.
@@ -158,7 +161,10 @@ def _safe_units(columns: ColumnSummary, names: Sequence[str]) -> Array:
 def with_sensitivity_bounds(
     moments: Moments, table: Blocks[Array], gamma: float, unit: Array | float = 1.0, weights: Weights = None
 ) -> Moments:
-    """Add the sensitivity bounds for `gamma` to the table's moments, in units that are `unit` times the table's."""
+    """Add the sensitivity bounds for `gamma` to the table's moments.
+
+    Only the bounds are multiplied by each column's `unit`. The caller must rescale the moments to match.
+    """
     if gamma == 1:
         return moments
     bounds = sensitivity_bounds(table, moments.mean, moments.second, gamma, weights)
@@ -181,7 +187,8 @@ def moments_of(
 ) -> Moments:
     """Estimate the moments of a checked table of moderate values, or of its blocks.
 
-    A column with no values gets 0. The errors are analytic if `n_boot` is 0.
+    "Moderate" means that fourth powers do not overflow. A column with no values gets moments of 0. The errors are
+    analytic if `n_boot` is 0. `effort` and `start` are for EM alone.
     """
     blocks = as_blocks(table)
     sums = PairwiseSums.of(blocks, weights)
@@ -207,6 +214,7 @@ def moments_from_sums(
     errors = errors or sums.analytic_errors()
     is_unobserved = sums.counts < MIN_PAIR_COUNT
     roots = np.sqrt(estimate.second.diagonal())
+    # |E zᵢzⱼ| ≤ √(E zᵢ² · E zⱼ²), so this half-width about the estimate covers every possible value.
     cauchy_schwarz_range = np.outer(roots, roots) + np.abs(estimate.second)
     return Moments(
         mean=estimate.mean,
@@ -253,7 +261,7 @@ def _em_estimate(table: Blocks, effort: EMStoppingRule, start: Moments | None, w
     warm_start = None
     if start is not None:
         covariance = start.covariance[varying_pairs] / np.outer(scale, scale)
-        is_positive_definite = cholesky(covariance, -1e-9) is not None
+        is_positive_definite = cholesky(covariance, -_MIN_START_EIGENVALUE) is not None
         if is_positive_definite:
             warm_start = Normal(scaler.standardise(start.mean)[varies], covariance)
     fit = fit_normal(standardised, effort, start=warm_start, weights=weights)
@@ -266,7 +274,11 @@ def _em_estimate(table: Blocks, effort: EMStoppingRule, start: Moments | None, w
 
 
 def _resample_stopping_rule(n_rows: int) -> EMStoppingRule:
-    """Stop well below 1/√n, by which a resample differs from the sample, or the errors would be understated."""
+    """Return EM's stopping rule for a resample.
+
+    A resample's fit starts at the sample's, and differs from it by about 1/√n. The tolerance is at most 2% of that,
+    since stopping early would understate the errors.
+    """
     return EMStoppingRule(tol=min(3e-4, 0.02 / np.sqrt(n_rows)), stall=1e-3)
 
 

@@ -52,7 +52,7 @@ class Mixture:
         return Normal(mean, within + between)
 
     def posterior(self, rows: IncompleteRows, allowed: Mask | None = None) -> MixturePosterior:
-        """Run the E-step: find each row's probability of each component, among those `allowed` to it."""
+        """Run the E-step. `allowed`, of shape (n_rows, n_components), marks the components that a row may be from."""
         expectations = []
         for mean, covariance in zip(self.means, self.covariances, strict=True):
             expected = rows.e_step(mean, covariance, with_spread=False)
@@ -63,10 +63,12 @@ class Mixture:
         if allowed is not None:
             log_joint = np.where(allowed, log_joint, -np.inf)
         largest = log_joint.max(axis=1, keepdims=True)
-        odds = np.exp(log_joint - largest)
-        totals = odds.sum(axis=1, keepdims=True)
+        scaled_joint = np.exp(log_joint - largest)
+        totals = scaled_joint.sum(axis=1, keepdims=True)
         log_likelihoods = (largest + np.log(totals))[:, 0]
-        return MixturePosterior(odds / totals, expectations, float(np.average(log_likelihoods, weights=rows.weights)))
+        return MixturePosterior(
+            scaled_joint / totals, expectations, float(np.average(log_likelihoods, weights=rows.weights))
+        )
 
 
 def fit_mixture(
@@ -110,5 +112,6 @@ def m_step(mixture: Mixture, rows: IncompleteRows, posterior: MixturePosterior, 
         scatter = deviations.T @ deviations + (covariance_sum + covariance_sum.T) / 2
         means[k] += shift
         covariances[k] = (scatter + prior * target) / (sizes[k] + prior)
+    # A component with no rows kept its moments above, and keeps a positive weight.
     sizes = np.maximum(sizes, _NEGLIGIBLE_RESPONSIBILITY)
     return Mixture(sizes / sizes.sum(), means, covariances)

@@ -39,6 +39,7 @@ def mixture_conditional_means(mixtures: Sequence[Mixture], table: Array) -> Arra
     means = np.vstack([mixture.means for mixture in mixtures]).T.copy()
     precision_means = np.einsum("ijk,jk->ik", precisions, means)
     log_constants = np.log(np.concatenate([mixture.weights for mixture in mixtures])) - log_dets / 2
+    # Mixture m has the components starts[m] : starts[m + 1].
     starts = np.append(0, np.cumsum([len(mixture.weights) for mixture in mixtures]))
 
     missing = np.ascontiguousarray(np.isnan(table))
@@ -77,6 +78,7 @@ def _impute(
     solution = np.empty((max_missing, n_components))
     posterior = np.empty(n_components)  # Log joint densities at first, and then weights.
     for first in range(0, len(rows), chunk_rows):
+        # These are Px for each row x and each component. Subtracting Pμ below makes them Pz.
         products = np.dot(rows[first : first + chunk_rows], precisions.reshape(d, d * n_components))
         for row, Pz in enumerate(products.reshape(-1, d, n_components), first):
             for c in range(n_components):
@@ -93,6 +95,7 @@ def _impute(
                 for m in range(i + 1):
                     for c in range(n_components):
                         factor[m, i, c] = precisions[columns[m], column, c]
+            # Integrating out the missing values adds ((Pz)_m' P_mm⁻¹ (Pz)_m − log det P_mm)/2 to a log density.
             log_dets = factor_batch(factor, len(columns), n_components)
             quadratic_forms = solve_batch(factor, len(columns), n_components, solution)
             for c in range(n_components):

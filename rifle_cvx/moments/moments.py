@@ -63,6 +63,7 @@ class Moments:
     calibrate: Callable[[float], Array] | None = field(default=None, repr=False)
     gamma: float = 1.0
     _calibrate_radius: Callable[[Distance, float], float] | None = field(default=None, repr=False)
+    # The bounds of the mean and of the second moment, or two Nones if `gamma` is 1.
     _drifts: MomentBounds | tuple[None, None] = field(default=(None, None), repr=False)
 
     def __getstate__(self) -> dict[str, object]:
@@ -147,7 +148,7 @@ class Moments:
         Returns
         -------
         Wasserstein
-            A ball around E[zz'], or around the nearest positive semidefinite matrix if that is indefinite.
+            A ball around the estimate of E[zz'], or, if that is indefinite, the nearest positive semidefinite matrix.
         """
         center = self.second if is_psd(self.second) else nearest_psd(self.second)
         return Wasserstein(center, self._radius(GELBRICH, radius, level))
@@ -166,7 +167,7 @@ class Moments:
 
 
 def uncertainty_box(estimate: Array, errors: Array, bounds: SensitivityBounds | None) -> Box:
-    """Return the box that allows for sampling `errors`, and for the sensitivity `bounds` if there are any."""
+    """Return the box of half-widths `errors` around the estimate, widened on each side by any sensitivity `bounds`."""
     if bounds is None:
         return Box(estimate, errors)
     below, above = bounds.widths(errors)

@@ -23,6 +23,8 @@ _BLOCK_ROWS = 1024
 # the thread count, so that sums are reproducible.
 _WORK_PER_TASK = 5e7
 _MAX_TASKS = 8
+# What a cell costs beside its d products, in operations.
+_CELL_OVERHEAD = 50
 # A thread for each share of the rows does better than BLAS's own threads, until the matrices are this large.
 _MAX_THREADED_COLUMNS = 1000
 # The sample variance of m products can be 0. It is kept above 3/m of its value for independent normal
@@ -78,7 +80,7 @@ def weighted_moments(table: Array | Blocks[Array], weights: Array) -> MeanAndSec
 
 
 class PairwiseSums:
-    """The pairwise estimate and its analytic standard errors, from Σz, Σzz', Σz²z²' and the pair counts.
+    """The pairwise estimate and its analytic standard errors, from Σzᵢ, Σzᵢzⱼ, Σzᵢ²zⱼ² and the pair counts.
 
     `mass` is Σw and `squared_mass` is Σw², over the rows that hold each pair. Without weights both are the counts.
     """
@@ -111,6 +113,7 @@ class PairwiseSums:
 
     def error_floor(self) -> Array:
         """Return the least standard error that each second moment is given, by the rule of three."""
+        # For independent normal columns, Var(zᵢzⱼ) = σᵢ²σⱼ² + σᵢ²μⱼ² + σⱼ²μᵢ². Var(zᵢ²) is twice that at j = i.
         cross = np.outer(self._column_variance, self.mean**2)
         normal_variance = np.outer(self._column_variance, self._column_variance) + cross + cross.T
         normal_variance[np.diag_indices_from(normal_variance)] *= 2
@@ -124,7 +127,8 @@ class PairwiseSums:
 class SurveySums(PairwiseSums):
     """The pairwise estimate and its standard errors for weighted rows, whose effective sample size is (Σw)²/Σw².
 
-    `masses`, `sums` and `products` each stack a sum weighted by w on one weighted by w². `fourth_powers` is by w².
+    `masses`, `sums` and `products` each have a first axis of length 2: the sum weighted by w, and then by w².
+    `fourth_powers` is weighted by w² alone, and `counts` is unweighted.
     """
 
     def __init__(self, counts: Array, masses: Array, sums: Array, products: Array, fourth_powers: Array) -> None:
@@ -144,7 +148,7 @@ class SurveySums(PairwiseSums):
 
 
 def mean_square_about(centre: Array, total: Array, squares: Array, mass: Array) -> Array:
-    """Return the mean of (g − centre)², from the sums of g, g² and 1."""
+    """Return the mean of (g − centre)², given `total` = Σg, `squares` = Σg² and `mass` = Σ1, all weighted alike."""
     return np.maximum(squares / mass - centre * (2 * (total / mass) - centre), 0.0)
 
 
@@ -160,6 +164,7 @@ def _survey_sums(table: Array, weights: Array) -> tuple[Array, ...]:
         w = weights[rows, None]
         counts += _gram(observed)
         fourth_powers += _gram(values**2 * w)
+        # A Gram matrix squares the factor on its rows, so layer 0 is weighted by w and layer 1 by w².
         for layer, root in enumerate((np.sqrt(w), w)):
             masses[layer] += _gram(observed * root)
             products[layer] += _gram(values * root)
@@ -176,7 +181,7 @@ def _threaded_sums(table: Array) -> tuple[Array, ...]:
     n, d = table.shape
     n_tasks = 1
     if d <= _MAX_THREADED_COLUMNS:
-        n_tasks = int(np.clip(n * d * (d + 50) / _WORK_PER_TASK, 1, _MAX_TASKS))
+        n_tasks = int(np.clip(n * d * (d + _CELL_OVERHEAD) / _WORK_PER_TASK, 1, _MAX_TASKS))
     return reduce(add_results, thread_map(_unweighted_sums, np.array_split(table, n_tasks)))
 
 
@@ -209,7 +214,7 @@ def _unpack_block(block: Array, values: Array, squares: Array, observed: np.ndar
     """In one pass, write the values and squares (0 where missing) and the mask, and add to the column sums."""
     for i in range(len(block)):
         for j in range(block.shape[1]):
-            is_observed = block[i, j] == block[i, j]
+            is_observed = block[i, j] == block[i, j]  # Only NaN differs from itself.
             value = block[i, j] if is_observed else 0.0
             values[i, j] = value
             squares[i, j] = value * value

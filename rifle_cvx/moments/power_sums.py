@@ -50,7 +50,7 @@ class PowerSums:
 
     @property
     def scaler(self) -> ColumnScaler:
-        """Each column's mean and standard deviation. A deviation that is only rounding error counts as 0."""
+        """Each column's mean and standard deviation. A spread within the mean's rounding counts as 0."""
         counts = np.maximum(self.counts, 1)
         mean = self.sums[1, 0].diagonal() / counts
         mean_square = self.sums[2, 0].diagonal() / counts
@@ -77,12 +77,15 @@ class PowerSums:
         """
         exists = sources >= 0
         has_values = exists if is_zero is None else exists & ~is_zero
+        # A column of zeros keeps only its counts, the power 0. A source of −1 reads the last column, and keeps none.
         kept_powers = np.array([exists, has_values, has_values])
         sums = self.sums[:, :, sources][..., sources] * kept_powers[:, None, :, None] * kept_powers[None, :, None, :]
         return PowerSums(self.shift[sources] * has_values, np.where(has_values, self.unit[sources], 1.0), sums)
 
     def __add__(self, other: "PowerSums") -> "PowerSums":
+        """Merge two tables' sums, about their pooled mean and in a unit near their pooled spread."""
         other_share = other.counts / np.maximum(self.counts + other.counts, 1)
+        # A column that only one table has keeps that table's shift.
         difference = np.where((other_share > 0) & (other_share < 1), other.shift - self.shift, 0.0)
         shift = np.where(other_share < 1, self.shift + other_share * difference, other.shift)
         spread = np.array([self.scaler.scale, other.scaler.scale, np.abs(difference)]).max(axis=0)
@@ -92,7 +95,7 @@ class PowerSums:
         return PowerSums(shift, unit, left.sums + right.sums)
 
     def pairwise(self, units: ColumnScaler) -> PairwiseSums:
-        """Return the pairwise sums of the columns, once they are standardised by `scaler`."""
+        """Return the pairwise sums of the columns, once they are standardised by `units`."""
         scale = np.where(units.scale > 0, units.scale, 1.0)
         sums = self._without_constant_units().about(units.location, scale).sums
         return PairwiseSums(sums[1, 0].diagonal(), products=sums[1, 1], fourth_powers=sums[2, 2], counts=sums[0, 0])

@@ -30,6 +30,7 @@ def well_conditioned(covariance: Array) -> Array:
 
 def conditional_scores(normal: Normal, table: Array, slopes: Array) -> tuple[Array, Array]:
     """Return the mean and variance of `table @ slopes.T` given each row's observed values."""
+    # The incomplete rows get NaN here, and are replaced below.
     means = table @ slopes.T
     variances = np.zeros((len(table), len(slopes)))
     incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
@@ -55,7 +56,7 @@ def _variances_by_pattern(observed: Mask, precision: Array, slopes: Array) -> Ar
         for i, column in enumerate(missing):
             for j in range(i + 1):
                 factor[i, j] = precision[column, missing[j]]
-        cholesky_in_place(factor, len(missing))
+        cholesky_in_place(factor, len(missing))  # P is positive definite, and so is its block P_mm.
         for score in range(len(slopes)):
             for i, column in enumerate(missing):
                 solution[i] = slopes[score, column]

@@ -58,20 +58,25 @@ def check_gamma(gamma: float) -> float:
 def sensitivity_bounds(
     table: Blocks[Array], mean: Array, second: Array, gamma: float, weights: Weights = None
 ) -> MomentBounds:
-    """Bound the moments. The bounds are pairwise, but move outwards to contain an estimate that is not."""
+    """Bound the moments, as distances from `mean` and `second`.
+
+    The bounds come from pairwise deletion. An estimate by EM may lie beyond one, which is then moved out to it.
+    """
     d = len(mean)
     # A mean is the product with a column of ones, which becomes column d.
     rows = table.map(lambda block: np.column_stack([block, np.ones(len(block))]))
     sums = PairwiseSums.of(rows, weights)
-    shifts, bound_errors = _pairwise_bounds(rows, sums, gamma, weights)
+    pairwise_distances, bound_errors = _pairwise_bounds(rows, sums, gamma, weights)
 
     errors = sums.floored_second_errors()
     error_ratios = np.maximum(bound_errors / np.where(errors > 0, errors, np.inf), 1.0)
     error_ratios = np.where(_missing_shares(sums) > 0, error_ratios, 1.0)
+    # The block matrix is the given estimate of the second moment of (z, 1).
     pairwise_offset = sums.second - np.block([[second, mean[:, None]], [mean, 1.0]])
-    distances = np.maximum(shifts + np.array([-pairwise_offset, pairwise_offset]), 0.0)
+    distances = np.maximum(pairwise_distances + np.array([-pairwise_offset, pairwise_offset]), 0.0)
 
-    # A pair that no two rows hold has the range that Cauchy–Schwarz allows, which grows with the diagonal.
+    # A pair held by fewer than two rows already has the Cauchy–Schwarz range. That range grows by this much when the
+    # diagonal rises to its upper bound.
     diagonal = np.append(second.diagonal(), 1.0)
     roots = np.sqrt(diagonal)
     upper_roots = np.sqrt(diagonal + distances[1].diagonal())
@@ -85,19 +90,22 @@ def sensitivity_bounds(
 
 
 def _missing_shares(sums: PairwiseSums) -> Array:
-    """Return q for each pair, from sums whose last column is complete."""
+    """Return q for each pair, given that the last column is complete. It is exactly 0 if no row lacks the pair."""
     return np.maximum(1 - sums.mass / sums.mass[-1, -1], 0.0) * (sums.counts < sums.counts[-1, -1])
 
 
 def _pairwise_bounds(rows: Blocks[Array], sums: PairwiseSums, gamma: float, weights: Weights) -> tuple[Array, Array]:
-    """Return each bound's distance q·E[s] from the pairwise estimate, and the bound's standard error."""
+    """Return each bound's distance q·E[s] from the pairwise estimate, and the bound's standard error.
+
+    Up to its sign and the constant t, a bound is the mean of u = ±(g − t) + q·s, so its error comes from that of u.
+    """
     n_sorted = int(np.clip(_MAX_SORTED_PRODUCTS / len(sums.mean) ** 2, _MIN_SORTED_ROWS, _MAX_SORTED_ROWS))
     thresholds = _best_thresholds(rows.sample(n_sorted), gamma, sampled_weights(weights, n_sorted))
     q = _missing_shares(sums)
 
     def totals(row_weights: Weights) -> Array:
-        lower = rows.weighted_map_reduce(partial(_block_sums, thresholds, q, gamma), row_weights)
-        return lower + np.tril(lower, -1).swapaxes(-1, -2)
+        triangle = rows.weighted_map_reduce(partial(_block_sums, thresholds, q, gamma), row_weights)
+        return triangle + np.tril(triangle, -1).swapaxes(-1, -2)
 
     by_weight = totals(weights)
     by_squared_weight = by_weight if weights is None else totals(weights**2)
@@ -106,7 +114,8 @@ def _pairwise_bounds(rows: Blocks[Array], sums: PairwiseSums, gamma: float, weig
     _, total_u, total_squared_u = by_squared_weight
     variances = mean_square_about(mean_u, total_u, total_squared_u, squared_mass) / (mass**2 / squared_mass)
 
-    # The share q is estimated too, which adds a term by the delta method.
+    # The share q is estimated too, which adds a term by the delta method. It is the mean of an indicator, whose sum
+    # and sum of squares are both `missing_mass`.
     table_squared_mass = sums.squared_mass[-1, -1]
     effective_rows = sums.mass[-1, -1] ** 2 / table_squared_mass
     missing_mass = table_squared_mass - sums.squared_mass
@@ -119,7 +128,7 @@ def _best_thresholds(rows: Array, gamma: float, weights: Weights) -> Array:
     thresholds = np.zeros((2, rows.shape[1], rows.shape[1]))
     for i, column in enumerate(rows.T):
         unsorted = rows.T[: i + 1] * column
-        products = np.sort(unsorted, axis=1)
+        products = np.sort(unsorted, axis=1)  # NaN sorts last.
         if weights is None:
             counts = np.count_nonzero(~np.isnan(products), axis=1)
             tail = (counts / (gamma + 1)).astype(np.intp)
@@ -128,6 +137,7 @@ def _best_thresholds(rows: Array, gamma: float, weights: Weights) -> Array:
             cumulative = np.cumsum(weights[np.argsort(unsorted, axis=1)] * ~np.isnan(products), axis=1)
             total = cumulative[:, -1:]
             ranks = [np.argmax(cumulative >= total * (odds / (gamma + 1)), axis=1) for odds in (1, gamma)]
+        # A pair that no sampled row holds gets t = 0, which is valid like any other.
         thresholds[:, i, : i + 1] = np.nan_to_num(products[np.arange(i + 1), ranks])
     return thresholds
 
@@ -143,10 +153,10 @@ def _slack_sums(thresholds: Array, q: Array, gamma: float, rows: Array, weights:
     sums = np.zeros((3, 2, d, d))
     for number, weight in enumerate(weights):
         row = rows[number]
-        observed = np.flatnonzero(row == row)
+        observed = np.flatnonzero(row == row)  # Only NaN differs from itself.
         for position, i in enumerate(observed):
             for j in observed[: position + 1]:
-                for side in range(2):
+                for side in range(2):  # The lower bound, with the sign −, and then the upper.
                     excess = (2 * side - 1) * (row[i] * row[j] - thresholds[side, i, j])
                     slack = max((gamma - 1) * excess, (1 / gamma - 1) * excess)
                     u = excess + q[i, j] * slack

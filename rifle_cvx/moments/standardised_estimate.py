@@ -34,7 +34,8 @@ _FIRST_WIDENED_RADIUS = 1e-3
 class MomentEstimate:
     """A mean and covariance in standardised units, with the covariance's standard errors and sensitivity bounds.
 
-    Where a pair is `unseen`, its error is its whole range, whatever the radius.
+    A pair is `unseen` if fewer than two rows hold it. Its entry of `errors` then covers every possible value, and a
+    box's radius does not scale it.
     """
 
     mean: Array
@@ -66,9 +67,10 @@ class MomentEstimate:
         return uncertainty_box(self.covariance, np.where(self.unseen, 1.0, radius) * self.errors, self.sensitivity)
 
     def problem(self, radius: float, ridge: float, active: Mask) -> RidgeProblem:
-        """Build the regression of the last column on the others, whose coefficients are those marked `active`.
+        """Build the robust ridge regression of the last column on the others.
 
-        The other coefficients get unit variance and no covariance, so they are exactly 0.
+        `active` has an entry for each coefficient of the problem, and marks those of this estimate's predictors. The
+        rest get unit variance and no covariance, so their coefficients are exactly 0.
         """
         box = self.box(radius)
         d = len(active)
@@ -85,7 +87,11 @@ class MomentEstimate:
 
 
 def affordable_methods(choice: str, table: Array, fits: float, notes: list[str]) -> list[str]:
-    """List the moment estimators to consider, the preferred one first. The rule depends on the table's size alone."""
+    """List the moment estimators to consider, the preferred one first.
+
+    Unless `choice` names one, EM is listed if an E-step is cheap enough when repeated for `fits` tables like this one.
+    That depends on which values are missing, and never on the values or on the clock.
+    """
     if choice in METHODS:
         return [choice]
     work = fits * e_step_work(MissingnessPatterns.of(~np.isnan(table)))
@@ -99,7 +105,7 @@ def affordable_methods(choice: str, table: Array, fits: float, notes: list[str])
 
 
 def moment_notes(moments: Moments) -> list[str]:
-    """Tell the user of pairs that were not observed together, and of an EM run that did not converge."""
+    """Return notes on pairs that were not observed together, and on an EM run that did not converge."""
     notes = []
     pairs = [f"{moments.names[i]} & {moments.names[j]}" for i, j in np.argwhere(np.triu(moments.unseen, 1))]
     if pairs:
@@ -115,7 +121,10 @@ def moment_notes(moments: Moments) -> list[str]:
 def feasible_estimate(
     estimate: MomentEstimate, radius: float, indefinite: str, notes: list[str]
 ) -> tuple[MomentEstimate, float]:
-    """Return the estimate and radius to solve with, after the user's rule for an `indefinite` covariance."""
+    """Return the estimate and radius to solve with, after the user's rule for an `indefinite` covariance.
+
+    "repair" moves the estimate to the PSD cone, and "widen" increases the radius. Any other rule changes neither.
+    """
     if indefinite == "repair":
         repaired = estimate.repaired()
         if repaired is not estimate:
@@ -140,6 +149,7 @@ def _feasible_radius(estimate: MomentEstimate, radius: float) -> float:
         return radius
     while True:
         try:
+            # Only the box C is used, so the ridge of 0 is a placeholder.
             find_feasible_point(estimate.problem(radius, 0.0, predictors).C)
             return radius
         except InfeasibleBoxError as error:

@@ -36,7 +36,8 @@ def fit_unshrunk(
 ) -> Normal:
     """Maximise the likelihood of a standardised table, whose rows count `weights` times.
 
-    It stops when a step is `precision` times the sampling error.
+    It stops when a step is below `precision` times the sampling error, 1/√n. Here `precision` is a tolerance, and not
+    the matrix P.
     """
     d = table.shape[1]
     if weights is None:
@@ -54,7 +55,7 @@ def fit_unshrunk(
 
 
 def needs_prior(table: Array) -> bool:
-    """Tell whether a prior is needed: a plane can pass through a few complete rows, and the fit is then singular."""
+    """Return whether complete rows are so few that a hyperplane may pass through them, making the fit singular."""
     n_complete = np.count_nonzero(~np.isnan(table).any(axis=1))
     return bool(n_complete < _ENOUGH_COMPLETE_ROWS_PER_COLUMN * table.shape[1])
 
@@ -74,6 +75,7 @@ def draw_missing_values(table: Array, normal: Normal, rng: np.random.Generator) 
 def _em_step(rows: IncompleteRows, weights: Array, prior: float, point: Array) -> EMStep | None:
     """Take one E-step and one M-step, or return None if the point's covariance is too nearly singular."""
     current = unstacked(point)
+    # The limit is just below the floor, so that a covariance at the floor passes despite rounding.
     if cholesky(current.covariance, -0.99 * MIN_VARIANCE) is None:
         return None
     expected = rows.e_step(current.mean, current.covariance, weights=weights)
@@ -87,8 +89,10 @@ def _em_step(rows: IncompleteRows, weights: Array, prior: float, point: Array) -
     covariance = _with_eigenvalue_floor((scatter + prior * np.diag(residual_variances)) / (n + prior))
 
     factor = np.linalg.cholesky(current.covariance)
+    # The prior adds ν(log det Σ + Σⱼ log Pⱼⱼ) to the deviance.
     penalty = prior * (2 * np.log(factor.diagonal()).sum() - np.log(residual_variances).sum())
     # Measured against the distribution's own shape, narrow directions are accelerated like wide ones.
+    # With the √2, the residual's squared norm is twice the Kullback–Leibler divergence, to second order.
     whiten = partial(solve_triangular, factor, lower=True, check_finite=False)
     residual = np.vstack([whiten(shift), whiten(whiten(covariance - current.covariance).T) / np.sqrt(2)])
     return EMStep(
@@ -100,6 +104,7 @@ def _em_step(rows: IncompleteRows, weights: Array, prior: float, point: Array) -
 
 
 def _with_eigenvalue_floor(covariance: Array) -> Array:
+    """Raise the eigenvalues that are below `MIN_VARIANCE` to it."""
     if cholesky(covariance, -MIN_VARIANCE) is not None:
         return covariance
     values, vectors = eigh(covariance)

@@ -16,8 +16,9 @@ BoundsLike: TypeAlias = _Pair | Mapping[Hashable, _Pair]
 def read_bounds(bounds: BoundsLike, names: list[str], noun: str, default: Array | None = None) -> Array:
     """Return a row of lower bounds above a row of upper bounds, with a column for each name.
 
-    `bounds` is one (low, high), or a mapping of such pairs by name or position. None is no bound. A side of the one
-    pair may list a value for each name. `noun` says in messages what the names are, such as "column".
+    `bounds` is one (low, high), or a mapping of such pairs by name or position. None is no bound. In a lone pair, low
+    or high may list a value for each name. Names that a mapping omits keep their bounds in `default`, which has the
+    result's shape. `noun` says in messages what the names are, such as "column".
     """
     unbounded = np.array([[-np.inf], [np.inf]])
     limits = np.tile(unbounded, len(names)) if default is None else default.copy()
@@ -41,6 +42,7 @@ def _position_of(key: Hashable, names: list[str], noun: str) -> int | slice:
     for position, name in enumerate(names):
         if name == str(key):
             return position
+    # A dict matches any key that equals a position, such as a NumPy integer.
     positions: dict[Hashable, int] = {position: position for position in range(len(names))}
     if key in positions:
         return positions[key]

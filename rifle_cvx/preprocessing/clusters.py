@@ -13,7 +13,7 @@ from rifle_cvx._utils.checks import Array, Indices
 _MAX_CHANCE_AGREEMENT = 0.01
 # With fewer clusters there is too little from which to estimate the variance between them.
 _MIN_CLUSTERS = 3
-# The kind of the column that holds the labels.
+# The `InputColumn.kind` of the column that holds the cluster labels.
 CLUSTER_LABELS_KIND = "cluster labels"
 
 
@@ -70,10 +70,11 @@ class Clusters:
         """Return a cluster-level column's terms with each cluster's value in all its rows, or None for another column.
 
         A column is cluster-level if its observed values are constant within each cluster, and chance is unlikely to
-        have made them so.
+        have made them so. `terms` has shape (n_terms, n_rows).
         """
         observed = np.flatnonzero(~np.isnan(terms).any(axis=0))
         by_cluster = np.full((len(terms), len(self.sizes)), np.nan)
+        # Each cluster takes the value of one of its observed rows, which the others must then match.
         by_cluster[:, self.codes[observed]] = terms[:, observed]
         by_row = by_cluster[:, self.codes]
         if not np.array_equal(by_row[:, observed], terms[:, observed]):

@@ -26,8 +26,8 @@ _MAX_TALLIED_VALUES = 5000
 _MIN_IDENTIFIER_ROWS = 8
 # Text may have this many levels however short the table is. Beyond that, it needs two rows per level on average.
 _LEVELS_ALWAYS_ALLOWED = 20
-# Text is numeric if it has this many distinct numbers for each distinct word, and this many more. So a few stray words
-# among numbers are a mistake, which encoding reports, while "1", "2", "3+" are levels.
+# Text with w distinct words is numeric if it has at least this many times (w + 1) distinct numbers. So a few stray
+# words among numbers are a mistake, which encoding reports, while "1", "2", "3+" are levels.
 _NUMBERS_PER_WORD = 4
 
 MONTH_PATTERN = r"(jan|feb)(r?uary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|oct|nov|dec)(\w*ber)?"
@@ -215,7 +215,7 @@ def _looks_like_identifiers(n_distinct: int, n_observed: int) -> bool:
 
 
 def categorical_column(name: str, tallied: Mapping[Hashable, int] | Mapping[Level, int]) -> InputColumn:
-    """Describe a categorical column, with its levels by falling frequency. Values with one label merge."""
+    """Describe a categorical column, with its levels by falling frequency. Values with one `level_label` merge."""
     counts: dict[str, int] = {}
     levels: dict[str, Level] = {}
     for level, count in tallied.items():

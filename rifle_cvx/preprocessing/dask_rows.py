@@ -23,7 +23,7 @@ def persist_together(X: DaskCollection, y: object) -> tuple[Partitions, Partitio
     import dask
 
     collections = [X, y] if is_dask(y) else [X]
-    # Dask would optimise each apart, and so give each a shuffle of its own.
+    # Dask would optimise X and y apart, and give each a shuffle of its own. So optimise only where that is harmless.
     optimised = y is None or all(is_repeatable(collection) for collection in collections)
     table_blocks = Partitions.of(X, optimised=optimised).delayed
     target_blocks = Partitions.of(y, optimised=optimised).delayed if is_dask(y) else []
@@ -104,6 +104,7 @@ def lazy_array(function: Callable[[Table], Table], X: DaskCollection, example: n
         if example.ndim == 1:
             return X.map_partitions(as_series, meta=as_series(empty_partition(X)), enforce_metadata=False)
         warnings.warn(f"these rows will not be in the order of the table's. {_PERSIST_ADVICE}", stacklevel=2)
+    # Dask's optimiser may change the number of partitions, and the result's chunks must match X's.
     can_optimise = is_frame and X.optimize(fuse=False).npartitions == X.npartitions
     blocks = Partitions.of(X, optimised=can_optimise)
     results = blocks.map(apply)
@@ -142,6 +143,7 @@ def _categories_after_imputation(
     for name in X.columns:
         reported = [head[name].astype("category").cat.categories for head in (empty_partition(X), *heads)]
         known = [index for index in reported if len(index) and UNKNOWN_CATEGORIES not in index]
+        # If no partition knows any category, take the last one's as they are.
         first, *others = known or reported[-1:]
         declared = first.append(others).unique()
         has_missing = any(is_incomplete[name] for is_incomplete in incomplete_by_partition)

@@ -193,8 +193,8 @@ class Encoding:
 class PlainTerms:
     """The plain terms of the training data, computed once and stored, from which encodings are fitted.
 
-    `last` turns each block's target into a column to follow the terms. `labels` is the position of a column of cluster
-    labels, which gets no terms.
+    `last` is a function that turns a block's target into a last column, to follow the terms. `labels` is the position
+    of a column of cluster labels, which gets no terms.
     """
 
     def __init__(
@@ -206,6 +206,7 @@ class PlainTerms:
         self._weights = training.weights
         columns = describe_columns(training.tables, labels)
         self.columns = columns
+        # With 0 rows, only the limit on the number of terms applies.
         check_size(0, sum(len(column.terms) for column in columns), "encoding")
 
         def encode_block(pair: TableAndTarget) -> _EncodedBlock:
@@ -258,6 +259,7 @@ def encode_table(table: Table) -> tuple[Encoding, Array]:
     """Fit an encoding to a table in memory, and return it with the table's standardised terms."""
     plain = PlainTerms(TrainingData.of(table, None, needs_target=False))
     encoding, _ = plain.fit_encoding()
+    # A sample of every row joins the blocks into one array, in order.
     return encoding, plain.standardised(encoding).sample(len(table))
 
 
@@ -289,6 +291,7 @@ def _merge_tallies(left: list[_NamedTally], right: list[_NamedTally]) -> list[_N
 
 
 def _source_columns(columns: tuple[InputColumn, ...]) -> Indices:
+    """Return the position of the input column behind each plain term."""
     return np.repeat(np.arange(len(columns)), [len(column.terms) for column in columns])
 
 
@@ -310,7 +313,10 @@ def encode(columns: tuple[InputColumn, ...], table: Table, used: Mask | None = N
 
 
 def _duplicate_pairs(standard: Array) -> list[tuple[int, int]]:
-    """Return the pairs (i, j) where term j is an affine function of the earlier i wherever both are observed."""
+    """Return pairs (i, j) where term j is an affine function of the earlier i wherever both are observed.
+
+    It is judged on evenly spaced rows, and each j is checked only against its first suspect i.
+    """
     # Any two points lie on a line, so a pair must share at least three rows, and ten unless the table is small.
     min_shared_rows = max(3, min(10, len(standard) // 2))
     screened = standard[:: 1 + len(standard) // _SCREENED_ROWS]

@@ -114,7 +114,8 @@ class AsinhTransform:
             median = float(np.median(observed))
             standard = (observed - median) / scale[j]
             if _kurtosis(standard) > _HEAVY_KURTOSIS:
-                # Both are rounded, so that the term's name states them exactly.
+                # The term's name must state both exactly. So the width is rounded to two significant digits, and
+                # the centre to one decimal place more than the width has.
                 widths[j] = float(f"{_mildest_width(standard) * scale[j]:.2g}")
                 decimals = 2 - int(np.floor(np.log10(widths[j])))
                 centers[j] = round(median, decimals)

@@ -130,6 +130,7 @@ def numeric_blocks(name: str, table: TableLike) -> tuple[Blocks, tuple[str, ...]
         values, names = numeric_table(name, table)
         return Blocks([values]), names
     blocks = Partitions.of(table).persist()
+    # A size of 0 is false, so this drops the empty partitions.
     nonempty = blocks.select_blocks(blocks.sizes)
     if not nonempty.delayed:
         raise ValueError(f"{name} must be a table with rows and columns; this Dask collection has no rows")

@@ -27,7 +27,7 @@ from rifle_cvx.preprocessing.partitions import DaskCollection, is_dask
 TableAndTarget: TypeAlias = tuple[Table, pd.Series | None]
 Method = TypeVar("Method", bound=Callable[..., object])
 
-# Tuning, and what else needs rows and not sums, works on a sample of at most this many cells.
+# Steps that need the rows themselves and not their sums, such as tuning, work on a sample of about this many cells.
 _SAMPLE_CELLS = 4_000_000
 # The fewest and the most rows of that sample, whatever the width. More rows would be more precise, and slower.
 _SAMPLE_ROWS = (5_000, 100_000)
@@ -113,11 +113,12 @@ class TrainingData:
             return _training_from_dask(X, y, needs_target)
         table = as_table(X)
         target = as_target(y, len(table)) if needs_target else None
+        # `as_table` makes up names for an array of objects, and `head` must not pass them off as the user's.
         head = table if hasattr(X, "columns") else np.asarray(table)
         return cls(Blocks([(table, target)]), head, "y" if target is None else str(target.name))
 
     def weighted(self, given: ArrayLike | None, name: str = "sample_weight") -> "TrainingData":
-        """Return a copy with a user's weights, matched to the rows by position. Rows of weight 0 go."""
+        """Return a copy with a user's weights, matched to the rows by position. Rows of weight 0 are dropped."""
         if given is None:
             return self
         tables = self.tables
@@ -207,6 +208,7 @@ def _training_from_dask(X: DaskCollection, y: "ColumnLike | None", needs_target:
         target = as_target(y, sum(sizes))
         targets = [target.iloc[end - size : end] for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
         target_name = str(target.name)
+    # A size of 0 is false, so the empty partitions are dropped from both X and the target.
     pairs = tables.select_blocks(sizes).map(_checked_pair, list(compress(targets, sizes)))
     return TrainingData(pairs.persist(), head, target_name)
 
@@ -230,7 +232,7 @@ def partitionwise(method: Method) -> Method:
     def apply(self: object, X: TableLike, *arguments: object, **keywords: object) -> object:
         if not is_dask(X):
             return method(self, X, *arguments, **keywords)
-        # A later fit must not reach these results.
+        # The results are lazy, so they use a copy of the estimator, which a later fit cannot change.
         method_of_copy = getattr(copy.copy(self), method.__name__)
         return by_partition(partial(_call_on_table, method_of_copy, arguments, keywords), X)
 
@@ -251,7 +253,7 @@ def by_partition(
     If the method imputes, `columns` has the levels that it may use.
     """
     if isinstance(method, MethodType):
-        # A later fit must not reach these results.
+        # The results are lazy, so they use a copy of the estimator, which a later fit cannot change.
         method = MethodType(method.__func__, copy.copy(method.__self__))
     head = placeholder_row(X)
     example = method(head)

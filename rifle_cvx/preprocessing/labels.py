@@ -79,7 +79,7 @@ def read_class_weight(class_weight: object, classes: np.ndarray, sizes: Indices 
     if not isinstance(class_weight, Mapping):
         raise ValueError(f"class_weight must be None, 'balanced' or a dict by label; got {class_weight!r}")
     labels = classes.tolist()
-    # A fold of cross-validation may lack a class, so a stray key is an error only beside a class with none.
+    # A fold of cross-validation may lack a class, so an unknown key is an error only if some class has no key.
     unknown = [key for key in class_weight if key not in labels]
     if unknown and any(label not in class_weight for label in labels):
         raise ValueError(f"class_weight names {name_list(unknown)}, but the classes are {name_list(labels)}")
@@ -110,7 +110,7 @@ def class_notes(classes: np.ndarray, sizes: Indices, cells: Array, terms: list[s
 
 def separation_notes(classes: np.ndarray, scores: Array, codes: Indices) -> list[str]:
     """Name the classes whose one-versus-rest score separates them completely from the other rows."""
-    # With two classes there is one score, which is that of the second.
+    # `scores` has a column for each class, except that with two classes it has only the second's.
     first_scored = len(classes) - scores.shape[1]
     separable = []
     for code, score in enumerate(scores.T, start=first_scored):

@@ -24,6 +24,8 @@ from rifle_cvx._utils.weights import Weights
 # A chunk is small enough to stay in the processor's cache, and large enough to repay its handing to a thread.
 _CHUNK_CELLS = 200_000
 _MIN_CHUNK_ROWS = 256
+# A standard deviation below this share of a column's largest magnitude is only rounding.
+_ROUNDING_SPREAD = 4 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,8 @@ class ColumnSummary:
     def _of_chunk(cls, table: Array) -> "ColumnSummary":
         table = np.require(table, np.float64, ["C", "W"])
         count, minimum, maximum = _counts_and_ranges(table)
-        # Dividing by a power of two is exact, and keeps the squares within range.
+        # Dividing by a power of two is exact, and keeps the squares within range. Halving first keeps the unit
+        # itself finite next to the largest float.
         unit = power_of_two(np.where(count > 0, np.maximum(maximum, -minimum), 1.0) / 2)
         rough_mean, correction, std = _two_pass_moments(table, np.maximum(count, 1.0), unit) * unit
         return cls(count, minimum, maximum, rough_mean, correction, std)
@@ -134,14 +137,15 @@ class ColumnSummary:
 
     @property
     def scaler(self) -> ColumnScaler:
-        """The scaler of these columns. One that varies only by rounding counts as constant."""
+        """The scaler of these columns. A column that varies only by rounding counts as constant."""
         size = np.where(self.count > 0, np.maximum(self.maximum, -self.minimum), 0.0)
-        varies = (self.maximum > self.minimum) & (self.std > 4 * EPSILON * size)
+        varies = (self.maximum > self.minimum) & (self.std > _ROUNDING_SPREAD * size)
         location = np.where(self.maximum == self.minimum, self.maximum, self.rough_mean + self.mean_correction)
         return ColumnScaler(location, np.where(varies, self.std, 0.0))
 
 
 def _chunks(table: Array) -> list[slice]:
+    """Split the rows into slices. A table with no rows gets one, so that it still has a summary."""
     rows = max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // max(table.shape[1], 1))
     return [slice(start, start + rows) for start in range(0, max(len(table), 1), rows)]
 

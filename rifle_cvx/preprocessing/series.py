@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 NativeSeries: TypeAlias = "pd.Series | pl.Series | pa.ChunkedArray"
 
-# Arrow's widest decimal has 76 digits, and Python's default arithmetic keeps 28.
+# A float may have 309 digits before the point, and Arrow's widest decimal 76 after it. Python's default keeps only 28.
 _DECIMAL_CONTEXT = Context(prec=400)
 # The precision of a polars decimal that declares none.
 _POLARS_DECIMAL_DIGITS = 38
@@ -39,6 +39,7 @@ def plain_series(column: NativeSeries) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         return _from_arrow(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
     if isinstance(column.dtype, pd.Float32Dtype | pd.Float64Dtype):
+        # A nullable float may hold NaN beside NA, and `isna` may then miss it. Such a column becomes plain floats.
         numbers = column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
         if np.isnan(numbers).sum() > column.isna().sum():
             return pd.Series(numbers, column.index, name=column.name)
@@ -127,6 +128,7 @@ def _through_narwhals(column: nw.Series) -> pd.Series:
         if not column.null_count():
             return pd.Series(column.to_numpy())
         masked = pd.arrays.BooleanArray if dtype == nw.Boolean else pd.arrays.IntegerArray
+        # The mask hides these placeholders.
         cells = column.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
         return pd.Series(masked(cells, column.is_null().to_numpy(), copy=True))
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
