@@ -1,20 +1,24 @@
 """Evidence in the data that a numeric column has a floor or a ceiling.
 
-The observed values alone cannot show a limit: under MAR dropout they stop short too, while the missing values go on.
-So each end of the range is judged against the column's regression on the others, which dropout does not change.
+The observed values alone cannot show a limit. They stop short under *dropout* too, where values are MAR and mostly
+missing at one end of the range. So each end is judged against the column's regression on the others, which dropout
+does not change.
+
 The tests do not depend on the column's origin, units or sign. Where they are undecided, `_conventional_floor` tests
 the usual ends of a scale, such as 0 and 100: a limit that is named in advance needs less evidence than one that is
 searched for.
 
 `guessed_limits` tries three tests for a floor, in this order, and the same on the negated column for a ceiling:
 
-1. A point mass: the least value has more ties than its neighbours, by a binomial test.
+1. A point mass, or pile-up: the least value has more ties than its neighbours, by a binomial test.
 2. Truncation: the regression expects many observed rows below the least value, and there are none.
 3. A shifted Box-Cox or logit transform: the profile log-likelihood of its origin c,
 
        ℓ(c) = max over transforms g of  Σ log g′(y − c) − n log(residual standard deviation of g(y − c)),
 
    is significantly above that of no floor, and above what skew, heteroscedasticity or a nonlinear mean would gain.
+
+A transform's *gain* is the log-likelihood of the regression of g(y − c), less that of the regression of y itself.
 """
 
 from dataclasses import dataclass
@@ -30,7 +34,7 @@ from rifle_cvx.preprocessing.bounds import BoundsLike, read_bounds
 # A false limit biases the analysis, so a test should raise a false alarm in about one column in a thousand.
 _PILE_UP_P_VALUE = 0.001
 _CRITICAL_Z = 3.1
-# Ties that the neighbouring values explain better than this are not put to the regression, which may be wrong.
+# If the test of ties has a p-value above this, the second test, which trusts the regression, is not tried.
 _SUSPECT_P_VALUE = 0.25
 # Without a limit, the number of rows expected beyond the observed extreme is about exponential with mean 1.
 _CRITICAL_ROWS_BEYOND = 7.0
@@ -42,14 +46,14 @@ _SEARCHED_LOG_RATIO = 5.5
 _LONG_TAIL_RATIO = 2.5
 # A pile-up at a conventional end is tested more laxly, since few columns stop exactly there by chance.
 _CONVENTIONAL_P_VALUE = 0.05
-# A conventional end needs more evidence the more it would move the imputed values: this log-likelihood for each
-# Monte Carlo standard deviation of their sum, up to the critical ratio.
+# A conventional end needs more evidence the more it would move the imputed values. Its *shift* is the change in their
+# sum, in Monte Carlo standard deviations of that sum. It must gain this much per unit, up to the critical ratio.
 _LOG_RATIO_PER_SHIFT = 3.0
-# Whole numbers that stop just short of 0 are nearly always counts, so that end needs no more than this.
+# Whole numbers that stop just short of 0 are nearly always counts, so a floor at 0 need gain no more than this.
 _COUNT_LOG_RATIO = 1.0
 # Amounts, counts, shares, ratings and percentages lie on these scales, which are tried in turn.
 _CONVENTIONAL_SCALES = ((0.0, 1.0), (0.0, 10.0), (0.0, 100.0), (0.0, np.inf), (-np.inf, 0.0))
-# Moving the sum of the imputed values by this share of its Monte Carlo standard deviation changes no analysis.
+# A shift below this changes no analysis.
 _NEGLIGIBLE_SHIFT = 0.25
 # No draw comes near a limit that is this many residual standard deviations from every prediction.
 _OUT_OF_REACH = 5.0
@@ -61,7 +65,7 @@ _MOST_ROWS_CLIPPED = 4.0
 _POWERS = (0.0, 1 / 3, 2 / 3)
 # How far candidate limits lie beyond the values, in standard deviations. The farthest is as good as none.
 _DISTANCES = np.concatenate([np.geomspace(1e-3, 0.1, 9)[:-1], np.geomspace(0.1, 4, 18), [8, 20, 1000]])
-# A logit needs a ceiling too, which is tried at these distances above the values.
+# A logit needs a ceiling too, which is tried at these distances above the values, in standard deviations.
 _LOGIT_CEILING_DISTANCES = (0.01, 0.07, 0.3)
 # Candidate slopes of the noise's log standard deviation on the standardised prediction.
 _NOISE_SLOPES = np.linspace(-1, 1, 21)
@@ -74,6 +78,7 @@ _ROWS_PER_PREDICTOR = 8
 _FEWEST_ROWS = 5
 # Residuals below this share of a column's standard deviation mean that the others all but determine it.
 _NEARLY_EXACT = 0.05
+# A relative difference below this is floating-point error.
 _ROUNDING_ERROR = 1e-9
 
 HOW_TO_OVERRIDE = "To change a column's limits give bounds (--bounds), where (None, None) is no limit."
@@ -96,16 +101,22 @@ def rounding_step(values: Array) -> float:
 
 
 def _tie_p_value(counts: Indices) -> float:
-    """Return the p-value of a binomial test that the first value is repeated no more often than those after it."""
+    """Return the p-value of a binomial test that the first value is repeated no more often than those after it.
+
+    `counts` has the frequencies of the distinct values, in order. Under the null hypothesis, each repeat within a
+    window is equally likely to fall on any of its values. The least p-value over the windows is returned.
+    """
     repeats = counts - 1
     windows = [repeats[: 1 + count] for count in _NEIGHBOUR_COUNTS]
+    # bdtrc(k − 1, n, p) is P(X ≥ k) for X ~ Binomial(n, p).
     return min(float(bdtrc(repeats[0] - 1, int(window.sum()), 1 / len(window))) for window in windows)
 
 
 def _heaps(counts: Indices) -> Indices:
-    """Find the inner values that are far commoner than the two on each side, as round numbers often are."""
+    """Return the indices of the heaps: values far commoner than the two on each side, as round numbers often are."""
     if len(counts) < 5:
         return np.zeros(0, dtype=np.intp)
+    # Each window of 5 values is centred on one of counts[2:-2], which would have a fifth of its total by chance.
     totals = np.convolve(counts, np.ones(5, dtype=np.intp), "valid")
     return 2 + np.flatnonzero(bdtrc(counts[2:-2] - 1, totals, 1 / 5) < _PILE_UP_P_VALUE)
 
@@ -114,8 +125,9 @@ def _heaps(counts: Indices) -> Indices:
 class ColumnRegression:
     """A column's linear regression on the others. The tests look at its lower end; `mirrored` turns it over.
 
-    `observed` has every observed value, and `values` those of the fitted rows. `basis` is an orthonormal basis of
-    those rows' design. `missing_means` are the predictions for the rows that lack the column.
+    `observed` has every observed value, and `values` those of the fitted rows, which are a sample if there are many.
+    `basis` (fitted rows, rank) is an orthonormal basis of their design matrix. `missing_means` are the predictions
+    for the rows that lack the column.
     """
 
     observed: Array
@@ -132,8 +144,8 @@ class ColumnRegression:
         is_missing = np.isnan(column)
         rows = np.flatnonzero(~is_missing)
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(np.intp)]
-        width = min(MOST_PREDICTORS, len(rows) // _ROWS_PER_PREDICTOR)
-        design = np.column_stack([np.ones(len(column)), predictors[:, :width]])
+        n_predictors = min(MOST_PREDICTORS, len(rows) // _ROWS_PER_PREDICTOR)
+        design = np.column_stack([np.ones(len(column)), predictors[:, :n_predictors]])
         left, singular, right = np.linalg.svd(design[rows], full_matrices=False)
         kept = singular > _ROUNDING_ERROR * singular[0]
         values = column[rows]
@@ -156,7 +168,7 @@ class ColumnRegression:
 
     @cached_property
     def unrounded_least(self) -> float:
-        """The least value before rounding."""
+        """The lowest number that would round to the least observed value."""
         return self.least - self.step / 2
 
     @cached_property
@@ -185,13 +197,17 @@ class ColumnRegression:
         values, counts = np.unique(self.observed, return_counts=True)
         heaps = _heaps(counts)
         if len(heaps) > 1:
+            # With digit preference, the least value is compared with the other preferred values only.
             return _tie_p_value(counts[np.append(0, heaps)])
         p_value = _tie_p_value(counts)
+        # Most neighbouring values are then one rounding step apart, and not two or more.
         is_on_grid = np.median(np.diff(values)) < 1.5 * self.step
         if not is_on_grid or p_value > _SUSPECT_P_VALUE:
             return p_value
         # The neighbours are a harsh standard, since a tail thins out. Of the rows that the regression sends this far,
-        # only a share should round to the least value, and the rest should pass it.
+        # only a share should round to the least value, and the rest should pass it. `passing` and `reaching` are the
+        # logs of the expected numbers of rows below its rounding interval, and in or below it. So the share is
+        # 1 − exp(passing − reaching), and each repeat of the least value has that probability.
         passing = logsumexp(log_ndtr((self.unrounded_least - self.means) / self.residual_sd))
         reaching = logsumexp(log_ndtr((self.unrounded_least + self.step - self.means) / self.residual_sd))
         return min(p_value, float((-np.expm1(passing - reaching)) ** (counts[0] - 1)))
@@ -208,7 +224,7 @@ class ColumnRegression:
     def has_long_tail(self) -> bool:
         """Say whether the lower end is a long tail.
 
-        Its regression on a noisy effect then levels off, though it has no floor.
+        The column's regression on a noisy consequence of it then levels off at that end, though there is no floor.
         """
         median = np.median(self.observed)
         return bool(median - self.least > _LONG_TAIL_RATIO * (self.observed.max() - median))
@@ -233,9 +249,10 @@ class ColumnRegression:
         """Return, for each floor, the log-likelihood gained by the best transform that stops there."""
         gains = [self.box_cox_gains(floors, power) for power in _POWERS]
         for distance in _LOGIT_CEILING_DISTANCES:
-            above = (self.values[:, None] - floors) / self.marginal_sd
-            below = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.marginal_sd + distance
-            gains.append(self._transform_gains(np.log(above / below), np.log(1 / above + 1 / below)))
+            above_floor = (self.values[:, None] - floors) / self.marginal_sd
+            below_ceiling = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.marginal_sd + distance
+            logits = np.log(above_floor / below_ceiling)
+            gains.append(self._transform_gains(logits, np.log(1 / above_floor + 1 / below_ceiling)))
         return np.max(gains, axis=0)
 
     @cached_property
@@ -245,7 +262,7 @@ class ColumnRegression:
 
     @cached_property
     def gain_without_floor(self) -> float:
-        """The gain at the farthest floor, which is above 0 if the column has a ceiling."""
+        """The gain at the farthest floor, which stands for none. A logit can still gain there, through its ceiling."""
         return float(self.gains(self.candidate_floors[-1:])[0])
 
     @cached_property
@@ -254,9 +271,11 @@ class ColumnRegression:
         count = len(self.values)
         if self.residual_sd <= _ROUNDING_ERROR * self.marginal_sd:
             return np.inf
-        # Skew is measured by the best transform of the residuals alone.
+        # Skew is measured by the best transform of the residuals, regressed on an intercept alone.
         noise = ColumnRegression(self.residuals, self.residuals, np.full((count, 1), count**-0.5), np.zeros(0))
         skewed = noise.gains(noise.candidate_floors).max()
+        # Heteroscedasticity is measured by the best log-linear scale in the standardised prediction. That has mean
+        # 0, so the Jacobian adds nothing.
         scores = (self.means - self.means.mean()) / max(float(self.means.std()), _ROUNDING_ERROR * self.marginal_sd)
         scaled = self.residuals * np.exp(-np.outer(_NOISE_SLOPES, scores))
         heteroscedastic = count / 2 * np.log(np.mean(self.residuals**2) / np.mean(scaled**2, axis=1).min())
@@ -275,20 +294,21 @@ class ColumnRegression:
     def _transform_gains(self, transformed: Array, log_slopes: Array) -> Array:
         """Return each transform's gain in log-likelihood, with its Jacobian.
 
-        Both arrays are (rows, transforms), for the values in standard deviations.
+        `transformed` has g(y), and `log_slopes` has log g′(y). Both are (rows, transforms), with y in units of its
+        standard deviation.
         """
-        deviations = self._residuals_of(transformed).std(axis=0)
-        plain = self.residuals.std() / self.marginal_sd
-        if plain <= _ROUNDING_ERROR:
-            return np.zeros(len(deviations))
-        ratios = np.maximum(deviations / plain, np.finfo(float).tiny)
+        transformed_sds = self._residuals_of(transformed).std(axis=0)
+        plain_sd = self.residuals.std() / self.marginal_sd
+        if plain_sd <= _ROUNDING_ERROR:
+            return np.zeros(len(transformed_sds))
+        ratios = np.maximum(transformed_sds / plain_sd, np.finfo(float).tiny)
         # A limit that touches an extreme value gives it an unbounded density, so it gets its neighbour's slope.
         log_slopes = log_slopes[self._inner_rows]
         return np.asarray(log_slopes.sum(axis=0) - len(self.values) * np.log(ratios))
 
     @cached_property
     def _inner_rows(self) -> Indices:
-        """The rows, with the least and the greatest replaced by their neighbours."""
+        """The rows in order of their values, with the least and the greatest replaced by their neighbours."""
         order = np.argsort(self.values)
         return order[np.arange(len(order)).clip(1, len(order) - 2)]
 
@@ -307,6 +327,7 @@ def guessed_limits(fit: ColumnRegression) -> tuple[GuessedLimit, GuessedLimit]:
     low, high = conventional_scale(fit.observed)
     floor = _conventional_floor(fit, floor, low)
     ceiling = _conventional_floor(mirrored, ceiling, -high)
+    # Subtracting from 0 undoes the mirroring without giving −0.
     return floor, GuessedLimit(0.0 - ceiling.value, ceiling.evidence)
 
 
@@ -344,6 +365,7 @@ def best_logarithm(fit: ColumnRegression) -> ShiftedLogarithm:
 
 def describe_limits(name: str, floor: GuessedLimit, ceiling: GuessedLimit, is_whole: bool) -> list[str]:
     """Describe each limit that has evidence, as in "y >= 0 (values pile up there)"."""
+    # Adding 0 turns −0 into 0.
     low = np.ceil(floor.value) + 0.0 if is_whole else floor.value
     high = np.floor(ceiling.value) if is_whole else ceiling.value
     sides = ((f"{name} >= {low:g}", floor.evidence), (f"{name} <= {high:g}", ceiling.evidence))
@@ -354,7 +376,7 @@ def declared_columns(bounds: BoundsLike | None, names: list[str]) -> Mask:
     """Mark the columns that `bounds` speaks of, if only to say that they have no limit."""
     if bounds is None:
         return np.zeros(len(names), dtype=bool)
-    # The others keep the default, which no declaration gives, since infinite limits face outwards.
+    # The other columns keep this default. No declared lower limit is +∞, so it tells them apart.
     default = np.full((2, len(names)), np.inf)
     return np.asarray(read_bounds(bounds, names, "column", default)[0] < np.inf)
 
@@ -373,35 +395,42 @@ def _floor(fit: ColumnRegression) -> GuessedLimit:
         return GuessedLimit(fit.least, _PILE_UP)
     expected = fit.rows_below(fit.means)
     is_cut_off = max(expected, fit.normal_rows_below()) > _CRITICAL_ROWS_BEYOND
-    # One observed row reaches the extreme, so the ratio of these counts estimates how many missing rows pass it.
+    # The true limit may lie a little below the least value. About one observed row falls that low, where the
+    # regression expects `expected`, so about (missing rows expected there) / `expected` would be wrongly clipped.
     if is_cut_off and fit.rows_below(fit.missing_means) <= _MOST_ROWS_CLIPPED * max(expected, 1.0):
         return GuessedLimit(fit.least, _CUT_OFF)
     best = fit.profile.max()
     if best < _SEARCHED_LOG_RATIO or best < fit.alternative_gain or fit.has_long_tail():
         return GuessedLimit(-np.inf)
-    # The near end of the likelihood interval seldom lies beyond the true floor.
+    # Take the nearest floor within the likelihood interval, which seldom lies below the true one. Its distance is
+    # counted from the first candidate, so that choosing that one gives the least value itself.
     nearest = np.argmax(fit.profile > best - _CRITICAL_LOG_RATIO)
     distance = fit.candidate_floors[0] - fit.candidate_floors[nearest]
     return GuessedLimit(float(fit.least - distance), _LEVELS_OFF)
 
 
 def _conventional_floor(fit: ColumnRegression, searched: GuessedLimit, end: float) -> GuessedLimit:
-    """Return a floor at `end`, which no observed value passes, if the data favour it, and otherwise `searched`."""
+    """Return a floor at `end` if the data favour it, and otherwise `searched`, which is the result of `_floor`.
+
+    `end` is the lower end of a conventional scale, such as 0, and no observed value passes it.
+    """
     if searched.value >= end or not (fit.missing_means < end + _OUT_OF_REACH * fit.residual_sd).any():
         return searched
     if fit.least == end:
+        # A finely measured value equals the end by chance with a probability of about step / standard deviation.
         is_exact_hit = fit.step < _PILE_UP_P_VALUE * fit.marginal_sd
         if is_exact_hit or fit.pile_up_p_value() < _CONVENTIONAL_P_VALUE:
             return GuessedLimit(end, _PILE_UP)
     if fit.has_long_tail():
         return searched
-    # Just inside the end, so that a logarithm or a logit of the column stays finite.
+    # A hundredth of the way from the end to the least value, so that a logarithm or logit of the column is finite.
     floor = end + (fit.least - end) / 100
     if fit.residual_sd < _NEARLY_EXACT * fit.marginal_sd and not fit.has_dropout():
         # The regression, as of a part on its total, has no noise to judge by. The values themselves are a fair sample.
         expected = len(fit.values) * ndtr((end - fit.values.mean()) / fit.marginal_sd)
         if expected > _CRITICAL_ROWS_BEYOND:
             return GuessedLimit(floor, _CUT_OFF)
+    # Limits are moved out by half a step, to apply to the values before rounding.
     gain = fit.gains(np.array([min(end - fit.step / 2, fit.candidate_floors[0])]))[0] - fit.gain_without_floor
     shift = _clipped_sum(fit, end - fit.step / 2) - _clipped_sum(fit, searched.value - fit.step / 2)
     shift /= fit.residual_sd * np.sqrt(len(fit.missing_means))
@@ -417,5 +446,6 @@ def _clipped_sum(fit: ColumnRegression, floor: float) -> float:
     """Return how much clipping at a floor would add to the sum of the imputed values, given normal errors."""
     if not np.isfinite(floor):
         return 0.0
+    # For y ~ N(m, σ²), E max(floor − y, 0) = σ(zΦ(z) + φ(z)).
     z = (floor - fit.missing_means) / fit.residual_sd
     return float(fit.residual_sd * np.sum(z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))

@@ -37,10 +37,14 @@ Reading order
 Words used throughout
 ---------------------
 term
-    A numeric column of the encoded table, known by its index. A number has one, and a category has a dummy for
-    each level but the first.
+    A numeric column of the encoded table, known by its index. A numeric column has one term, and a categorical
+    column has a dummy for each level but the first.
 variable
-    The terms that are imputed together.
+    The terms that are imputed together: those of one column, or the 0/1 columns that store one category.
+known
+    Observed, or deduced from what was observed, and so the same in every chain.
+skipped
+    Empty because a skip pattern (`only_if`) says that the question does not apply. It is not imputed.
 feature
     A predictor in an imputation model, which is a function of some terms.
 position

@@ -36,7 +36,7 @@ _DRIFT_STANDARD_ERRORS = 3
 
 @dataclass(frozen=True, eq=False)
 class ChainedEquations:
-    """The visit sequence `steps`, and the substantive model's regression if any of them uses SMC-FCS."""
+    """The `steps` in the order of their visits. `outcome_model` is the substantive model, if a step uses SMC-FCS."""
 
     steps: tuple[ImputationStep, ...]
     outcome_model: ConditionalModel | None
@@ -44,25 +44,28 @@ class ChainedEquations:
 
     @property
     def n_iterations(self) -> int:
-        """The planned number of iterations."""
+        """The planned number of iterations, with the largest share of missing values in a variable standing for λ."""
         if self._is_noniterative():
             return 1
         missing_information = max(step.model.variable.is_missing.mean() for step in self.steps)
         fewest, most = _FCS_ITERATIONS
         if self.outcome_model is not None:
-            # An interaction is missing if either of its factors is.
+            # An interaction is missing if either of its two factors is, which are taken to be missing independently.
             missing_information = 1 - (1 - missing_information) ** 2
             fewest, most = _SMCFCS_ITERATIONS
+        # The cap keeps log λ away from 0.
         needed = np.ceil(np.log(_REMAINING_INFLUENCE) / np.log(min(missing_information, 0.99)))
         return int(np.clip(needed, fewest, most))
 
     def run(self, chains: Chains, log_odds_deltas: Mapping[int, float], rng: np.random.Generator, bar: tqdm) -> bool:
         """Iterate the chains in place, and say whether they converged.
 
-        `log_odds_deltas` shifts the log odds of some binary terms, in the last iteration only.
+        `log_odds_deltas` shifts the log odds of some binary terms, in the last iteration only. `bar` counts the
+        planned iterations of each chain, and not those that drift adds.
         """
         planned = self.n_iterations
         trace: list[float] = []
+        # The loop runs every iteration but the last. `trace` has the statistic that each returns.
         while len(trace) < planned - 1 or (self._is_drifting(trace, chains) and len(trace) < _MOST_ITERATIONS):
             trace.append(self._iterate(chains, {}, rng))
             bar.update(chains.n_chains if len(trace) < planned else 0)
@@ -72,6 +75,7 @@ class ChainedEquations:
 
     def _iterate(self, chains: Chains, log_odds_deltas: Mapping[int, float], rng: np.random.Generator) -> float:
         """Run one iteration. Return the mean log residual scale of the substantive model, or 0 if there is none."""
+        # In a wide table, the weaker predictors take their coefficients (the offset) from this inverse covariance.
         precision = draw_precision(chains, rng) if self._has_offsets() else None
         outcome = None
         if self.outcome_model is not None:
@@ -79,6 +83,7 @@ class ChainedEquations:
         for step in self.steps:
             term = step.model.variable.first_term
             if term in log_odds_deltas:
+                # A shift in log odds needs logistic draws, whatever the variable's usual method.
                 logistic_model = replace(step.model, is_logistic=True)
                 step = replace(step, model=logistic_model, method=LogisticDraws(log_odds_deltas[term]))
             fit = step.model.draw(chains, precision, rng)
@@ -93,13 +98,17 @@ class ChainedEquations:
         return not any(step.is_smcfcs or step.constraints or len(step.model.offset_terms) for step in self.steps)
 
     def _has_offsets(self) -> bool:
+        """Say whether any model has predictors that act through an offset, as in a wide table."""
         models = [step.model for step in self.steps]
         if self.outcome_model is not None:
             models.append(self.outcome_model)
         return any(len(model.offset_terms) for model in models)
 
     def _is_drifting(self, trace: Sequence[float], chains: Chains) -> bool:
-        """Say whether the outcome's residual scale still moves, as where missing values have most of the leverage."""
+        """Say whether the substantive model's mean log residual scale, whose history is `trace`, is still moving.
+
+        It settles slowly where the imputed values have most of the leverage. Without SMC-FCS nothing is tested.
+        """
         if self.outcome_model is None or len(trace) <= _DRIFT_LAG:
             return False
         n_rows = np.count_nonzero(self.outcome_model.weights)

@@ -18,6 +18,7 @@ TermValues = Mapping[int, Array]
 
 
 def _standardise(scaler: ColumnScaler, term: int, raw: Array) -> Array:
+    """Standardise a term's values. A constant term, whose scale is 0, is only centred, and NaN becomes the mean, 0."""
     standardised = (raw - scaler.location[term]) / (scaler.scale[term] or 1.0)
     standardised[np.isnan(standardised)] = 0.0
     return standardised
@@ -47,7 +48,7 @@ class Chains:
         return self.standardised[term]
 
     def cluster_mean(self, term: int) -> Array:
-        """Return, for each chain and row, the mean of the standardised term in that row's cluster."""
+        """Return the standardised term's mean in each row's cluster, as (chains, rows). It needs `clusters`."""
         if self.clusters is not None and term not in self._cluster_means:
             self._cluster_means[term] = self.clusters.means(self.standardised[term])[:, self.clusters.codes]
         return self._cluster_means[term]
@@ -94,7 +95,10 @@ class ChainRows:
         return self.chains.cluster_mean(term).take(self.positions)
 
     def table(self, terms: Indices) -> Array:
-        """Return an array (positions, all terms) that has the values of these terms, and 0 for the others."""
+        """Return an array (positions, all terms) that has the values of these terms, and 0 for the others.
+
+        It is in the data's units. The zeros are placeholders, so that a rule or a condition can index it by term.
+        """
         table = np.zeros((len(self.chains.values), len(self.positions)))
         for term in terms.tolist():
             table[term] = self.raw(term)

@@ -4,7 +4,8 @@ An equality rule is kept by moving along it: when a part changes, its total or a
 constraints are likelihoods that rule some draws out, so that the draws that remain keep their proportions, and
 none piles up at a limit.
 
-In a skip pattern, a *follow-up* question applies only if a condition on some *filter* questions holds.
+In a skip pattern, a *follow-up* question applies only if a condition on some *filter* questions holds. A row is
+*undecided* if its known values do not settle that condition, so that its imputed values do.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -54,8 +55,9 @@ class FilterStratum(NamedTuple):
 class ChainConstraints:
     """The constraints on a table's imputed values.
 
-    `known` is (terms, rows), and `is_answered` is (rows, columns). `resolution` has the number of a term's possible
-    values in one unit: 1 for integers, 100 for cents, and 0 for any number.
+    `known` is (terms, rows), with NaN where there is no value. `is_answered` (rows, columns) marks the values that
+    the user's table has. `resolution` has the number of each term's possible values in one unit: 1 for integers, 100
+    for cents, and 0 for any number.
     """
 
     rules: EditRules
@@ -66,7 +68,10 @@ class ChainConstraints:
     resolution: Array
 
     def follow_up_terms(self, variable: ImputationVariable) -> list[int]:
-        """List the terms that the variable filters. Whether they are empty gives it away, so they cannot predict it."""
+        """List the terms of the follow-ups for which the variable is a filter question.
+
+        They must not predict it: they are emptied according to its current value, and so would give that value away.
+        """
         columns = [skip.column for skip in self._skips_filtered_by(variable.terms.tolist())]
         if not columns:
             return []
@@ -104,9 +109,9 @@ class ChainConstraints:
     def order_after_filters(self, variables: Sequence[ImputationVariable]) -> list[ImputationVariable]:
         """Reorder a visit sequence, so that each follow-up comes straight after its last filter question."""
         ordered = list(variables)
-        owners = self.skips.encoding.term_columns
+        term_columns = self.skips.encoding.term_columns
         for skip in self.skips:
-            follow_ups = [variable for variable in ordered if skip.column in owners[variable.terms]]
+            follow_ups = [variable for variable in ordered if skip.column in term_columns[variable.terms]]
             for follow_up in follow_ups:
                 filters = [other for other in ordered if other is not follow_up and _is_filter(other, skip)]
                 if filters:
@@ -119,8 +124,9 @@ class ChainConstraints:
     ) -> list[LinkedMove]:
         """Group the rows in which the variable is drawn by the terms that equality rules make follow it.
 
-        A row is in no group if the variable only follows others there. A cluster-level variable is drawn in one row
-        of each cluster.
+        The unknown terms of a row can move in some directions that keep its equalities. Along each direction one
+        term is drawn, and the others follow. So a row is in one group for each direction that this variable leads,
+        and in none if it only follows. A cluster-level variable is drawn in one row of each cluster.
         """
         rows = np.flatnonzero(variable.is_missing)
         term = variable.first_term
@@ -130,6 +136,7 @@ class ChainConstraints:
         if term not in self.rules.terms or term not in self._movable:
             return [LinkedMove(rows, {})]
 
+        # Rows with the same pattern of known, missing and skipped terms have the same directions.
         rule_terms = self.rules.terms[np.isin(self.rules.terms, list(self._movable))]
         is_missing = np.array([self._movable[rule_term].is_missing for rule_term in rule_terms])
         states = np.where(is_missing, _MISSING, _SKIPPED)
@@ -167,7 +174,10 @@ class ChainConstraints:
             chains.write(positions, {term: np.full(len(positions), np.nan) for term in terms})
 
     def initialise_filters(self, chains: Chains, rng: np.random.Generator) -> None:
-        """Where initial filter values rule out a follow-up that has an answer, copy them from rows that have one."""
+        """Replace the initial filter values that rule out a follow-up which the row has answered.
+
+        The new values come from a random donor: a row that answered it, and whose known values meet the condition.
+        """
         is_unknown = np.isnan(self.known)
         for skip in self.skips:
             is_answered = self.is_answered[:, skip.column]
@@ -183,11 +193,15 @@ class ChainConstraints:
                 donors = rng.choice(donor_rows, len(positions))
                 changes = {}
                 for term in filter_terms:
+                    # A donor's row number is its position in the first chain. A known value is kept.
                     changes[term] = chains.raw(term).take(np.where(is_unknown[term, rows], donors, positions))
                 chains.write(positions, changes)
 
     def enforce_rules(self, chains: Chains, shifted_terms: Collection[int] = ()) -> None:
-        """Move imputed values as little as makes the rules hold. Shifted terms keep only to the declared bounds."""
+        """Move imputed values as little as makes the rules hold.
+
+        Values keep to their hard limits, but `shifted_terms`, which have a delta adjustment, only to declared bounds.
+        """
         if not self.rules:
             return
         limits = self.rules.bounds.copy()
@@ -197,6 +211,7 @@ class ChainConstraints:
             is_missing[term] = variable.is_missing
             if variable.range is None:
                 continue
+            # A binary variable whose two values are integers must stay an integer.
             if not resolution[term] and variable.is_binary and not (variable.distinct_values % 1).any():
                 resolution[term] = 1
             if term not in shifted_terms:
@@ -204,6 +219,7 @@ class ChainConstraints:
         positions = chains.positions(np.flatnonzero(is_missing[self.rules.terms].any(axis=0)))
         table = ChainRows(chains, positions).table(self.rules.terms)
         is_imputed = is_missing.T[positions % chains.n_rows]
+        # Round the imputed decimals, such as cents. The maximum only avoids dividing by a resolution of 0.
         rounded = np.round(table * resolution) / np.maximum(resolution, 1)
         table = np.where(is_imputed & (resolution > 1), rounded, table)
         repaired = self.rules.repaired(table, is_imputed, limits, resolution, chains.scaler.scale)
@@ -221,14 +237,20 @@ class ChainConstraints:
     def _directions_led_by(
         self, term: int, unknown: Indices, missing: Indices, shifted_terms: Collection[int]
     ) -> list[Array]:
-        """List the directions that keep a row's equalities, and along which this term is the one that is drawn."""
+        """List the directions that keep a row's equalities, and along which this term is the one that is drawn.
+
+        A direction has an entry for every term. The `unknown` terms, which are missing or skipped, may move, but only
+        a `missing` one may be drawn.
+        """
         n_terms = len(self.known)
         basis = self.rules.null_space_basis(np.isin(np.arange(n_terms), unknown))
         if not basis[:, term].any():
+            # No direction moves this term, so it is drawn with no followers.
             return [np.eye(n_terms)[term]]
 
         def precedence(candidate: int) -> tuple[bool | float, ...]:
-            # A direction's own term leads, then a shifted one, one with few values, or a part rather than its total.
+            # The least key leads. Prefer a term that no other direction moves, then a shifted one, a discrete one,
+            # an integer, and last the one that varies least, which is usually a part rather than its total.
             variable = self._movable[candidate]
             is_in_one_direction = np.count_nonzero(basis[:, candidate]) == 1
             is_integer = variable.range is None or variable.range.is_integer
@@ -265,6 +287,7 @@ class ChainConstraints:
         undecided = ChainRows(chains, chains.positions(np.flatnonzero(is_undecided)))
         applies = skip.applies(undecided.table(skip.terms)).reshape(chains.n_chains, -1)
         n_blank = (applies & ~is_answered[is_undecided]).sum(axis=1)
+        # One pseudo-row that is blank keeps the probability above 0.
         log_nonresponse = np.log((n_blank + 1) / (applies.sum(axis=1) + 1))
 
         def log_likelihood(proposal: ChainRows, subset: Indices) -> Array:
@@ -277,7 +300,10 @@ class ChainConstraints:
         return log_likelihood
 
     def _rule_likelihood(self, linked_terms: Sequence[int], chains: Chains, positions: Indices) -> RowLogLikelihood:
-        """Return a likelihood that counts the broken rules, and the linked terms that leave their limits."""
+        """Return a log-likelihood of `IMPOSSIBLE` for each broken rule, and each linked term outside its limits.
+
+        They add up, so that where no proposal is valid, one that breaks fewer is preferred.
+        """
 
         def log_likelihood(proposal: ChainRows, subset: Indices) -> Array:
             table = proposal.table(self.rules.terms)
@@ -285,7 +311,7 @@ class ChainConstraints:
             for rule in self.rules.comparisons:
                 if proposal.changes.keys().isdisjoint(rule.terms):
                     continue
-                # A negative key stands for the rule's constant.
+                # The size is Σ |coefficient × value|, without the rule's constant, whose key is negative.
                 size = sum(abs(float(w)) * np.abs(table[:, term]) for term, w in rule.weights.items() if term >= 0)
                 slack = rule.slack(table)
                 if rule.sign == "==":
@@ -295,8 +321,8 @@ class ChainConstraints:
                 else:
                     n_broken += slack < -_RULE_TOLERANCE * size
             for term in linked_terms:
-                limits = self._movable[term].range
-                low, high = self.rules.bounds[:, term] if limits is None else limits.hard_limits
+                value_range = self._movable[term].range
+                low, high = self.rules.bounds[:, term] if value_range is None else value_range.hard_limits
                 n_broken += (table[:, term] < low) | (table[:, term] > high)
             return IMPOSSIBLE * n_broken
 

@@ -49,12 +49,16 @@ class ImputationData:
 
     Attributes
     ----------
+    table, encoding
+        The table to impute, and the map from its columns to terms.
     cells
         The columns' limits and types, with which imputed values are written back.
     known
         An array (terms, rows) of what was observed or deduced, with NaN elsewhere.
+    weights
+        Each row's sampling weight, which is 1 if none were given.
     weight_terms
-        The term of the sampling weights, if there is one.
+        The term of the column of sampling weights, which is a predictor too. It is empty without such a column.
     violations
         Messages about the observed rows that break a rule or a skip pattern.
     original
@@ -98,6 +102,7 @@ class ImputationData:
             (*rules.violation_notes(values), *skips.violation_notes(values, is_answered)) if rules or skips else ()
         )
 
+        # Deduce what follows from the observed values. `values` is (rows, terms), and `known` is its transpose.
         dummy_sets = indicator_sets(values, encoding)
         for dummy_set in dummy_sets:
             values = dummy_set.deduced(values)
@@ -107,8 +112,10 @@ class ImputationData:
         term_groups = _term_groups(encoding, [dummy_set.terms for dummy_set in dummy_sets])
         is_cluster_level = [_copy_cluster_values(known, terms, clusters) for terms in term_groups]
         if rules and any(is_cluster_level):
+            # The values copied within clusters may settle more rules.
             known = rules.deduced(known.T).T
         is_skipped = skips.skipped(known.T)[:, encoding.term_columns].T
+        # A constant column takes its one value wherever it applies.
         known = np.where(np.isnan(known) & ~is_skipped, _constants(encoding, cells)[:, None], known)
 
         ranges = _ranges(encoding, cells, options.bounds)
@@ -147,10 +154,14 @@ class ImputationData:
     def _with_weight_column(
         cls, table: Table, frame: pd.DataFrame, weights: Array, options: ImputationOptions
     ) -> "ImputationData":
-        """Append weights that were given as values. As a column they can predict, so strata may differ in slope."""
+        """Prepare the table with the weights, which were given as an array, appended as its last column.
+
+        They are then a predictor too, so that the imputation models can differ between sampling strata.
+        """
         names = list(map(str, frame.columns))
         bounds = options.bounds
         if bounds is not None and not isinstance(bounds, Mapping):
+            # Bounds that were given by position would no longer match the number of columns.
             bounds = dict(zip(names, read_bounds(bounds, names, "column").T.tolist(), strict=True))
         # For an array "auto" means False, which must still hold once the array is a frame.
         integers = options.integers if table is frame else options.integers is True
@@ -233,15 +244,20 @@ def _copy_cluster_values(known: Array, terms: Indices, clusters: Clusters | None
 
 
 def _constants(encoding: Encoding, cells: ColumnDomains) -> Array:
-    """Return the value of each term that never varies, and NaN for the others."""
+    """Return the one value of each constant term, which is its mean, and NaN for the other terms."""
     means = cells.clip_and_round(encoding.scaler.location[None], encoding)[0]
     return np.where(~encoding.active & cells.imputable[encoding.term_columns], means, np.nan)
 
 
 def _ranges(encoding: Encoding, cells: ColumnDomains, bounds: BoundsLike | None) -> dict[int, ValueRange]:
-    """Return, by term, the range of each numeric column that varies. Only the declared limits are hard as yet."""
-    owners: Indices = encoding.term_columns
-    are_numbers: Mask = np.array([column.kind == "number" for column in encoding.columns])[owners] & encoding.active
+    """Return, by term, the range of each numeric column that varies. The hard limits are the declared ones.
+
+    `guessed_limits.with_guessed_limits` adds later those that the data show.
+    """
+    term_columns: Indices = encoding.term_columns
+    are_numbers: Mask = (
+        np.array([column.kind == "number" for column in encoding.columns])[term_columns] & encoding.active
+    )
     names = [column.name for column in encoding.columns]
     declared_limits = read_bounds({} if bounds is None else bounds, names, "column")
     is_declared = declared_columns(bounds, names)
@@ -252,6 +268,6 @@ def _ranges(encoding: Encoding, cells: ColumnDomains, bounds: BoundsLike | None)
             is_integer=bool(cells.whole[column]),
             is_declared=bool(is_declared[column]),
         )
-        for term, column in enumerate(owners.tolist())
+        for term, column in enumerate(term_columns.tolist())
         if are_numbers[term]
     }

@@ -23,7 +23,11 @@ from rifle_cvx.preprocessing.column_types import level_label
 
 @dataclass(frozen=True)
 class DeltaAdjustment:
-    """Each term's δ. `amounts` are in the columns' units, and `log_odds` are those of a binary term's larger value."""
+    """The δ of each shifted term.
+
+    `amounts` has those of numeric terms, in their own units. `log_odds` has those of binary terms, each of which is
+    added to the log odds of the term's larger value.
+    """
 
     amounts: Mapping[int, float]
     log_odds: Mapping[int, float]
@@ -47,7 +51,7 @@ class DeltaAdjustment:
             if not variable.is_missing.any():
                 raise ValueError(f"shift names {column.name!r}, which has no missing values to impute")
             if variable.is_binary:
-                # The user's δ is for the level that sorts last, which need not be the one that is coded as 1.
+                # The user's δ is for the level that sorts last, and the model's log odds are for levels[1].
                 levels = column.levels or variable.sorted_values.tolist()
                 are_words = any(isinstance(level, str) for level in levels)
                 last = max(levels[:2], key=level_label if are_words else float)

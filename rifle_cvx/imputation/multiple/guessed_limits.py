@@ -23,8 +23,10 @@ from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.initial_values import InitialModel
 from rifle_cvx.imputation.multiple.variables import ImputationVariable
 
-# Rating scales seldom have this many points. With fewer, rounding cannot be told from a scale.
+# Rating scales seldom have this many points. With fewer values, a rounded measurement cannot be told from a rating.
 _FEWEST_ROUNDED_VALUES = 8
+# Values are on a grid if each spacing is within this of a whole number of rounding steps.
+_GRID_TOLERANCE = 1e-3
 # Matching cannot follow the regression if this share of the missing rows is predicted beyond the observed range.
 _SHARE_BEYOND = 0.1
 # A note names at most this many columns, so that it stays readable.
@@ -51,7 +53,11 @@ def with_guessed_limits(initial: InitialModel, rng: np.random.Generator) -> tupl
 
 @dataclass
 class _LimitFindings:
-    """The guessed limits, the columns that are matched, and those of them that are predicted beyond their range."""
+    """What the notes will report.
+
+    `guesses` describes the guessed limits. `matched` has the discrete columns, which predictive mean matching imputes
+    with their observed values. `out_of_reach` has those of them that are often predicted beyond all such values.
+    """
 
     guesses: list[str] = field(default_factory=list)
     matched: list[str] = field(default_factory=list)
@@ -73,7 +79,11 @@ class _LimitFindings:
 
 
 def _with_limits(variable: ImputationVariable, fit: ColumnRegression, findings: _LimitFindings) -> ImputationVariable:
-    """Give a numeric variable its hard limits, decide whether it is only rounded, and record both in `findings`."""
+    """Give a numeric variable its hard limits, and record them in `findings`.
+
+    A variable that looks discrete, but is often predicted beyond its range, may be a rounded measurement. It is then
+    marked `is_rounded`, and so counts as continuous unless it has a point mass.
+    """
     assert variable.range is not None
     limits = variable.range
     guesses = []
@@ -85,6 +95,7 @@ def _with_limits(variable: ImputationVariable, fit: ColumnRegression, findings: 
     is_predicted_beyond = variable.is_discrete and _is_predicted_beyond(fit, limits.hard_limits)
     if is_predicted_beyond and _may_be_rounded(fit, limits.is_declared):
         variable = replace(variable, is_rounded=True)
+    # Setting `is_rounded` may have changed `is_discrete`.
     if not variable.is_discrete:
         findings.guesses += guesses
         return variable
@@ -115,13 +126,14 @@ def _column_fit(
     predictors = [other for other in ranked if data.encoding.active[other] and other not in excluded]
     rows = np.flatnonzero(variable.is_observed | variable.is_missing)
     if variable.is_cluster_level and data.clusters is not None:
-        # A cluster's copies of its one value are no pile-up.
+        # Keep one row of each cluster, or the copies of its value would pass for a point mass.
         rows = rows[np.unique(data.clusters.codes[rows], return_index=True)[1]]
     return ColumnRegression.of(variable.known[0, rows], pilot.standardised[predictors[:MOST_PREDICTORS], 0][:, rows].T)
 
 
 def _is_predicted_beyond(fit: ColumnRegression, limits: Array) -> bool:
     """Say whether many missing rows are predicted beyond an end of the observed range where no limit stops them."""
+    # The ceiling is tested as the floor of the negated column.
     for end, floor in ((fit, limits[0]), (fit.mirrored(), -limits[1])):
         if floor < end.unrounded_least and end.share_below() > _SHARE_BEYOND:
             return True
@@ -129,9 +141,10 @@ def _is_predicted_beyond(fit: ColumnRegression, limits: Array) -> bool:
 
 
 def _may_be_rounded(fit: ColumnRegression, is_declared: bool) -> bool:
-    """Say whether the values lie on an even grid, and are too many for a rating scale or have declared limits."""
-    steps = np.diff(np.unique(fit.observed)) / fit.step
-    return np.allclose(steps, steps.round(), atol=1e-3) and (is_declared or len(steps) + 1 >= _FEWEST_ROUNDED_VALUES)
+    """Say whether the values lie on an even grid, and either have declared limits or are too many for a rating."""
+    spacings = np.diff(np.unique(fit.observed)) / fit.step
+    is_on_grid = np.allclose(spacings, spacings.round(), atol=_GRID_TOLERANCE)
+    return is_on_grid and (is_declared or len(spacings) + 1 >= _FEWEST_ROUNDED_VALUES)
 
 
 class ScaleCrossings:
@@ -146,7 +159,7 @@ class ScaleCrossings:
         self._crossed: list[str] = []
 
     def record(self, chains: Chains) -> None:
-        """Record the ends of their scales that these chains' imputed values pass."""
+        """Record each end of a column's conventional scale that an imputed value in these chains passes."""
         for variable in self._variables:
             low, high = conventional_scale(variable.sorted_values)
             imputed = chains.raw(variable.first_term)[:, variable.is_missing]

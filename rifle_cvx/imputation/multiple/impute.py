@@ -138,6 +138,7 @@ def multiple_impute(
     rng = private_stream(random_state, "multiple imputation")
     deltas = DeltaAdjustment.parse(shift, data)
     imputations = Imputations(notes=[*data.violations, *data.notes, *deltas.notes])
+    # The caller's names, such as `np`, in which the formula's functions are looked up.
     scope = model.names if isinstance(model, ScopedFormula) else callers_names()
     with serial_blas(len(data.known)):
         for values in _run_chains(data, m, model, scope, deltas, rng, imputations.notes, progress):
@@ -163,7 +164,7 @@ def _run_chains(
         yield from [data.known] * m
         return
 
-    # Fit the model of the initial values.
+    # Fit the model of the initial values, and guess limits with its help.
     with tqdm(disable=not progress, desc="Starting", unit=" steps") as bar:
         initial = InitialModel.fit(data, bar.update)
     # The limits have their own random stream, so that the other draws do not depend on them.
@@ -215,7 +216,8 @@ def _draw_pilot(
         return pilot, None
     formula = AnalysisFormula.parse(model, initial.data.encoding, pilot, scope)
     if formula.categorical_terms:
-        # The first pilot gave those numbers values between their levels, which the formula took for more levels.
+        # The formula treats some numeric columns as categorical. The first pilot imputed values between their
+        # levels, which the formula took for more levels, so draw again with observed values only.
         pilot = initial.draw_chains(1, formula.categorical_terms, rng)
         formula = AnalysisFormula.parse(str(model), initial.data.encoding, pilot, scope)
     return pilot, formula

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx.imputation.multiple.chains import ChainRows, Chains
 
-# One factor log L. It takes the proposed rows, and their indices among the positions that the step imputes.
+# One factor's log L, as a function of (proposal, subset). `subset` indexes the positions that the step imputes, and
+# `proposal` has those positions with their proposed values. It returns one number for each.
 RowLogLikelihood = Callable[[ChainRows, Indices], Array]
 
-# It builds a constraint's factor, from the current chains and the positions that the step imputes.
+# A function that builds a constraint's factor, from the current chains and the positions that the step imputes.
 LikelihoodFactory = Callable[[Chains, Indices], RowLogLikelihood]
 
-# The sum of a step's factors, as a method sees it. It takes proposed values (terms, subset), and the same indices.
+# Σ log L over a step's factors, as an imputation method calls it: with proposed values (terms, subset), and `subset`.
 ValueLogLikelihood = Callable[[Array, Indices], Array]
 
 # The log-likelihood of an impossible value. It is finite, so that a chain that starts there can leave.

@@ -10,10 +10,12 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array
 
-# A transform is tabulated on a grid, and more knots make it more exact but slower to apply. The grid has even knots
-# in the observed range, knots beyond it at these multiples of its width, and these fractions of the value nearest 0.
+# A transform is tabulated on a grid, and more knots make it more exact but slower to apply. The grid has this many
+# evenly spaced knots in the observed range...
 _EVEN_KNOTS = 200
+# ...knots beyond each end of that range, at these multiples of its width...
 _WIDTHS_BEYOND = np.geomspace(1e-3, 10, 40)
+# ...and knots at these fractions of the observed value that is nearest to 0.
 _FRACTIONS_TOWARDS_ZERO = np.geomspace(1e-3, 1, 30)
 
 
@@ -21,8 +23,9 @@ _FRACTIONS_TOWARDS_ZERO = np.geomspace(1e-3, 1, 30)
 class ValueRange:
     """One column's limits, each a pair (low, high) in its own units.
 
-    No imputed value passes `hard_limits`. One passes `soft_limits`, the range that single imputation keeps to, only
-    if its row's prediction points there. `is_declared` says that the user gave limits, so that none is guessed.
+    No imputed value passes `hard_limits`. `soft_limits` is the observed range, except where the user gave bounds. A
+    value may pass it if its row's prediction points there (`clip_soft`). `is_declared` says that the user gave
+    limits, so that none is guessed.
     """
 
     soft_limits: Array
@@ -31,7 +34,7 @@ class ValueRange:
     is_declared: bool
 
     def grid(self, observed: Array) -> Array:
-        """Return knots for a transform: the sorted observed values, and more between and beyond them."""
+        """Return knots for a transform: the `observed` values, given in order, and more within the hard limits."""
         least = observed[0]
         greatest = observed[-1]
         between = np.linspace(least, greatest, _EVEN_KNOTS)
@@ -51,7 +54,10 @@ class ValueRange:
         return np.round(draws).clip(np.ceil(low), np.floor(high)) + 0.0
 
     def clip_soft(self, draws: Array, likely_low: Array, likely_high: Array) -> Array:
-        """Clip draws to the soft limits too, except in rows whose interval of likely values reaches them."""
+        """Clip draws to the soft limits, and then to the hard ones.
+
+        Each draw's prediction interval is from `likely_low` to `likely_high`. A soft limit that it reaches is lifted.
+        """
         low, high = self.soft_limits
         floors = np.where(likely_low > low, low, -np.inf)
         ceilings = np.where(likely_high < high, high, np.inf)

@@ -3,9 +3,12 @@
 A model starts as a linear regression on the predictors with the largest partial correlations. Forward selection
 adds nonlinear terms and heteroscedasticity. The method is then
 
-- logistic draws, for a binary variable;
-- predictive mean matching, for a discrete variable, or for one whose regression draws would often leave its range;
+- logistic draws, for a binary variable whose model has no offset;
+- predictive mean matching, for any other discrete variable, or if regression draws would often leave the range;
 - regression draws otherwise.
+
+In a wide table only the strongest predictors get coefficients of their own. The rest form an *offset*, whose
+coefficients come from a joint normal model; see `models.conditional`.
 """
 
 from collections.abc import Collection, Sequence
@@ -41,6 +44,8 @@ VALUES_PER_PREDICTOR = 2
 _CLUSTERS_PER_MEAN = 3
 # Fewer rows than this cannot show the form of a regression.
 FEWEST_SELECTION_ROWS = 40
+# The complete cases stand for the table only if they are at least one row in this many.
+_MOST_ROWS_PER_COMPLETE_CASE = 10
 # Residuals are not normal if their negentropy exceeds this, plus 1 / √rows for its sampling error.
 _NORMAL_NEGENTROPY = 0.03
 # A logarithm is used only if it cuts the residual standard deviation to this share, so that a tie keeps the scale.
@@ -53,15 +58,15 @@ _MOST_DERIVING_ROWS = 2000
 _LARGEST_LOG_ODDS = 6
 # Clipping more than this share of the draws to the observed range would bias them.
 _MOST_OUTSIDE_SHARE = 0.01
-# Even under the right model, a few draws for each table's worth of rows pass the observed extremes.
+# Even under the right model, up to about this many of n draws fall outside the range of n observed values.
 _OUTSIDE_BY_CHANCE = 6
-# About this many trial draws measure that share.
+# About this many trial draws estimate the share that falls outside.
 _TRIAL_DRAWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSelector:
-    """It builds imputation models, and chooses their methods.
+    """The builder of imputation models, which also chooses their methods. `pilot` has one chain.
 
     `partial_correlations` ranks the terms as predictors of each other, after the `priority_terms`, which are those
     of the analysis formula and the sampling weights. `short_of_rows` collects the names of the variables that had
@@ -83,16 +88,17 @@ class ModelSelector:
         *,
         fit_to_imputed: bool = False,
     ) -> ConditionalModel:
-        """Build the regression on main effects, without the `excluded` terms, to be fitted in `rows` or in all.
+        """Build the regression on main effects, without the `excluded` terms, to be fitted in `rows` (None for all).
 
-        A covariate model of SMC-FCS needs `fit_to_imputed`. It leaves the outcome out, so the rows in which the
-        covariate is observed are no fair sample for it.
+        With `fit_to_imputed`, the rows in which the variable is imputed are fitted too. A covariate model of SMC-FCS
+        needs that: it leaves the outcome out, so under MAR the observed rows alone are no fair sample for it.
         """
         weights = self._fitting_weights(variable, rows, fit_to_imputed)
         n_observed = int(np.count_nonzero(weights * variable.is_observed))
         if not n_observed:
             raise ValueError(f"column {variable.name!r} has no value in any row whose weight is above 0")
         ranked = self._ranked_predictors(variable, excluded)
+        # The most predictors that the observed values can support, beside the intercept.
         capacity = max(n_observed // VALUES_PER_PREDICTOR - 1, 0)
         n_kept = len(ranked)
         if n_kept > _MOST_PREDICTORS:
@@ -105,6 +111,7 @@ class ModelSelector:
             offset_terms = ranked[len(predictors) :]
         return ConditionalModel(
             variable=variable,
+            # Each feature maps to its inclusion probability, so these are always included.
             features=dict.fromkeys(self._linear_features(variable, predictors, weights, capacity), 1.0),
             weights=weights,
             clusters=None if variable.is_cluster_level else self.data.clusters,
@@ -117,7 +124,11 @@ class ModelSelector:
     def with_nonlinear_terms(
         self, model: ConditionalModel, required: Sequence[Feature] = (), rows: Mask | None = None
     ) -> ConditionalModel:
-        """Add the `required` features, and the nonlinear terms and heteroscedasticity found in `rows` or in all."""
+        """Add the `required` features, and the nonlinear terms and heteroscedasticity found in `rows` (None for all).
+
+        A required feature has inclusion probability 1, and a selected one has the probability that the search gives
+        it. A cluster-level variable gets neither kind, and a variable with several terms only the required ones.
+        """
         variable = model.variable
         if variable.is_cluster_level:
             return model
@@ -132,14 +143,18 @@ class ModelSelector:
             is_skewed = negentropy(selected.residuals) > _NORMAL_NEGENTROPY + len(search.rows) ** -0.5
             model = replace(model, scale_features=scale_features, is_skewed=is_skewed)
         if model.scale_features and selected.probabilities:
-            # Where errors are large and skewed, a few rows pass for a spline term. So search again, by precision.
+            # Where errors are large and skewed, a few rows can pass for a spline term. So search again, with each
+            # row weighted by the inverse of its error variance.
             enlarged = replace(model, features={**selected.probabilities, **model.features})
             scales = enlarged.draw(self.pilot, None, self.rng).scales[0, 0]
             _, selected = self.search_nonlinear(model, weights / scales**2)
         return replace(model, features={**selected.probabilities, **model.features})
 
     def on_log_scale_if_better(self, model: ConditionalModel) -> ConditionalModel:
-        """Model the log distance from a hard limit, if that fits better. Only so can SMC-FCS reach a long tail."""
+        """Model log |x − origin| in place of x, if that fits better and x has a hard limit on the origin's side.
+
+        SMC-FCS proposes values from this model, so it can reach a long tail only if the model has one.
+        """
         variable = model.variable
         if variable.range is None or model.transform is None or variable.is_discrete:
             return model
@@ -148,12 +163,13 @@ class ModelSelector:
             return model
         fit = ColumnRegression.of(variable.known[0], self.pilot.standardised[model.main_effect_terms, 0].T)
         logarithm = best_logarithm(fit)
-        starts_at_limit = has_floor if logarithm.sign > 0 else has_ceiling
-        if not starts_at_limit:
+        has_limit_on_origin_side = has_floor if logarithm.sign > 0 else has_ceiling
+        if not has_limit_on_origin_side:
             return model
         grid = variable.range.grid(variable.sorted_values)
         grid = grid[logarithm.distances(grid) > 0]
         logs = logarithm.logs(fit.observed)
+        # The standardised logarithm, with the sign that makes it increase with x.
         transform = ResponseTransform(grid, logarithm.sign * (logarithm.logs(grid) - logs.mean()) / logs.std())
         log_model = replace(model, transform=transform, offset_terms=NO_TERMS)
         plain_sd = self._residual_sd(model)
@@ -163,7 +179,7 @@ class ModelSelector:
         return log_model if log_sd < _LOG_RESIDUAL_RATIO * plain_sd * jacobian else model
 
     def derived_terms(self, features: Sequence[Feature], formula_terms: Collection[int]) -> frozenset[int]:
-        """Find the other terms that a formula's features determine, as a * b does a stored product."""
+        """Find the terms outside a formula that its features determine, as a * b does a column that stores a·b."""
         if not features:
             return frozenset()
         rows = np.flatnonzero(self.reliable_rows)[:_MOST_DERIVING_ROWS]
@@ -176,6 +192,7 @@ class ModelSelector:
             if len(variable.terms) > 1 or variable.first_term in formula_terms:
                 continue
             is_observed = variable.is_observed[rows]
+            # With few residual degrees of freedom, an exact fit would prove nothing.
             if is_observed.sum() <= design.shape[1] + FEWEST_SELECTION_ROWS / 2:
                 continue
             values = source.standard(variable.first_term)[is_observed]
@@ -187,7 +204,9 @@ class ModelSelector:
 
     def search_nonlinear(self, model: ConditionalModel, weights: Array) -> tuple[ForwardSelection, SelectedFeatures]:
         """Run forward selection for a model's mean. For a logistic model it uses the IRLS working response."""
+        # The pilot is NaN only where the question is skipped.
         weights = weights * ~np.isnan(self.pilot.raw(model.variable.first_term)[0])
+        # The index [0, 0] takes the pilot's one chain, and the variable's one term.
         response = model.response(self.pilot)[0, 0]
         if model.is_logistic:
             log_odds = model.draw(self.pilot, None, self.rng).means[0, 0].clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
@@ -214,21 +233,23 @@ class ModelSelector:
         The pilot's values were imputed linearly, so they would hide some nonlinear terms and fake others.
         """
         is_complete = ~np.any([variable.is_missing for variable in self.data.variables], axis=0)
-        if np.count_nonzero(is_complete * self.data.weights) < max(FEWEST_SELECTION_ROWS, len(is_complete) / 10):
+        n_complete = np.count_nonzero(is_complete * self.data.weights)
+        if n_complete < max(FEWEST_SELECTION_ROWS, len(is_complete) / _MOST_ROWS_PER_COMPLETE_CASE):
             return np.ones_like(is_complete)
         return is_complete
 
     def _fitting_weights(self, variable: ImputationVariable, rows: Mask | None, fit_to_imputed: bool) -> Array:
         """Return the sampling weights in the rows that the model is fitted to, and 0 elsewhere."""
         weights = self.data.weights
-        # Some categories are known from fewer of their 0/1 columns than others, so those rows are no fair sample.
+        # If a category's 0/1 columns are partly observed, some levels are deduced more often than others. The rows
+        # in which it is known are then no fair sample, so the imputed rows are fitted too.
         if not fit_to_imputed and not variable.is_partly_observed:
             weights = weights * variable.is_observed
         if rows is not None:
             weights = weights * rows
         clusters = self.data.clusters
         if variable.is_cluster_level and clusters is not None:
-            # Each cluster counts once, through its first row.
+            # Each cluster counts once: its first row gets the cluster's mean weight, and its other rows get 0.
             weights = np.bincount(clusters.first_rows, clusters.means(weights), len(weights)).astype(np.float64)
         return weights
 
@@ -262,6 +283,7 @@ class ModelSelector:
             return ResponseTransform(variable.sorted_values, zero_and_one)
         scaler = self.data.encoding.scaler
         term = variable.first_term
+        # Two knots define the linear map: the mean goes to 0, and the mean plus one standard deviation to 1.
         return ResponseTransform(scaler.location[term] + scaler.scale[term] * zero_and_one, zero_and_one)
 
     def _residual_sd(self, model: ConditionalModel) -> float:
@@ -276,6 +298,7 @@ class ModelSelector:
         n_fitted = int(is_fitted.sum())
         fit = replace(model, weights=model.weights * is_fitted).draw(self.pilot, None, self.rng)
         scores = self.rng.standard_normal((1 + _TRIAL_DRAWS // n_fitted, n_fitted))
+        # Turn normal scores into errors from the residual distribution of chain 0, which is the pilot's only one.
         errors = fit.errors.quantile(scores, np.zeros(1, dtype=np.intp))
         draws = fit.means[0, 0, is_fitted] + fit.scales[0, 0, is_fitted] * errors
         ends = variable.observed_range

@@ -45,6 +45,7 @@ def specify(
 
     covariates = [variable for variable, steps in steps_of.items() if any(step.is_smcfcs for step in steps)]
     outcome = None if substantive is None else substantive.regression.variable
+    # False sorts first, which gives the covariates, the outcome, and then the rest in their own order.
     visit_sequence = sorted(steps_of, key=lambda variable: (variable not in covariates, variable is not outcome))
     visit_sequence = data.constraints.order_after_filters(visit_sequence)
     steps = tuple(step for variable in visit_sequence for step in steps_of[variable])
@@ -74,6 +75,7 @@ def _steps(
             if substantive is None:
                 model = selector.with_nonlinear_terms(selector.linear_model(variable, excluded, fitting_rows))
             elif variable is substantive.regression.variable and not move.linked_terms and fitting_rows is None:
+                # The outcome is imputed from the substantive model itself, unless a constraint alters its model.
                 model = substantive.regression
             elif _needs_smcfcs(variable, substantive, move.linked_terms):
                 is_smcfcs = True
@@ -93,7 +95,10 @@ def _steps(
 def _needs_smcfcs(
     variable: ImputationVariable, substantive: SubstantiveModel, linked_terms: Mapping[int, float]
 ) -> bool:
-    """Say whether the variable is a row-level covariate of the substantive model that does not move the outcome."""
+    """Say whether the variable is a covariate that SMC-FCS should draw.
+
+    That excludes a cluster-level variable, and one that an equality rule links to the outcome.
+    """
     if variable.is_cluster_level or substantive.regression.variable.first_term in linked_terms:
         return False
     return not substantive.smcfcs_terms.isdisjoint(variable.terms.tolist())
@@ -110,6 +115,7 @@ def _covariate_model(
     """Build the covariate model p(x_j | x_-j) of SMC-FCS, which leaves out the outcome and the derived terms."""
     excluded = {*excluded, substantive.regression.variable.first_term, *substantive.derived_terms}
     model = selector.linear_model(variable, excluded, fitting_rows, fit_to_imputed=True)
+    # Prefer the scale on which the formula uses the covariate. If it offers none, try a logarithm.
     model = on_formula_scale(model, formula, selector.pilot) or selector.on_log_scale_if_better(model)
     return selector.with_nonlinear_terms(model)
 

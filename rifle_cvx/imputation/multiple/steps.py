@@ -16,7 +16,7 @@ from rifle_cvx.preprocessing.clusters import Clusters
 
 @dataclass(frozen=True, eq=False)
 class ImputationStep:
-    """The imputation of a variable in some `rows`. It has several steps if constraints treat its rows differently.
+    """The imputation of a variable in some `rows`. A variable has several steps if constraints split its rows.
 
     `is_smcfcs` says that the substantive model's likelihood weights the draws, and `constraints` give further
     likelihoods. `linked_terms` move with the variable, by these multiples of its change, so that equality rules
@@ -31,7 +31,7 @@ class ImputationStep:
     constraints: Sequence[LikelihoodFactory] = ()
 
     def run(self, chains: Chains, fit: ModelDraw, outcome: OutcomeLikelihood | None, rng: np.random.Generator) -> None:
-        """Draw the missing values from the drawn model `fit`, and store them in the chains."""
+        """Draw the missing values, given the parameters drawn in `fit`, and store them in the chains."""
         if not len(self.rows):
             return
         positions = chains.positions(self.rows)
@@ -75,6 +75,7 @@ class ImputationStep:
         terms = self.model.variable.terms.tolist()
         changes = dict(zip(terms, values, strict=True))
         for linked_term, multiple in self.linked_terms.items():
+            # Only a variable with one term has links. Where it is now skipped (NaN), they stay as they are.
             change = np.nan_to_num(values[0] - chains.raw(terms[0]).take(positions))
             changes[linked_term] = chains.raw(linked_term).take(positions) + multiple * change
         return changes
@@ -82,6 +83,7 @@ class ImputationStep:
     def _copy_within_clusters(self, chains: Chains, clusters: Clusters) -> None:
         """Copy a cluster-level value from the one row in which it was drawn to the cluster's other rows."""
         variable = self.model.variable
+        # The zeros remain only for clusters outside this step, which are never looked up.
         drawn_row_of_cluster = np.zeros(len(clusters.sizes), dtype=np.intp)
         drawn_row_of_cluster[clusters.codes[self.rows]] = self.rows
         rows = np.flatnonzero(variable.is_missing)

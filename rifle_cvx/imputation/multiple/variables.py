@@ -9,7 +9,8 @@ import numpy as np
 from rifle_cvx._utils.checks import Array, Indices, Mask
 from rifle_cvx.imputation.multiple.ranges import ValueRange
 
-# A number with no more distinct values than this is taken for a rating scale or a code, if its values repeat.
+# A number with no more distinct values than this is taken for a rating scale or a code, if it has at
+# least two observed rows for each value.
 _MOST_DISCRETE_VALUES = 10
 # A value is a point mass, as zero is beside amounts, if it has this share of the rows...
 _POINT_MASS_SHARE = 0.02
@@ -17,9 +18,9 @@ _POINT_MASS_SHARE = 0.02
 _POINT_MASS_RATIO = 3
 # Fewer rows than this can share a value by chance.
 _FEWEST_IN_POINT_MASS = 5
-# A smaller share of far imputed values can come from a long tail, and deserves no warning.
+# Up to this share of the imputed values may lie far beyond the observed range with no warning, as in a long tail.
 _MOST_EXTRAPOLATED_SHARE = 0.002
-# It exceeds any distance between a draw and a category, so that agreeing with the observed 0/1 columns comes first.
+# The cost of contradicting an observed 0/1 column. It exceeds any distance from a draw to a category, so it decides.
 _CONTRADICTION_COST = 1e6
 
 
@@ -33,9 +34,9 @@ class ImputationVariable:
     """One variable's observed data, and the properties that decide its imputation method.
 
     `known` is (terms, rows), with NaN where there is no value. `is_missing` marks the rows to impute, which leaves
-    out those where a skip pattern rules the question out. Only a number has a `range`. `is_cluster_level` says that
-    the rows of a cluster share one value (a level-2 variable). `is_rounded` says that its few values are those of a
-    rounded measurement, so that others are possible.
+    out those where a skip pattern rules the question out. Only a numeric column has a `range`.
+    `is_cluster_level` says that the rows of a cluster share one value (a level-2 variable). `is_rounded` says that
+    the variable's few distinct values are those of a rounded measurement, so that others are possible.
     """
 
     name: str
@@ -110,7 +111,7 @@ class ImputationVariable:
 
     @property
     def is_count_like(self) -> bool:
-        """Whether it has more than two values, but many ties, as a count has."""
+        """Whether it has many ties, as a count has: it is discrete or has under √rows values, and is not binary."""
         if self.is_binary:
             return False
         return self.is_discrete or self.distinct_values.shape[1] ** 2 < self.is_observed.sum()
@@ -122,6 +123,7 @@ class ImputationVariable:
         """
         low, high = self.observed_range
         imputed = values[self.first_term][:, self.is_missing]
+        # One width beyond an end is 1.5 widths from the midpoint.
         is_far = np.abs(imputed - (low / 2 + high / 2)) > 1.5 * (high - low)
         return bool(is_far.sum() > _MOST_EXTRAPOLATED_SHARE * is_far.size)
 
@@ -143,7 +145,8 @@ class ImputationVariable:
         categories = self.distinct_values
         known_zeros = (known == 0).T.astype(np.float64)
         known_ones = (known == 1).T.astype(np.float64)
+        # For each draw and category, count the known 0/1 columns that differ. NaN equals neither 0 nor 1.
         contradictions = known_zeros @ categories + known_ones @ (1 - categories)
-        # These are the squared distances, but for a constant in each row.
+        # This is ‖c − v‖² less ‖v‖², which is the same for every category c. As c is 0/1, ‖c‖² is its sum.
         distances = categories.sum(axis=0) - 2 * values.T @ categories
         return categories[:, (distances + _CONTRADICTION_COST * contradictions).argmin(axis=1)]

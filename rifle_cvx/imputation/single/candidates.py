@@ -47,7 +47,8 @@ _START_DISTANCE_SHARE = 0.7
 # The ridge keeps that target well conditioned.
 _TARGET_COVARIANCE_SHARE = 0.7
 _TARGET_RIDGE = 0.002
-# Limits on time: operations in one E-step over all components, and in one sweep of every robust solve, on the sample.
+# Limits on time, as operations on the sampled rows: in one E-step over all the components, and in one pass of
+# coordinate descent over every robust solve.
 _MAX_MIXTURE_WORK = 2.5e9
 _MAX_ROBUST_WORK = 3e8
 # Imputed values need less precise moments than inference does.
@@ -95,7 +96,11 @@ def imputer_candidates(
     n_mixtures: int,
     notes: list[str],
 ) -> list[ImputerCandidate]:
-    """List the candidates, the default one first. What is tried depends on the table's size, never on the clock."""
+    """List the candidates, the default one first, and append to `notes` what was left out.
+
+    They are a grid over moment estimators, radii and ridges. Where the options are "auto", EM with a weak prior and
+    an average of mixtures may follow. What is tried depends on the table's size, never on the clock.
+    """
     radii = candidate_values("radius", radius, _AUTO_RADII)
     ridges = candidate_values("ridge", ridge, _AUTO_RIDGES)
     if components != "auto" and check_count("components", components) > 1:
@@ -105,6 +110,7 @@ def imputer_candidates(
 
     n, d = table.shape
     observed = ~np.isnan(table[:: 1 + n // _MAX_MIXTURE_ROWS])
+    # Each missing value needs a solve, in which one pass costs the square of its row's number of observed values.
     robust_work = (observed.sum(axis=1) ** 2.0) @ (~observed).sum(axis=1)
     if len(radii) > 1 and robust_work > _MAX_ROBUST_WORK:
         radii = radii[:1]
@@ -133,6 +139,7 @@ def _with_suitable_ridges(grid: list[ImputerCandidate], *, radius_is_auto: bool)
                 kept.append(candidate)
         elif not candidate.ridge:
             kept.append(candidate._replace(ridge=_RIDGE_WITH_BOX))
+        # A box with a full ridge shrinks twice, so it is kept only if the user chose the radius.
         elif not radius_is_auto:
             kept.append(candidate)
     return kept
@@ -150,9 +157,9 @@ def _affordable_mixture_sizes(n_mixtures: int, n_rows: int, observed: Mask) -> t
 class CandidateFitter:
     """Fits candidates to one standardised table, and keeps the estimates that they share.
 
-    EM continues from the fits of `warm_start`, which saw most of the same values. If the table is a sample,
-    `all_rows` has every row; only the mixtures do not use them. `row_weights` are for every row. `normals` has the
-    EM fits so far, by their prior.
+    EM continues from the fits of `warm_start`, which saw most of the same values. If `table` is a sample, `all_rows`
+    has the whole table: mixtures are fitted to the sample, and everything else to the whole. `row_weights` are those
+    of the whole. `normals` caches the EM fits of one normal distribution, by their number of pseudo-rows.
     """
 
     table: Array
@@ -183,7 +190,7 @@ class CandidateFitter:
         )
 
     def _normal(self, prior: float) -> Normal:
-        """Return the EM fit with this prior. It starts from the earlier fit, or else from that with the usual prior."""
+        """Return the EM fit with `prior` pseudo-rows, started from `warm_start`'s or from the usual prior's fit."""
         if prior not in self.normals:
             start = self.warm_start.normals.get(prior) if self.warm_start else None
             if start is None and prior != PRIOR_ROWS:
@@ -239,5 +246,6 @@ class CandidateFitter:
         for weights, covariance in zip(responsibilities, mixture.covariances, strict=True):
             variances = np.outer(covariance.diagonal(), covariance.diagonal()) + covariance**2
             pair_counts = observed.T * weights @ observed
+            # A pair counts as at least one row, so that its error is finite.
             errors.append(np.sqrt(variances / np.maximum(pair_counts, 1.0)))
         return np.array(errors)

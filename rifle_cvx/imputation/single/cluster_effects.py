@@ -28,8 +28,11 @@ from rifle_cvx.preprocessing.frames import Table
 class ClusterEffects:
     """The clusters that `column` labels, and their predicted means.
 
-    `cluster_means` has a row of means for each label, in the data's units. In a cluster-level term, which
-    `is_cluster_level` marks, it has the cluster's one value.
+    `cluster_means` is (labels, plain terms), in the data's units. In a cluster-level term, which `is_cluster_level`
+    marks, it has the cluster's one value. `model` covers only the active plain terms, which are those that vary.
+
+    In the methods, `values` is (rows, plain terms) in the data's units, and `codes` has each row's index among
+    `labels`, or −1 for a cluster that the fit never saw.
     """
 
     column: int
@@ -46,7 +49,7 @@ class ClusterEffects:
     def fit(
         cls, tables: Blocks[Table], column: int, structure: TableConstraints, cells: ColumnDomains
     ) -> "ClusterEffects":
-        """Predict each cluster's means. A cluster's rows may lie in any block, so this holds the terms of them all."""
+        """Predict each cluster's means. A cluster's rows may lie in any block, so all blocks are read into memory."""
         encoding = structure.encoding
         labels = pd.Series(
             np.concatenate(list(tables.results(partial(_row_labels, column)))), name=encoding.columns[column].name
@@ -96,7 +99,7 @@ class ClusterEffects:
         )
 
     def without_intercepts(self, values: Array, codes: Indices) -> Array:
-        """Subtract the random intercepts from the rows of the fit."""
+        """Subtract the random intercepts from training rows, whose clusters the fit has seen."""
         return self.with_cluster_values(values, codes) - self._intercepts(self.cluster_means[codes])
 
     def predicted(self, predict: Callable[[Array], Array], values: Array, codes: Indices) -> Array:
@@ -118,6 +121,7 @@ class ClusterEffects:
 
     def _row_cluster_means(self, values: Array, codes: Indices) -> Array:
         """Look up each row's means. A row of a new cluster counts as its only member, so it depends on no other row."""
+        # The code −1 picks the last cluster's means, which are replaced below.
         means = self.cluster_means[codes]
         new_rows = np.flatnonzero(codes < 0)
         if len(new_rows):
@@ -173,4 +177,5 @@ def _row_labels(column: int, table: Table) -> np.ndarray:
 
 
 def _standardised(encoding: Encoding, values: Array) -> Array:
+    """Return the standardised active plain terms, without any products that follow them."""
     return encoding.standardised(values)[:, : len(encoding.active_term_columns)]

@@ -1,4 +1,8 @@
-"""Turning predicted terms into imputed values of each column's own type, and writing them into the table."""
+"""Turning predicted terms into imputed values of each column's own type, and writing them into the table.
+
+A column's *plain terms* are itself if it is numeric, and its dummies if it is categorical. The *active* terms are those
+that vary. *Raw* terms are in the data's units, and not standardised.
+"""
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -17,12 +21,15 @@ from rifle_cvx.preprocessing.encoding import Encoding
 from rifle_cvx.preprocessing.frames import Table
 from rifle_cvx.preprocessing.series import is_opaque, rounded_decimal, with_imputed_values
 
-# A float cannot count in finer steps than this.
+# Decimals with more places than this are treated as any number, since a float cannot count in such fine steps.
 _MAX_DECIMAL_PLACES = 8
 
 
 class _ObservedRange(NamedTuple):
-    """Each column's extremes and largest fractional part, or NaN if it has no numbers; and the table's type."""
+    """Each column's extremes and largest fractional part, or NaN if it has no numbers.
+
+    `is_frame` says that the table is a DataFrame, and not an array.
+    """
 
     minimum: Array
     maximum: Array
@@ -93,7 +100,7 @@ class ColumnDomains:
         return cls(imputable, limits, whole)
 
     def notes(self, encoding: Encoding) -> list[str]:
-        """Tell the user which columns are imputed with anything but arbitrary numbers."""
+        """Tell the user how each column is treated, unless it is simply imputed with real numbers."""
         names_by_treatment: dict[str, list[str]] = {}
         for j, column in enumerate(encoding.columns):
             if column.kind not in ("number", "levels"):
@@ -181,6 +188,7 @@ class ColumnDomains:
         frame.isetitem(j, with_imputed_values(values, missing, imputed.tolist(), column.name))
 
     def _within_limits(self, numbers: Array, columns: int | Indices, whole: Mask | bool) -> Array:
+        """Clip numbers to the limits of their `columns`. Where `whole`, take the nearest integer within them."""
         low, high = self.limits[:, columns]
         # Adding 0 turns −0 into 0.
         rounded = np.clip(np.round(numbers), np.ceil(low), np.floor(high)) + 0.0
@@ -195,6 +203,7 @@ class ColumnDomains:
         low, high = self.limits[:, j]
         has_integer_type = values.dtype.kind in "iu"
         if has_integer_type:
+            # A number that was already outside the limits is only rounded, since writing clips nothing.
             is_inside = np.clip(numbers, low, high) == numbers
             numbers = np.where(is_inside, self._within_limits(numbers, j, True), np.round(numbers))
         is_whole = self.whole[j] or has_integer_type
@@ -209,7 +218,7 @@ class ColumnDomains:
             places = _decimal_places(observed)
             converted = [_decimal_within(number, places, low, high) for number in numbers.tolist()]
         if content in ("decimal", "integer") and len(observed):
-            # A float holds 53 bits, so the ends of the range may stand for longer numbers.
+            # A float holds only 53 bits, so a number that equals an observed extreme as a float takes its exact value.
             exact = observed.tolist()
             exact_ends = {float(end): end for end in (min(exact), max(exact))}
             pairs = zip(numbers.tolist(), converted, strict=True)
@@ -221,6 +230,7 @@ def raw_terms(encoding: Encoding, standard: Array) -> Array:
     """Return every plain term in the data's units, from the standardised active ones."""
     n_terms = len(encoding.term_columns)
     active = encoding.active[:n_terms]
+    # Every term starts at its mean, where the constant ones stay.
     terms = np.tile(encoding.scaler.location[:n_terms], (len(standard), 1))
     terms[:, active] += standard * encoding.scaler.scale[:n_terms][active]
     return terms

@@ -39,7 +39,7 @@ class _ClusterChunk(NamedTuple):
     """The rows of some whole clusters, whose `codes` start from 0.
 
     `patterns` marks the observed terms of each missingness pattern, and `row_patterns` has each row's pattern.
-    `counts` has how many rows of each cluster have each pattern.
+    `counts` (clusters, patterns) has how many rows of each cluster have each pattern.
     """
 
     table: Array
@@ -72,7 +72,11 @@ class RandomInterceptModel:
 
     @classmethod
     def fit(cls, table: Array, codes: Indices, shared: Mask) -> "RandomInterceptModel":
-        """Run EM on a sample of the clusters, starting with half of each variance between them and half within."""
+        """Run EM on a sample of the clusters, starting with half of each variance between them and half within.
+
+        `table` is standardised (rows, terms), `codes` has each row's cluster, and `shared` marks the cluster-level
+        terms, whose variance is all between clusters.
+        """
         d = table.shape[1]
         n_sampled = int(np.clip(_MAX_WORK / max(d, 1) ** 3, _MIN_SAMPLED_ROWS, _MAX_SAMPLED_ROWS))
         rows = _sample_clusters(codes, n_sampled)
@@ -95,8 +99,10 @@ class RandomInterceptModel:
         return np.vstack([self._posterior(chunk).means for chunk in _chunks(table, codes, self.is_cluster_level)])
 
     def _posterior(self, chunk: _ClusterChunk) -> _ClusterPosterior:
+        """Take the module's E-step for one chunk."""
         d = len(self.mean)
         both_observed = chunk.patterns[:, :, None] & chunk.patterns[:, None, :]
+        # With the identity in place of the missing terms' rows and columns, the observed block is inverted alone.
         precisions = np.linalg.inv(np.where(both_observed, self.within, np.eye(d))) * both_observed
         residual_sums = np.zeros((chunk.counts.shape[0], d))
         np.add.at(residual_sums, chunk.codes, _weighted_residuals(precisions, chunk, self.mean))
@@ -105,6 +111,7 @@ class RandomInterceptModel:
         return _ClusterPosterior(means, covariances, precisions)
 
     def _em_step(self, chunks: list[_ClusterChunk]) -> "RandomInterceptModel":
+        """Take one E-step and one M-step. `within_score` accumulates Σᵢ (rᵢrᵢ' + QᵢV_cQᵢ − Qᵢ)."""
         chunk_means = []
         covariance_sum = np.zeros_like(self.between)
         within_score = np.zeros_like(self.within)
@@ -124,6 +131,7 @@ class RandomInterceptModel:
         deviations = means - means.mean(axis=0)
         between = _shrunk_to_diagonal((deviations.T @ deviations + covariance_sum) / n_clusters, n_clusters)
         within = _shrunk_to_diagonal(self.within + self.within @ within_score @ self.within / n_rows, n_rows)
+        # A cluster-level term has no variance or covariance within clusters.
         within = np.where(
             self.is_cluster_level | self.is_cluster_level[:, None], _MIN_VARIANCE * np.eye(len(within)), within
         )
@@ -144,6 +152,7 @@ def _matrix_sums(counts: sparse.csr_array, matrices: Array) -> Array:
 
 def _weighted_residuals(precisions: Array, chunk: _ClusterChunk, means: Array) -> Array:
     """Return Qᵢ(xᵢ − mean) for each row, a term at a time so that no row needs a copy of its matrix."""
+    # Qᵢ is 0 for the missing terms, so the 0 that replaces their NaN has no effect.
     residuals = np.nan_to_num(chunk.table - means)
     total = np.zeros_like(residuals)
     for k in range(residuals.shape[1]):
@@ -160,11 +169,15 @@ def _sample_clusters(codes: Indices, max_rows: int) -> Mask:
     rows_per_cluster = max(_MIN_ROWS_PER_CLUSTER, max_rows // len(sizes))
     order = rng.permutation(len(sizes))
     chosen = order[np.cumsum(np.minimum(sizes, rows_per_cluster)[order]) <= max_rows]
+    # Each row of a chosen cluster is kept with probability rows_per_cluster / size, or surely if that exceeds 1.
     return np.isin(codes, chosen) & (rng.random(len(codes)) * sizes[codes] < rows_per_cluster)
 
 
 def _chunks(table: Array, codes: Indices, shared: Mask) -> Iterator[_ClusterChunk]:
-    """Yield the rows in the order of their clusters, in chunks that never divide a cluster."""
+    """Yield the rows in the order of their clusters, in chunks that never divide a cluster.
+
+    `shared` marks the cluster-level terms.
+    """
     order = np.argsort(codes, kind="stable")
     cluster_starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
     chunk_numbers = cluster_starts * table.shape[1] ** 2 // _NUMBERS_PER_CHUNK

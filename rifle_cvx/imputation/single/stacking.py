@@ -8,6 +8,8 @@ column's weights solve
 Ē is the mean of the errors' outer products over the whole table, sⱼ scales it to the column, and κ is a number of
 pseudo-values that shrinks the column's weights towards the table's. Forests join in a second stage, and only in the
 columns that they clearly help.
+
+Throughout, `owners` has the column of each term that is imputed. The dummies of one column share their weights.
 """
 
 from typing import NamedTuple
@@ -38,12 +40,13 @@ _MAX_FOLDS = 3
 _PRIOR_VALUES = 100
 # One outlier that every candidate misses would decide the weights alone, so errors are capped at this many RMSEs.
 _MAX_ERROR_IN_RMSES = 4
-# A candidate is not worth its time if its mean weight is below the first of these, unless in some column it is
-# the heaviest, or exceeds an equal share by the second.
+# A candidate whose mean weight is below this is not worth its time, and is dropped...
 _NEGLIGIBLE_WEIGHT = 0.04
+# ...unless in some column it has the largest weight, or a weight this far above an equal share.
 _NOTABLE_EXCESS_WEIGHT = 0.2
-# Above this many rows, imputing takes longer than fitting, so a slow candidate must take a share off the squared error.
+# Above this many rows, imputing takes longer than fitting...
 _TALL_TABLE_ROWS = 50_000
+# ...so a slow candidate, which has a box or mixtures, must take this share off the squared error.
 _MIN_SLOW_GAIN = 1e-3
 # Trees must take this share off a column's squared error, and their gain in all such columns must be beyond chance.
 _MIN_TREE_GAIN = 0.01
@@ -67,7 +70,11 @@ class ImputerStack(NamedTuple):
 
 
 class _ImputationFold(NamedTuple):
-    """The scored rows, without the `held_out` values and as they were, and the fits that never saw those values."""
+    """One fold of the cross-validation, on the sample of rows that is scored.
+
+    `table` has those rows with the `held_out` values removed, and `truth` has their plain terms with nothing removed.
+    `fitter` never saw the held-out values.
+    """
 
     table: Array
     truth: Array
@@ -77,7 +84,7 @@ class _ImputationFold(NamedTuple):
 
 
 class _HeldOutErrors(NamedTuple):
-    """The `errors` by held-out value and candidate; each value's term and survey weight; and the folds."""
+    """The `errors` (held-out values, candidates) of all the `folds`, with each value's term and sampling weight."""
 
     errors: Array
     terms: Indices
@@ -100,7 +107,8 @@ class _TreeSettings(NamedTuple):
 class _StackChoice(NamedTuple):
     """The candidates' names, weights and scores. If trees were tried, they come last.
 
-    `tree_weights` divides the trees' weight in each term between their direct and their corrected predictions.
+    `weights` is (candidates, terms). `tree_weights` (2, terms) divides the trees' weight in each term between their
+    direct and their corrected predictions, which `trees.ForestPredictions` describes.
     """
 
     names: list[str]
@@ -188,8 +196,10 @@ def _cross_validate(
     errors = []
     folds = []
     for number in range(_MAX_FOLDS):
+        # Fold k takes the uniform draws from k to k + 1 times the share, so no value is held out twice.
         held_out = (draws // _HELD_OUT_SHARE == number) & ~np.isnan(truth)
         training = table.copy()
+        # The boolean product also removes the product terms that would give a held-out value away.
         training[scored] = np.where(held_out @ related, np.nan, table[scored])
         fitter = CandidateFitter(training, seed + number, row_weights=row_weights)
         fold = _ImputationFold(training[scored], truth, held_out, weights_of_rows(row_weights, scored), fitter)
@@ -249,7 +259,11 @@ def _stacked_errors(errors: Array, weights: Array, terms: Indices) -> Array:
 
 
 def _stacking_weights(errors: Array, value_weights: Weights, value_columns: Indices, owners: Indices) -> Array:
-    """Solve the module's problem for each column, and return the weights by candidate and term."""
+    """Solve the module's problem for each column, and return the weights by candidate and term.
+
+    `errors` is (held-out values, candidates), and `value_columns` has the column of each value.
+    """
+    # A held-out value's errors are scaled down together, if their root mean square over the candidates passes the cap.
     sizes = np.sqrt(np.mean(errors**2, axis=1, keepdims=True))
     cap = _MAX_ERROR_IN_RMSES * np.sqrt(np.average(sizes[:, 0] ** 2, weights=value_weights))
     errors = errors * np.minimum(1.0, cap / np.maximum(sizes, _TINY))
@@ -321,7 +335,10 @@ def _rows_for_trees(table: Array, candidates: list[ImputerCandidate], owners: In
 
 
 def _term_scales(encoding: Encoding) -> Array:
-    """Return each term's standard deviation relative to its column's, so a wrong level costs the same if it is rare."""
+    """Return each term's standard deviation over the root of its column's total variance, which is 1 for a number.
+
+    Standardising magnifies a rare level's dummy. These factors undo that, so that every wrong level costs the same.
+    """
     owners = encoding.active_term_columns
     scales = encoding.scaler.scale[encoding.active][: len(owners)]
     column_scales = np.array([np.hypot.reduce(scales[owners == column]) for column in owners])
@@ -344,6 +361,7 @@ def _stack_trees(held_out: _HeldOutErrors, stack_errors: Array, trees: _TreeSett
     if held_out.value_weights is not None:
         without_trees *= held_out.value_weights
         with_trees *= held_out.value_weights
+    # Row 0 is the weight of the other candidates' stack.
     tree_weights = weights[1:] * np.isin(trees.owners, _clearly_helped(without_trees, with_trees, columns))
     # Where the trees get no weight, the error that is reported for them is that of an equal mix.
     mix = np.where(tree_weights.any(axis=0), tree_weights, 1.0)
@@ -366,5 +384,6 @@ def _clearly_helped(before: Array, after: Array, columns: Indices) -> Indices:
     # A gain is measured against its own value's and column's errors, so that no outlier or noisy column decides.
     column_means = totals[columns] / np.bincount(columns)[columns]
     gains = (before - after)[is_helped] / (before + after + column_means)[is_helped]
+    # One z-test for all the helped columns together: Σg / ‖g‖ is the gains' sum over its standard error.
     is_significant = gains.sum() > _MIN_TREE_Z_SCORE * np.linalg.norm(gains)
     return np.unique(columns[is_helped & is_significant])

@@ -1,7 +1,8 @@
 """Imputation by a forest for each column, half of extremely randomised trees and half of random-forest trees.
 
-A normal model, the guide, imputes each row first, and the forest takes that completed row as its features. It makes
-two predictions of a column with one term: a direct one, and the guide's prediction corrected by its predicted error.
+A normal model, the guide, imputes each row first, and the forest takes that completed row as its features. For a
+column with one term, the forest predicts both the value and the guide's error. That gives two predictions: the *direct*
+one, and the guide's *corrected* by that error. A column with several dummies has only the direct one.
 """
 
 from dataclasses import dataclass, replace
@@ -22,20 +23,23 @@ from rifle_cvx.moments.conditional import IncompleteRows, e_step_work
 
 # Fewer rows are too few to show that trees beat a linear model.
 MIN_ROWS = 100
-# Limits on time: the rows for one forest, the cells for all, and the operations in one E-step for each column.
+# Limits on time: the rows for one forest, rows × columns for all the forests, and the operations that the guide takes
+# to impute those rows once for each column.
 _MAX_ROWS = 10_000
 _MAX_CELLS = 350_000
 _MAX_GUIDE_WORK = 4e10
-# Trees in a forest. A trial need only find its weight, so it has fewer. Above so many cells, both are halved.
+# The trees in a forest. A trial forest serves only to find its weight in the stack, so it has fewer.
 _TRIAL_TREES = 16
 _FINAL_TREES = 40
+# If rows × columns exceeds this, both numbers are halved.
 _MAX_CELLS_FOR_ALL_TREES = 120_000
 # The features that a random split tries: more make a stronger tree, but a slower one, and more like the others.
 _SPLIT_FEATURE_SHARE = 0.5
 _MAX_SPLIT_FEATURES = 24
-# The room for all the forests, which bounds a saved model's size, and what a split takes beside its leaf's values.
+# The memory for all the forests, which bounds a saved model's size. Each leaf takes one split, and a float32 per term.
 _MAX_BYTES = 30e6
 _BYTES_PER_SPLIT = 17
+_BYTES_PER_VALUE = 4
 # With fewer missing values in a term, the trees could not learn where to send them.
 _MIN_MISSING_SHARE = 0.05
 # The quantiles between which ranks are interpolated. Saved models depend on their number.
@@ -51,9 +55,9 @@ class ForestPredictions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ForestFeatures:
-    """The forests' features: each term as the `guide` imputes it, and each `often_missing` one again as it is.
+    """The forests' features: each term as the `guide` imputes it, and each `often_missing` one again with its NaNs.
 
-    The features are ranks among the `knots`, which keeps random splits out of a long tail.
+    The features are ranks among each term's quantiles, `knots`, which keeps random splits out of a long tail.
     """
 
     guide: BaseImputer
@@ -65,12 +69,17 @@ class ForestFeatures:
         check_shapes(self, knots=(d, len(_KNOT_PROBABILITIES)), often_missing=(d,))
 
     def transform(self, table: Array) -> tuple[Array, Float32Array]:
-        """Return the table as the guide imputes it, and the features."""
+        """Return the table as the guide imputes it, and the features.
+
+        The features are (rows, 2 × terms): every term's rank, and then the same with NaN where the term is missing.
+        `features_for` selects among them.
+        """
         missing = np.isnan(table)
         imputed = np.where(missing, self.guide.predict(table, IncompleteRows(table), missing), table)
         ranks = np.empty(table.shape, np.float32)
         for t, knots in enumerate(self.knots):
             values, counts = np.unique(knots, return_counts=True)
+            # Tied knots share their mid-rank.
             ranks[:, t] = np.interp(imputed[:, t], values, np.cumsum(counts) - counts / 2)
         return imputed, np.hstack([ranks, np.where(missing, np.float32(np.nan), ranks)])
 
@@ -167,6 +176,7 @@ class ForestImputerFitter:
             if terms.sum() > 1:
                 return forest
             share = guide_shares[terms][0]
+            # A leaf has (value y, guide's error y − g). Their mix is y − share·g, and `predict` adds share·g back.
             return replace(forest, leaves=as_float32(forest.leaves @ [[1 - share], [share]]))
 
         return ForestImputer(self._inputs, self.owners, guide_shares, columns, thread_map(final_forest, columns))
@@ -174,6 +184,7 @@ class ForestImputerFitter:
     @cached_property
     def _inputs(self) -> ForestFeatures:
         missing = np.isnan(self.table)
+        # A term with no values has no quantiles, so its knots are all 0.
         without_empty_terms = np.where(missing.all(axis=0), 0.0, self.table)
         knots = np.nanquantile(without_empty_terms, _KNOT_PROBABILITIES, axis=0, method="nearest")
         return ForestFeatures(self.guide, knots.T, missing.mean(axis=0) >= _MIN_MISSING_SHARE)
@@ -193,8 +204,9 @@ class ForestImputerFitter:
         n_columns = len(np.unique(self.owners))
         if self.max_rows * n_columns > _MAX_CELLS_FOR_ALL_TREES:
             n_trees //= 2
-        max_leaves = int(_MAX_BYTES / n_columns / _FINAL_TREES / (_BYTES_PER_SPLIT + 4 * terms.sum()))
+        max_leaves = int(_MAX_BYTES / n_columns / _FINAL_TREES / (_BYTES_PER_SPLIT + _BYTES_PER_VALUE * terms.sum()))
         forest = _grow_forest(features, targets, weights_of_rows(self.row_weights, rows), n_trees, max_leaves, rng)
+        # Undo the targets' scaling. The scale of a column with one term is 1.
         return replace(forest, leaves=as_float32(forest.leaves / scales))
 
 

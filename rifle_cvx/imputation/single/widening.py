@@ -1,6 +1,7 @@
 """Letting single imputations pass the observed range, where dropout has hidden one end of a column.
 
-Otherwise the range is a harmless guard against wild predictions, since few missing values lie beyond it.
+Dropout means that the missing values are predicted to lie significantly further towards that end than the observed.
+Without it the range is a harmless guard against wild predictions, since few missing values lie beyond it.
 """
 
 from collections.abc import Callable
@@ -42,20 +43,22 @@ def relax_limits(
 ) -> ColumnDomains:
     """Relax the limits that contradict the predictions for some training rows.
 
-    `terms` are those rows, standardised, and `predict` gives their active plain terms. It adds to `notes`.
+    `terms` has those rows' standardised active terms, with NaN for missing values. `predict` maps it to predictions
+    of the leading ones, the plain terms, which leaves out any products. A limit that many predictions pass, at an end
+    with dropout, is replaced by what `guessed_limits` finds there. Each such change is appended to `notes`.
     """
     terms = terms[:: 1 + (len(terms) - 1) // _MAX_ROWS]
-    owners = encoding.active_term_columns
-    is_missing = np.isnan(terms[:, : len(owners)])
-    completed = np.where(is_missing, predict(terms), terms[:, : len(owners)])
+    term_columns = encoding.active_term_columns
+    is_missing = np.isnan(terms[:, : len(term_columns)])
+    completed = np.where(is_missing, predict(terms), terms[:, : len(term_columns)])
     raw = raw_terms(encoding, completed)[:, encoding.active[: len(encoding.term_columns)]]
     is_declared = declared_columns(bounds, [column.name for column in encoding.columns])
     limits = cells.limits.copy()
-    for term, owner in enumerate(owners.tolist()):
-        column = encoding.columns[owner]
-        if column.kind != "number" or is_declared[owner]:
+    for term, j in enumerate(term_columns.tolist()):
+        column = encoding.columns[j]
+        if column.kind != "number" or is_declared[j]:
             continue
-        low, high = cells.limits[:, owner]
+        low, high = cells.limits[:, j]
         imputed = raw[is_missing[:, term], term]
         enough = max(_MIN_BEYOND, _SHARE_BEYOND * len(imputed))
         passes_low = bool(np.count_nonzero(imputed < low) >= enough)
@@ -70,8 +73,8 @@ def relax_limits(
         floor, ceiling = guessed_limits(fit)
         floor = _no_narrower(floor, low, min) if passes_low else GuessedLimit(low)
         ceiling = _no_narrower(ceiling, high, max) if passes_high else GuessedLimit(high)
-        limits[:, owner] = floor.value, ceiling.value
-        guesses = describe_limits(column.name, floor, ceiling, bool(cells.whole[owner]))
+        limits[:, j] = floor.value, ceiling.value
+        guesses = describe_limits(column.name, floor, ceiling, bool(cells.whole[j]))
         outcome = f"Limits guessed from the data: {', '.join(guesses)}" if guesses else "The data show no limit there"
         notes.append(
             f"Many missing values of {column.name!r} are predicted beyond its observed range. {outcome}. "
@@ -88,7 +91,11 @@ def _no_narrower(limit: GuessedLimit, end: float, outermost: Callable[[float, fl
 def _column_fit(
     term: int, values: Array, is_missing: Mask, completed: Array, ends: tuple[float, float]
 ) -> ColumnRegression:
-    """Regress a term's observed values on the other terms, the most correlated first."""
+    """Regress a term's observed values on the other terms, the most correlated first.
+
+    `values` has the term in the data's units, `completed` has every term standardised and imputed, and `ends` is the
+    observed range.
+    """
     others = np.delete(completed, term, axis=1)
     order = np.argsort(-np.abs(others.T @ completed[:, term]), kind="stable")
     # Standardising rounds the values, and an end such as 0 must stay exact.
