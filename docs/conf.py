@@ -1,7 +1,5 @@
 """Sphinx settings for `make docs`."""
 
-import re
-
 from sphinx.application import Sphinx
 
 from rifle_cvx import __version__
@@ -29,10 +27,9 @@ napoleon_use_param, napoleon_custom_sections = False, [("Attributes", "params_st
 strip_signature_backslash = True
 
 
-def _as_rst(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
-    """The docstrings give a description where NumPy's style has a type, and use bars for absolute values."""
-    text = re.sub(r"(?m)^(\w[\w, ]*) : ", r"\1\n    ", "\n".join(lines))
-    lines[:] = text.replace("|", r"\|").split("\n")
+def _escape_bars(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
+    """The docstrings use bars for absolute values, which reStructuredText would read as substitutions."""
+    lines[:] = [line.replace("|", r"\|") for line in lines]
 
 
 def _is_skipped(app: Sphinx, what: str, name: str, thing: object, skip: bool, options: object) -> bool:
@@ -41,5 +38,5 @@ def _is_skipped(app: Sphinx, what: str, name: str, thing: object, skip: bool, op
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("autodoc-process-docstring", _as_rst, priority=100)
+    app.connect("autodoc-process-docstring", _escape_bars, priority=100)
     app.connect("autodoc-skip-member", _is_skipped)
