@@ -34,15 +34,16 @@ __all__ = [
     "symmetric_wrap",
 ]
 
-# The class has had several names.
+# The class of the atom x**p. Its name differs between versions of CVXPY, so it is taken from an instance.
 Power = type(cp.square(cp.Variable()))
 
 
 class ConeSizes(NamedTuple):
     """The cones of a problem's data, in the order of their rows.
 
-    The first two count rows. `soc` and `psd` list each cone's size or side, `exp` counts cones of three rows, and
-    `p3d` and `pnd` list each power cone's exponents.
+    `zero` and `nonneg` count rows. `soc` lists the rows of each second-order cone, and `psd` the order of each
+    semidefinite matrix. `exp` counts exponential cones. `p3d` and `pnd` list the exponents of each power cone, in
+    three dimensions and in more.
     """
 
     zero: int
@@ -61,7 +62,7 @@ def cone_sizes(data: dict[str, Any]) -> ConeSizes:
 
 
 def scs_cones(data: dict[str, Any]) -> dict[str, Any]:
-    """Return those cones as SCS takes them."""
+    """Return the cones of the data that `get_problem_data` gave, as the dictionary that SCS takes."""
     return dims_to_solver_dict(data["dims"])
 
 
@@ -76,12 +77,15 @@ def assign_unchecked(variable: cp.Variable, value: Array) -> None:
 
 
 def atom_name(node: cp.Expression) -> str:
-    """Return a name that is the same in every version of CVXPY, which has renamed and split some of its classes."""
+    """Return the name of a node's atom, such as "add" or "power", whatever this version of CVXPY calls its class."""
     return type(node).__name__.lower().removesuffix("approx").removesuffix("expression")
 
 
 def largest_denominator(power: Any) -> int:
-    """Return the largest denominator of the fraction to which a power's cones round its exponent."""
+    """Return CVXPY's limit on the denominator of the fraction that approximates this `power` atom's exponent.
+
+    CVXPY states x**p with cones only after it has replaced p by a fraction.
+    """
     return power.max_denom
 
 

@@ -4,7 +4,8 @@ import re
 from typing import Any
 
 _UNORDERED_SHUFFLE = re.compile(r"(?:diskshuffle|p2pshuffle|hashjoinp2p)-\w+")
-# Steps that give the same rows in the same order each time. The others run without Dask's optimiser.
+# The base classes of the steps that give the same rows in the same order each time. A collection with any other step
+# is run without Dask's optimiser when X and y must stay aligned.
 _REPEATABLE_STEPS = {"Elemwise", "Filter", "FromPandas", "ReadParquet"}
 # Steps that call a user's function, which may give another result each time.
 _USER_FUNCTION_STEPS = {"Apply", "Map"}

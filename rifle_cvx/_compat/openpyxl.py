@@ -31,10 +31,14 @@ class _EscapeKeepingReader(ExcelReader):
 
 
 def read_raw_workbook(stream: IO[bytes], *, computed: bool) -> Workbook:
-    """Open a read-only workbook whose texts keep their escapes, and whose dates stay serial numbers."""
+    """Open a read-only workbook whose texts keep their escapes, and whose dates stay serial numbers.
+
+    If `computed`, a formula's cell holds its last stored result, and otherwise the formula.
+    """
     reader = _EscapeKeepingReader(stream, read_only=True, data_only=computed)
     reader.read()
-    # openpyxl merges 28 and 29 February 1900, and turns a number that is too large for a date into an error.
+    # With no date formats, openpyxl converts no dates. It would merge 28 and 29 February 1900, and turn a number that
+    # is too large for a date into an error.
     reader.wb._date_formats = set()
     return reader.wb
 

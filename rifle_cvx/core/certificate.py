@@ -37,7 +37,7 @@ class Bounds:
 
     @property
     def accuracy(self) -> float:
-        """The relative error that one bound may spend on its own evaluation."""
+        """The relative error allowed in evaluating one bound, which leaves most of `tol` for the duality gap."""
         return self.tol / 10
 
     @property
@@ -55,6 +55,7 @@ class Bounds:
         """Add the present bounds to the history, in place of any earlier ones of the same iteration."""
         if self._history and self._history[-1].iteration == self.n_iter:
             self._history.pop()
+        # Crossed bounds are put in order, with their overlap kept as the duality gap.
         lower = self.lower if self.lower <= self.upper else self.upper - self.gap
         seconds = time.perf_counter() - self._start_time
         self._history.append(Progress(self.n_iter, seconds, lower, self.upper, self.upper - lower))

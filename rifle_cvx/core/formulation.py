@@ -30,9 +30,10 @@ class Repair(NamedTuple):
     theta : ndarray
         The moved answer.
     distance : float
-        The largest move of a weight, in standard units.
+        The largest move of a weight, in standard units: as a multiple of that weight's usual size.
     overshoot : float
-        The largest violation of a limit other than 0, as a share of that constraint's own terms.
+        The largest violation before the move, relative to the size of the constraint's own terms. Constraints with no
+        constant term, such as w ≥ 0, are left out.
     """
 
     theta: Array
@@ -51,7 +52,7 @@ class Formulation(ABC, Generic[ProblemT, SolutionT]):
 
     @abstractmethod
     def worst_case_loss(self, problem: ProblemT, theta: Array, optimum: SolutionT, tol: float) -> WorstCaseLoss:
-        """Bound the worst-case loss of anybody's θ, to well within the relative `tol` if θ is near the `optimum`."""
+        """Bound the worst-case loss of any θ, to well within the relative `tol` if θ is near the `optimum`."""
 
     def has_constraints(self, problem: ProblemT) -> bool:
         """Return whether any θ can be infeasible. A declared penalty counts, since it may have a domain."""

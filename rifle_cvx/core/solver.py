@@ -10,7 +10,7 @@ CertificateT = TypeVar("CertificateT", bound=Bounds)
 
 
 class Settings(NamedTuple):
-    """The options of `solve`. A `max_iter` of 0 leaves the limit to a conic solver."""
+    """The options of `solve`. A `max_iter` of 0 sets no limit, so that each solver uses its own."""
 
     max_iter: int = 0
     conic_solver: str | None = None
@@ -30,7 +30,7 @@ class Solver(ABC, Generic[ProblemT, CertificateT]):
     options : tuple of str
         The fields of `Settings` that it heeds, beside `max_iter`.
     max_iter : int
-        Its limit on iterations, unless the user gives one.
+        Its limit on iterations, unless the user gives one. With 0, any limit is left to the conic solver.
     is_reference : bool
         Whether it solves a CVXPY statement of the problem.
     """
@@ -49,4 +49,4 @@ class Solver(ABC, Generic[ProblemT, CertificateT]):
 
     @abstractmethod
     def run(self, certificate: CertificateT, settings: Settings) -> str:
-        """Offer points until the certificate closes or has counted `settings.max_iter`, and return the route taken."""
+        """Offer points until the duality gap closes or `n_iter` reaches `settings.max_iter`, and return the route."""

@@ -44,8 +44,8 @@ def score_answer(problem: Problem, theta: Array, optimum: Solution, tol: float) 
 def _forgive_rounding(problem: Problem, theta: Array, optimum: Solution, tol: float) -> Array:
     """Return θ moved onto the constraints if it misses them only by a solver's rounding, and otherwise θ itself.
 
-    The move must be within `tol` in standard units, and raise the loss by no more than `tol` allows. A limit other
-    than 0 must also hold to √tol of its own size, however small that is in standard units.
+    No weight may move by more than `tol` times its usual size, and the loss may rise by no more than `tol` allows. A
+    constraint with a constant term must also hold to √tol of the size of its own terms, however small those are.
     """
     formulation = formulation_of(problem)
     repair = formulation.repair(problem, theta)

@@ -66,7 +66,7 @@ def solvers_for(problem: Problem) -> dict[str, Solver]:
 
 
 def references_for(problem: Problem) -> list[str]:
-    """Return one name for each of the problem's CVXPY references. The last to be listed is preferred, and is first."""
+    """Return one name for each of the problem's CVXPY references, in reverse order of `SOLVERS`: preferred first."""
     names: dict[Solver, str] = {}
     for name, solver in solvers_for(problem).items():
         if solver.is_reference and name != "auto":

@@ -128,6 +128,7 @@ def _run_named_solver(problem: Problem, name: str, tol: float, settings: Setting
     for solver in solvers:
         own_settings = settings
         if not settings.max_iter and solver.max_iter:
+            # The certificate counts the earlier solvers' iterations too, so this solver's limit starts from there.
             own_settings = settings._replace(max_iter=certificate.n_iter + solver.max_iter)
         with serial_blas(problem.dim):
             routes.append(solver.run(certificate, own_settings))
@@ -143,6 +144,7 @@ def _certify_user_solver(problem: Problem, solver: UserSolver, tol: float, setti
     """Bound the user's θ from above, and take the lower bound from the optimum that "auto" proves."""
     check_settings_apply(solver, settings)
     bounds = Bounds(problem, tol)
+    # The lower bound's own error should use little of the tolerance.
     optimum = solve_quietly(problem, "auto", tol=tol / 10)
     theta = read_theta(problem, solver(problem))
     answer = score_answer(problem, theta, optimum, tol)

@@ -28,6 +28,7 @@ _COARSE_MASSES = normal_density(_COARSE_Z) * _COARSE_STEP
 _MAX_CELLS = 2_000_000
 # The edges of the shells in |z| over which the tails beyond the grid are bounded.
 _TAIL_EDGES = np.append(np.geomspace(MAX_Z, 1e4, 60), np.geomspace(1e4, 1e100, 400)[1:])
+# These atoms are at most a constant plus the sum of their inputs' absolute values.
 _ATOMS_OF_LINEAR_GROWTH = ("pnorm", "log_sum_exp", "max", "min", "norm1", "norm_inf", "sum_largest", "logistic")
 
 # It returns the loss's expression, with its variable set to the given points.
@@ -37,7 +38,7 @@ ExpressionAt = Callable[[Array], cp.Expression]
 def expectation_by_chords(
     expression_at: ExpressionAt, m: float, s: float, accuracy: float, infimum: float
 ) -> NormalExpectation:
-    """Bound E loss(m + s·z) at one point, aiming at an `accuracy` relative to its height above the loss's `infimum`."""
+    """Bound E loss(m + s·z) for one m and s > 0, to about `accuracy` times its height above the loss's `infimum`."""
     coarse_expression = expression_at(m + s * _COARSE_Z)
     coarse_values = np.ravel(coarse_expression.value)
     if not np.isfinite(coarse_values).all():
@@ -59,6 +60,7 @@ def expectation_by_chords(
     tail_masses = ndtr(-np.abs(knots))
     zero_index = int(np.searchsorted(z, 0.0))
     chord_expectation = values[zero_index] + slope_jumps @ (densities - np.abs(knots) * tail_masses)
+    # These are E g'(z)/s and E z·g'(z)/s, the slopes of the expectation in m and in s.
     mean_slope = (slopes[zero_index - 1] + slope_jumps @ np.where(knots < 0, -tail_masses, tail_masses)) / s
     deviation_slope = slope_jumps @ densities / s
 
@@ -69,7 +71,7 @@ def expectation_by_chords(
     sag = cell_masses @ max_sags
     constant = chord_expectation - sag - mean_slope * m - deviation_slope * s
     return NormalExpectation(
-        # On a smooth stretch, the loss sags by a sixth of that allowance on average.
+        # On a smooth stretch, the loss sags by a sixth of `max_sags` on average.
         value=np.array([chord_expectation - sag / 6]),
         upper=np.array([chord_expectation + rounding + _tail_bound(coarse_expression, m, s)]),
         planes=np.array([[constant, mean_slope, deviation_slope]]),
@@ -106,6 +108,7 @@ def _tail_bound(expression: cp.Expression, m: float, s: float) -> float:
     """Bound the part of the expectation beyond the grid: over shells, the largest loss times the largest mass."""
     with np.errstate(over="ignore"):
         log_losses = _log_growth_bound(expression, np.log(abs(m) + s * _TAIL_EDGES[1:]))
+        # The mass beyond |z| = a is at most 2·exp(−a²/2).
         return 2 * np.exp(logsumexp(log_losses - _TAIL_EDGES[:-1] ** 2 / 2))
 
 

@@ -1,7 +1,8 @@
 """Values, derivatives and rounding errors of an elementwise CVXPY expression, computed in NumPy.
 
 Derivatives come from second-order forward-mode automatic differentiation of the expression tree, with each kink
-replaced by a hyperbolic smoothing. Rounding errors come from a running error analysis of the same tree.
+replaced by a hyperbolic smoothing. A *jet* is a node's value with its first two derivatives. Rounding errors come from
+a running error analysis of the same tree.
 """
 
 from collections.abc import Callable
@@ -40,6 +41,7 @@ def _huber(node: cp.Expression, x: Array) -> ValueAndDerivatives:
 
 def _power(node: cp.Expression, x: Array) -> ValueAndDerivatives:
     p = float(node.p.value)
+    # For p < 2 the curvature is infinite at 0, so it is taken just beside 0.
     nonzero_x = np.where(x == 0, 1e-100, x)
     return ValueAndDerivatives(x**p, p * x ** (p - 1), p * (p - 1) * nonzero_x ** (p - 2))
 
@@ -144,6 +146,7 @@ class RowExpression:
                 return ValueAndDerivatives._make(reduce(np.add, summands) for summands in zip(*arguments, strict=True))
             case "neg":
                 return _scaled(x, -_ONE)
+            # In a convex expression, one factor of a product is constant, and so is a divisor.
             case "multiply" if node.args[0].is_constant():
                 return _scaled(arguments[1], x.value)
             case "multiply":
@@ -161,6 +164,7 @@ class RowExpression:
         return is_by_row and node.shape == self.score.shape and atom_name(node) in _ATOMS_WITH_RULES
 
     def _evaluate_in_cvxpy(self, node: cp.Expression, scores: Array) -> Array:
+        """Return a node's values at scores of any leading shape, by CVXPY, one vector of scores at a time."""
         values = []
         for score_vector in scores.reshape(-1, self.score.size):
             assign_unchecked(self.score, score_vector)

@@ -2,7 +2,7 @@
 
 For a normal margin it is F(m, s) = E loss(m + s·z), with z standard normal. This module has the protocol by which a
 loss supplies F, the closed form for the logistic loss, and Gauss–Hermite quadrature. For a margin of any distribution,
-it solves the moment problem. It does not load CVXPY.
+`worst_expectation` gives the largest expected loss. This module does not load CVXPY.
 """
 
 from functools import cache
@@ -88,6 +88,7 @@ def _alternating_weights(order: int) -> Array:
     This is Chebyshev acceleration of the alternating series 1 − x + x² − …: the coefficients
     are those of (1 − T(x)/T(−1))/(1 + x), for the Chebyshev polynomial T of [0, 1].
     """
+    # These are the absolute values of T's coefficients, by rising power, as exact integers.
     sizes = [1]
     for k in range(order):
         sizes.append(sizes[-1] * 2 * (order + k) * (order - k) // ((2 * k + 1) * (k + 1)))
@@ -99,6 +100,7 @@ LOGISTIC_WEIGHTS = _alternating_weights(24)
 _ORDERS = np.arange(1.0, len(LOGISTIC_WEIGHTS) + 1)
 # The three columns weigh exp(−k|u|) in the series of the loss, of its slope, and of its curvature.
 _SERIES = LOGISTIC_WEIGHTS[:, None] * _ORDERS[:, None] ** np.array([-1, 0, 1])
+# The signs of u on the two half-lines, on an axis before those of the points and the orders k.
 _HALF_LINE_SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -175,6 +177,7 @@ def _exponential_moments(means: Array, s: Array, gaussian: Array) -> Array:
 
 def expectation_hessian(loss: ConvexLoss, mean: float, deviation: float) -> Array:
     """Estimate the Hessian of F in (m, s), which is E loss''·(1, z)(1, z)'. It guides solvers, and proves nothing."""
+    # Second differences on a grid of step 1/64 stand for loss'', so that a kink counts too.
     z, step = np.linspace(-24, 24, 3073, retstep=True)
     with np.errstate(invalid="ignore", over="ignore"):
         curvatures = np.diff(loss(mean + deviation * z), 2) * normal_density(z[1:-1]) / (step * deviation**2)
@@ -199,8 +202,9 @@ def worst_expectation(pieces: tuple[Array, Array], mean: float, deviation: float
     """Return the largest expected loss over all distributions with this mean and deviation, to about 13 digits.
 
     By the duality of the moment problem, it is the least γ + α for which the parabola γz² + βz + α lies above each
-    piece. Given γ, the best β is at a piece's own slope or where two pieces ask for the same α. What remains is convex
-    in γ, and is minimised by refining a grid.
+    piece. Here z is the standardised margin, and the piece h + g·z needs α ≥ h + (g − β)²/4γ. Given γ, the best β is at
+    a piece's own slope, or where two pieces need the same α. What remains is convex in γ, and is minimised by refining
+    a grid. `pieces` holds the slopes and the intercepts of the lines whose maximum is the loss.
     """
     slopes_in_u, intercepts = pieces
     # The pieces as functions of z = (u − mean) / deviation.
@@ -219,5 +223,6 @@ def worst_expectation(pieces: tuple[Array, Array], mean: float, deviation: float
         alphas_by_piece = heights + (slopes - betas[..., None]) ** 2 / (4 * gamma[..., None])
         totals = gamma[:, 0] + alphas_by_piece.max(axis=2).min(axis=1)
         best = int(np.argmin(totals))
+        # `totals` skips the grid's first point, so these are the two neighbours of the best γ.
         low, high = grid[best], grid[best + 2]
     return float(totals[best])

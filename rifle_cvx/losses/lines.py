@@ -28,6 +28,8 @@ def supporting_lines(function: Function, points: Array, slopes: Array | None) ->
 
     A line whose slope lies between the secants on either side of a point touches the function within their span. So
     its intercept, the minimum of function(u) − slope·u, is found by refining a grid on that interval.
+
+    `slopes` are hints, which are clipped to lie between those secants. Without them, central differences serve.
     """
     radius = _SECANT_RADIUS * np.maximum(1.0, np.abs(points))
     left, middle, right = function(np.array([points - radius, points, points + radius]))
@@ -48,11 +50,13 @@ def supporting_lines(function: Function, points: Array, slopes: Array | None) ->
 
 def linear_pieces(function: Function) -> tuple[Array, Array]:
     """Return the slopes and intercepts of a convex piecewise-linear function's lines, by rising slope."""
+    # The outermost lines are secants that point outwards from ±_MAX_KINK.
     first = _secant(function, -_MAX_KINK, -_MAX_KINK)
     last = _secant(function, _MAX_KINK, _MAX_KINK)
     slopes, intercepts = np.array([first, *_pieces_after(function, first, last)]).T
     if len(slopes) > 1:
-        # Now that the kinks are known, each line can be measured over a long base.
+        # Now that the kinks are known, each line is measured again over the middle three quarters of its piece.
+        # The two unbounded pieces are cut off at arbitrary points well beyond the outer kinks.
         kinks = -np.diff(intercepts) / np.diff(slopes)
         edges = np.concatenate([[-4 - 2 * abs(kinks[0])], kinks, [4 + 2 * abs(kinks[-1])]])
         pieces = [
@@ -60,6 +64,7 @@ def linear_pieces(function: Function) -> tuple[Array, Array]:
             for edge, width in zip(edges[:-1], np.diff(edges), strict=True)
         ]
         slopes, intercepts = np.array(pieces).T
+    # The lines must reproduce the function at points of both signs, near 0 and far beyond the kinks.
     probes = np.sinh(np.linspace(-20, 20, 801))
     envelope = (np.outer(probes, slopes) + intercepts).max(axis=1)
     if not np.allclose(envelope, function(probes), rtol=1e-8, atol=1e-8):
@@ -75,7 +80,11 @@ def _secant(function: Function, point: float, step: float) -> _AffinePiece:
 
 
 def _pieces_after(function: Function, left: _AffinePiece, right: _AffinePiece) -> list[_AffinePiece]:
-    """Return the pieces after `left`, up to and including `right`. If the two cross below the function, split there."""
+    """Return the pieces after `left`, up to and including `right`.
+
+    If the two lines cross on the function, they are neighbours. If they cross below it, a secant just past the crossing
+    gives a piece between them, and each half is searched in turn. Lines of about equal slope count as one.
+    """
     if right.slope - left.slope <= 1e-7 * max(1.0, abs(right.slope)):
         return []
     crossing = (left.intercept - right.intercept) / (right.slope - left.slope)

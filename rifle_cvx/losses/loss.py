@@ -114,7 +114,7 @@ class Loss:
 
     @property
     def piecewise(self) -> Piecewise | None:
-        """The loss's pieces, if they are linear or quadratic."""
+        """The loss as a piecewise-quadratic function, or None if it cannot be read as one."""
         return self._analysis.piecewise
 
     def normal(self, means: Array, deviations: Array, accuracy: Array | float) -> NormalExpectation:
@@ -135,6 +135,7 @@ class Loss:
         analysis = self._analysis
         if analysis.piecewise:
             return analysis.piecewise.normal(means, deviations)
+        # A margin with no variance gets the loss's own value at the end, and keeps only the plane from the chords.
         is_constant = deviations == 0
         # Slopes come from differences of values, which need some room.
         deviations = np.maximum(deviations, 1e-12 * np.abs(means) + 1e-100)
@@ -250,6 +251,7 @@ class _LossAnalysis:
     def __init__(self, loss: Loss, fingerprint: bytes) -> None:
         self.loss = loss
         self.fingerprint = fingerprint
+        # The loss treats all entries alike, so a vector of any length shows its structure.
         self.expression = loss.expression(cp.Variable(2))
         self.decreasing = _slope_signs(self.expression) <= {-1}
         try:

@@ -68,6 +68,7 @@ class Piecewise:
     def choose(self, if_positive: "Piecewise", otherwise: "Piecewise") -> "Piecewise":
         """Return the function that is `if_positive` where this one is positive, and `otherwise` elsewhere."""
         roots = np.concatenate([np.roots(row[::-1]) for row in self.terms])
+        # Spare knots, such as the real parts of complex roots, are dropped at the end. The 0 ensures that there is one.
         knots = np.unique(np.concatenate([self.knots, if_positive.knots, otherwise.knots, roots.real, [0.0]]))
         outermost = 2 * np.abs(knots).max() or 1.0
         interior_points = np.concatenate([[-outermost], (knots[1:] + knots[:-1]) / 2, [outermost]])
@@ -96,6 +97,7 @@ class Piecewise:
         """Return the expectations under normal margins, as sums of truncated normal moments over the pieces."""
         m = means[:, None]
         s = deviations[:, None]
+        # The floor lets a constant margin, with s = 0, be standardised like any other.
         positive_s = np.maximum(s, 1e-100 * np.abs(m) + 1e-300)
         with np.errstate(over="ignore"):
             edges = np.clip((np.concatenate([[-np.inf], self.knots, [np.inf]]) - m) / positive_s, -MAX_Z, MAX_Z)
@@ -127,8 +129,9 @@ def _evaluate(terms: Array, points: Array) -> Array:
 def _piece_expectations(terms: Array, m: Array, s: Array, moments: _PartialMoments, square_sign: float) -> Array:
     """Return each piece's part of the expected loss, and then of the supporting plane's c, a and b.
 
-    The plane averages the tangents of A + Bu + Cu², which are A − Cu² + (B + 2Cu)·x, over the margin u = m + s·z.
-    `square_sign` is the sign of Cu² there.
+    The tangent of A + Bu + Cu² at u is x ↦ A − Cu² + (B + 2Cu)·x. Its mean over u = m + s·z, at x = m' + s'·z, is the
+    plane c + a·m' + b·s'. `square_sign` is the sign of Cu² in c: −1 for the plane, and +1 to add up its terms' sizes.
+    The result has the shape (4, points, pieces).
     """
     A, B, C = terms.T
     expected_u = m * moments.mass + s * moments.first
@@ -151,6 +154,7 @@ def _partial_moments(low: Array, high: Array) -> _PartialMoments:
     half_width = (high - low)[..., None] / 2
     z = (low + high)[..., None] / 2 + half_width * _LEGENDRE_NODES
     integrals = [(half_width * _LEGENDRE_WEIGHTS * normal_density(z) * z**power).sum(axis=-1) for power in range(3)]
+    # On such an interval, the density's exponent −z²/2 changes by less than 2.
     is_narrow = (high - low) * (1 + np.maximum(np.abs(low), np.abs(high))) < 2
     return _PartialMoments._make(np.where(is_narrow, integrals, [mass, first, second]))
 

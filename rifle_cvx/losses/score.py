@@ -57,6 +57,7 @@ class ScoreLoss:
         score = cp.Variable(len(y), name="score")
         expression = self._build_expression(score, y, label)
         losses = RowExpression(expression, score)
+        # These are irregular scores of both signs, and the same at every call.
         probe_scores = np.sin(np.arange(1.0, len(y) + 1))
         values, _ = losses.values_and_errors(probe_scores)
         values_at_zero, _ = losses.values_and_errors(0 * probe_scores)

@@ -31,7 +31,8 @@ class _StandardPenalty(NamedTuple):
 class Penalty:
     """The function that is `expression(w)` where `constraints(w)` hold, and infinite elsewhere. Either may be None.
 
-    `units` has the usual size of each weight, by which the distance to the constraints is measured.
+    `units` has the usual size of each weight, and w / units is the weights in *standard units*. The distance to the
+    constraints is measured in those.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Penalty:
         return cp.sum(value), constraints
 
     def rescaled(self, columns: Array, size: float) -> "Penalty":
-        """Return the penalty of φ, where w = `columns` ∘ φ, divided by `size`."""
+        """Return the function φ ↦ penalty(`columns` ∘ φ) / `size`, with the constraints on `columns` ∘ φ."""
 
         def expression(phi: cp.Expression) -> cp.Expression:
             value, _ = self.state(cp.multiply(columns, phi))
@@ -89,7 +90,7 @@ class Penalty:
         return self._standard.feasible.violation(w / self.units) <= FEASIBILITY_TOLERANCE
 
     def overshoot(self, w: Array) -> float:
-        """Return the largest violation of a limit other than 0, as a share of that constraint's own terms."""
+        """Return the largest violation among the constraints with a constant term, relative to each one's own terms."""
         return self._standard.feasible.overshoot(w / self.units)
 
     def upper(self, w: Array) -> float:
@@ -103,7 +104,10 @@ class Penalty:
         return value + abs(value) * (self.dim + 32) * EPSILON
 
     def weight_scale(self, w: Array) -> float:
-        """Return the factor, at least 1, by which these weights are larger than usual, as constraints may force."""
+        """Return a power of two near the largest weight in standard units, or 1 if the weights are of usual size.
+
+        Constraints can force weights far beyond their `units`, and a conic solver then needs larger ones.
+        """
         size = np.abs(w / self.units).max()
         return float(power_of_two(size)) if _USUAL_SIZE < size < np.inf else 1.0
 

@@ -6,7 +6,7 @@ from rifle_cvx._utils.checks import Array
 
 
 class WeightPenalty(Protocol):
-    """What a certificate needs of a `Penalty`, whose methods say more."""
+    """The methods of `Penalty` that a certificate uses. They are described more fully there."""
 
     def repaired(self, w: Array, lower: Array | float = ..., upper: Array | float = ...) -> Array:
         """Return about the nearest weights that meet the constraints and these bounds."""
@@ -15,7 +15,7 @@ class WeightPenalty(Protocol):
         """Return whether the weights meet the constraints, up to rounding."""
 
     def overshoot(self, w: Array) -> float:
-        """Return the largest relative violation of a limit other than 0."""
+        """Return the largest relative violation among the constraints that have a constant term."""
 
     def upper(self, w: Array) -> float:
         """Return the penalty's value, rounded up. It is infinite where a constraint is violated."""

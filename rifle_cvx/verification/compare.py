@@ -11,7 +11,7 @@ from rifle_cvx.formulations.selection import references_for, solvers_for
 from rifle_cvx.formulations.solve import solve_quietly
 from rifle_cvx.verification.verify import MAX_REFERENCE_DIM
 
-# On a wide problem an iteration is an eigendecomposition, and a slow solver's own limit would take many minutes.
+# With many columns each iteration is a large eigendecomposition, and a slow solver's own limit would take many minutes.
 _WIDE_MAX_ITER = 500
 
 

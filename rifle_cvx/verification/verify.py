@@ -83,8 +83,8 @@ def verify(
         The answer to judge.
     tol : float, default 1e-6
         The suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
-        this, in standard units and in its loss, is moved onto it, and the report is of the moved answer. A limit other
-        than 0 must also hold to the square root of this, as a share of its own size.
+        this, in standard units and in its loss, is moved onto it, and the report is of the moved answer. A constraint
+        with a constant term must also hold to the square root of this, relative to the size of its own terms.
     reference : str, optional
         The solver that finds the optimum. The default is a CVXPY reference up to 100 columns, and "auto" beyond, or
         where the reference leaves a duality gap.

@@ -107,7 +107,10 @@ def _type_parts(kind: numba.types.Type) -> Iterator[object]:
 
 
 def _ingredients(value: object, seen: set[Dispatcher]) -> Iterator[object]:
-    """Yield all that the compiler reads of a value, in a form that is the same in every process."""
+    """Yield all that the compiler reads of a value, in a form that is the same in every process.
+
+    `seen` collects the kernels that were expanded already, so that each is expanded once.
+    """
     if isinstance(value, Dispatcher):
         yield value.py_func.__name__
         if value not in seen:

@@ -32,6 +32,7 @@ class Kernel(CPUDispatcher):
         return uninterrupted(partial(keeping_filters(super()._compile_for_args), *arguments))
 
     def __reduce__(self) -> str:
+        # A string tells pickle to store the kernel by its global name, as it does a plain function.
         return self.__qualname__
 
 

@@ -109,13 +109,14 @@ def solve_once(statement: cp.Problem, name: str, tol: float, standard: Sequence[
 def _tightening_runs(
     statement: cp.Problem, name: str, tol: float, max_iter: int | None, standard: Sequence[cp.Variable]
 ) -> Iterator[int]:
-    """Yield the iterations of each run that left an answer."""
+    """Solve at ever tighter tolerances, and yield each run's number of iterations, until one leaves no answer."""
     form = ConicForm(statement, name, standard)
     if name == "clarabel":
         # Three more digits cost it only a few iterations, and it cannot start from an earlier answer.
         tolerances = [tol * 1e-3]
         iterations_left = max_iter or _CLARABEL_MAX_ITER
     else:
+        # SCS resumes from its last answer, so it is asked for about 30 times more accuracy at each run.
         tolerances = [tol, tol / 30, tol / 1e3, tol / 3e4]
         iterations_left = max_iter or SCS_MAX_ITER
     for tolerance in tolerances:

@@ -21,16 +21,16 @@ from rifle_cvx._utils.checks import Array, Indices, Mask
 _SOLVER_SCALING_EXPONENT = 8
 # With this few scales to fit, dense algebra is the quicker.
 _DENSE_UP_TO = 120
-# A slight damping keeps a scale that nothing determines at 1.
+# A slight ridge on the exponents, so that a scale stays 1 if no entry determines it.
 _DAMPING = 1e-3
-# An entry of b or c can be small by right, so its weight is low enough that it only breaks ties.
+# An entry of b or c can be small in any units, so its weight in the fit is low enough that it only breaks ties.
 _VECTOR_ENTRY_WEIGHT = 0.3
 # The exponents are rounded to whole numbers, so a few reweightings are accurate enough.
 _REWEIGHTINGS = 6
 
 
 class _RowFactors(NamedTuple):
-    """The numbers of the two factors whose geometric mean scales each row, in a way that preserves every cone.
+    """For each row, the indices of two scale factors. Their geometric mean scales the row, and preserves its cone.
 
     Entry (i, j) of a semidefinite cone takes factors i and j, which is a congruence. All the rows of any other cone
     take one factor twice.
@@ -48,6 +48,7 @@ class _RowFactors(NamedTuple):
         first = [leading]
         second = [leading]
         for side in dims.psd:
+            # SCS stores the lower triangle by columns, and Clarabel the upper. By rows, those are the opposite ones.
             rows, columns = np.triu_indices(side) if solver == "scs" else np.tril_indices(side)
             first.append(n_factors + rows)
             second.append(n_factors + columns)
@@ -87,7 +88,8 @@ def equilibrate(data: dict[str, Any], standard: Mask, solver: str = "clarabel") 
     column_exponents -= np.where(~standard & (log_costs > _SOLVER_SCALING_EXPONENT), np.rint(log_costs), 0.0)
     column_scales = np.exp2(column_exponents)
 
-    # The fit goes by a cone's typical entry, but a solver's tolerance goes by the largest, such as a loose limit.
+    # The fit brings a cone's typical entry near 1, but a solver's tolerance is relative to the largest, such as a loose
+    # limit. So a factor is corrected if the largest entry of its rows is still far from 1.
     entries = abs(scipy.sparse.csr_array(data["A"]) @ scipy.sparse.diags_array(column_scales))
     row_sizes = np.maximum(entries.max(axis=1).toarray().ravel(), data["b"]) * factors.row_scales(factor_exponents)
     is_diagonal = factors.first == factors.second
@@ -116,6 +118,7 @@ def _fitted_exponents(data: dict[str, Any], standard: Mask, factors: _RowFactors
     if len(is_free) <= _DENSE_UP_TO:
         design = design.toarray()
 
+    # Nothing is scaled unless the imbalance is more than the solver's own scaling can remove.
     exponents = np.zeros(len(is_free))
     if np.abs(entries.log_size).max(initial=0.0) > _SOLVER_SCALING_EXPONENT / 2:
         is_in_vector = (entries.first_factor == objective_factor) | (entries.column == b_column)
@@ -150,6 +153,7 @@ def _least_absolute_deviations(design: Any, targets: Array, prior_weights: Array
 
 
 def _damped_least_squares(design: Any, targets: Array, weights: Array) -> Array:
+    """Return the x that minimises ‖weights ∘ (design·x − targets)‖² + damping²·‖x‖². `design` may be sparse."""
     if scipy.sparse.issparse(design):
         weighted = scipy.sparse.diags_array(weights) @ design
         return lsqr(weighted, weights * targets, damp=_DAMPING, atol=1e-5, btol=1e-5)[0]

@@ -42,8 +42,9 @@ class EquilibratedProgram(NamedTuple):
 class ConicForm:
     """The program: minimise c'x + x'Px/2 subject to b − Ax in a cone, as CVXPY hands it to the solver `name`.
 
-    If the problem holds a user's declarations, list the variables that are in `standard` units, and the rest
-    is scaled to match. After `run`, `x` and the multipliers `y` are the solver's answer, and `status` its word.
+    `standard` lists the variables that are in standard units, which is to say of size about 1. If there are any, the
+    rows and the other variables, which may be in a user's units, are scaled to match them. After `run`, `x` and the
+    multipliers `y` are the solver's answer, with that scaling undone, and `status` is its status in lower case.
     """
 
     x: Array
@@ -142,10 +143,11 @@ class ConicForm:
         self._raw_result = SimpleNamespace(x=self.x, z=self.y, **statistics)
 
     def _call_clarabel(self, data: dict[str, Any], **options: float) -> Any:
+        """Return the result of one run. If Clarabel panics, return a stalled result with no answer."""
         try:
             return interruptibly(partial(self._chain.solve_via_data, self.problem, data, solver_opts=options))
         except BaseException as error:
-            # It panics if an iterate overflows. That counts as a stall.
+            # Clarabel panics if an iterate overflows.
             if not is_clarabel_panic(error):
                 raise
         return SimpleNamespace(

@@ -38,15 +38,17 @@ def affine_minorant(
     curvature: Array | None = None,
     solver: str = "clarabel",
 ) -> AffineMinorant:
-    """Return the plane that touches `value` at the minimum of value + linear'x + x'·curvature·x.
+    """Return an affine function of x that is at most `value` wherever the `constraints` hold.
 
-    The variables of the program are left at that minimum.
+    It touches `value` at the constrained minimum of value + linear'x + x'·curvature·x, so `linear` and `curvature`
+    only choose the point of contact. The variables of the program are left at that minimum.
     """
     height = cp.Variable()
     # The term 0·x keeps x in the program, even if nothing else mentions it.
     epigraph = cp.Problem(cp.Minimize(height + 0 * cp.sum(x)), [*constraints, value <= height])
     form = ConicForm(epigraph, solver, [x, height])
     x_columns = form.columns(x)
+    # The bound is on the height alone, so its cost vector is kept before `linear` is added.
     c = form.data["c"].copy()
     form.data["c"][x_columns] += linear
     if curvature is not None:
@@ -63,7 +65,7 @@ def affine_minorant(
 
 
 def _padded(block: Array, before: int, after: int) -> scipy.sparse.csc_matrix:
-    """Return a square matrix with this block on its diagonal, between so many rows of zeros."""
+    """Return the block-diagonal matrix diag(0, block, 0), whose zero blocks have the orders `before` and `after`."""
     blocks = [scipy.sparse.csc_matrix((before, before)), block, scipy.sparse.csc_matrix((after, after))]
     return scipy.sparse.block_diag(blocks, format="csc")
 
@@ -71,8 +73,9 @@ def _padded(block: Array, before: int, after: int) -> scipy.sparse.csc_matrix:
 def _from_multipliers(form: ConicForm, c: Array, x_columns: slice) -> AffineMinorant:
     """Return the plane that a solved form's multipliers prove to lie below c'x.
 
-    Exact multipliers would leave no slope on CVXPY's auxiliary variables. What is left is charged as if those variables
-    could differ from the solver's by up to twice the norm of the solver's.
+    Exact multipliers would leave no slope on CVXPY's auxiliary variables. The slope that is left is evaluated at the
+    solver's values z of those variables, and the constant is lowered to cover any values within 2‖z‖ of z. The norm is
+    that of the equilibrated program.
     """
     A = form.data["A"]
     b = form.data["b"]
@@ -82,6 +85,6 @@ def _from_multipliers(form: ConicForm, c: Array, x_columns: slice) -> AffineMino
     auxiliary_units = np.delete(form.equilibrated.column_scales, x_columns)
     auxiliary_slopes = np.delete(slopes, x_columns) * auxiliary_units
     auxiliary_values = np.delete(form.x, x_columns) / auxiliary_units
-    charge = float(2 * np.linalg.norm(auxiliary_slopes) * np.linalg.norm(auxiliary_values))
-    constant = auxiliary_slopes @ auxiliary_values - b @ y - charge - rounding
+    auxiliary_error = float(2 * np.linalg.norm(auxiliary_slopes) * np.linalg.norm(auxiliary_values))
+    constant = auxiliary_slopes @ auxiliary_values - b @ y - auxiliary_error - rounding
     return AffineMinorant(float(constant), slopes[x_columns], form.status)

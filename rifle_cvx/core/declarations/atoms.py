@@ -8,12 +8,12 @@ import scipy.sparse
 
 from rifle_cvx._compat.cvxpy import Power, largest_denominator, sparsity_pattern, symmetric_wrap
 
-# CVXPY's cones round an exponent to a fraction. With this denominator the error is usually about 1e-12.
+# CVXPY approximates an exponent by a fraction. With denominators up to this, the error is usually about 1e-12.
 _EXPONENT_DENOMINATOR = 2**20
 
 
 class Substitution:
-    """Restates expressions with exact exponents, and with one unknown for each free entry of a structured variable.
+    """Restates expressions with finer fractions for exponents, and with structured variables by their free entries.
 
     Attributes
     ----------
@@ -68,7 +68,10 @@ def _from_free_entries(variable: cp.Variable) -> cp.Expression:
 
 
 def _array_of_unknowns(numbers: np.ndarray) -> cp.Expression:
-    """Return an array whose entries are new unknowns with these numbers, counted from 1. The number 0 stands for 0."""
+    """Return an array expression in a new vector variable z, with z[k − 1] wherever `numbers` has k.
+
+    The entry is 0 wherever `numbers` has 0.
+    """
     flat = numbers.ravel(order="F")
     places = np.flatnonzero(flat)
     n_unknowns = int(flat.max())

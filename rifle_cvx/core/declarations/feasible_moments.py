@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsqr
 from rifle_cvx._utils.checks import Array
 from rifle_cvx.core.declarations.feasible_set import FEASIBILITY_TOLERANCE, STEPS_INWARD, FeasibleSet
 
-# Where the set has no interior, a point may keep this much violation, since the lower bound then pays for it.
+# Where the set has no interior, a point may keep this much violation, and the lower bound is reduced to match.
 _MOST_VIOLATION_WITHOUT_INTERIOR = 1e-9
 # A linear constraint whose coefficients differ by a larger factor, in standard units, mixes entries of unlike size.
 _MOST_COEFFICIENT_RATIO = 4.0
@@ -29,8 +29,9 @@ class RepairedPoint(NamedTuple):
 
 
 class FeasibleMoments(FeasibleSet):
-    """A set of moments. Its points prove lower bounds, which pay for any violation that is left."""
+    """A set of moments. Its points prove lower bounds, which are reduced to allow for any violation that is left."""
 
+    # In standard units the diagonal moments are about 1, and every entry is judged on that scale.
     least_size = 1.0
 
     def repaired(self, point: Array) -> RepairedPoint | None:
@@ -48,9 +49,9 @@ class FeasibleMoments(FeasibleSet):
         return None
 
     def may_hide_violation(self, point: Array) -> bool:
-        """Return whether a constraint that weighs unlike entries together, as a trace does, binds to within rounding.
+        """Return whether a constraint that may mix large and small terms binds, to within rounding.
 
-        The small entries may then be outside the set by the rounding of the largest.
+        A trace of columns in unlike units is one. The rounding of its large terms can hide a violation in the small.
         """
         for index, residual in enumerate(self.residuals(point)):
             is_well_scaled = isinstance(self.constraints[index], cp.PSD) or index in self._well_scaled_constraints

@@ -33,7 +33,8 @@ _PROBE_DISTANCE = 2.0**400
 class FeasibleSet(ABC):
     """The points that meet some constraints. A point is the values of all their variables, end to end.
 
-    The `main` variable comes first, and is in standard units.
+    The `main` variable comes first, and is in standard units: its entries are of size about 1. Any others are
+    auxiliary. The domains of the constraints' atoms count as constraints too.
     """
 
     # Each entry of the main variable counts as at least this large when a constraint's terms are sized.
@@ -102,13 +103,14 @@ class FeasibleSet(ABC):
         return [part.reshape(variable.shape, order="F") for variable, part in parts]
 
     def _sizes(self, point: Array) -> Array:
+        """Return the size of each entry of a point, by which `residuals` sizes the constraints' terms."""
         sizes = np.abs(point)
         sizes[: self.main.size] += self.least_size
         return sizes
 
     @cached_property
     def _linear_rows(self) -> dict[int, Halfspaces]:
-        """The rows of each linear constraint, by its index. An equality's rows hold in both directions."""
+        """The rows with a finite limit of each linear constraint, by its index. An equality gives only its ≤ half."""
         rows = {}
         for index, constraint in enumerate(self.constraints):
             if is_equality(constraint) or (isinstance(constraint, Inequality) and constraint.expr.is_affine()):
@@ -133,7 +135,7 @@ class FeasibleSet(ABC):
         return np.ravel(dense(expression.value), order="F")
 
     def _coefficients(self, affine: cp.Expression, at_origin: Array) -> scipy.sparse.csr_array:
-        """Return the matrix of an affine expression."""
+        """Return the matrix A of an affine expression Ax + b, given b as `at_origin`."""
         if self.size > _PROBED_UP_TO:
             return self._jacobian(affine)
         with np.errstate(all="ignore"):

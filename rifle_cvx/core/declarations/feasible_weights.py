@@ -23,14 +23,14 @@ from rifle_cvx.core.declarations.residuals import SizedValues, dense
 # Cuts converge in two or three rounds, unless the constraints only touch: then each round gains one bit.
 _USUAL_CUTTING_ROUNDS = 3
 _MAX_CUTTING_ROUNDS = 60
-# Extrapolating from a longer step would err by more than rounding does.
+# A point of contact is extrapolated only from a step shorter than this. A longer one would err by more than rounding.
 _LONGEST_EXTRAPOLATED_STEP = 3e-5
 # Any feasible weights are better than none, so the search goes all the way to the interior point.
 _ALL_STEPS_INWARD = (*STEPS_INWARD, 0.1, 0.5, 1.0)
 
 
 class FeasibleWeights(FeasibleSet):
-    """The weights that a model may have. Nothing pays for a violation here, so only rounding is allowed."""
+    """The weights that a model may have. An upper bound needs feasible ones, so a violation may only be rounding."""
 
     # Both sides of w[0] <= w[1] can vanish, and then only this gives the constraint a scale.
     least_size = EPSILON
@@ -48,7 +48,10 @@ class FeasibleWeights(FeasibleSet):
         return None
 
     def overshoot(self, point: Array) -> float:
-        """Return the largest violation of the scalar constraints with a constant term, and so their own scale."""
+        """Return the largest relative violation among the scalar constraints that have a constant term.
+
+        The others, such as w ≥ 0, have no scale of their own: relative to their terms, a tiny violation can be 1.
+        """
         largest = 0.0
         for residual, at_origin in zip(self.residuals(point), self.residuals(np.zeros(self.size)), strict=True):
             has_own_scale = (at_origin.value != 0) & np.isfinite(residual.value)
@@ -97,7 +100,10 @@ class FeasibleWeights(FeasibleSet):
         }
 
     def _cuts(self, constraint: cp.Constraint, residual: SizedValues, point: Array) -> Halfspaces | None:
-        """Return halfspaces that hold wherever the constraint does and that cut off the point, if any are known."""
+        """Return halfspaces that hold wherever the constraint does and that cut off the point, if any are known.
+
+        The CVXPY variables must hold `point`, as they do after `residuals`.
+        """
         if isinstance(constraint, cp.PSD) and constraint.expr.ndim == 2 and np.isfinite(residual.value).all():
             return self._eigenvector_cut(constraint.expr, point)
         if not isinstance(constraint, Inequality):

@@ -51,7 +51,7 @@ class Halfspaces(NamedTuple):
         return Halfspaces(matrix, np.concatenate([part.limits for part in parts]))
 
     def bounds(self) -> VariableBounds:
-        """Return the bounds that the rows with a single variable set."""
+        """Return the bounds on the variables that are implied by the rows with a single nonzero entry."""
         n_variables = self.matrix.shape[1]
         lower = np.full(n_variables, -np.inf)
         upper = np.full(n_variables, np.inf)
@@ -66,7 +66,8 @@ class Halfspaces(NamedTuple):
     def projected(self, point: Array, bounds: VariableBounds) -> Array | None:
         """Step from a point within the bounds to the nearest that meets the rows too. Return None if there is none.
 
-        The step is computed relative to the worst violation, so repeating it meets each row on its own scale.
+        The step is accurate relative to the worst violation, so a far smaller one may need another call. If the bounds
+        fix every variable, the point is returned as it is.
         """
         rounding = 4 * EPSILON * (abs(self.matrix) @ np.abs(point) + np.abs(self.limits))
         slack = self.limits - self.matrix @ point
@@ -95,6 +96,7 @@ def _shortest_step(rows: Array, slack: Array) -> Array | None:
     if not 0 < worst_violation < np.inf:
         return None
     is_near = distances < _MOST_DISTANCE_RATIO * worst_violation
+    # This is [G'; h'] of the module's docstring, with unit rows in G, and d in units of the worst violation.
     system = -np.vstack([normals[is_near].T, distances[is_near] / worst_violation + _RELAXATION])
     target = np.append(np.zeros(rows.shape[1]), 1.0)
     try:

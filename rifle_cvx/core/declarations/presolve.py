@@ -77,7 +77,7 @@ def _divided_limit(limit: Array, factor: Array) -> Array:
 
 
 def _as_sum(expression: Any, factor: Array) -> tuple[list[_ScaledAtom], Array]:
-    """Return factor ∘ expression as a sum of multiples of other atoms and a constant."""
+    """Expand factor ∘ expression through sums and constant multiples. Return the other terms, and the constant."""
     if expression.is_constant():
         # An infinite constant with a factor of 0 counts as 0.
         return [], np.where(factor == 0, 0.0, dense(expression.value)) * factor
@@ -134,7 +134,8 @@ def _through_atom(atom: Any, limit: Array) -> list[cp.Constraint]:
 def _through_sum(atom: Any, limit: Array) -> list[cp.Constraint]:
     """Return constraints for atom <= limit, where the atom is affine, such as a sum or a selection.
 
-    If its arguments are nonnegative, then where the limit is the atom's least value, each entry that adds to it is 0.
+    If it increases in nonnegative arguments, it is least where they are 0. Where the limit equals that least value,
+    every entry that contributes must be 0: sum(abs(x)) <= 0 becomes abs(x) <= 0. Any other case stays as stated.
     """
     varying = [index for index, arg in enumerate(atom.args) if not arg.is_constant()]
     if not all(atom.args[index].is_nonneg() and atom.is_incr(index) for index in varying):

@@ -20,7 +20,7 @@ _SENSITIVITY_STEP = 2.0**-44
 
 
 class SizedValues(NamedTuple):
-    """Values, with the size of each. A residual above 0 breaks its constraint."""
+    """Values, each with the size of the terms that went into it. A residual above 0 breaks its constraint."""
 
     value: Array
     size: Array
@@ -44,7 +44,11 @@ def is_equality(constraint: cp.Constraint) -> bool:
 
 
 def residuals(constraint: cp.Constraint, variables: Mapping[int, SizedValues]) -> SizedValues:
-    """Return a residual for each scalar constraint or cone, in column-major order. `variables` is keyed by id."""
+    """Return a residual for each scalar constraint or cone, in column-major order.
+
+    `variables` has each variable's value and size, by its id. The CVXPY variables must hold the same values, since
+    CVXPY itself judges the cones that have no rule here.
+    """
     with np.errstate(all="ignore"):
         residual = _residual(constraint, variables)
     return SizedValues(np.ravel(residual.value, order="F"), np.ravel(residual.size, order="F"))
@@ -73,7 +77,7 @@ def _residual(constraint: cp.Constraint, variables: Mapping[int, SizedValues]) -
 
 
 def _semidefinite_residual(matrix: SizedValues) -> SizedValues:
-    """Return minus the least eigenvalue once the diagonal has size 1, which does not depend on the rows' units."""
+    """Return minus the least eigenvalue of DAD, where D scales the sizes on A's diagonal to 1, so units drop out."""
     if not np.isfinite(matrix.value).all():
         return SizedValues(np.array(np.inf), np.array(1.0))
     roots = np.sqrt(np.maximum(np.diagonal(matrix.size, axis1=-2, axis2=-1), 1e-150))

@@ -19,6 +19,7 @@ def project_onto_ellipsoid(point: Array, squared_axes: Array) -> Array:
     """
     numerators = point * point * squared_axes
     low = 0.0
+    # The constraint's value is below Σ numerators/μ², so this μ is feasible. The tiny term keeps it above 0.
     high = np.sqrt(numerators.sum()) + 1e-150
     for _ in range(_ELLIPSOID_BISECTIONS):
         mu = (low + high) / 2
@@ -35,8 +36,8 @@ def project_onto_ellipsoid(point: Array, squared_axes: Array) -> Array:
 def weights_by_bisection(losses: Array, smoothing: float) -> Array:
     """Return the p in the simplex that maximises p'losses − δ‖p‖², where δ is `smoothing`.
 
-    It is (losses − ν)₊/2δ, for a ν in [max − 2δ, max]. The paper starts its bracket at 0, which misses ν when δ is
-    large.
+    It is (losses − ν)₊/2δ, for a ν in [max − 2δ, max]. The RIFLE paper starts its bracket at 0, which misses ν when δ
+    is large.
     """
     return _simplex_projection((losses - losses.max()) / (2 * smoothing))
 

@@ -21,7 +21,7 @@ def bounded_least_squares_by_pattern(seen: Mask, C: Array, b: Array, lower: Arra
     """Set ``slopes[g]`` to the solution for ``b[g]`` on the observed columns ``seen[g]``, and to 0 on the rest.
 
     C is positive definite, and `slopes` holds the starting points. Return the number of solves that did not converge,
-    whose answers keep the bounds too.
+    whose answers still lie within the bounds.
     """
     factor = np.empty_like(C)
     n_unconverged = 0
@@ -56,6 +56,7 @@ def _minimise(C: Array, b: Array, lower: Array, upper: Array, columns: Indices, 
 
         # Follow it as far as the first bound.
         length = 1.0
+        # The coefficient whose bound ends the step, or −1 if none does.
         blocked = -1
         blocking_bound = 0.0
         for p, i in enumerate(free):

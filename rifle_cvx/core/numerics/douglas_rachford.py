@@ -104,7 +104,7 @@ class DouglasRachford:
         self._accelerator.reset()
 
     def _psd_projection_factor(self, point: Array) -> Array:
-        """Factor the projection onto the PSD cone. While its rank is low, compute only the positive eigenvalues."""
+        """Factor the projection onto the PSD cone. If the last had low rank, compute only the positive eigenvalues."""
         if self._is_low_rank:
             negated_eigenvalues, eigenvectors = eigen_below(-point, 0.0)
             factor = eigenvectors.T * np.sqrt(-negated_eigenvalues)
@@ -144,6 +144,7 @@ class DouglasRachford:
         """Move ρ towards ‖ΔZ‖/‖ΔM‖ since the last review. Return whether it changed, which restarts the iteration."""
         # Reviews grow rarer, so that rho settles and the usual convergence proof applies.
         self._next_review = self._steps + _REVIEW_INTERVAL + self._steps // _REVIEW_INTERVAL
+        # This estimate of the multiplier comes from the projection, so that X = M − Z/ρ exactly.
         Z = self.rho * (M - self._point)
         last_review = self._M_and_Z_at_last_review
         self._M_and_Z_at_last_review = (M, Z)
@@ -151,6 +152,7 @@ class DouglasRachford:
             return False
         last_M, last_Z = last_review
         ratio = (np.linalg.norm(Z - last_Z) + 1e-14) / (self.rho * np.linalg.norm(M - last_M) + 1e-14)
+        # The square root moves ρ halfway, on a logarithmic scale.
         change = float(np.clip(np.sqrt(ratio), 1 / _MAX_RHO_CHANGE, _MAX_RHO_CHANGE))
         if _SMALL_RHO_DECREASE < change < _SMALL_RHO_INCREASE or not _MIN_RHO < self.rho * change < _MAX_RHO:
             return False

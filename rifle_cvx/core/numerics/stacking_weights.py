@@ -16,6 +16,7 @@ _RELATIVE_RIDGE = 1e-6
 def stacking_weights(gram: Array) -> Array:
     """Return the point w of the simplex that minimises w'·gram·w."""
     n_predictions = len(gram)
+    # The best single prediction gets the error 1, so that ‖Uw‖² does not dwarf or vanish beside (Σw − 1)².
     scaled_gram = gram / max(gram.diagonal().min(), 1e-300)
     ridge = _RELATIVE_RIDGE * np.diag(np.maximum(scaled_gram.diagonal(), 1.0))
     U = np.linalg.cholesky(scaled_gram + ridge).T

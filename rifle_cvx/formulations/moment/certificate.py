@@ -4,6 +4,8 @@ Any feasible θ gives an upper bound. Any matrix M of the set, with an affine mi
 lower bound::
 
     M_yy + c + min over θ of  θ'(C + λI)θ − 2(b − g/2)'θ
+
+Here M = [[C, b], [b', M_yy]], and λ is the ridge.
 """
 
 import math
@@ -39,7 +41,7 @@ class MomentWorstCase(NamedTuple):
 class MomentCertificate(Certificate[MomentAnswer, MomentWorstCase]):
     """The best θ and the worst-case moments so far, with their bounds.
 
-    It takes on trust what the offered records say of the set and of the penalty, which must have proved it themselves.
+    It does not check what an offered record says of the set or of the penalty. The caller must have proved that.
     """
 
     problem: MomentProblem
@@ -48,6 +50,7 @@ class MomentCertificate(Certificate[MomentAnswer, MomentWorstCase]):
         super().__init__(problem, tol)
         self.theta = np.zeros(problem.dim)
         self.M = problem.moments.center
+        # A mean squared error is never negative, but a declared penalty may be.
         self.lower = 0.0 if problem.penalty is None else -math.inf
 
     def offer_answer(self, answer: MomentAnswer) -> None:
@@ -63,7 +66,7 @@ class MomentCertificate(Certificate[MomentAnswer, MomentWorstCase]):
         C = M[:-1, :-1]
         b = M[-1, :-1] - worst_case.slope / 2
         M_yy = M[-1, -1]
-        # A half-width above 0 makes the bound allow for rounding in M's own entries.
+        # The half-width 1 is only a flag: where it is above 0, `lower_bound` allows for rounding in C's own entries.
         regression = RidgeProblem(Box(C, 1.0), Box(b, 0.0), self.problem.ridge)
         # The better the fit, the more of M_yy cancels, and the more accurate the minimum must be.
         unexplained_share = self.upper / M_yy if 0 < self.upper < M_yy else 1.0

@@ -30,6 +30,7 @@ class MomentFormulation(Formulation[MomentProblem, MomentSolution]):
         from rifle_cvx.formulations.moment.reference.set_bounds import SetBounds  # CVXPY is slow to load.
 
         penalty = _penalty_of(problem)
+        # The loss is v'Mv at v = (θ, −1). Its own error must be far below `tol`, so as not to decide a verdict.
         lower, upper = SetBounds(problem.moments).bracket(np.append(theta, -1.0), tol / 50)
         penalty_value = penalty.upper(theta)
         return WorstCaseLoss(

@@ -17,7 +17,7 @@ def moment_suite(rng: np.random.Generator, make_set: SetMaker) -> dict[str, Mome
     import cvxpy as cp  # It is slow to load.
 
     def second_moments(d: int, noise: float = 0.7) -> Array:
-        """Return the moments of a target and d columns, each of which is one common factor plus `noise`."""
+        """Return the moments of a target and d columns, each a common factor plus noise of deviation `noise`."""
         X = rng.normal(size=(40 * d, 1)) + noise * rng.normal(size=(40 * d, d))
         y = X @ rng.uniform(-1, 2, d) / d + rng.normal(size=len(X)) / 2
         Z = np.column_stack([X, y])

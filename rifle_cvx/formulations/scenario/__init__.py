@@ -4,9 +4,10 @@ With x_ki the row i of scenario k, and a loss that is convex in the score, the p
 
     minimise over (w, w₀):   max over k of  mean_i loss(x_ki'w + w₀, y_i)  +  λ‖w‖² + penalty(w)
 
-This is the paper's finite set of covariances, with data sets in their place, so it needs no normal distribution. The
-maximum over k is also a maximum over probabilities p on the scenarios. Any such p, together with subgradients of the
-rows' losses that meet the first-order condition, proves a lower bound. `RobustGLM` solves this problem.
+The RIFLE paper takes the worst of finitely many covariances. Data sets take their place here, so no normal distribution
+is assumed. The maximum over k is also a maximum over probabilities p on the scenarios. Any such p, together with
+subgradients of the rows' losses that meet the first-order condition, proves a lower bound. `RobustGLM` solves this
+problem.
 """
 
 SOLVERS = {

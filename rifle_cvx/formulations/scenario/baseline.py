@@ -27,7 +27,8 @@ class InterceptOnlyModel(NamedTuple):
     mean_excess : float
         The mean excess loss.
     score_spread : float
-        The median distance from the intercept to a row's own best score. An outlier does not move a median.
+        The median distance from the intercept to a row's own best score. An outlier does not move a median. Each median
+        here is of positive values, over the rows whose best score is not the intercept, and is 1 if there are none.
     median_excess : float
         The median excess loss.
     untied_median_excess : float
@@ -58,6 +59,8 @@ def fit_intercept_only(losses: LossWithTargets, y: Array, loss_name: str) -> Int
     least, error = losses.values_and_errors(best_scores)
     least_rounded_up = least + error
 
+    # A search that ends near the largest score found either no minimum, or a loss that levels off. Only in the first
+    # case is the loss there still below that at a far smaller score.
     is_still_falling = least_rounded_up < _rounded_down(losses, best_scores / 1e9)
     is_unbounded = ~np.isfinite(least) | ((np.abs(best_scores) > LARGEST_SCORE / 2) & is_still_falling)
     if is_unbounded.any():
@@ -68,7 +71,7 @@ def fit_intercept_only(losses: LossWithTargets, y: Array, loss_name: str) -> Int
 
     excess = np.maximum(_rounded_down(losses, np.repeat(intercept, n)) - least - error, 0.0)
     distances = np.abs(best_scores - intercept)
-    # A row whose loss falls for ever towards a limit has no best score.
+    # A row whose loss falls for ever towards a limit has no best score: its loss is no higher twice as far out.
     has_minimiser = _rounded_down(losses, best_scores + (best_scores - intercept)) > least_rounded_up
     differs = distances > score_resolution(intercept)
     is_untied = y != np.median(y)
@@ -108,5 +111,5 @@ def _minimisers(slopes_at: Callable[[Array], Array], count: int) -> Array:
 
 
 def _as_floats(bits: np.ndarray) -> Array:
-    """Return the floats that have these signed bit patterns."""
+    """Return the floats whose magnitudes have the bit patterns |bits|, with the signs of `bits`."""
     return np.copysign(np.abs(bits).view(np.float64), bits)

@@ -18,8 +18,9 @@ from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSol
 _ALLOWANCES = (0.4, 1e2, 1e5)
 # The proof divides by each scenario's probability, so none may be 0.
 _LEAST_PROBABILITY = 1e-30
-# In standard units, the extra planes' slopes differ by this much from the first. A larger change gives the proof more
-# room, but each plane then lies farther below the penalty.
+# A "plane" is an affine minorant of the penalty. If one proves nothing, extra ones are found, each with one entry of
+# its slope changed by this much. A larger change gives the proof more room, but lies farther below the penalty.
+# Standard units are the baseline's: `median_excess` for losses, and `score_spread` for scores and weights.
 _SLOPE_PERTURBATION = 0.1
 # In standard units, the curvature that keeps a plane's point of contact near θ. More would distort the slope.
 _PROXIMAL_CURVATURE = 0.01
@@ -75,7 +76,7 @@ class ScenarioCertificate(Certificate[ScenarioAnswer, ScenarioWorstCase]):
         plane = self._penalty_planes(theta, slope[None])
         self._raise_lower_bound(theta, weights, plane, objective)
         if problem.penalty and self.lower == -np.inf and self._extra_planes is None:
-            # The rows may leave some direction free, so that only the penalty's own range of slopes gives room.
+            # Along a direction of w that changes no score, only a range of the penalty's slopes can cancel the rest.
             baseline = problem.baseline
             changes = _SLOPE_PERTURBATION * baseline.median_excess / baseline.score_spread * np.eye(len(slope))
             self._extra_planes = self._penalty_planes(theta, np.vstack([slope + changes, slope - changes]))
@@ -91,7 +92,10 @@ class ScenarioCertificate(Certificate[ScenarioAnswer, ScenarioWorstCase]):
         return np.append(penalty.repaired(theta[:-1]), theta[-1]) if penalty else theta
 
     def _raise_lower_bound(self, theta: Array, weights: Array, plane: PenaltyPlanes, objective: float) -> None:
-        """Try ever wider allowances below the `objective` at θ, until one is proved or none could help."""
+        """Try to prove that the optimum is at least `objective`, the value at θ, less an allowance.
+
+        Ever wider allowances are tried, until one raises the lower bound or none could.
+        """
         planes = self._with_extra_planes(plane)
         for multiple in _ALLOWANCES:
             allowance = multiple * self.tol * self.problem.scale(objective, objective)
@@ -105,7 +109,7 @@ class ScenarioCertificate(Certificate[ScenarioAnswer, ScenarioWorstCase]):
                 return
 
     def _with_extra_planes(self, plane: PenaltyPlanes) -> PenaltyPlanes:
-        """Return the plane, followed by those of the extra ones that were proved."""
+        """Return the plane, followed by any extra planes whose constant is finite."""
         extra = self._extra_planes
         if extra is None:
             return plane

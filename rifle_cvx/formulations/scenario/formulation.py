@@ -42,6 +42,7 @@ class ScenarioFormulation(Formulation[ScenarioProblem, ScenarioSolution]):
         w = theta[:-1]
         overshoot = problem.penalty.overshoot(w)
         moved = problem.penalty.repaired(w)
+        # A weight's standard unit moves the score by one `score_spread` for each standard deviation of its column.
         deviations = problem.tables.std(axis=(0, 1))
         units = problem.baseline.score_spread / np.where(deviations > 0, deviations, 1.0)
         distance = np.max(np.abs(moved - w) / units)

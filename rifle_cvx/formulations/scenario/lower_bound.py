@@ -26,7 +26,7 @@ _LONGEST_SECANT_POWER = 48.0
 _SECANT_BISECTIONS = 7
 # Each step costs a QR factorisation, and a search that has not ended by then is given up as a failure.
 _MAX_SCALING_STEPS = 30
-# A step uses at most this share of a slope's room, so that the slope stays well inside its interval.
+# A slope's room is its distance to the nearer end of its interval. A step uses at most this share of it.
 _MAX_STEP_SHARE = 0.8
 # A proof is tried once the remainder needs less than this share of the room, which leaves the rest for rounding.
 _SMALL_REMAINDER = 0.25
@@ -102,11 +102,12 @@ def lower_bound(
 
 
 def _loss_terms(problem: ScenarioProblem, theta: Array, weights: Array, epsilon: float) -> _BoundTerms:
-    """Return a term for each row of each scenario. All give up an equal part of `epsilon`."""
+    """Return a term for each row of each scenario. Each lowers the bound by an equal part of `epsilon`."""
     scores, errors = problem.scores(theta)
     shares = weights[:, None] / len(problem.y)
     row_epsilons = epsilon / (scores.size * shares)
     intervals = _epsilon_subdifferentials(problem.losses, scores, row_epsilons, problem.baseline.score_spread)
+    # A score's own rounding error can move its loss by that error times the steepest slope.
     steepest = np.maximum(-intervals.least_slope, intervals.greatest_slope)
     return _BoundTerms(
         values=(shares * (intervals.height - errors * steepest)).ravel(),
@@ -128,16 +129,20 @@ def _ridge_terms(ridge: float, w: Array, epsilon: float) -> _BoundTerms:
 
 
 def _other_plane_terms(planes: PenaltyPlanes, w: Array, epsilon: float) -> _BoundTerms:
-    """Return a term for each plane but the first. Its "slope" is the share of the first plane that it replaces."""
+    """Return a term for each plane but the first.
+
+    A convex combination of the planes is a minorant too. So a term's g is its plane's share of the combination, and its
+    row is that plane's slope less the first's. The shares sum to at most 1/2, and lower the bound by at most `epsilon`.
+    """
     coefficients = np.column_stack([planes.constants, planes.slopes])
     changes = coefficients[1:].astype(np.longdouble) - coefficients[0]
     count = len(changes)
     point = np.append(1.0, w)
     # This is how far each plane lies below the first at w.
-    costs = np.maximum(-changes @ point, 0.0) + EPSILON * np.abs(changes) @ np.abs(point)
-    greatest_shares = np.minimum(epsilon / costs, 0.5).astype(np.float64) / count
+    shortfalls = np.maximum(-changes @ point, 0.0) + EPSILON * np.abs(changes) @ np.abs(point)
+    greatest_shares = np.minimum(epsilon / shortfalls, 0.5).astype(np.float64) / count
     return _BoundTerms(
-        values=-greatest_shares * costs.astype(np.float64),
+        values=-greatest_shares * shortfalls.astype(np.float64),
         rows=np.column_stack([changes[:, 1:], np.zeros(count)]),
         least_slope=np.zeros(count),
         greatest_slope=greatest_shares,
@@ -150,9 +155,10 @@ def _epsilon_subdifferentials(
     """Return an interval of ε-subgradients for each row, whose ends are the slopes of secants on either side.
 
     Longer secants give a wider interval and a larger ε. Each row's length is bisected until two lengths straddle the
-    `epsilon` allowed, and their intervals are then mixed.
+    `epsilon` allowed. A convex combination of their intervals then uses all of it. Lengths are in multiples of `unit`.
     """
     value, error = losses.values_and_errors(scores)
+    # An ε near the loss's own rounding error would leave an empty interval.
     epsilon = np.maximum(epsilon, 32 * error)
 
     def secants(power: Array) -> _Secants:
@@ -162,6 +168,7 @@ def _epsilon_subdifferentials(
         end_values, end_errors = losses.values_and_errors(ends)
         rises = end_values - value
         rise_errors = end_errors + error + 4 * EPSILON * np.abs(rises)
+        # Rounding moves the inner slopes towards each other, to narrow the interval, and the outer apart, to widen ε.
         inner_left, inner_right = (rises - rise_errors) / steps
         outer_left, outer_right = (rises + rise_errors) / steps
         return _Secants(np.abs(steps).max(axis=0) * (outer_right - outer_left), inner_left, inner_right)
@@ -192,8 +199,9 @@ def _epsilon_subdifferentials(
 def _slopes_can_cancel(rows: Array, least: Array, greatest: Array, fixed_slope: Array, basis: Array) -> bool:
     """Return whether some g from `least` to `greatest` is proved to have rows'g + fixed_slope = 0 along the `basis`.
 
-    The search is by affine scaling. With `room` on both sides of g, it is enough that the remainder is (room ∘ rows)'u
-    for some ‖u‖ ≤ 1. Until it is, g moves by that u, as far as it can while it stays inside.
+    The search is by affine scaling. Let the remainder be rows'g + fixed_slope, and `room` be each g's distance to the
+    nearer end of its interval. If the remainder is rows'(room ∘ u) for some ‖u‖ ≤ 1, then g − room ∘ u cancels it and
+    is still inside. Until then, g moves along −room ∘ u for the least-norm u, but stops short of the ends.
     """
     margin = 8 * EPSILON * np.maximum(np.abs(least), np.abs(greatest))
     least = least + margin
@@ -215,6 +223,7 @@ def _slopes_can_cancel(rows: Array, least: Array, greatest: Array, fixed_slope: 
         directions = solve_triangular(root, basis.T, trans="T", check_finite=False).T
         scaled_rows = room[:, None] * (rows @ directions)
         remainder = (long_columns @ slopes + fixed_slope).astype(np.float64)
+        # Its norm is that of the least-norm u, and `move` below is that u.
         needed = remainder @ directions
         if np.linalg.norm(needed) < _SMALL_REMAINDER:
             remainder_error = (len(rows) + 2) * LONG_EPSILON * (np.abs(slopes) @ sizes + np.abs(fixed_slope))

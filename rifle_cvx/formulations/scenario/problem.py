@@ -17,7 +17,8 @@ from rifle_cvx.formulations.scenario.baseline import InterceptOnlyModel, fit_int
 from rifle_cvx.losses.row_loss import LossWithTargets, RowLoss, ValueAndDerivatives
 from rifle_cvx.penalties.protocol import WeightPenalty
 
-# A model that fits almost exactly is judged against this share of what the columns had to explain.
+# A row's excess loss is its loss above the least that any score could give it. A model that fits almost exactly is
+# judged against this share of the intercept-only model's mean excess.
 _LEAST_SCALE_SHARE = 1e-3
 # Outliers may raise the scale to this many times the median row's excess loss. Heavy-tailed noise seldom needs more.
 _MOST_SCALE_IN_MEDIANS = 10.0
@@ -171,7 +172,7 @@ class ScenarioProblem(Problem[ScenarioSolution]):
         rows = self.design.reshape(-1, self.dim)
         baseline = self.baseline
         ridge_rows = np.sqrt(self.ridge / baseline.median_excess) * baseline.score_spread * np.eye(self.dim)
-        ridge_rows[-1] = 0.0
+        ridge_rows[-1] = 0.0  # The intercept is not penalised.
         root = np.linalg.qr(np.vstack([rows / np.sqrt(len(rows)), ridge_rows]), mode="r")
         column_sizes = np.abs(root).max(axis=0)
         column_sizes[column_sizes == 0] = 1.0
@@ -201,8 +202,8 @@ class ScenarioProblem(Problem[ScenarioSolution]):
         Returns
         -------
         float
-            The lower bound's excess over the least loss of every row, or a share of the intercept-only model's excess
-            if that is more.
+            The lower bound's excess over the loss of the saturated model, or a share of the intercept-only model's
+            excess if that is more. It is at most `greatest_scale`.
 
         Notes
         -----

@@ -53,7 +53,7 @@ class _ScenarioBuilder:
     sample_targets: TargetSampler
 
     def noisy_copies(self, deviations: list[float], n_columns: int = len(_TRUE_WEIGHTS)) -> ScenarioProblem:
-        """Return a scenario for each deviation, in which the columns have that much noise."""
+        """Return a problem with a scenario for each standard deviation: the true columns plus that much noise."""
         X = self.rng.normal(size=(_N_ROWS, n_columns))
         y = self.sample_targets(self.rng, X @ _TRUE_WEIGHTS[:n_columns])
         tables = np.array([X + deviation * self.rng.normal(size=X.shape) for deviation in deviations])

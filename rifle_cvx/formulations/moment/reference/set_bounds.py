@@ -56,6 +56,7 @@ class SetBounds:
         """Return an upper bound on v'Mv over the set."""
         if self._ball:
             return self._ball.upper(v, accuracy)
+        # Then v'Mv = φ'Xφ = ‖φ‖²·⟨G, X⟩, where G = φφ'/‖φ‖² has size 1.
         phi = v / self._statement.column_scales
         bound = self._support_bound(np.outer(phi, phi) / (phi @ phi))
         return float(phi @ phi * (bound.constant + bound.trace_factor * self._largest_trace))
@@ -66,18 +67,19 @@ class SetBounds:
         # Without a closed form, `upper` has left the conic solver's maximiser in the set's variables.
         member = SetMember(self._ball.worst_moments(v)) if self._ball else self.member_near(self._feasible.point, v)
         if member is None:
-            return 0.0, upper
+            return 0.0, upper  # M is PSD, so 0 is always a lower bound.
         _, _, form, error = quadratic_forms(member.M[None], v, accuracy)
         return float(form[0] - error[0] - member.violation_cost), upper
 
     def member_near(self, point: Array, v: Array) -> SetMember | None:
-        """Move a solver's point into the set. Return None if that fails."""
+        """Move a solver's values of the set's variables into the set, or return None. `v` sizes `violation_cost`."""
         repaired = self._feasible.repaired(point)
         if repaired is None:
             return None
         statement = self._statement
         X = statement.matrix(repaired.point[: statement.x.size])
         M = X / np.outer(statement.column_scales, statement.column_scales)
+        # If each entry of X is off by at most δ, then v'Mv is off by at most δ times this.
         size = np.abs(v / statement.column_scales).sum() ** 2
         if _has_declared_part(self.moments) and self._feasible.may_hide_violation(repaired.point):
             size += v @ v * M.max()
@@ -104,6 +106,7 @@ class SetBounds:
             raise ValueError("the set of moments is empty: no positive semidefinite matrix meets its constraints")
         if bound.status == "unbounded":
             raise ValueError("the set of moments is unbounded; limit its diagonal, as M << 2 * M0 or a Ball does")
+        # With G = I, the bound reads tr X ≤ constant + trace_factor·tr X.
         return bound.constant / (1 - bound.trace_factor) if bound.trace_factor < 1 else np.inf
 
     def _support_bound(self, G: Array) -> _SupportBound:

@@ -45,7 +45,7 @@ class _MomentReferenceRun:
         self.certificate.record()
 
     def offer_moments(self, member: SetMember, theta: Array) -> None:
-        """Offer a matrix of the set, with the plane below the penalty whose slope makes θ stationary under it."""
+        """Offer a matrix of the set, with an affine minorant of the penalty that makes θ about optimal under it."""
         M = member.M
         if self.problem.is_plain:
             constant = 0.0
@@ -73,6 +73,7 @@ class MomentPrimalSolver(Solver[MomentProblem, MomentCertificate]):
             self.before_primal(run, name)
             for _ in run.answers(primal.problem, primal.moments.x, name):
                 theta = primal.answer()
+                # This only reads the solver's values of the set's variables, as one vector.
                 point = FeasibleMoments(primal.moments.constraints, primal.moments.x).point
                 member = run.set_bounds.member_near(point, np.append(theta, -1.0))
                 if member is not None:
@@ -82,7 +83,7 @@ class MomentPrimalSolver(Solver[MomentProblem, MomentCertificate]):
         return f"the CVXPY reference on {run.driver.route}"
 
     def before_primal(self, run: _MomentReferenceRun, conic_solver: str) -> None:
-        """Do a subclass's own work on this conic solver."""
+        """Do nothing. A subclass may offer points here, before the primal is solved on this conic solver."""
 
 
 class MomentDualSolver(MomentPrimalSolver):

@@ -1,6 +1,7 @@
 """The primal and the dual of least squares under any set of moments.
 
-Both are stated in standard units, in which a conic solver is accurate. `value` and `theta` are the problem's own.
+Both are stated in standard units, in which M's diagonal is about 1 and a conic solver is accurate. There φ stands for
+θ, and X for M. The optimal value, `theta`, `G` and `M` are converted back to the problem's own units.
 """
 
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class MomentPrimal:
         Its value is the optimum.
     M : cvxpy.Expression
         The worst-case second moments.
-    moments : StatedSet
+    moments : SetStatement
         The set's variables and constraints, in standard units.
     psd : cvxpy.Constraint
         The semidefinite constraint, whose multiplier gives θ.
@@ -144,6 +145,7 @@ def moment_primal(problem: MomentProblem) -> MomentPrimal:
         conjugate = 0.0
     else:
         g = cp.Variable(problem.dim, name="g")
+        # A point of the penalty's epigraph: φ, and then the height.
         point = cp.Variable(problem.dim + 1)
         penalty, constraints = penalty_of(problem).state(cp.multiply(units, point[:-1]))
         epigraph = [penalty / loss_unit <= point[-1], *constraints]
@@ -161,7 +163,8 @@ def ball_statement(problem: MomentProblem, declared: Penalty, stretch: float) ->
     """Return the problem over a ball as a second-order cone program, and its θ.
 
     With M₀ = LL', the worst case is ‖L'v‖² + r‖v‖² for a Frobenius ball, and (‖L'v‖ + r‖v‖)² for a Wasserstein one.
-    The weights are stated in `stretch` times their standard units, and the objective is over `stretch` squared.
+    `declared` is the problem's penalty. `stretch` is its `weight_scale`: the variable is θ in units of `stretch` times
+    the standard ones, and the objective is divided by `stretch`², so that both stay of moderate size.
     """
     ball = cast(NormBall, problem.moments)
     columns = standard_column_scales(ball)

@@ -25,7 +25,7 @@ from rifle_cvx.sets.balls import Ball, NormBall, Wasserstein
 from rifle_cvx.sets.box import Box
 
 # Where the fit is exact, the fixed point is μ = 0. Any small μ comes close, until rounding takes over, so these shares
-# of the least diagonal entry are tried in turn.
+# of the least positive diagonal entry (or of the upper bound on μ, if that is less) are tried in turn.
 _SMALL_RIDGE_SHARES = np.logspace(-4, -12, 9)
 
 
@@ -102,21 +102,22 @@ def _candidate_ridges(certificate: MomentCertificate, ball: Wasserstein, max_ite
     ridge = certificate.problem.ridge
 
     def fixed_point_residual(log_mu: float) -> float:
+        """Return the ridge that the fit at μ calls for, relative to μ, less 1."""
         mu = np.exp(log_mu)
         fit = _fit(certificate, ball, mu)
         s = fit.residual_deviation
         return s * (r / fit.norm + ridge / (s + r * fit.norm)) / mu - 1
 
-    # The residual's deviation is never above the target's own, and ‖v‖ is never below 1.
-    largest = r * np.sqrt(M[-1, -1]) + ridge
+    # This bounds μ, since s ≤ √M_yy and ‖v‖ ≥ 1. With r = 0 it is μ itself, and with b = 0 every ridge gives θ = 0.
+    largest_mu = r * np.sqrt(M[-1, -1]) + ridge
     if not r or not M[-1, :-1].any():
-        return [largest]
+        return [largest_mu]
     diagonal = M.diagonal()[:-1]
-    small_ridges = list(min(diagonal[diagonal > 0].min(), largest) * _SMALL_RIDGE_SHARES)
+    small_ridges = list(min(diagonal[diagonal > 0].min(), largest_mu) * _SMALL_RIDGE_SHARES)
     for mu in small_ridges:
         if fixed_point_residual(np.log(mu)) > 0:
             root = brentq(
-                fixed_point_residual, np.log(mu), np.log(2 * largest), xtol=1e-11, maxiter=max_iter, disp=False
+                fixed_point_residual, np.log(mu), np.log(2 * largest_mu), xtol=1e-11, maxiter=max_iter, disp=False
             )
             return [np.exp(root), *small_ridges]
     return small_ridges
@@ -127,8 +128,10 @@ def _offer_fit(certificate: MomentCertificate, ball: Wasserstein, mu: float) -> 
     fit = _fit(certificate, ball, mu)
     certificate.offer_answer(MomentAnswer(fit.v[:-1], ball.upper(fit.v, certificate.accuracy)))
     r = ball.radius
+    # The equation for μ, solved for s when s is far below r‖v‖. At an exact fit it stands in for s = 0.
     least_deviation = mu * r * fit.norm / (r * r + certificate.problem.ridge) if r else 0.0
-    # A singular moment estimate can have a singular worst case, which proves nothing without a trace of noise.
+    # A singular moment estimate can have a singular worst case, which proves nothing. A slightly higher floor on s
+    # adds a little independent noise to it.
     for noise in (0.0, certificate.accuracy):
         certificate.offer_worst_case(MomentWorstCase(ball.worst_moments(fit.v, least_deviation * (1 + noise))))
         if certificate.closed:

@@ -87,6 +87,7 @@ class PenalisedScenarios(SmoothedScenarios):
         model = gradient @ root @ u + cp.sum_squares(u) / 2 + penalty_value / self.baseline.median_excess
         if not solve_once(cp.Problem(cp.Minimize(model), constraints), "clarabel", _STEP_TOLERANCE, [u]):
             return np.zeros(len(phi))
+        # The solver meets the constraints only to its tolerance. This change of θ mends that, and leaves the intercept.
         onto_constraints = np.append(self.penalty.repaired(w.value) - w.value, 0.0)
         return root @ u.value + np.linalg.solve(self.basis, onto_constraints)
 

@@ -20,9 +20,10 @@ from rifle_cvx.penalties.penalty import Penalty
 
 @dataclass(frozen=True, eq=False)
 class ScenarioStatement:
-    """A `cvxpy.Problem` whose objective is in units of `loss_unit`, and the constraints whose multipliers prove it.
+    """A `cvxpy.Problem` whose objective is in units of `loss_unit`, and the constraints whose multipliers are needed.
 
-    `epigraph` bounds each scenario's loss. `consensus` ties the weights to the copy of them that the penalty sees.
+    `epigraph` bounds each scenario's loss on the rows that differ between scenarios. `consensus` ties w to the copy of
+    it that the penalty sees. `standard_variables` are those of size about 1, as `ConicForm` takes them.
     """
 
     problem: cp.Problem
@@ -51,6 +52,7 @@ def scenario_statement(problem: ScenarioProblem) -> ScenarioStatement:
     theta = baseline.score_spread * problem.basis @ phi + baseline.score * np.eye(dim)[-1]
 
     is_shared = (problem.design == problem.design[0]).all(axis=(0, 2))
+    # The pairs to state are every row of the first scenario, and the unshared rows of the others.
     is_first_scenario = np.arange(m) == 0
     scenarios, rows = np.nonzero(~is_shared | is_first_scenario[:, None])
     scores = baseline.score_spread * problem.design[scenarios, rows] @ problem.basis @ phi + baseline.score

@@ -28,12 +28,16 @@ _MAX_STEPS_PER_STAGE = 50
 _MAX_HALVINGS = 50
 # Armijo's condition asks for this share of the decrease that the slope predicts.
 _SUFFICIENT_DECREASE = 0.1
-# The barrier's level converges quadratically, so this limit is only a guard.
+# Newton's method for the barrier's t converges quadratically, so this limit is only a guard.
 _MAX_LEVEL_STEPS = 50
 
 
 class ScenarioIterate(NamedTuple):
-    """The smoothed objective at the coordinates `phi`. `smooth_value` and `gradient` leave out a declared penalty."""
+    """The smoothed objective at the coordinates `phi`. `smooth_value` and `gradient` leave out a declared penalty.
+
+    `scenario_gradients` has the gradient of each scenario's mean loss. `row_curvatures`, of shape (m, n), has the
+    second derivative of that mean loss in each row's score.
+    """
 
     phi: Array
     smooth_value: float
@@ -125,6 +129,7 @@ class SmoothedScenarios:
         weights = iterate.scenario_weights
         row_scales = np.sqrt(weights[:, None] * iterate.row_curvatures)
         rows = (self.design * row_scales[..., None]).reshape(-1, len(iterate.phi))
+        # The barrier's second derivatives are (μ/m)/(t − L_k)². Minimising over t centres the gradients by them.
         barrier_curvatures = weights**2 * len(weights) / smoothing
         mean_gradient = barrier_curvatures @ iterate.scenario_gradients / barrier_curvatures.sum()
         centred_gradients = iterate.scenario_gradients - mean_gradient
@@ -151,6 +156,7 @@ def follow_path(smoothed: SmoothedScenarios, certificate: ScenarioCertificate, m
     """Minimise at ever less smoothing, and offer each minimiser once the smoothing is well within the tolerance."""
     phi = smoothed.start()
     predicted = phi
+    # The second term makes sure that the last stage is offered, however small the tolerance.
     offer_below = max(certificate.tol / 20, 2 * _SMOOTHING_FACTOR**_MAX_STAGES)
     for stage in range(1, _MAX_STAGES + 1):
         smoothing = _SMOOTHING_FACTOR**stage
@@ -161,7 +167,7 @@ def follow_path(smoothed: SmoothedScenarios, certificate: ScenarioCertificate, m
                 return
             best_start = min(starts, key=lambda iterate: iterate.value)
             result = _minimise(smoothed, best_start, smoothing, certificate, max_iter)
-        # The path is about linear in the smoothing.
+        # The minimiser is about linear in the smoothing, so the next move is this one times the smoothing's factor.
         predicted = result.phi + _SMOOTHING_FACTOR * (result.phi - phi)
         phi = result.phi
         is_out_of_iterations = certificate.n_iter >= max_iter
@@ -184,8 +190,10 @@ def _minimise(
 ) -> _StageResult:
     """Take damped Newton steps at one smoothing.
 
-    The weights and the gradient are extrapolated along the last step, which is too fine for the losses to show.
+    The last step is computed but not taken, as a rule because its decrease is too small to resolve. The weights and the
+    gradient that are returned are extrapolated along it, and so are closer to those of the exact minimiser.
     """
+    # A stage ends once a step promises far less than one row's share of the smoothing.
     least_decrease = max(0.01 * smoothing / len(smoothed.problem.y), smoothed.least_decrease)
     weights = iterate.scenario_weights
     gradient = iterate.gradient
@@ -211,6 +219,7 @@ def _minimise(
 def _inverse_root(hessian: Array, gradient: Array, smoothing: float) -> Array:
     """Return R with RR' the inverse Hessian. An eigenvalue floor keeps a step finite where the loss is linear."""
     eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    # The terms are the eigenvalues' rounding, a cap of 1000 on the step's length, and a guard for a zero gradient.
     floor = max(8 * EPSILON * eigenvalues[-1], 1e-3 * float(np.linalg.norm(gradient)), 1e-6 * smoothing)
     return eigenvectors / np.sqrt(np.maximum(eigenvalues, floor))
 
@@ -235,6 +244,8 @@ def _backtrack(
 
 def _barrier_maximum(losses: Array, smoothing: float) -> tuple[float, Array]:
     """Return the least of t − smoothing·Σ log(t − loss) over t, and its gradient, which is a weight on each loss.
+
+    The value leaves out a term in `smoothing` alone, which no comparison within a stage needs.
 
     With t = max loss + smoothing·level, the best level is that at which the weights sum to 1. Newton's method on the
     reciprocal of their sum finds it.
