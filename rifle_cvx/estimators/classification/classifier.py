@@ -207,7 +207,7 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
         self.classes_ = labels
         self.class_count_ = class_sizes
         self._encoding = data.encoding
-        self._whole = moments.marginal
+        self._marginal_normal = moments.marginal
         self._store_solutions(solved)
         self.notes_ = data.notes + notes + self._separation_notes(data)
         return self
@@ -394,7 +394,7 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
         self.solutions_ = solved.solutions
         self._thetas = solved.thetas
         self._odds_scale = solved.odds_scale
-        self._limits = solved.slope_constraints
+        self._slope_constraints = solved.slope_constraints
         self.tails_ = solved.settings.transform
         self.moments_ = solved.settings.moments
         self.covariance_ = solved.settings.covariance
@@ -405,6 +405,6 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
     def _separation_notes(self, data: EncodedClassData) -> list[str]:
         """Return a note if the fitted scores separate the classes."""
         # Any score can show that classes are separable, and declared constraints may cost a solve for each row.
-        score = self._scores if self._limits is None else self._unconstrained_scores
+        score = self._scores if self._slope_constraints is None else self._unconstrained_scores
         is_labelled = data.codes >= 0
         return separation_notes(self.classes_, score(data.terms[is_labelled]), data.codes[is_labelled])

@@ -24,8 +24,9 @@ from rifle_cvx.preprocessing.inputs import partitionwise
 class FittedClassifier(LinearModel):
     """The predicting half of `RobustClassifier`, whose `fit` sets the attributes.
 
-    `_thetas` has a row of standardised slopes and an intercept for each problem. `_whole` is the normal distribution of
-    the terms over all classes, `_odds_scale` turns scores into log-odds, and `_limits` holds any declared constraints.
+    `_thetas` has a row of standardised slopes and an intercept for each problem. `_marginal_normal` is the normal
+    distribution of the terms over all classes, `_odds_scale` turns scores into log-odds, and `_slope_constraints` holds
+    any declared constraints.
     """
 
     @partitionwise
@@ -94,7 +95,7 @@ class FittedClassifier(LinearModel):
     def feature_importances_(self) -> Array:
         """For each column of X, the standard deviation of its part of the score."""
         check_is_fitted(self)
-        return column_importances(self._encoding, self._thetas[:, :-1], self._whole.covariance)
+        return column_importances(self._encoding, self._thetas[:, :-1], self._marginal_normal.covariance)
 
     @property
     def n_iter_(self) -> int:
@@ -104,17 +105,17 @@ class FittedClassifier(LinearModel):
     def _scores(self, terms: Array) -> Array:
         """Return a column of scores for each problem, from standardised terms that may have missing values."""
         problems = [problem for problem in self.problems_ if isinstance(problem, MarginProblem)]
-        if not problems or (self._limits is None and not has_bounds_or_lasso(problems[0])):
+        if not problems or (self._slope_constraints is None and not has_bounds_or_lasso(problems[0])):
             return self._unconstrained_scores(terms)
         columns = [
-            constrained_scores(terms, self._limits, self._whole, self._odds_scale, problem, theta)
+            constrained_scores(terms, self._slope_constraints, self._marginal_normal, self._odds_scale, problem, theta)
             for problem, theta in zip(problems, self._thetas, strict=True)
         ]
         return np.column_stack(columns)
 
     def _unconstrained_scores(self, terms: Array) -> Array:
         """Return the scores averaged over the missing values, even if the slopes that this implies break a bound."""
-        means, variances = conditional_scores(self._whole, terms, self._thetas[:, :-1])
+        means, variances = conditional_scores(self._marginal_normal, terms, self._thetas[:, :-1])
         return marginal_log_odds(means + self._thetas[:, -1], variances * self._odds_scale**2)
 
     def _check_loaded(self) -> None:
@@ -122,5 +123,5 @@ class FittedClassifier(LinearModel):
         n_active = int(self._encoding.active.sum())
         n_problems = 1 if n_classes == 2 else n_classes
         check_shapes(self, coef_=(n_problems, len(self._encoding.terms)), _thetas=(n_problems, n_active + 1))
-        check_shapes(self._whole, mean=(n_active,), covariance=(n_active, n_active))
+        check_shapes(self._marginal_normal, mean=(n_active,), covariance=(n_active, n_active))
         check_number("the scale of the odds", self._odds_scale, positive=True)

@@ -14,11 +14,11 @@ from rifle_cvx._utils.cross_validation import N_FOLDS, sample_labelled_first
 from rifle_cvx._utils.seeds import private_stream
 from rifle_cvx._utils.weights import Weights, weights_of_rows
 from rifle_cvx.estimators.base import LinearModel, RobustEstimator
+from rifle_cvx.estimators.ensemble.features import MemberFeatureTransformer
 from rifle_cvx.estimators.ensemble.folds import EnsembleMember
 from rifle_cvx.estimators.ensemble.parameters import EnsembleParameters
 from rifle_cvx.estimators.ensemble.stack import EnsembleStack, StackingData, fit_stack
 from rifle_cvx.estimators.ensemble.summary import ensemble_summary
-from rifle_cvx.estimators.ensemble.views import Viewer
 from rifle_cvx.estimators.summary import Summary
 from rifle_cvx.moments.standardised_estimate import affordable_methods
 from rifle_cvx.preprocessing.encoding import Encoding, PlainTerms, encode
@@ -80,9 +80,9 @@ class Ensemble(EnsembleParameters, RobustEstimator, Generic[Linear]):
         linear = self._make_linear_model(method, terms.shape[1], n_labelled, notes).set_params(random_state=seed)
         self.linear_: Linear = linear.fit(training, None)
 
-        self._viewer = Viewer.of(terms, sample.weights, seed)
+        self._feature_transformer = MemberFeatureTransformer.of(terms, sample.weights, seed)
         data = StackingData(
-            features=self._viewer.transform(self._encoding, terms),
+            features=self._feature_transformer.transform(self._encoding, terms),
             Y=self._target_matrix(sample.target),
             weights=sample.weights,
             fit_linear=partial(self._fit_fold_linear, sample.values, sample.weights, method),
@@ -144,14 +144,14 @@ class Ensemble(EnsembleParameters, RobustEstimator, Generic[Linear]):
 
     def _predictions(self, values: Array) -> Array:
         """Return the weighted average of the members' predictions, in the form of `_target_matrix`."""
-        chunk_rows = max(1, _CHUNK_CELLS // (self._viewer.n_components * values.shape[1]))
+        chunk_rows = max(1, _CHUNK_CELLS // (self._feature_transformer.n_components * values.shape[1]))
         weights = self.weights_[self.weights_ > 0].to_numpy()
         # No row of the fit lay further out, and only the linear member should extrapolate to one that does.
         limit = np.sqrt(self.n_rows_) if self.effective_rows_ is None else _WEIGHTED_CLIP_LIMIT
         predictions = []
         for chunk in np.split(values, range(chunk_rows, len(values), chunk_rows)):
             terms = np.clip(self._encoding.standardised(chunk), -limit, limit)
-            features = self._viewer.transform(self._encoding, terms)
+            features = self._feature_transformer.transform(self._encoding, terms)
             linear = self._linear_predictions(chunk)
             by_member = [member.predict(features, linear) for member in self._members]
             predictions.append(np.tensordot(weights, by_member, 1))

@@ -15,8 +15,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.forest import Forest, TreeNodes
+from rifle_cvx.estimators.ensemble.features import MemberFeatures
 from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
-from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
 # The numbers of boosting rounds at which the held-out error is measured. Each stage costs a copy of the trees.
 _STAGE_ROUNDS = (15, 40, 80, 140, 240, 400)

@@ -10,8 +10,8 @@ from sklearn.ensemble import ExtraTreesRegressor
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.forest import Forest
 from rifle_cvx._utils.threads import thread_count
+from rifle_cvx.estimators.ensemble.features import MemberFeatures
 from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
-from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
 # A fold's forest only sets the member's weight, so it is smaller than the final one, for speed.
 _TREES_PER_FOLD = 25
@@ -21,7 +21,7 @@ _MAX_LEAVES = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class AveragedTrees:
+class ExtraTreesMember:
     """A fitted forest of extra trees."""
 
     forest: Forest
@@ -50,5 +50,5 @@ class AveragedTrees:
 
 def cross_validate_extra_trees(splits: EnsembleSplits) -> CrossValidatedMember:
     """Fit a small forest to each fold."""
-    predictions = splits.out_of_fold_predictions([AveragedTrees.of(fold, _TREES_PER_FOLD) for fold in splits.folds])
-    return CrossValidatedMember(predictions, partial(AveragedTrees.of, n_trees=_FINAL_TREES))
+    predictions = splits.out_of_fold_predictions([ExtraTreesMember.of(fold, _TREES_PER_FOLD) for fold in splits.folds])
+    return CrossValidatedMember(predictions, partial(ExtraTreesMember.of, n_trees=_FINAL_TREES))

@@ -10,7 +10,7 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.weights import Weights
-from rifle_cvx.estimators.ensemble.views import MemberFeatures
+from rifle_cvx.estimators.ensemble.features import MemberFeatures
 
 
 class EnsembleMember(Protocol):

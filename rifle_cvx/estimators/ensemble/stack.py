@@ -18,9 +18,9 @@ from rifle_cvx._utils.weights import Weights, weights_of_rows
 from rifle_cvx.core.numerics.stacking_weights import stacking_weights
 from rifle_cvx.estimators.ensemble.boosting import cross_validate_informed_boosting, cross_validate_plain_boosting
 from rifle_cvx.estimators.ensemble.extra_trees import cross_validate_extra_trees
+from rifle_cvx.estimators.ensemble.features import MemberFeatures
 from rifle_cvx.estimators.ensemble.folds import EnsembleFold, EnsembleMember, EnsembleSplits, Learner
-from rifle_cvx.estimators.ensemble.lines import cross_validate_linear, cross_validate_mixtures
-from rifle_cvx.estimators.ensemble.views import MemberFeatures
+from rifle_cvx.estimators.ensemble.linear_members import cross_validate_linear, cross_validate_mixtures
 
 LEARNERS: dict[str, Learner] = {
     "linear": cross_validate_linear,

@@ -150,7 +150,7 @@ class RobustGLM(RegressorMixin, GLMParameters, LinearModel):
         )
         self.intercept_ = float(intercept)
         self._encoding = encoding
-        self._limits = SlopeConstraints.of(penalty)
+        self._slope_constraints = SlopeConstraints.of(penalty)
         self._normal = normal
         self.n_rows_ = len(target)
         self.n_observed_ = np.append(np.isfinite(terms).sum(axis=0), has_target.sum())
@@ -180,7 +180,7 @@ class RobustGLM(RegressorMixin, GLMParameters, LinearModel):
         is_incomplete = np.isnan(terms).any(axis=1)
         if is_incomplete.any():
             means[is_incomplete], variances[is_incomplete] = incomplete_row_scores(
-                terms[is_incomplete], slopes, self._normal, self._limits
+                terms[is_incomplete], slopes, self._normal, self._slope_constraints
             )
         return self._family.predictions(means + self.solution_.theta[-1], variances)
 
@@ -223,7 +223,7 @@ class RobustGLM(RegressorMixin, GLMParameters, LinearModel):
         facts = {
             "Rows": f"{self.n_rows_}, of which {self.n_observed_[-1]} have the target",
             **weight_facts(self.effective_rows_),
-            "Loss": f"{family.name}{unit}; ridge {self.ridge:g}{', declared terms' if self._limits else ''}",
+            "Loss": f"{family.name}{unit}; ridge {self.ridge:g}{', declared terms' if self._slope_constraints else ''}",
             "Certificate": f"{describe_certificate(self.solution_)}, for {data_sets}",
             "Worst mean loss": f"{self.solution_.value:.4g}, with the penalties",
         }

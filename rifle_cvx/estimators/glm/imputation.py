@@ -92,7 +92,9 @@ def draw_imputed_data_sets(
     sampler = _OutcomeCompatibleSampler(imputed, weights, has_target, outcome, outcome_weights, whitening, rng)
     data_sets = sampler.run(_incomplete_columns(terms, term_columns), _most_complete_rows(terms[has_target]))
     data_sets = _restore_exact_relations(data_sets, np.isnan(terms), notes)
-    notes.append(f"Missing values were drawn {N_DATA_SETS} times, to agree with the target under {outcome.words}.")
+    notes.append(
+        f"Missing values were drawn {N_DATA_SETS} times, to agree with the target under {outcome.description}."
+    )
     return data_sets[:, has_target], _pooled_normal(data_sets, weights)
 
 

@@ -47,10 +47,11 @@ class OutcomeModel(ABC):
     """A model in which y depends on a whitened row through the linear predictors row @ `slopes`.
 
     `shape` holds the other parameters, as one vector for the optimiser. `y` is the target on the model's own scale.
-    `prior_precisions` has the precision of a normal prior on each predictor's slopes, and `words` describes the model.
+    `prior_precisions` has the precision of a normal prior on each predictor's slopes, and `description` describes the
+    model.
     """
 
-    words: str
+    description: str
     prior_precisions: tuple[float, ...] = (1.0,)
 
     def __init__(self, y: Array, slopes: Array, shape: Array) -> None:
@@ -91,7 +92,7 @@ class OutcomeModel(ABC):
 class LogisticOutcome(OutcomeModel):
     """Logistic regression for a target with two values. `shape` holds the intercept."""
 
-    words = "a logistic model"
+    description = "a logistic model"
     prior_precisions = (0.1,)
 
     def __init__(self, y: Array, rows: Array) -> None:
@@ -111,7 +112,7 @@ class LogisticOutcome(OutcomeModel):
 class NegativeBinomialOutcome(OutcomeModel):
     """Negative binomial regression. `shape` holds the intercept of the log mean, and the log of the size."""
 
-    words = "a negative binomial model"
+    description = "a negative binomial model"
 
     def __init__(self, y: Array, rows: Array) -> None:
         super().__init__(y, np.zeros((rows.shape[1], 1)), np.array([np.log(y.mean()), 0.0]))
@@ -174,7 +175,7 @@ class LocationScaleOutcome(OutcomeModel):
         log_widths = np.full(n_components, -np.log(n_components) / 2)
         slopes = np.outer(coefficients[:-1] / unit, [1.0, 0.0])
         super().__init__((y - coefficients[-1]) / unit, slopes, np.concatenate([log_weights, centres, log_widths]))
-        self.words = f"a linear model of {scale_description}, with noise of any shape"
+        self.description = f"a linear model of {scale_description}, with noise of any shape"
         self.log_jacobian = log_jacobian - np.log(unit)
 
     def log_density(self, y: Array, predictors: Array) -> Array:

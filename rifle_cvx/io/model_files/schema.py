@@ -41,7 +41,7 @@ class Stored:
 
 # Dataclasses and named tuples, by tag. The fields are the arguments of their constructors.
 RECORDS = {
-    "averaged trees": Stored("estimators.ensemble.extra_trees.AveragedTrees", "forest"),
+    "averaged trees": Stored("estimators.ensemble.extra_trees.ExtraTreesMember", "forest"),
     "ball": Stored("sets.balls.Ball", "center radius"),
     "boosted trees": Stored("estimators.ensemble.boosting.BoostedTrees", "forests outputs offsets adds_linear"),
     "box": Stored("sets.box.Box", "center half_width"),
@@ -87,9 +87,9 @@ RECORDS = {
     "indicator set": Stored("imputation.constraints.indicators.IndicatorSet", "terms flipped is_exact"),
     "intersection": Stored("sets.base.Intersection", "first second"),
     "linear member": Stored(
-        "estimators.ensemble.lines.LinearMember",
+        "estimators.ensemble.linear_members.LinearMember",
     ),
-    "local lines": Stored("estimators.ensemble.lines.LocalLines", "slopes offsets"),
+    "local lines": Stored("estimators.ensemble.linear_members.LocalLinearMixture", "slopes offsets"),
     "margin problem": Stored(
         "formulations.margin.problem.MarginProblem",
         "groups ridge loss smoothing l1 lower upper residual distribution nodes penalty",
@@ -138,7 +138,11 @@ RECORDS = {
         renamed={"shared": "is_cluster_level"},
     ),
     "units": Stored("preprocessing.scaler.ColumnScaler", "location scale"),
-    "viewer": Stored("estimators.ensemble.views.Viewer", "mixtures units rarely_missing"),
+    "viewer": Stored(
+        "estimators.ensemble.features.MemberFeatureTransformer",
+        "mixtures units rarely_missing",
+        renamed={"units": "scaler"},
+    ),
     "wasserstein": Stored("sets.balls.Wasserstein", "center radius"),
 }
 
@@ -160,6 +164,7 @@ ESTIMATORS = {
     "glm": Stored(
         "estimators.glm.estimator.RobustGLM",
         "coef_ intercept_ solution_ target_name_ n_rows_ n_observed_ _encoding _family _normal _limits",
+        renamed={"_limits": "_slope_constraints"},
     ),
     "imputer": Stored(
         "estimators.imputer.RobustImputer",

@@ -160,5 +160,5 @@ def test_the_glms_working_model_does_not_depend_on_the_targets_origin(factor, co
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(400, 2))
     index = rows @ [0.6, 0.3] + rng.normal(0, 0.4, 400)
-    assert "its logarithm" in likeliest_outcome(factor * np.exp(index) + constant, rows, None, rng).words
-    assert "its values" in likeliest_outcome(factor * index + constant, rows, None, rng).words
+    assert "its logarithm" in likeliest_outcome(factor * np.exp(index) + constant, rows, None, rng).description
+    assert "its values" in likeliest_outcome(factor * index + constant, rows, None, rng).description

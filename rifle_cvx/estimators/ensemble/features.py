@@ -84,20 +84,20 @@ class MemberFeatures(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Viewer:
+class MemberFeatureTransformer:
     """The fitted transformer from standardised terms to `MemberFeatures`.
 
-    Trees work in single precision, so `units` scales their terms by the median and the interquartile range, and one
+    Trees work in single precision, so `scaler` scales their terms by the median and the interquartile range, and one
     huge value cannot round the others together. A term that was `rarely_missing` is imputed for all trees.
     """
 
     mixtures: tuple[Mixture, ...]
-    units: ColumnScaler
+    scaler: ColumnScaler
     rarely_missing: Mask
 
     def __post_init__(self) -> None:
         n_terms = len(self.rarely_missing)
-        check_shapes(self.units, location=(n_terms,), scale=(n_terms,))
+        check_shapes(self.scaler, location=(n_terms,), scale=(n_terms,))
         if {mixture.means.shape[1] for mixture in self.mixtures} != {n_terms}:
             raise ValueError("an ensemble's mixtures do not fit its terms")
 
@@ -132,8 +132,8 @@ class Viewer:
             n_mixtures=len(posteriors),
             responsibilities=responsibilities,
             imputed_by_component=by_component,
-            incomplete=as_float32(self.units.standardise(incomplete)),
-            imputed=as_float32(self.units.standardise(imputed)),
+            incomplete=as_float32(self.scaler.standardise(incomplete)),
+            imputed=as_float32(self.scaler.standardise(imputed)),
             missing_indicators=encoding.missing_columns(terms).astype(np.float32),
         )
 

@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from rifle_cvx._utils.checks import Array
+from rifle_cvx.estimators.ensemble.features import MemberFeatures
 from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
-from rifle_cvx.estimators.ensemble.views import MemberFeatures
 
 # The ridges count as so many rows on which the linear model is right. Slopes need pairs of observed values, so their
 # ridge grows as those get rare, until the observed share reaches its floor.
@@ -38,7 +38,7 @@ class LinearMember:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalLines:
+class LocalLinearMixture:
     """The target's conditional mean in each component, as a correction to the linear model's prediction."""
 
     slopes: Array
@@ -87,5 +87,5 @@ def cross_validate_linear(splits: EnsembleSplits) -> CrossValidatedMember:
 
 def cross_validate_mixtures(splits: EnsembleSplits) -> CrossValidatedMember:
     """Fit the local regressions to each fold."""
-    predictions = splits.out_of_fold_predictions([LocalLines.of(fold) for fold in splits.folds])
-    return CrossValidatedMember(predictions, LocalLines.of)
+    predictions = splits.out_of_fold_predictions([LocalLinearMixture.of(fold) for fold in splits.folds])
+    return CrossValidatedMember(predictions, LocalLinearMixture.of)
