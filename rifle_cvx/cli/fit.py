@@ -51,7 +51,7 @@ def fit(data: tuple[str, ...], target: str, output: str | None, force: bool, as_
 
 
 def _model_document(model: Any) -> dict[str, Any]:
-    """Describe a fitted model for --json. Over two classes have several certificates, and the worst is given."""
+    """Describe a fitted model for --json. With three or more classes, the worst of their certificates is given."""
     from rifle_cvx.estimators.classification.summary import worst_certificate
 
     if hasattr(model, "linear_"):

@@ -72,6 +72,7 @@ def draw_imputations(table: Table, frame: pd.DataFrame, m: int, options: Mapping
     arguments["shift"] = _parse_shifts(options["shift"], table)
     analysis_model = options["formula"]
     if analysis_model:
+        # The empty scope keeps this function's own variables out of the user's formula.
         analysis_model = ScopedFormula.of(analysis_model, {})
     with recorded_warnings(UserWarning) as caught:
         data_sets = multiple_impute(X, m, model=analysis_model, progress=sys.stderr.isatty(), **arguments)

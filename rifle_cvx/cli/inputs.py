@@ -64,6 +64,7 @@ def training_data(table: Table, target: str | None, weights: str | None = None) 
         raise ValueError(f"the weights {weight_name!r} cannot also be given to --target, --ignore or --id")
 
     frames = _row_blocks(table)
+    # Identifiers and numeric columns are recognised from the first block alone.
     first_block = next(iter(frames.results(lambda frame: frame)))
     features = feature_names(table, first_block, target_name, weight_name)
 

@@ -34,7 +34,10 @@ def read_and_fit(data: tuple[str, ...], target: str, options: dict[str, Any]) ->
 
 
 def fit_model(training: TrainingData, table: Table, options: dict[str, Any]) -> Any:
-    """Fit the estimator that "task", "loss" and "ensemble" choose. The other options are its arguments."""
+    """Fit the estimator that "task", "loss" and "ensemble" choose. The other options are its arguments.
+
+    Those three keys are removed from `options`. `training` holds the target too, so `fit` gets None for y.
+    """
     task = options.pop("task")
     loss = options.pop("loss")
     is_ensemble = options.pop("ensemble", False)
@@ -74,7 +77,7 @@ def _with_class_labels(training: TrainingData, target_values: pd.Series) -> Trai
 
 
 def _build_estimator(estimator_class: type[RobustEstimator], options: dict[str, Any], loss: str | None) -> Any:
-    """Build the estimator. A flag at its default leaves the estimator's own; any other must be one of its arguments."""
+    """Build the estimator from the flags that differ from their defaults, refusing any that it does not take."""
     defaults = {parameter.name: parameter.default for parameter in click.get_current_context().command.params}
     arguments = {name: value for name, value in options.items() if value != defaults[name]}
     unknown = sorted(arguments.keys() - set(inspect.signature(estimator_class).parameters))
@@ -96,6 +99,7 @@ def guess_task(target_values: pd.Series, n_rows: int, notes: list[str]) -> str:
     name = target_values.name
     n_values = len(target_values)
     is_numeric = target_values.dtype.kind in "iuf"
+    # Two rows have two values whatever the target is, so they are no sign of classes.
     is_binary = n_values == 2 and n_rows > 2
     if n_values > 0 and (not is_numeric or is_binary):
         notes.append(f"The target {name!r} was taken for {n_values} classes; --task regression overrides that.")

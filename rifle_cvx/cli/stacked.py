@@ -55,7 +55,8 @@ def write_stacked(
 ) -> list[str]:
     """Write the original and then each imputed data set, and return the notes for the user.
 
-    `frame` is the whole table. The `data_sets` may have only some of its columns; the others are copied.
+    `frame` is the whole table. The `data_sets` may have only some of its columns; the others are copied. Values that
+    the file declares missing with a code stay missing unless `fill_declared` is true.
     """
     frame, row_ids = _split_off_row_ids(frame)
     left_missing = {} if fill_declared else _declared_missing(table)
@@ -146,7 +147,7 @@ def _completed_column(table: Table, original: pd.Series, imputed: pd.Series, lef
 
 
 def _as_integers_if_whole(column: pd.Series) -> pd.Series:
-    """Write 3 and not 3.0, where only the missing values made a column of floats."""
+    """Convert a column of whole floats to nullable integers, so that 3 is not written as 3.0."""
     observed = column.dropna()
     is_whole = column.dtype.kind == "f" and (observed.abs() < _MAX_EXACT_INTEGER).all() and not (observed % 1).any()
     return column.astype("Int64") if is_whole else column

@@ -39,7 +39,7 @@ def verify(data: tuple[str, ...], target: str, tol: float, max_iter: int | None,
     from rifle_cvx.verification.compare import compare_solvers
 
     model, table = read_and_fit(data, target, options)
-    # With over two classes, each has its own one-against-the-rest problem.
+    # With three or more classes, each has its own one-against-the-rest problem.
     problems = getattr(model, "problems_", [model.problem_])
     class_labels: list[str | None] = [None]
     if len(problems) > 1:

@@ -30,7 +30,7 @@ class FormulaError(patsy.PatsyError, ValueError):
 
 
 class Factor(patsy.EvalFactor):
-    """A patsy factor that is named as it was typed, but whose code has an alias in position of each column.
+    """A patsy factor that is named as it was typed, but whose code has an alias in place of each column.
 
     A column may then have any name, even that of a function in the same factor.
 
@@ -56,6 +56,7 @@ class Factor(patsy.EvalFactor):
         self.names = resolver.names | {"_as_number": _as_number, "_as_condition": _as_condition}
         self.uses_floats = False
         self.levels: tuple[object, ...] | None = None
+        # The coercions work in place, so they get a freshly parsed copy of the tree.
         code = ast.unparse(_Coercions(self.names).visit(ast.parse(ast.unparse(self.tree))))
         super().__init__(code)
 
@@ -95,7 +96,7 @@ class Factor(patsy.EvalFactor):
 
     @property
     def is_column(self) -> bool:
-        """Whether it is a column as it stands."""
+        """Whether it is a bare column, with no transformation."""
         return self.column_at(self.tree) is not None
 
     @property
@@ -105,13 +106,13 @@ class Factor(patsy.EvalFactor):
 
     @property
     def is_categorical_column(self) -> bool:
-        """Whether it is C() of a column as it stands, with any contrasts."""
+        """Whether it is C() of a bare column, with any contrasts."""
         arguments = getattr(self.tree, "args", [])
         return self.is_declared_categorical and bool(arguments) and self.column_at(arguments[0]) is not None
 
     @property
     def can_overflow(self) -> bool:
-        """Whether it has a product, a power, or a function that may hold one."""
+        """Whether integers could overflow in it: it has a product, a power, or a function that may hold one."""
         harmless = (patsy.builtins.I, patsy.builtins.C)
         return any(
             isinstance(node, ast.Mult | ast.Pow)
@@ -248,6 +249,7 @@ class _Coercions(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         function = _callee(node, self.names)
         self.generic_visit(node)
+        # In a ufunc's signatures, "?" is the boolean type.
         is_numeric_ufunc = isinstance(function, np.ufunc) and not any(types[0] == "?" for types in function.types)
         if is_numeric_ufunc or is_stateful_transform(function):
             node.args = [_wrapped("_as_number", argument) for argument in node.args]
@@ -284,5 +286,5 @@ def _as_number(values: pd.Series) -> pd.Series:
 
 
 def _as_condition(values: pd.Series) -> pd.Series:
-    """Convert floats that are all 0 or 1 to truth values, which are held so once some are missing."""
+    """Convert floats that are all 0 or 1 to truth values. A boolean column with missing values is stored as floats."""
     return values == 1 if _dtype_kind(values) == "f" and np.isin(values, (0, 1)).all() else values

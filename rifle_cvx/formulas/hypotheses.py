@@ -12,7 +12,7 @@ from rifle_cvx.formulas.tokens import is_word_character, tokenize
 
 
 class _Piece(NamedTuple):
-    """A token in the one form that all its spellings share, and where it ends."""
+    """A token's canonical spelling, and where it ends in the text. From `_term_at`, `form` is a whole term's name."""
 
     form: str
     end: int
@@ -24,6 +24,7 @@ def parse_hypotheses(text: str, positions: Mapping[str, int]) -> LinearConstrain
     A term may be typed as it is printed, or as a formula may spell it. The text is never evaluated.
     """
     forms = _forms(positions)
+    # Each term becomes a placeholder such as <2>, for its position, and patsy reads the arithmetic around them.
     rewritten = ""
     start = 0
     while token := next(tokenize(text, start), None):
@@ -53,7 +54,7 @@ def _forms(names: Iterable[str]) -> dict[str, list[str]]:
 
 
 def _term_at(text: str, start: int, forms: Mapping[str, list[str]]) -> _Piece | None:
-    """Return the name and the end of the longest term that begins here. Of equals, one typed as printed wins."""
+    """Return the name and the end of the longest term that begins here. A tie goes to the exact spelling."""
     pieces = _pieces(text, start)
     typed = [piece.form for piece in pieces]
     exact = [_Piece(name, start + len(name)) for name in forms if _is_at(name, text, start)]

@@ -13,6 +13,7 @@ from rifle_cvx._utils.checks import Indices, Mask
 from rifle_cvx.formulas.factors import Factor, FormulaError
 from rifle_cvx.formulas.parsed import ParsedFormula
 
+# An extra variable that goes through patsy with the data, to show which rows patsy kept.
 _POSITION = "(position of the row)"
 
 
@@ -46,8 +47,8 @@ def fix_levels(formula: ParsedFormula, frame: pd.DataFrame) -> None:
 def build_matrices(formula: ParsedFormula, frame: pd.DataFrame, rows: Mask) -> Matrices:
     """Evaluate the formula on some rows, which must be complete. Those in which a term is undefined are left out.
 
-    The other rows are removed first, so that they cannot pass for False, or move a centre or a knot. The formula's
-    factors are adapted to these rows, so it serves only this table afterwards.
+    The other rows are removed first, so that a missing value cannot compare as False, and they cannot move a spline's
+    knots or the mean in center(). The formula's factors are changed in place, so it serves only this table afterwards.
     """
     data = _plain_columns(frame, formula.columns, rows)
     data[_POSITION] = np.flatnonzero(rows)
@@ -73,7 +74,7 @@ def _plain_columns(frame: pd.DataFrame, labels: Sequence[Hashable], rows: Mask) 
 
 
 def _avoid_overflow(factor: Factor, data: Mapping[Hashable, pd.Series]) -> None:
-    """Compute with floats, unless the factor needs integers: to index with, or to name its levels."""
+    """Set `uses_floats` where integers could overflow, unless the factor needs them to index or to name its levels."""
     has_integers = any(np.asarray(data[column]).dtype.kind == "i" for column in factor.columns)
     if not (has_integers and factor.can_overflow):
         return

@@ -6,7 +6,7 @@ from rifle_cvx._compat.python import calling_frame
 
 
 class ScopedFormula(str):
-    """A formula that brings its own names, for passing on from the function that the user called."""
+    """A formula that carries the variables of the user's scope, so that one public function can pass it to another."""
 
     names: Mapping[str, object]
 

@@ -34,8 +34,8 @@ def for_patsy(text: str, columns: Collection[str], indicators: Collection[str]) 
 
 
 def _quoted(name: str) -> str:
-    # patsy's tokenizer stops at a combining accent, although Python's parser would not.
     """Return a column's name as patsy can read it, inside Q() if need be."""
+    # patsy's tokenizer stops at a combining accent, although Python's parser would not.
     is_plain = name.isidentifier() and name.replace("_", "a").isalnum() and not keyword.iskeyword(name)
     return name if is_plain else f"Q({name!r})"
 
@@ -65,6 +65,7 @@ def _operand(tokens: Sequence[Token]) -> Sequence[Token]:
     depth = 0
     for count, token in enumerate(tokens, start=1):
         depth += _DEPTH.get(token.text, 0)
+        # A leading ~ is a negation, and belongs to the operand that follows.
         if depth == 0 and token.text != "~":
             return tokens[:count]
     return tokens

@@ -95,7 +95,7 @@ class AnalysisModel:
         if basis.redundant.all():
             raise ValueError(f"every term of {self.formula!r} is 0 in the rows that are analysed")
         result = self._fit_model(y, basis.columns, weights[rows], self._covariance_options(frame, rows))
-        estimates = _in_terms(result, basis, X.columns)
+        estimates = _from_basis_to_terms(result, basis, X.columns)
         return FormulaFit(fit=estimates, formula=formula.text, outcome=" + ".join(y.columns), n_rows=len(rows))
 
     def facts(self) -> dict[str, str]:
@@ -160,6 +160,7 @@ class AnalysisModel:
         if y.shape[1] == 1:
             return y
         factors = list(y.design_info.factor_infos.values())
+        # Outside the binomial family, only a column of truth values is accepted, as the indicator of True.
         if not isinstance(self.family, Binomial):
             if factors[0].categories == (False, True) and factors[0].factor.is_column:
                 return y.iloc[:, [1]]
@@ -186,13 +187,13 @@ class AnalysisModel:
             model = sm.OLS(outcome, X)
         else:
             model = sm.WLS(outcome, X, weights)
-        # A GLM's scores carry its weights, so the sandwich that statsmodels doubts is the usual one.
+        # A GLM's scores carry its weights, so its sandwich is the usual one, although statsmodels warns about it.
         with ignored_warnings(SpecificationWarning, message="cov_type not fully supported"):
             return model.fit(**options)
 
 
-def _in_terms(result: Result, basis: Basis, terms: pd.Index) -> FitEstimates:
-    """Convert a fit to the columns of the basis into a fit to the formula's terms."""
+def _from_basis_to_terms(result: Result, basis: Basis, terms: pd.Index) -> FitEstimates:
+    """Restate a fit on `basis.columns` as estimates for the formula's terms."""
     fit = read_fit(result, basis)
     to_terms = basis.to_terms
     return fit._replace(
@@ -206,7 +207,7 @@ def _in_terms(result: Result, basis: Basis, terms: pd.Index) -> FitEstimates:
 def _square_root(covariance: Array) -> Array:
     """Return a matrix L for which L L' is the covariance, which may be singular."""
     deviations = np.sqrt(np.abs(covariance.diagonal()))
-    deviations[deviations == 0] = 1.0
+    deviations[deviations == 0] = 1.0  # This avoids 0/0 in the correlations.
     values, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
     return np.asarray(deviations[:, None] * vectors * np.sqrt(np.where(values > _SINGULAR_EIGENVALUE, values, 0.0)))
 

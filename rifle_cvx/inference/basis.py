@@ -9,8 +9,8 @@ from rifle_cvx._utils.checks import Array, Mask
 
 # A column is redundant if its residual on the earlier ones is under this share of its centred length.
 _COLLINEAR = 1e-11
-# A column is replaced by that residual if it is under this share of its length. Above it, a covariance loses only six
-# digits, and the column is kept as it is so that one infinite estimate cannot blur the others.
+# A column is replaced by that residual if the residual is under this share of the column's length. Otherwise a
+# covariance loses at most six digits, and the column is kept, so that one infinite estimate cannot blur the others.
 _NEARLY_COLLINEAR = 1e-3
 # An entry of a direction that is under this share of what it was summed from is rounding error.
 _ROUNDING = 1e-9
@@ -59,9 +59,11 @@ class Basis:
                 residual = residual - orthonormal @ projection
                 loadings[:, j] -= loadings @ projection
             residual_length = np.linalg.norm(residual)
+            # The residual that rounding the entries of X could produce by itself.
             storage_error = np.finfo(float).eps * (np.abs(loadings[:, j]) @ lengths)
             if residual_length <= max(_COLLINEAR * centred_lengths[j], storage_error):
                 redundant[j] = True
+                # The loadings now give a null vector of the design. Its entries that are only rounding are set to 0.
                 is_involved = np.abs(loadings[:, j]) * centred_lengths >= _ROUNDING * centred_lengths[j]
                 combinations[:, j] = centring @ (loadings[:, j] * is_involved)
                 continue
@@ -86,7 +88,10 @@ class Basis:
         return shortest
 
     def moved_by(self, directions: Array) -> Mask:
-        """Mark the coefficients of X that change along some unit `directions` in the coefficients of `columns`."""
+        """Mark the coefficients of X that change along some column of `directions`.
+
+        Those columns are unit vectors in the coefficients of `self.columns`.
+        """
         directions = np.where(np.abs(directions) > _ROUNDING, directions, 0.0)
         summed = np.abs(self.combinations) @ np.abs(directions)
         return np.asarray((np.abs(self.combinations @ directions) > _ROUNDING * summed).any(axis=1))

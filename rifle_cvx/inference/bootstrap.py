@@ -42,7 +42,7 @@ _ALIASING_TOLERANCE = 1e-3
 # EM is run closely for the reported estimate, and loosely in each resample, where only the spread matters.
 _EM_PRECISION = 1e-5
 _RESAMPLE_EM_PRECISION = 0.03
-# The number of imputed data sets that replace EM under nonlinearity. More cost time, and lower the Monte Carlo error.
+# How many imputed data sets replace EM under nonlinearity. It trades time against Monte Carlo error.
 _N_IMPUTATIONS = 50
 _LIKELIHOOD_METHOD = "maximum-likelihood moments"
 
@@ -148,6 +148,7 @@ def bootstrap_inference(
     model._refuse_weights("bootstrap_inference")
     X, y = in_memory(X, y)
     rows = _encoded_rows(model, X, y)
+    # `rows` has a column for each coefficient, since the target's stands in for the intercept.
     df_residual = np.count_nonzero(~np.isnan(rows[:, -1])) - rows.shape[1]
     if df_residual < 1:
         raise ValueError("standard errors need more rows with a target than there are terms")
@@ -158,6 +159,7 @@ def bootstrap_inference(
     least_squares = _least_squares(standardised, None, precision=_EM_PRECISION)
     is_nonlinear = bool(nonlinearity_notes(standardised, labels))
 
+    # The rows already hold any products of columns, so the refit has degree 1.
     settings = {"moments": model.moments_, "radius": model.radius_, "ridge": model.ridge_, "degree": 1}
     refit = clone(model).set_params(**settings, **_on_standard_terms(model))
     trial = partial(_fit_resample, refit, rows, None if is_nonlinear else standardised, least_squares.normal)
@@ -174,9 +176,11 @@ def bootstrap_inference(
         covariance = _covariance(resamples["unshrunk"])
         unshrunk_method = _LIKELIHOOD_METHOD
         n_replicates = n_boot
+    # Undo the target's standardisation. Its mean goes into the intercept, which is last.
     theta = target_scaler.scale * theta + np.append(np.zeros(len(theta) - 1), target_scaler.location)
 
     units = _OriginalUnits(model, rows.shape[1], df_residual)
+    # A term is rare if it is constant in some resample. The slice [1:] skips the intercept.
     is_rare = np.zeros(len(units.names), dtype=bool)
     is_rare[1:][encoding.active] = np.any(list(resamples["constant"]), axis=0)
     is_aliased = units.moved_by(least_squares.null_directions)
@@ -228,6 +232,7 @@ class _OriginalUnits:
         self.encoding = model._encoding
         self.names = ["(intercept)", *model.terms_]
         self.df_residual = df_residual
+        # The conversion is linear: convert(thetas) is thetas @ jacobian.
         self.jacobian = self.convert(np.eye(n_coefficients))
 
     def convert(self, thetas: Array) -> Array:
@@ -243,7 +248,8 @@ class _OriginalUnits:
     def estimates(self, params: Array, standard_covariance: Array, n_replicates: int, lacks_error: Mask) -> Estimates:
         """Pair converted `params` with a covariance that is still to be converted.
 
-        The degrees of freedom allow both for the finite sample and for the finite number of replicates.
+        The degrees of freedom allow both for the finite sample and for the finite number of replicates. The terms in
+        `lacks_error` get NaN for their covariances.
         """
         covariance = self.jacobian.T @ standard_covariance @ self.jacobian
         covariance[lacks_error] = np.nan
@@ -275,6 +281,7 @@ def _on_standard_terms(model: RobustRegressor) -> dict[str, object]:
     if declared:
         options |= {"penalty": declared.expression, "constraints": declared.constraints}
     if isinstance(model.covariance_set, UncertaintySet):
+        # The last entry is the target's, which the refit gets in its own units.
         inverse_scales = np.append(1 / encoding.scaler.scale[encoding.active], 1)
         options["covariance_set"] = model.covariance_set.transformed(np.diag(inverse_scales))
     return options
@@ -298,7 +305,11 @@ class _UnshrunkFit(NamedTuple):
 
 
 def _least_squares(rows: Array, start: Normal | None, precision: float, counts: Array | None = None) -> _UnshrunkFit:
-    """Regress the last column on the others by maximum likelihood, with each row taken `counts` times."""
+    """Regress the last column on the others by maximum likelihood, with each row taken `counts` times.
+
+    Rows with a target are solved by SVD if they are all complete. Otherwise EM estimates the moments, from `start` and
+    to the tolerance `precision`. Either way, the slopes are the solution of least norm.
+    """
     sample = rows if counts is None else repeat_rows(rows, counts)
     labelled = sample[~np.isnan(sample[:, -1])]
     if len(labelled) and not np.isnan(labelled).any():
@@ -332,7 +343,7 @@ def _pooled_least_squares(rows: Array, labels: list[str], seed: int) -> tuple[Ar
     thetas = []
     within = []
     for table in map(np.asarray, tables):
-        theta = _least_squares(table, None, precision=0.0).theta
+        theta = _least_squares(table, None, precision=0.0).theta  # A complete table needs no EM.
         design = np.column_stack([table[:, :-1], np.ones(len(table))])
         residuals = table[:, -1] - design @ theta
         influence = np.linalg.pinv(design, _RANK_TOLERANCE) * residuals

@@ -50,7 +50,7 @@ class FitEstimates(NamedTuple):
     column_digests : list of str or None
         Hashes that tell the design columns of numbered parameters apart.
     separated : ndarray of bool or None
-        Which of the leading parameters have no finite estimate.
+        For each column of the design, whether its coefficient has no finite estimate. None if no such column is found.
     covariance_root : ndarray or None
         An L with L L' = `covariance`, where one is known to more digits.
     """
@@ -67,7 +67,7 @@ class FitEstimates(NamedTuple):
 def read_fit(result: Result, basis: Basis | None = None) -> FitEstimates:
     """Read the estimates of a statsmodels result, or of any object with `params` and `cov_params()`.
 
-    `basis` is given if the model was fitted to its columns. A result that cannot be pooled raises a TypeError.
+    Give `basis` if the model was fitted to `basis.columns`. A result that cannot be pooled raises a TypeError.
     """
     # statsmodels wraps each result to label its arrays, and only the inner result has the telling type.
     inner = unwrapped(result)
@@ -85,7 +85,8 @@ def read_fit(result: Result, basis: Basis | None = None) -> FitEstimates:
     covariance = np.atleast_2d(covariance)
     if covariance.shape != (values.size, values.size):
         raise _refusal(inner, f"its {values.size} parameters have a covariance of shape {covariance.shape}")
-    if isinstance(inner, VARResults):  # Its covariance runs through the equations first, the others' the terms.
+    # `values` is terms × equations. A VAR's covariance follows it row by row, and the others' column by column.
+    if isinstance(inner, VARResults):
         order = np.arange(values.size).reshape(values.shape).ravel(order="F")
         covariance = covariance[np.ix_(order, order)]
     if isinstance(inner, MixedLMResults):  # Its variances are given as multiples of the residual variance.
@@ -112,7 +113,7 @@ def _array_labels(inner: Result, values: Array) -> list[str] | None:
     labels = [f"y{name[0]}_{name[1]}" if isinstance(name, tuple) else str(name) for name in names]
     if len(labels) == len(set(labels)) == values.size:
         return labels
-    # Any x1 here might be another column than the one that statsmodels prints so.
+    # The names do not match the parameters one to one. Numbering them x1, x2, ... could contradict statsmodels' output.
     return [f"param{position}" for position in range(values.size)]
 
 
@@ -130,8 +131,8 @@ def _refusal(inner: Result, reason: str) -> TypeError:
 
 
 def _degrees_of_freedom(inner: Result) -> float:
-    # An object that does not say which distribution it uses is given its df_resid, which is the cautious choice.
     """Return the complete-data degrees of freedom, which are infinite for a normal reference distribution."""
+    # An object that does not say which distribution it uses is given its df_resid, which is the cautious choice.
     if isinstance(inner, VARResults) or not getattr(inner, "use_t", True):
         return np.inf
     df = float(getattr(inner, "df_resid_inference", getattr(inner, "df_resid", np.inf)))

@@ -83,7 +83,7 @@ def little_test(X: TableLike) -> LittleTest:
     conditional = IncompleteRows(pattern_means).e_step(normal.mean, normal.covariance, with_spread=False)
     if conditional is None:
         raise ValueError("the columns' covariance is singular")
-    # Imputing conditional means leaves the Mahalanobis distance of a row's observed values as it is.
+    # With conditional means imputed, a row's Mahalanobis distance under Σ equals that of its observed part under Σ_j.
     deviations = conditional.centred_rows
     squared_distances = (deviations @ conditional.precision * deviations).sum(axis=1)
     statistic = float(pattern_sizes @ squared_distances)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These limits keep a figure legible: its panels, the bars of a panel, and the data sets that are all_imputed singly.
+# These limits keep a figure legible: its panels, the bars of a panel, and the data sets that are drawn singly.
 _MAX_PANELS = 16
 _MAX_LEVELS = 12
 _MAX_DATA_SETS = 10
@@ -148,6 +148,7 @@ def _draw_histograms(axes: "Axes", observed: pd.Series, imputed: list[pd.Series]
     edges = np.histogram_bin_edges(values, n_bins)
     if not (values % 1).any():  # Bins that hold unequal numbers of whole values would look like a pattern.
         width = math.ceil((np.ptp(values) + 1) / n_bins)
+        # Each bin holds `width` integers, with its edges halfway between two.
         edges = values.min() - 0.5 + width * np.arange(np.ptp(values) // width + 2)
 
     def shares(part: np.ndarray) -> np.ndarray:

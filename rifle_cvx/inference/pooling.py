@@ -105,6 +105,7 @@ class Pooled(Estimates):
         used = R.any(axis=0)  # An unrelated parameter may have no standard error.
         within = self.within.to_numpy()[np.ix_(used, used)]
         total = self.covariance.to_numpy()[np.ix_(used, used)]
+        # The negation also catches NaN.
         lacks_error = ~(within.diagonal() > 0)
         if lacks_error.any():
             untestable = list(self.params.index[used][lacks_error])
@@ -132,6 +133,7 @@ class Pooled(Estimates):
         """
         if not isinstance(other, Pooled):
             raise TypeError(f"compare takes another result of pool; got a {type(other).__name__}")
+        # The numbers of imputations must agree. The other facts are compared only if both models state them.
         for fact in ("Outcome", "Family", "Weights", "Imputations"):
             ours = self.facts.get(fact)
             theirs = other.facts.get(fact)
@@ -170,6 +172,7 @@ class Pooled(Estimates):
         precision = check_probability("precision", precision)
         total = np.diag(self.covariance)
         largest_share = np.max(1 - np.diag(self.within)[total > 0] / total[total > 0], initial=0.0)
+        # The limit is a normal one for logit λ, whose standard error is taken as √(2/m).
         upper = expit(logit(largest_share) + 1.96 * math.sqrt(2 / self.m))
         return max(2, math.ceil(1 + (upper / precision) ** 2 / 2))
 
@@ -291,6 +294,7 @@ def _rubins_rules(fits: Sequence[FitEstimates], facts: Mapping[str, str]) -> Poo
             raise ValueError(f"the fits differ in their parameters: {name_list(unshared) or 'their order'}")
     estimates = np.array([fit.params for fit in fits])
     within = np.mean([fit.covariance for fit in fits], axis=0)
+    # Subtracting the first fit makes a variance exactly 0 where all the fits agree.
     between = (1 + 1 / m) * np.atleast_2d(np.cov(estimates - estimates[0], rowvar=False))
     lacks_error = ~(within.diagonal() >= 0)
     if lacks_error.any():
@@ -324,6 +328,7 @@ def _covariance_roots(fits: Sequence[FitEstimates], estimates: Array) -> _Covari
     roots = [fit.covariance_root for fit in fits if fit.covariance_root is not None]
     if len(roots) < m:
         return None
+    # The roots side by side, over √m, are a root of U. QR reduces that to a square one.
     within_root = np.transpose(np.linalg.qr(np.hstack(roots).T, mode="r")) / np.sqrt(m)
     differences = estimates - estimates[0]  # These are exactly 0 where the tables agree.
     deviations = differences - differences.mean(axis=0)
@@ -342,8 +347,8 @@ def _fit_callable(model: Callable[..., Result], table: TableLike) -> Result:
 
 
 def _formula_facts(analyses: Sequence[FormulaFit], table: TableLike) -> dict[str, str]:
-    # A skip pattern can leave out different rows in each table.
     """Return the summary's lines on the formula, its outcome and the rows analysed."""
+    # A skip pattern can leave out different rows in each table.
     counts = [analysis.n_rows for analysis in analyses]
     rows = " to ".join(map(str, sorted({min(counts), max(counts)})))
     n_rows = len(pd.DataFrame(as_pandas(table)))

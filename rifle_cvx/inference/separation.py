@@ -28,8 +28,8 @@ _COUNT_MODELS = (discrete_model.Poisson, discrete_model.NegativeBinomial, discre
 def separated_terms(result: Result, basis: Basis | None = None) -> Mask | None:
     """Mark the columns of the design that have no finite estimate, or return None if all have one.
 
-    Only unpenalised binary and count regressions are checked. `basis` is given if the model was fitted to its
-    columns in place of the design.
+    Only unpenalised binary and count regressions are checked. Give `basis` if the model was fitted to
+    `basis.columns` in place of the design.
     """
     sides = _limits_reached(result)
     if sides is None:
@@ -40,6 +40,7 @@ def separated_terms(result: Result, basis: Basis | None = None) -> Mask | None:
         return None
     basis = basis or Basis.of(np.asarray(model.exog, dtype=np.float64))
     separated = np.zeros(len(sides), dtype=bool)
+    # A separating direction has x'd = 0 in every row that is not a candidate.
     directions = _null_space(basis.columns[~is_candidate])
     if directions.size:
         margins = (sides[:, None] * basis.columns)[is_candidate] @ directions
@@ -86,6 +87,7 @@ def _can_be_positive(margins: Array) -> Mask:
     """Mark the rows of margins @ d that some d makes positive while it makes none negative."""
     distinct, inverse = np.unique(margins, axis=0, return_inverse=True)
     positive = np.zeros(len(distinct), dtype=bool)
+    # Each pass maximises the sum of the remaining margins over |d| ≤ 1, with none of them negative.
     while not positive.all():
         # Rows found so far need no constraint: enough of the earlier direction makes them positive again.
         rest = distinct[~positive]

@@ -245,6 +245,7 @@ def _shift_grid(frame: pd.DataFrame, column: str, shifts: ArrayLike | None) -> t
         if is_binary:
             shifts = _DEFAULT_GRID * _MAX_SHIFT_LOG_ODDS
         else:
+            # Two significant digits make the shifts easy to read.
             shifts = _DEFAULT_GRID * float(f"{_MAX_SHIFT_DEVIATIONS * numbers.std():.2g}")
     grid = np.union1d(finite_array("shifts", shifts), 0.0) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
     if len(grid) < 2:

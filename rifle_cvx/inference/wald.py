@@ -4,7 +4,8 @@ With k hypotheses, their mean departure d, its mean covariance U within data set
 
     r = (1 + 1/m) tr(B U⁻¹) / k,    D1 = d' U⁻¹ d / (k (1 + r)),
 
-which is referred to F. It assumes every hypothesis has about the same fraction of missing information.
+which is compared with an F distribution. The departure is Rθ − q, for the hypotheses Rθ = q.
+D1 assumes that every hypothesis has about the same fraction of missing information.
 """
 
 from collections.abc import Sequence
@@ -132,7 +133,8 @@ def independent_restrictions(R: Array, q: Array, standard_errors: Array) -> tupl
 def d1_from_roots(departure: Array, within_root: Array, between_root: Array, m: int, df_complete: float) -> WaldTest:
     """Compute D1 from square roots of the covariances, which keep twice the digits of nearly collinear estimates.
 
-    The slopes of x and of x times a timestamp are such a pair.
+    The slopes of x and of x times a timestamp are such a pair. Each root L has a row for each hypothesis, and L L' is
+    the matching argument of `d1`.
     """
     k = len(departure)
     triangle = np.asarray(np.linalg.qr(within_root.T, mode="r"))
@@ -183,7 +185,8 @@ def _denominator_df(r: float, k: int, m: int, df_complete: float) -> tuple[float
         a = r * t / (t - 2)
         if df_adjusted > 4 * (1 + a):
             return _reiter_df(a, t, df_adjusted), "Reiter's"
-    # Reiter matches the variance of F, which has none here. For one hypothesis and t ≤ 4 this is the t test's df.
+    # Reiter's rule matches the variance of F, which is finite only above 4 degrees of freedom, so it fails here.
+    # For one hypothesis and t ≤ 4, this fallback equals the degrees of freedom of the pooled t test.
     return 1 / (1 / df_large_sample + (1 + r) / df_adjusted), "Barnard and Rubin's"
 
 

@@ -1,8 +1,8 @@
 """Multivariate amputation, after the method of `ampute` in R's mice.
 
 The rows are divided at random among the missing-data patterns. Each row gets a weighted sum score s, and loses its
-pattern's columns with log odds strength·shape(s) + b. Taking the rows with the largest strength·shape(s) plus logistic
-noise chooses b implicitly, so that the number of incomplete rows is exact.
+pattern's columns with log odds strength·shape(s) + b. The intercept b is never computed: the rows with the largest
+strength·shape(s) plus logistic noise are taken, so that the number of incomplete rows is exact.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -88,7 +88,7 @@ def ampute(
     n_patterns = len(pattern_columns)
     shares = _shares(frequencies, n_patterns)
     max_cell_share = float(shares @ [len(columns) for columns in pattern_columns]) / d
-    n_incomplete = _incomplete_rows(checked_rate(rate), share_of, n, max_cell_share)
+    n_incomplete = _count_incomplete_rows(checked_rate(rate), share_of, n, max_cell_share)
     counts = _apportioned(n_incomplete, shares, rng)
 
     # Each row is a candidate for one pattern, so that no pattern depends on values that another has removed.
@@ -152,6 +152,7 @@ class _WeightedSumScorer:
                 raise ValueError("MCAR patterns take no weights; use mechanism='mar' or 'mnar'")
             return np.zeros(len(self.frame))
         if weights is None:
+            # By default, equal weights go on the removed columns for MNAR, and on the others for MAR.
             drivers = {j: 1.0 for j in range(len(names)) if (j in lost) == (mechanism == "mnar")}
         else:
             drivers = {_column_position(self.frame, name): weight for name, weight in weights.items() if weight}
@@ -233,7 +234,7 @@ def _shares(frequencies: Sequence[float] | None, count: int) -> Array:
     return shares / shares.sum()
 
 
-def _incomplete_rows(rate: float, share_of: str, n: int, max_cell_share: float) -> int:
+def _count_incomplete_rows(rate: float, share_of: str, n: int, max_cell_share: float) -> int:
     """Convert the rate to a number of rows. `max_cell_share` is reached if every row is incomplete."""
     if check_choice("share_of", share_of, ("rows", "cells")) == "cells" and rate > max_cell_share * (1 + 1e-12):
         raise ValueError(

@@ -82,6 +82,7 @@ def draw_without_replacement(table: pd.DataFrame, n: int, rng: np.random.Generat
 
 def remove_cells(table: pd.DataFrame, rate: float, rng: np.random.Generator, *, target: str | None) -> pd.DataFrame:
     """Remove cells completely at random, but never from the target, nor a column's only remaining value."""
+    # The observed cell with a column's largest draw is always kept. A missing cell gets −1, so it is never that one.
     uniforms = np.where(table.notna(), rng.random(table.shape), -1.0)
     is_removable = (uniforms < uniforms.max(axis=0)) & (table.columns != target)
     return table.mask((uniforms < rate) & is_removable)
@@ -130,7 +131,7 @@ def _held_out_error(make: Callable[[], BaseEstimator], target: str, table: pd.Da
 
 
 class _DummyCoder:
-    """Encodes a frame as standardised numbers, with a dummy variable for each category but the first.
+    """Encodes a frame as standardised numbers, with a dummy variable for each level but the first.
 
     With all the dummies, IterativeImputer would predict each from the others, which are missing too, and learn nothing.
     """
@@ -144,7 +145,7 @@ class _DummyCoder:
         return self.scaler.standardise(_dummy_coded(frame))[:, self.varies]
 
     def decode(self, frame: pd.DataFrame, terms: Array) -> pd.DataFrame:
-        """Turn imputed terms back into the frame's columns, taking the most probable level of each category."""
+        """Turn imputed terms back into the frame's columns, taking the most probable level of a categorical."""
         unscaled = np.tile(np.nan_to_num(self.scaler.location), (len(frame), 1))
         unscaled[:, self.varies] += terms * self.scaler.scale[self.varies]
         imputed = {}

@@ -128,10 +128,12 @@ def _error_table(
 
 
 def _moment_errors(design: Design, method: str, table: Array) -> Array:
+    """Return the errors in the distinct entries of the second moments E[zz']."""
     return (estimate_moments(table, method=method).second - design.second)[np.triu_indices(table.shape[1])]
 
 
 def _slope_errors(design: Design, name: str, estimator: Regressor, table: Array, seed: int) -> Array:
+    """Fit a copy of the estimator, and return its slopes less the true ones."""
     line = linear_predictor_of(fit_copy(estimator, table, seed), design)
     if line is None:
         raise ValueError(f"estimator {name!r} has no slopes to score: its predictions are not linear in the columns")
@@ -147,7 +149,7 @@ def _bias(errors: Array, truth_share: float) -> ResultRow:
     mean = errors.mean(axis=0)
     count = len(errors)
     standard_error = errors.std(axis=0, ddof=1) * np.sqrt(1 / count + truth_share)
-    # An entry that never varies is off by rounding, or else by a real amount.
+    # An entry that never varies has a standard error of 0. With this floor, it is biased only if off beyond rounding.
     standard_error = np.maximum(standard_error, max(1e-12 * np.abs(errors).max(), np.finfo(float).tiny))
     pvalues = 2 * stats.t.sf(np.abs(mean) / standard_error, count - 1)
     rejected = multipletests(pvalues, alpha=0.01, method="holm")[0]
@@ -162,6 +164,7 @@ def _draw(figure: "Figure", study: Study) -> None:
             plot_band(axes, line["n"], line, str(method))
         sizes = np.array([rows["n"].min(), rows["n"].max()])
         start = rows.loc[rows["n"] == sizes[0], "estimate"].min()
+        # The factor 0.8 starts the reference line just under the lowest curve.
         axes.plot(sizes, 0.8 * start * (sizes / sizes[0]) ** -0.5, "k:", label="slope −0.5")
         axes.set(title=measure, xlabel="rows", ylabel="root mean squared error", xscale="log", yscale="log")
         axes.legend()

@@ -156,10 +156,11 @@ def _trace_solver(
 
 
 def _draw(figure: "Figure", study: Study) -> None:
+    """Plot each solver's relative duality gap against iterations and against seconds, on log scales."""
     by_step, by_time = figure.subplots(1, 2, sharey=True)
     floor = study.table["estimate"].min()
     for solver, line in study.table.sort_values("iteration").groupby("solver", sort=False):
-        # A line ends at its first point on the floor.
+        # A line ends at its first point on the floor. The factor 1.001 allows for rounding in the geometric mean.
         line = line[line["estimate"].shift(fill_value=np.inf) > 1.001 * floor]
         colour = plot_band(by_step, line["iteration"], line, str(solver))
         plot_band(by_time, line["seconds"], line, str(solver))

@@ -133,6 +133,7 @@ def coverage_study(
 
 
 def _left_out(why: str) -> ResultRow:
+    """Warn that "loss bounded" cannot be scored, and return an empty outcome."""
     warnings.warn(f'"loss bounded" is left out: {why}.', stacklevel=2)
     return {}
 
@@ -160,7 +161,7 @@ def _loss_outcome(
     solution = getattr(last_step(model), "solution_", None)
     if not isinstance(problem, RidgeProblem) or solution is None:
         return _left_out(f"this {name} has no solution_ of a RidgeProblem, which the paper's bound is for")
-    # θ'Cθ − 2b'θ is the error's variance less the target's.
+    # The loss θ'Cθ − 2b'θ is Var(y − θ'x) − Var(y). Dividing by the target's sample variance standardises it.
     _, error_variance = error_moments(model, design)
     test_loss = (error_variance - design.covariance[-1, -1]) / np.nanvar(table[:, -1])
     is_bounded = test_loss + problem.ridge * solution.theta @ solution.theta <= solution.value
@@ -177,6 +178,7 @@ def _paper_bounds(moments: Moments, radius: float, rate: float) -> ResultRow:
     """
     d = len(moments.mean) - 1
     variance = (moments.second_se**2 * moments.counts).max()
+    # This is d²V/(2c²Δ²). The floor avoids dividing by a radius or a standard error of 0.
     failure = d**2 * variance / max(2 * (radius * moments.second_se.min()) ** 2, 1e-300)
     rows = {"paper_bound": moments.n_rows * (1 - rate), "corrected_bound": max(moments.counts.min(), 1)}
     return {name: max(0.0, 1 - failure / count) for name, count in rows.items()}

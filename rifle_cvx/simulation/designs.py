@@ -66,6 +66,7 @@ class Design:
         if not callable(sample):
             raise TypeError(f"a design must be a function of (rows, generator); got a {type(sample).__name__}")
         rng = private_stream(0, "design moments")
+        # A first draw of ten rows only finds the number of columns.
         n = _SIMULATED_CELLS // _checked_draw(sample, 10, rng).shape[1]
         try:
             table = _checked_draw(sample, n, rng)
@@ -103,8 +104,9 @@ class Design:
         float
             The mean squared error over the population.
         """
-        residual = np.append(-coef, 1.0)
-        return float(residual @ self.covariance @ residual + (residual @ self.mean - intercept) ** 2)
+        # The error is v'z − intercept, for a row z = (x, y).
+        v = np.append(-coef, 1.0)
+        return float(v @ self.covariance @ v + (v @ self.mean - intercept) ** 2)
 
 
 def minimum_norm_slopes(covariance: Array) -> Array:
@@ -118,6 +120,7 @@ def minimum_norm_slopes(covariance: Array) -> Array:
     kept = eigenvalues > 1e-12 * eigenvalues[-1]
     directions = eigenvectors / scale[:, None]
     slopes = directions[:, kept] @ (covariance[-1, :-1] @ directions[:, kept] / eigenvalues[kept])
+    # Projecting out the null space makes the norm least in the columns' own units.
     null_space = np.linalg.qr(directions[:, ~kept])[0]
     return slopes - null_space @ (slopes @ null_space)
 
@@ -239,6 +242,7 @@ def _elliptical(mean: Array, root: Array, df: float | None, n: int, rng: np.rand
     """Draw normal rows, or multivariate t rows if `df` is given, whose covariance is root·root'."""
     rows = rng.standard_normal((n, root.shape[1])) @ root.T
     if df is not None:
+        # With df − 2 in place of the usual df, the covariance stays root·root'.
         rows = rows * np.sqrt((df - 2) / rng.chisquare(df, (n, 1)))
     return mean + rows
 

@@ -136,8 +136,8 @@ def merged_studies(X: TableLike, rate: float, random_state: Seed = 0, *, studies
 
 
 def missingness_stream(seed: Seed, mechanism: str) -> np.random.Generator:
-    # Forked processes share NumPy's global state, and with it they would all remove the same cells.
     """Return the random stream of one mechanism."""
+    # None takes fresh entropy: forked processes share NumPy's global state, and would all remove the same cells.
     return np.random.default_rng() if seed is None else private_stream(seed, mechanism)
 
 

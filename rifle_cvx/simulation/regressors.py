@@ -52,7 +52,7 @@ def last_step_input(model: Regressor, X: Array) -> Array:
 
 
 def usable_rows(estimator: Regressor, table: Array) -> tuple[Array, Array]:
-    """Return copies of X and y for an estimator to overwrite. Only ours can use a row without a target."""
+    """Return copies of X and y, which an estimator may overwrite. Only ours get the rows without a target."""
     rows = table if isinstance(last_step(estimator), RobustEstimator) else table[~np.isnan(table[:, -1])]
     return rows[:, :-1].copy(), rows[:, -1].copy()
 
@@ -93,8 +93,9 @@ def error_moments(model: Regressor, design: Design) -> tuple[float, float]:
     """Return the mean and variance of the error on new complete rows: exact if linear, otherwise simulated."""
     line = linear_predictor_of(model, design)
     if line is not None:
-        residual = np.append(-line.slopes, 1.0)
-        return float(residual @ design.mean - line.intercept), float(residual @ design.covariance @ residual)
+        # The error is v'z − intercept, for a row z = (x, y).
+        v = np.append(-line.slopes, 1.0)
+        return float(v @ design.mean - line.intercept), float(v @ design.covariance @ v)
     rows = design(_TEST_ROWS, private_stream(0, "test rows"))
     errors = rows[:, -1] - _predictions(model, rows[:, :-1])
     return float(errors.mean()), float(errors.var())

@@ -84,6 +84,7 @@ class MissingnessFindings:
         least_eigenvalue = float(np.linalg.eigvalsh(estimate.covariance)[0])
         is_psd = least_eigenvalue >= -_PSD_TOLERANCE
         is_observed = frame.notna()
+        # Entry (i, j) counts the rows that observe both column i and column j.
         pair_counts = is_observed.astype(np.float64).T @ is_observed.astype(np.float64)
         return cls(
             is_observed=is_observed,

@@ -64,7 +64,8 @@ def linearity_of_target(X: pd.DataFrame, y: pd.Series, has_classes: bool) -> Lin
     linear_error = errors.iloc[0]
     ensemble_error = errors.iloc[-1]
     if has_classes:
-        # Normal classes always overlap, so our classifier is unsure of a sharp boundary even if it is linear.
+        # Our classifier models each class as normal, so its probabilities stay soft even at a sharp linear boundary.
+        # Logistic regression is therefore a second linear baseline.
         class_codes, _ = pd.factorize(y)
         linear_error = min(linear_error, _logistic_error(ensemble.linear_._encoding.transform(X), class_codes))
     return LinearityCheck(_relative_gain(linear_error, ensemble_error), str(y.name))
@@ -78,6 +79,7 @@ def linearity_of_table(frame: pd.DataFrame) -> LinearityCheck | None:
     scores = RobustImputer().fit(rows).cv_results_
     if scores is None:
         return None
+    # The linear candidates are named after their moments, and the last row is the blend.
     linear_errors = scores.loc[scores["candidate"].str.contains("moments"), "rmse"]
     blend_error = scores["rmse"].iloc[-1]
     return LinearityCheck(_relative_gain(linear_errors.min(), blend_error), None)
@@ -96,6 +98,7 @@ def _logistic_error(terms: np.ndarray, class_codes: np.ndarray) -> float:
     for inverse_penalty in _LOGISTIC_INVERSE_PENALTIES:
         with ignored_warnings():
             model = LogisticRegression(C=inverse_penalty)
+            # The terms are standardised, so replacing NaN by 0 is mean imputation.
             probabilities = cross_val_predict(
                 model, np.nan_to_num(terms), class_codes, cv=folds, method="predict_proba"
             )

@@ -63,7 +63,7 @@ def _classifier_coefficients(model: RobustClassifier, X: pd.DataFrame, y: pd.Ser
     coefficients = []
     for radius in radii:
         fit = clone(template).set_params(radius=radius).fit(X, y.astype("category"))
-        slopes = fit._thetas[-1, :-1]
+        slopes = fit._thetas[-1, :-1]  # The last column is the intercept.
         coefficients.append(pd.Series(slopes, fit._encoding.active_terms))
     return pd.DataFrame(coefficients, radii)
 
@@ -72,7 +72,7 @@ def gamma_path(model: ReportModel, X: pd.DataFrame, y: pd.Series) -> pd.DataFram
     """Return standardised coefficients by term, indexed by gamma, or None for a classifier or a complete table."""
     if not isinstance(model, RobustRegressor) or not (X.isna().any(axis=None) or y.hasnans):
         return None
-    # Gamma's range is pairwise, so a path from the EM estimate would start with a jump that is not due to gamma.
+    # Gamma bounds the pairwise moments, so a path from the EM estimate would start with a jump not due to gamma.
     baseline = clone(model).set_params(moments="pairwise", tol=_PATH_TOLERANCE).fit(X, y)
     template = clone(baseline).set_params(radius=baseline.radius_, ridge=baseline.ridge_)
     fits = [baseline]

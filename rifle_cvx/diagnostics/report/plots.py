@@ -23,6 +23,7 @@ _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
     "svg.fonttype": "none",
+    # A fixed salt gives the SVG the same ids on every run.
     "svg.hashsalt": "",
     "font.size": 9,
 }
@@ -81,6 +82,7 @@ def missingness_map(figure: Figure, findings: MissingnessFindings) -> None:
     shares = np.array([band.mean(axis=0) for band in bands])
     figure.set_figheight(np.clip(1.2 + 0.12 * n_columns, 2.5, 11))
     axes = figure.subplots()
+    # Rows are numbered from 1 along x, and the table's columns run down y from 0.
     extent = (0.5, n_rows + 0.5, n_columns - 0.5, -0.5)
     image = axes.imshow(shares.T, aspect="auto", cmap="Blues", vmin=0, vmax=1, interpolation="nearest", extent=extent)
     _name_ticks(axes.yaxis, findings.is_observed.columns)

@@ -24,6 +24,7 @@ _ACCEPTED_ANSWERS = (
     "a statsmodels or pooled result, a dict of each term's estimate or (estimate, standard error), "
     "an imputed table, or a model that predicts the study's target"
 )
+# The keys of a term's dict. A tuple of two or four numbers gives the leading ones, in this order.
 _FIELDS = ("estimate", "se", "low", "high", "pvalue", "df")
 _WALD_RESULT_TYPES = (OLSResults, RegressionResults, GLMResults)
 
@@ -51,7 +52,11 @@ class TermEstimate(NamedTuple):
 
 
 class _TermLookup(NamedTuple):
-    """The terms of an answer, each read only when it is wanted. A term may have two names, the last being its own."""
+    """The terms of an answer, each read only when it is wanted.
+
+    `positions` may hold a term twice: under its number, such as "0", and then under its name. Results use the later
+    key.
+    """
 
     positions: dict[str, int]
     estimate_at: Callable[[int], TermEstimate]
@@ -177,7 +182,7 @@ class AnswerReader(NamedTuple):
     def _of_wald(self, result: Result) -> _TermLookup:
         """Compute statsmodels' own Wald intervals and p-values directly.
 
-        That avoids its labels and scipy.stats, which cost a tenth of a fit.
+        That avoids statsmodels' labelling and scipy.stats, which together take a tenth of the time of a fit.
         """
         df = getattr(result, "df_resid_inference", result.df_resid) if result.use_t else math.inf
         values = np.asarray(result.params)
@@ -193,7 +198,7 @@ class AnswerReader(NamedTuple):
         """Read one term's numbers. A standard error alone gives a normal interval, or Student's with a `df`."""
         if isinstance(value, Real | np.bool_) or (isinstance(value, np.ndarray) and not value.ndim):
             return TermEstimate(float(value))
-        if hasattr(value, "_asdict"):  # Its names are kept: a statistic and its p-value are no estimate and error.
+        if hasattr(value, "_asdict"):  # Keep the names: (statistic, pvalue) must not pass for (estimate, se).
             value = value._asdict()
         if _is_numbers(value) and len(value) in (2, 4):  # type: ignore[arg-type]
             value = dict(zip(_FIELDS, value, strict=False))  # type: ignore[call-overload]

@@ -67,19 +67,21 @@ def _contributions(term: str, columns: Columns, level: float) -> dict[str, Array
     count = len(estimate)
     if not count:
         return {}
-    if term in MEASURE_OF:
+    if term in MEASURE_OF:  # Its estimate is already an error, of prediction or of imputation.
         return {MEASURE_OF[term]: estimate}
     # Multiplying by this carries NaN into the comparisons, where a replication has no interval.
     known = np.where(np.isnan(low), np.nan, 1.0)
     location = "mean" if np.isnan(truth).all() else "bias"
     bessel_correction = math.sqrt(count / (count - 1)) if count > 1 else math.nan
     contributions = {
+        # Without a truth, nothing is subtracted, and the measure is the mean.
         location: estimate - np.nan_to_num(truth),
         "empirical_se": (estimate - estimate.mean()) * bessel_correction,
         "model_se": columns["se"],
         "rmse": estimate - truth,
         "coverage": np.where(np.isnan(truth), np.nan, known * ((low <= truth) & (truth <= high))),
         "width": high - low,
+        # Without a p-value, the test rejects if the interval excludes 0.
         "rejection": np.where(np.isnan(pvalue), known * ((low > 0) | (high < 0)), pvalue < 1 - level),
     }
     return {name: values for name, values in contributions.items() if not np.isnan(values).any()}

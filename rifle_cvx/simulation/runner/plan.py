@@ -117,6 +117,8 @@ class SimulationPlan:
         case = self.cases[setting]
         seed = [self.seed, case.setting.key, replication]
         rng = private_stream(seed, "replication")
+        # The generator was seeded from the first eight 32-bit words of its seed sequence. The ninth seeds the globals,
+        # without advancing the stream.
         _seed_globals(int(rng.bit_generator.seed_seq.generate_state(9)[-1]))  # type: ignore[attr-defined]
         test_rng = None if case.reader.target is None else private_stream(seed, "test rows")
         return case.source.draw(self.offered(setting, replication), rng, test_rng), rng

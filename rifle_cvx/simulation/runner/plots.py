@@ -87,6 +87,7 @@ def _draw_zip_panel(axes: "Axes", intervals: pd.DataFrame, method: str, level: f
     """Stack the intervals with the misses on top, and mark the nominal and the observed coverage."""
     low, high, truth = (intervals[name].to_numpy() for name in ("low", "high", "truth"))
     covers = (low <= truth) & (truth <= high)
+    # The midpoint's distance from the truth, in half-widths. It is over 1 for an interval that misses.
     distance = np.abs(low + high - 2 * truth) / np.where(high > low, high - low, np.nan)
     order = np.lexsort([distance, ~covers])
     centiles = 100 * (np.arange(len(order)) + 0.5) / len(order)

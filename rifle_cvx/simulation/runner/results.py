@@ -139,7 +139,10 @@ class SimulationRuns:
         return self._frame(rows, "replication", "seconds")
 
     def _terms(self, position: int, runs: list[MethodRun]) -> list[str]:
-        """List the runs' terms, those with a truth first. A method that never answered still gets a row."""
+        """List the runs' terms, those with a truth first. A method that never answered still gets a row.
+
+        That row is under the terms of the truth, or under "" if there are none.
+        """
         mentioned: list[str | None] = []
         for run in runs:
             mentioned.extend(run.estimates)
@@ -166,12 +169,14 @@ class SimulationRuns:
 
         The position becomes a column for each factor, and `names` are those of the remaining columns.
         """
+        # The column named "" holds the position until it is replaced.
         frame = pd.DataFrame(list(rows), columns=["method", "", *names])
         factors = pd.DataFrame(self.heading.settings).take(frame.pop("").to_numpy(int)).reset_index(drop=True)
         return pd.concat([frame[["method"]], factors, frame[list(names)]], axis=1)
 
 
 def _failed(term: str, runs: list[MethodRun]) -> np.ndarray:
+    """Return 1 for each run that gave no usable estimate of the term, and 0 for the others."""
     return np.array([term not in run.estimates for run in runs], float)
 
 

@@ -48,7 +48,10 @@ class Population:
         return len(self.table)
 
     def draw(self, n: int, rng: np.random.Generator, test_rng: np.random.Generator | None) -> SimulatedSample:
-        """Draw n rows with replacement. With `test_rng`, also take test rows from those not drawn."""
+        """Draw n rows with replacement. With `test_rng`, also take test rows from those not drawn.
+
+        No value is removed yet, so the sample's `incomplete` table is its `complete` one.
+        """
         drawn = rng.integers(len(self), size=n)
         rows = take_rows(self.table, drawn)
         if test_rng is None:

@@ -32,6 +32,7 @@ def run_plan(
 ) -> SimulationRuns:
     """Return every run of the plan, taking from the store at `path` those that it holds already."""
     with interrupts_watched():
+        # The level and the target are the same at every setting.
         reader = plan.cases[0].reader
         heading = StudyHeading(
             random_state=plan.seed,
@@ -110,6 +111,7 @@ class _RunScheduler:
             self.store.add(failed)
 
     def _refuse_wrong_answer(self, run: MethodRun) -> None:
+        """Raise an error if the run's answer was unreadable or lacked a wanted term. Other failures pass."""
         for issue in run.issues:
             if issue.kind != "wrong answer":
                 continue
@@ -120,6 +122,7 @@ class _RunScheduler:
             raise error_type(f"{where}: {issue.message}")
 
     def _task(self, position: int, number: int, methods: Iterable[str]) -> ReplicationTask:
+        """Return the task for replication `number` of the setting at `position`, without the methods already done."""
         return ReplicationTask(
             position, number, tuple(name for name in methods if (position, number, name) not in self.done)
         )
@@ -153,6 +156,7 @@ def _check_methods(plan: SimulationPlan, store: StudyStore, workers: Workers) ->
     for (run,) in list(workers.map_unordered(plan.run, tasks)):
         if nearly_equal(run.estimates, first[run.method].estimates):
             continue
+        # A second repeat tells a method that has changed from one that is not reproducible.
         ((again,),) = workers.map_unordered(plan.run, [ReplicationTask(run.setting, run.replication, (run.method,))])
         if nearly_equal(run.estimates, again.estimates):
             why = f" ({run.issues[0].message})" if run.issues and not run.estimates else ""

@@ -19,7 +19,7 @@ Label = str | int | float | bool | None
 # What a method may take by name, beside the factors.
 METHOD_ARGUMENTS = ("rng", "random_state", "seed", "complete", "replication")
 RESERVED_NAMES = ("n", "rate", "design", "missing", *METHOD_ARGUMENTS)
-# A function may well use these words for something else, so one that gives them a default keeps it.
+# A function may well use these words for something else, so they are passed only to parameters without a default.
 _ONLY_IF_REQUIRED = ("n", "rate", "complete", "replication")
 
 

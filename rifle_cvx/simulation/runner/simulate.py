@@ -243,6 +243,7 @@ class _TruthResolver:
         return self._fits[key]
 
     def _read_truth(self, fit: object, whole: SimulatedSample) -> Truth | None:
+        # A model that is scored only on its predictions has no terms that need a truth.
         only_predicts = self.truth is None and self.predicts and hasattr(fit, "predict") and not is_result(fit)
         if only_predicts:
             return None
