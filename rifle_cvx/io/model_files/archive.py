@@ -24,7 +24,11 @@ from rifle_cvx.io.model_files.writer import (
 
 
 class ModelArchive:
-    """An open model file. `document` is its JSON, and `shared` has the shared records built so far, by number."""
+    """An open model file.
+
+    `document` is its parsed JSON. A record that the model refers to several times is stored once, with a number;
+    `shared` has those that have been built so far.
+    """
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
@@ -52,6 +56,7 @@ def open_model_file(path: PathLike) -> Iterator[ModelArchive]:
     name = os.fspath(path)
     not_a_model = ModelFileError(f"{name} is not a rifle_cvx model file")
     with interrupts_unwrapped(), open(path, "rb") as stream:
+        # Every zip file starts with "PK".
         if stream.read(2) != b"PK":
             raise not_a_model
         try:
@@ -60,15 +65,15 @@ def open_model_file(path: PathLike) -> Iterator[ModelArchive]:
                     raise not_a_model
                 sizes = [member.file_size for member in archive.infolist()]
                 check_size(path, archive.getinfo(DOCUMENT).file_size, sum(sizes))
-                reader = ModelArchive(archive)
-                if not isinstance(reader.document, dict) or reader.document.get("signature") != SIGNATURE:
+                model_file = ModelArchive(archive)
+                if not isinstance(model_file.document, dict) or model_file.document.get("signature") != SIGNATURE:
                     raise not_a_model
-                if reader.document["format"] > FORMAT:
+                if model_file.document["format"] > FORMAT:
                     raise ModelFileError(
-                        f"{name} has format {reader.document['format']}, from a newer rifle_cvx; "
+                        f"{name} has format {model_file.document['format']}, from a newer rifle_cvx; "
                         f"this one reads up to format {FORMAT}, so upgrade it"
                     )
-                yield reader
+                yield model_file
         except ModelFileError:
             raise
         except Exception as error:

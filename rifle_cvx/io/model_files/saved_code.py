@@ -44,6 +44,7 @@ class SavedLoss(SavedFunction):
         """Raise an error that asks for the loss again."""
         raise ValueError(f"the loss {self.name!r} is code, which a model file does not hold; pass the Loss again")
 
+    # The rest of the interface of a loss, whose methods raise in the same way.
     normal = tangents = expression = __call__
     decreasing = nonnegative = False
     least = 0.0

@@ -29,7 +29,7 @@ _ARRAY_HEADER_BYTES = 128
 DOCUMENT = "model.json"
 # The stored type for each kind of NumPy array.
 ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
-# Trees are large, so arrays of these types are not widened.
+# Arrays of these 32-bit types are stored as they are, since those of decision trees are large.
 NARROW_TYPES = ("<f4", "<i4")
 
 
@@ -95,7 +95,7 @@ class _ModelPacker:
         if hasattr(value, "minorant"):
             return self._pack_record(SavedPenalty("the penalty or constraints"))
         if isinstance(value, Box | Covariances):
-            # Every class's problem refers to the same large matrices, so each is written once.
+            # A classifier's problems, one for each class, refer to the same large sets, so each is written once.
             if value in self._shared:
                 return {"$": "shared", "number": self._shared[value]}
             self._shared[value] = len(self._shared)
@@ -103,8 +103,8 @@ class _ModelPacker:
         if schema.tag_of(type(value)) in schema.RECORDS:
             return self._pack_record(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in ARRAY_TYPES:
-            stored = value.dtype if value.dtype.str in NARROW_TYPES else ARRAY_TYPES[value.dtype.kind]
-            self.arrays.append(np.ascontiguousarray(value, dtype=stored))
+            stored_dtype = value.dtype if value.dtype.str in NARROW_TYPES else ARRAY_TYPES[value.dtype.kind]
+            self.arrays.append(np.ascontiguousarray(value, dtype=stored_dtype))
             return {"$": "array", "number": len(self.arrays) - 1}
         tag, items = _tag_and_items(value)
         return {"$": tag, "items": self.pack(items)}
@@ -144,7 +144,7 @@ class _ModelPacker:
 
 
 def _tag_and_items(value: object) -> tuple[str, object]:
-    """Return the tag and the stored content of a container, or of a class label that JSON lacks a type for."""
+    """Return the tag and the stored content of a container, or of a class label that has no type in JSON."""
     if isinstance(value, np.ndarray):
         return "objects", value.tolist()
     if isinstance(value, pd.DataFrame):
@@ -153,7 +153,7 @@ def _tag_and_items(value: object) -> tuple[str, object]:
         return "tuple", list(value)
     if isinstance(value, dict):
         return "dict", [list(pair) for pair in value.items()]
-    # What else a class's label may be.
+    # The remaining types occur as a classifier's class labels.
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if isinstance(value, datetime.datetime):

@@ -8,7 +8,7 @@ from rifle_cvx.io.tables.profile import ColumnProfile
 
 _NUMBER = r"[-+]?[.,]?\d[\d.,'`_· ]*"
 _DECIMAL = r"[-+]?\d*[.,·]\d+"
-# Numbers with something about them that has no one reading. Dates, times, ranges and labels such as A12 are not.
+# Cells that are meant as numbers but cannot be parsed as one. Dates, times, ranges and labels such as A12 do not match.
 _ALMOST_NUMBER = re.compile(
     "|".join(
         [
@@ -16,10 +16,12 @@ _ALMOST_NUMBER = re.compile(
             rf"{_NUMBER}([-*†‡‰]+|,-+|[kKM]|bn|mn|[¼-¾⅐-⅞])",  # Flagged, abbreviated, or with a late sign.
             rf"{_DECIMAL} ?(\(?[a-z]\)?|[B+]|[-+]\d{{3}})",  # With a footnote, or an exponent without its letter.
             rf"{_NUMBER}(±|\+/-) ?{_NUMBER}|{_DECIMAL} \({_NUMBER}\)",  # With a margin of error.
-            rf"{_NUMBER}[x×*] ?10\^?[-+⁻]?[\d⁰¹²³⁴-⁹]+",
-            r"(\d+ )?\d{1,2}/\d{1,2}",
-            rf"""=?["']{_NUMBER}["']?""",
+            rf"{_NUMBER}[x×*] ?10\^?[-+⁻]?[\d⁰¹²³⁴-⁹]+",  # Times a power of ten.
+            r"(\d+ )?\d{1,2}/\d{1,2}",  # A fraction.
+            rf"""=?["']{_NUMBER}["']?""",  # In quotes.
+            # With a currency that the parser does not know.
             rf"(kr|Rs|Rp|RM|Fr|zł|Kč|CAD|AUD|JPY|CNY|INR|SEK|NOK|DKK)\.? ?{_NUMBER}|[A-Z]{{3}} {_DECIMAL}|R {_DECIMAL}",
+            # With an unusual separator or decimal mark, or in Arabic, Persian or Devanagari digits.
             r"[-+]?\d{1,3}([`_]\d{3})+|[-+]?\d+·\d+|[٠-٩۰-۹०-९٫.]+",
             rf"(.* )?({_DECIMAL} +{_NUMBER}|{_NUMBER} {_DECIMAL})( .*)?",  # Several columns that were not split.
         ]
@@ -38,7 +40,11 @@ _LONGEST_ABBREVIATION = 4
 
 
 def looks_numeric(profile: ColumnProfile) -> bool:
-    """Return whether a column with words in it is probably measurements all the same."""
+    """Return whether a column with words in it is probably measurements all the same.
+
+    It is if most of its distinct words are almost numbers, such as <0.5, or if it has only a few other words beside
+    numbers that are fractional or at least twice as varied as the words.
+    """
     short_words = [word for word in profile.words if len(word) < _LONGEST_TESTED_WORD]
     n_almost = sum(bool(_ALMOST_NUMBER.fullmatch(tidied(word))) for word in short_words)
     n_distinct = n_almost + len(profile.numbers)
@@ -57,7 +63,10 @@ def marker_warning(name: str, profile: ColumnProfile) -> str | None:
 
 
 def lost_level_warning(name: str, profiles: Mapping[str, ColumnProfile]) -> str | None:
-    """Return a warning if an NA may be a level, such as North America, and no numeric column writes NA."""
+    """Return a warning if a cell such as NA, Nan or Null was read as missing, but may be a level (North America).
+
+    There is none if a numeric column of the file writes its missing values in the same way.
+    """
     profile = profiles[name]
     cell = profile.examples.get("wordlike")
     if cell is None or not profile.n_words:
@@ -67,9 +76,10 @@ def lost_level_warning(name: str, profiles: Mapping[str, ColumnProfile]) -> str 
     codes = [word for word in profile.words if len(word) > 1 and word.isalpha() and word.isupper()]
     has_abbreviation = any(len(code) <= _LONGEST_ABBREVIATION for code in codes)
     is_like_codes = cell.text == "NA" and 2 * len(codes) > len(profile.words) and has_abbreviation
-    is_truth = {word.lower() for word in profile.words} <= {"true", "false", "yes", "no"}
+    is_yes_or_no = {word.lower() for word in profile.words} <= {"true", "false", "yes", "no"}
+    # The column has empty cells too, so NA would be its second way to write a missing value.
     is_second_spelling = cell.text == "NA" and "" in profile.missing_markers
-    if is_truth or not (is_like_codes or is_second_spelling or cell.text.istitle()):
+    if is_yes_or_no or not (is_like_codes or is_second_spelling or cell.text.istitle()):
         return None
     return (
         f"Column {name!r} has {cell}, which was read as missing; if it is a level, write it as '{cell.text} with a "

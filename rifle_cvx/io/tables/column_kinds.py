@@ -26,12 +26,16 @@ _LAST_HEADER_LINE = 10
 _OVERWHELMING_MAJORITY = 50
 # A smaller majority is enough if the numbers look like measurements.
 _CLEAR_MAJORITY = 3
-# Codes have about one value for each label. Measurements have more than this many for each word or unit.
+# Coded answers such as "1 low" have about one distinct number for each word. Measurements have at least this many.
 _VALUES_PER_LABEL = 4
 
 
 def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks: ReaderMessages) -> str:
-    """Return a column's kind: "number", "integer", "boolean" or "text". `declared` is "number", "text" or None."""
+    """Return a column's kind: "number", "integer", "boolean" or "text".
+
+    `declared` is the kind that the user or a fitted model has set: "number", "text" or None. "Word" and "quantity" are
+    defined in `ColumnProfile`.
+    """
     if profile.quantity_units and declared != "text":
         profile = _with_quantities_settled(name, profile, declared == "number", remarks)
     if declared != "number" and len(profile.words) < _MOST_COMPARED_WORDS:
@@ -98,6 +102,7 @@ def _with_quantities_settled(
     """
     n_quantities = profile.quantity_units.total()
     example = profile.examples["quantity"]
+    # One spelling of each distinct unit.
     units = sorted({_normalised_unit(unit): unit.strip() for unit in profile.quantity_units}.values())
     values = profile.numbers | set(profile.quantities.values())
     has_known_unit = any(map(is_measure, units))
@@ -142,17 +147,19 @@ def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, remarks: 
 def _normalised_unit(unit: str) -> str:
     """Return one spelling for the forms of a unit, such as lb, Lbs and lbs."""
     unit = unicodedata.normalize("NFKC", unit.strip().rstrip("."))
-    # The case of a leading m tells milli from mega.
+    # In a symbol of up to three letters, the case of a leading m tells milli from mega.
     unit = unit[0] + unit[1:].casefold() if unit[:1] in ("m", "M") and len(unit) < 4 else unit.casefold()
+    # In a short symbol such as ms, the s is not a plural.
     return unit.removesuffix("s") if len(unit) > 2 else unit
 
 
 def settle_missing_markers(
     file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], remarks: ReaderMessages
 ) -> list[str]:
-    """Report how a file writes its missing values, and return the text columns in which "." is one.
+    """Report how a file writes its missing values, and return the text columns in which "." means missing.
 
-    It is one if the file's numeric columns use it too, or if the file has no other way to write a missing value.
+    It does if the file's numeric columns use it too. It also does if the file has no usual marker, such as NA or an
+    empty cell, unless the user declared the column `categorical`.
     """
     _note_error_cells(file, profiles, remarks)
     numeric_markers = {
@@ -202,6 +209,7 @@ def _is_numeric_with_strays(profile: ColumnProfile) -> bool:
         return True
     if len(profile.numbers) >= _VALUES_PER_LABEL * (len(profile.words) + 1):
         return True
+    # Measurements have fractions, or else are mostly distinct.
     looks_measured = not profile.all_whole or 2 * len(profile.numbers) > profile.n_numbers
     return looks_measured and profile.n_numbers >= _CLEAR_MAJORITY * profile.n_words
 
@@ -264,6 +272,7 @@ def convert(
 
 
 def _as_floats(cells: Texts, mark: str, codes: Collection[str], stored: Array | None) -> Array:
+    """Parse the cells that have no value in `stored`, and turn the `codes` for a missing value into NaN."""
     if stored is None:
         values = _numbers(cells, mark, codes)
     else:
@@ -294,6 +303,7 @@ def _numbers(cells: Texts, mark: str, codes: Collection[str]) -> Array:
 
 
 def _number(text: str, mark: str) -> float:
+    """Return a cell's value under this decimal mark, without any unit, or NaN if it is not a number."""
     number = parse_number(text) or parse_quantity(text)
     if number is None:
         return math.nan
@@ -301,5 +311,5 @@ def _number(text: str, mark: str) -> float:
 
 
 def code_values(codes: Collection[str], mark: str = ".") -> list[float]:
-    """Return the codes for a missing value as numbers, or NaN. They match by value: -999 is also -999.0."""
+    """Return the codes for a missing value as numbers, so that -999 matches -999.0. One that is text gives NaN."""
     return [_number(code, "." if "," not in code else mark) for code in codes]

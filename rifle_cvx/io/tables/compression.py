@@ -16,7 +16,8 @@ from rifle_cvx._utils.checks import name_list
 from rifle_cvx.io.tables.options import TableError
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
-# Real tables shrink to a tenth or a hundredth. Past both of these, a small file could exhaust the machine.
+# A file may expand to FREE_BYTES, or to MAX_EXPANSION times its size if that is more. Real tables shrink to a tenth
+# or a hundredth, and without a limit a small file could exhaust the memory.
 FREE_BYTES = 2**24
 MAX_EXPANSION = 300
 # The expansion is checked after each read, so no read may be longer than this.
@@ -28,7 +29,9 @@ _SIGNATURES = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, UnicodeError)
+# Members that show a zip file to be an Office or OpenDocument file.
 _DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}
+# Members that are not tables: hidden files and documentation.
 _BESIDE_THE_TABLE = re.compile(
     r"(?i)__MACOSX/.*|(.*/)?(\.[^/]*|(read_?me|licen[cs]e)[^/]*|[^/]*\.(md|pdf|html?|docx?))"
 )
@@ -40,7 +43,7 @@ def compression_of(head: bytes) -> str | None:
 
 
 def check_expansion(name: str, packed: int, unpacked: int, advice: str = "unpack it first") -> None:
-    """Refuse a file whose `compressing` bytes have expanded to too many `unpacked` ones."""
+    """Refuse a file whose `packed` bytes have expanded to too many `unpacked` ones."""
     if unpacked > max(FREE_BYTES, MAX_EXPANSION * packed):
         raise TableError(
             f"{name} expands to over {MAX_EXPANSION} times its size, which is the limit for compressed input; "
@@ -55,6 +58,7 @@ def zip_members(path: str, name: str) -> list[zipfile.ZipInfo]:
             members = [member for member in archive.infolist() if not member.filename.endswith("/")]
     except _DAMAGE:
         raise TableError(f"cannot read {name}: it is a truncated or damaged zip file or workbook") from None
+    # The lowest flag bit marks an encrypted member.
     if any(member.flag_bits & 1 for member in members):
         raise TableError(f"{name} is protected by a password; unzip it first")
     # zipfile unpacks the other methods without any bound on memory.
@@ -76,7 +80,10 @@ def table_in_zip(path: str, name: str) -> str | None:
 
 
 class DecompressedStream(io.RawIOBase):
-    """The content of a compressed file. Damage and too much expansion raise a `TableError`."""
+    """The content of a compressed file. Damage and too much expansion raise a `TableError`.
+
+    `packing` is the result of `compression_of`. `member` names the table in a zip file, and is None for the others.
+    """
 
     def __init__(self, file: IO[bytes], name: str, packing: str, member: str | None) -> None:
         self._file = file
@@ -121,8 +128,9 @@ def split_suffixes(path: str) -> tuple[str, str]:
 @contextmanager
 def compressing(stream: IO[bytes], path: str) -> Iterator[IO[bytes]]:
     """Yield a stream that is compressed into `stream` as the path's suffix asks."""
-    inner, suffix = split_suffixes(path)
+    format_suffix, suffix = split_suffixes(path)
     with ExitStack() as stack:
+        # With no name and no time in gzip's header, the same table gives the same bytes.
         if suffix == ".gz":
             stream = cast(
                 IO[bytes], stack.enter_context(gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0))
@@ -130,7 +138,7 @@ def compressing(stream: IO[bytes], path: str) -> Iterator[IO[bytes]]:
         elif suffix == ".zip":
             archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
             stem = PurePath(path).stem
-            member = stem if inner else f"{stem}.csv"
+            member = stem if format_suffix else f"{stem}.csv"
             stream = stack.enter_context(archive.open(member, "w", force_zip64=True))
         elif suffix == ".bz2":
             stream = stack.enter_context(bz2.open(stream, "wb"))

@@ -86,6 +86,7 @@ def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: Rea
         if '\\"' not in line:
             continue
         match = escaped_quote.search(line)
+        # In valid CSV, such as JSON inside a cell, a backslash may stand before a doubled quote.
         has_doubled_quotes = re.search(r'\\""[^\r\n]*\\""', line)
         if match and not has_doubled_quotes:
             remarks.warnings.append(
@@ -109,6 +110,7 @@ def records_and_blocks(source: TableSource, dialect: Dialect, width: int) -> Ite
     def load(chunk: _SplitChunk) -> None:
         nonlocal n_lines_loaded
         unparsed_lines.extend(source.lines_of(chunk.text, n_lines_loaded + 1))
+        # The queue was empty before, so its length is that of this chunk.
         n_lines_loaded += len(unparsed_lines)
 
     def feed() -> Iterator[str]:
@@ -122,6 +124,7 @@ def records_and_blocks(source: TableSource, dialect: Dialect, width: int) -> Ite
                 load(following)
             yield unparsed_lines.popleft()
 
+    # `feed` and the loop below draw on the same iterator of chunks. `line` is where the next record starts.
     reader = csv_reader(feed(), dialect.sep)
     line = 1
     was_blank = False
@@ -139,7 +142,7 @@ def records_and_blocks(source: TableSource, dialect: Dialect, width: int) -> Ite
                 cells = next(reader)
                 if cells and cells[-1].endswith(END_MARKER):
                     raise TableError(f"{source.name}, line {line}: a quote opens and never closes")
-                # One blank line stands for a run of them.
+                # Only the first of a run of blank lines is yielded, and a `sep=` line is not.
                 if (cells or not was_blank) and (line > 1 or not dialect.sep_line):
                     yield line, cells
                 line = n_lines_loaded - len(unparsed_lines) + 1
@@ -182,7 +185,7 @@ def _regular_columns(chunk: str, sep: str, width: int) -> list[Texts] | None:
         # A quote that is still open takes the last newline into the last cell.
         if len(table) != n_lines or columns[-1][-1].as_py().endswith(("\n", "\r")):
             return None
-    # Each cell is followed by one byte, so any more are blank lines.
+    # Each cell is followed by one separator or newline, so any more bytes are blank lines that Arrow dropped.
     elif sum(map(total_length, columns)) + width * len(table) != len(content):
         return None
     return [pc.ascii_ltrim(column, " ") for column in columns] if is_padded else columns

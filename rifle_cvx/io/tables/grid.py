@@ -18,7 +18,8 @@ from rifle_cvx.io.tables.source import MAX_COLUMNS
 
 # A larger block takes more memory, and a smaller one more calls.
 BLOCK_CELLS = 250_000
-# A wide block needs more cells to repay the work on each column, so it grows by up to this factor to reach these rows.
+# Each column has a fixed cost in each block, so a wide table's blocks grow towards _WIDE_BLOCK_ROWS rows, but to
+# at most _WIDE_BLOCK_GROWTH times BLOCK_CELLS.
 _WIDE_BLOCK_GROWTH = 3
 _WIDE_BLOCK_ROWS = 2000
 # Records are quicker to turn into columns while they fit the processor's cache.
@@ -27,7 +28,7 @@ _LEAST_BATCH_ROWS = 50
 # The header is sought among so many first records, and the footer among so many last ones. Both are read cell by cell.
 _SAMPLE_RECORDS = 50
 _TAIL_RECORDS = 30
-# A first row of rare levels needs many rows below it to recur.
+# A first row is seen to be data if its values recur below it. So many cells are searched, since a level may be rare.
 _HEADER_CHECK_CELLS = 20_000
 
 
@@ -43,6 +44,7 @@ class TextGrid:
     `header` is as written, and `names` are tidy and distinct. `unnamed` has the positions of the columns with no name.
     `titles` are the rows above the header, and `units` is a row of units under it. The data starts at `first_line`.
     Until `end_at` says where it ends, `blocks` holds the last records back in `tail`, since they may be a footer.
+    With `is_header_short`, the row names have no header cell. With `ends_in_separator`, rows end in an extra cell.
     """
 
     def __init__(self, name: str, content: UntypedContent, options: ReadOptions, remarks: ReaderMessages) -> None:
@@ -116,7 +118,10 @@ class TextGrid:
             self.names[j] = f"column {j + 1}"
 
     def _check_header(self, line: int, header: list[str], below: list[list[str]], later: Iterator[Record]) -> None:
-        """Report a header that looks like data. One that does not is watched for among the rows."""
+        """Report a header that looks like data. If it does not, arrange to find its repeats among the rows.
+
+        `below` has the sampled rows under the header, and `later` yields the records after those.
+        """
         is_sure = names_numeric_column(header, below)
         if is_sure:
             like_data = is_mostly_numbers(header)
@@ -240,9 +245,11 @@ class TextGrid:
             held.append(piece)
             held_lengths.append(length)
             n_spare += length
+            # Release the oldest piece as long as the others still make up the tail.
             while n_spare >= held_lengths[0]:
                 n_spare -= held_lengths.popleft()
                 yield held.popleft()
+        # Only the oldest piece can still have spare rows, and it is then a block.
         for piece in held:
             if not isinstance(piece, TextBlock):
                 self.tail.append(piece)
@@ -254,7 +261,7 @@ class TextGrid:
             self.tail.extend(piece.records())
 
     def _check_record(self, record: Record) -> None:
-        """Warn of the first record that may stand for another number of rows than was meant."""
+        """Warn, once, of a sign that rows were lost: a stray quote, or a blank line in a table of one column."""
         line, cells = record
         dialect = self._content.dialect
         if dialect is None or self._has_warned_of_a_record:

@@ -34,7 +34,8 @@ _SCREENING_ROWS = 2000
 # Each end keeps room for all its codes, and for enough other values to judge them by.
 _KEPT_VALUES = MOST_CODES + LEAST_MEASURED_VALUES
 
-# Digits that fill a field, as in 99, -9, 999.9 or 888, are suspect even in a single row.
+# The most usual codes fill a fixed-width field with one digit, as in 99, -9, 999.9 or 888. They are
+# suspect even in a single row.
 _FILLED_FIELD = re.compile(r"-9|-?(9{2,}(\.9+)?|9{3,}8|7{3,}|8{3,})")
 # Their neighbours, such as 97, 98 and 88, are suspect if they repeat or stand beside another code.
 _NEARLY_FILLED_FIELD = re.compile(r"-?(9+[5-9]|9+\.9+|6{2,}|7{2,}|8{2,})")
@@ -42,7 +43,10 @@ _NEARLY_FILLED_FIELD = re.compile(r"-?(9+[5-9]|9+\.9+|6{2,}|7{2,}|8{2,})")
 
 @dataclass(frozen=True)
 class ColumnExtremes:
-    """The lowest and the highest distinct values of a column, in ascending order, and how often each occurs."""
+    """The lowest and the highest distinct values of a column, and how often each occurs.
+
+    They are in ascending order, unless reversed with `[::-1]`. Adding two merges the extremes of two blocks of rows.
+    """
 
     values: Array
     counts: np.ndarray
@@ -102,6 +106,7 @@ class CodeSearch:
     def codes(self) -> dict[str, list[float]]:
         """Return the likely codes of each column that has some. One column's code needs less evidence in the others."""
         known = {code for ends in self._ends.values() for code in _codes(ends, known=())}
+        # A negative minimum that stands apart in several columns is a code, even if it occurs only once in each.
         minima = Counter(float(ends.values[0]) for ends in self._ends.values() if _has_lone_negative(ends))
         known |= {value for value, n_columns in minima.items() if n_columns >= LEAST_REPEATS}
         if not known:
@@ -141,7 +146,7 @@ def _has_lone_negative(ends: ColumnExtremes) -> bool:
 
 
 def _codes(ends: ColumnExtremes, known: Collection[float]) -> list[float]:
-    """Return the largest set of outermost values that stand apart. `known` are the codes of other columns.
+    """Return the largest set of outermost values that stand apart. `known` are the codes found in any column so far.
 
     Both ends are tried together, since codes at one end would hide those at the other.
     """
@@ -186,7 +191,10 @@ def _has_sure_code(group: ColumnExtremes, known: Collection[float]) -> bool:
 
 
 def _are_distant(group: ColumnExtremes, rest: ColumnExtremes, known: Collection[float]) -> bool:
-    """Return whether `group` lies far outside `rest`. Each is ordered from the space between them outwards."""
+    """Return whether the candidate codes in `group` lie far from the column's other values, `rest`.
+
+    Both are ordered away from each other, so `group.values[0]` and `rest.values[0]` are the closest pair.
+    """
     codes = group.values.tolist()
     others = rest.values.tolist()
     distance = abs(codes[0] - others[0])
@@ -204,7 +212,11 @@ def _are_distant(group: ColumnExtremes, rest: ColumnExtremes, known: Collection[
 
 
 def _is_far_for_its_scale(group: ColumnExtremes, rest: ColumnExtremes, distance: float, width: float) -> bool:
-    """Judge the `distance` from `group` to `rest` against the `width` of the rest, by its sort of values."""
+    """Return whether the `distance` from `group` to `rest` is large, given the range `width` of `rest`.
+
+    The rule depends on whether `rest` is a rating scale, a design of a few values, or measurements. Both arguments are
+    ordered as in `_are_distant`.
+    """
     codes = group.values.tolist()
     others = rest.values.tolist()
     repeats = group.counts.max()
@@ -237,6 +249,7 @@ def _are_negative_codes(group: ColumnExtremes, rest: ColumnExtremes, known: Coll
         return False
     if all(_FILLED_FIELD.fullmatch(_text(code)) for code in codes):
         return True
+    # A scale such as -3 to 3 has the mirror image of each negative value.
     is_symmetric = codes[0] == -high and np.isin(-group.values, rest.values).all()
     if len(rest) < 2 or is_symmetric or not all(code.is_integer() or code in known for code in codes):
         return False
@@ -245,7 +258,8 @@ def _are_negative_codes(group: ColumnExtremes, rest: ColumnExtremes, known: Coll
     step = np.diff(rest.values[:TAIL_VALUES]).min()
     if low > 0 or low - codes[-1] >= FAR * step:
         return bool(is_repeated or is_known)
-    # Whole numbers run on from -1 through 0. A tail would thin out there, and not pile up or stop at a pile of zeros.
+    # The rest starts at 0, close to the candidate, as with -1 beside counts. A real lower tail would thin out, so the
+    # candidate is a code if it is far commoner than 0, or if 0 is commoner than the next value and so is a floor.
     if len(rest) < LEAST_MEASURED_VALUES or len(group) > 1:
         return False
     n_codes = group.counts[0]

@@ -10,7 +10,7 @@ import numpy as np
 from rifle_cvx.preprocessing.column_types import MONTH_PATTERN
 
 SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#n/a", "#spill!", "#calc!"})
-# "-" is a level in a text column, as "None" is. What "." is there depends on the rest of the file.
+# "-" is a level in a text column, as "None" is. Whether "." is one depends on the rest of the file.
 TEXT_MISSING_MARKERS = SHEET_ERRORS | {"", "na", "n/a", "nan", "null", "<na>", "?"}
 NUMERIC_MISSING_MARKERS = TEXT_MISSING_MARKERS | {".", "-", "–", "—", "−", "none"}
 
@@ -36,6 +36,7 @@ _MEASURES = re.compile(
     r"(?i:kg|km|cm|mm|lbs?|oz|ft|in|mi|mph|kph|min|h|hrs?|yrs?|kcal|mmhg|bpm|ha|"
     r"k?wh?|k?hz|[kmgt]b|°[cf]?|(second|minute|hour|day|week|month|year|gram|pound|mile|meter|metre)s?)"
 )
+# Words after a number that make it a time or a date, as in 5 pm and 3 May, and are not units.
 _CALENDAR = re.compile(f"(?i)[ap]m|{MONTH_PATTERN}")
 _TIDY = str.maketrans(
     dict.fromkeys("−–‐‑‒－", "-")
@@ -148,7 +149,7 @@ def are_years(cells: Iterable[str]) -> bool:
 
 
 def number_text(value: float, decimal: str = ".") -> str:
-    """Return the shortest text that reads back as `value`, and that no reader takes for thousands."""
+    """Return the shortest text that reads back as `value`, but 1,2340 for 1,234, which looks like thousands."""
     text = repr(value)
     if decimal == "," and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text):
         text += "0"

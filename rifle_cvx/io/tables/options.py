@@ -37,9 +37,10 @@ class ReaderMessages:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The arguments of `read_table`. `expected` gives a fitted model's kind for each column it knows.
+    """The arguments of `read_table`, and a few more for the commands.
 
-    `rewrite_as` is the suffix under which the file will be written back: formulas that are kept need no value.
+    `expected` maps each column that a fitted model uses to its kind; those of kind "number" must be numeric.
+    `rewrite_as` is the suffix of the output. If that writes a workbook back, uncomputed formulas are kept, not refused.
     `keep_empty_rows` keeps the place of blank rows between the records, for output that lines up with the input.
     With `all_rows_are_records` too, they and the closing blank rows are records in which every value is missing.
     """
@@ -70,6 +71,7 @@ class ReadOptions:
             raise TableError(f"footer counts rows, so it cannot be {self.footer}")
         if self.encoding is not None:
             try:
+                # Encoding an empty text also refuses codecs that are not for text, such as base64.
                 "".encode(codecs.lookup(self.encoding).name)
             except LookupError:
                 raise TableError(f"{self.encoding!r} is not an encoding; try utf-8 or cp1252") from None

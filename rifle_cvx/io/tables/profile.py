@@ -24,6 +24,7 @@ _MOST_DISTINCT = 300
 _MARK_SAMPLE_CELLS = 50
 # A float holds every whole number of up to this many digits exactly.
 _EXACT_DIGITS = 15
+# A number such as 1,234 or 1.234, whose value depends on which the decimal mark is.
 _THOUSANDS_OR_DECIMAL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}([eE].*)?$"
 _LEADING_ZERO = re.compile(r"\n0\d+\n")
 _TOO_MANY_DIGITS = re.compile(r"\d{16}")
@@ -143,8 +144,8 @@ class ColumnProfile:
         self.units.add("")
         self.all_whole = self.all_whole and not plain.mark and not characters_in(texts, "eE")
         if self.all_whole:
-            may_be_label = (edge_bytes(texts) == ord("0")) | (lengths(texts) > _EXACT_DIGITS)
-            self._add_digits("\n".join(pc.filter(texts, may_be_label).unique().to_pylist()))
+            may_be_identifier = (edge_bytes(texts) == ord("0")) | (lengths(texts) > _EXACT_DIGITS)
+            self._add_digits("\n".join(pc.filter(texts, may_be_identifier).unique().to_pylist()))
         if not plain.mark and "plain" not in self.examples:
             self.examples["plain"] = ExampleCell(file, int(lines[plain.observed_rows[0]]), texts[0].as_py())
         if plain.mark and plain.mark not in self.examples:
@@ -159,7 +160,7 @@ class ColumnProfile:
             self._add_values(thousands, ParsedNumber(dot=_total(thousands), comma=_total(values)))
 
     def _find_mark_examples(self, file: str, numbers: Texts, lines: Indices, mark: str, *, is_mark_given: bool) -> None:
-        """Look for a cell that shows which the decimal mark is, and keep examples of those that do not."""
+        """Look for a cell in which `mark` can only be the decimal mark, and record examples of the other sorts."""
         for sample in (numbers[:_MARK_SAMPLE_CELLS], numbers):
             is_ambiguous = matches(sample, _THOUSANDS_OR_DECIMAL) & (not is_mark_given)
             has_mark = as_mask(pc.match_substring(sample, mark))
@@ -235,6 +236,7 @@ class ColumnProfile:
             if len(self.numbers) < _MOST_DISTINCT:
                 self.numbers.add(value)
         else:
+            # Once there are too many units to keep, further quantities are counted under "".
             unit = number.unit if len(self.quantity_units) < _MOST_DISTINCT else ""
             self.quantity_units[unit] += count
             self.examples.setdefault("quantity", cell)
@@ -248,7 +250,10 @@ def _total(values: Array) -> float:
 
 
 def merged(profiles: list[ColumnProfile]) -> ColumnProfile:
-    """Combine one column's profiles from several files. The examples of the earlier files are preferred."""
+    """Combine one column's profiles from several files. The examples of the earlier files are preferred.
+
+    `missing_markers`, `sums`, `low` and `high` are not combined, and keep their defaults.
+    """
     total = ColumnProfile()
     for profile in profiles:
         total.n_numbers += profile.n_numbers

@@ -15,7 +15,7 @@ from rifle_cvx.io.tables.source import TableSource
 from rifle_cvx.io.tables.table import Table
 from rifle_cvx.io.tables.typed_file import TypedFile
 
-# The names under which an index with no name is saved.
+# The names under which an index with no name is saved. The first alternative is the empty name.
 _UNNAMED = re.compile(r"|__index_level_\d+__")
 Readable = PathLike | IO[bytes] | IO[str]
 
@@ -143,6 +143,7 @@ def _with_index(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 
 def _row_index(names: pd.Series) -> pd.Index:
     """Turn row names into an index. Those that only count the rows, from 0 or from 1, give the default index."""
+    # Row names become integers only if they have no leading zeros, and at most the 18 digits that always fit in int64.
     if not names.astype(str).str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
         return pd.Index(names).rename(None)
     index = pd.Index(names.astype("int64")).rename(None)

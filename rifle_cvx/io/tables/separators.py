@@ -50,7 +50,7 @@ def find_separator(name: str, sample: list[str], has_header: bool, remarks: Read
     has_spaces = any(" " in line for line in sample)
     space_score = _count_spaced_rows(sample, has_header) if has_spaces else 0
     is_mixed = has_spaces and best == "\t" and scores[best] > 0 and _mixes_tabs_and_spaces(sample, scores[best])
-    # A comma in a title, or decimal commas, do not outweigh spaces that split every row.
+    # Commas also occur in titles and as decimal marks, so spaces need only beat their score. Any other must be doubled.
     score_to_beat = scores[best] if best == "," else 2 * scores[best]
     if is_mixed or space_score > score_to_beat:
         remarks.notes.append(f"{name} was read as separated by spaces; --sep changes that.")
@@ -116,6 +116,7 @@ def _count_spaced_rows(sample: list[str], has_header: bool) -> int:
         # R leaves its column of row names out of the header.
         is_short = start > 0 and len(rows[start - 1]) == width - 1 > 1 and any(map(is_number, rows[start]))
         header = rows[start - 1] if is_short else body.pop(0)
+        # A first row of nothing but numbers is a record, unless it is one number with spaces between its thousands.
         is_data = all(map(is_number, header)) and not is_number(" ".join(header))
         if any(map(is_number, header)) and not are_years(header) and not is_data:
             return 0

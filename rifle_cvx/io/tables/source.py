@@ -94,6 +94,7 @@ def _unicode_encoding(head: bytes) -> str | None:
             return encoding
     n_even_zeros = head[::2].count(0)
     n_odd_zeros = head[1::2].count(0)
+    # ASCII in UTF-16 has a zero in every second byte. Over half of those must be zero, and under 5% of the others.
     if max(n_even_zeros, n_odd_zeros) > len(head) / 4 > 10 * min(n_even_zeros, n_odd_zeros):
         return "utf-16-le" if n_odd_zeros > n_even_zeros else "utf-16-be"
     return None
@@ -146,6 +147,7 @@ class TableSource:
             self.name = self.path = os.fspath(given)
         try:
             with open(self.path, "rb") as file:
+                # A named pipe or a device can be read only once.
                 if not os.path.isfile(self.path):
                     self.path = self._spool(file)
             with open(self.path, "rb") as file:
@@ -154,6 +156,7 @@ class TableSource:
             raise type(error)(f"cannot read {self.name}: {error.strerror}") from None
         self.size = os.path.getsize(self.path)
         self.member = table_in_zip(self.path, self.name) if self._packing == "zip" else None
+        # A workbook is a zip file too, which its own library opens.
         if self._packing == "zip" and self.member is None:
             self._packing = None
         self._plain_path = None if self._packing else self.path

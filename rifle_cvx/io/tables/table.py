@@ -113,6 +113,7 @@ class Table:
             file.set_kinds(kinds, self.categorical)
             self._warn_of_ambiguities(file, kinds)
 
+        # These columns keep their codes, and do not become levels named by their value labels.
         unlabelled = {name for name, kind in declared.items() if kind == "number"}
         # A column is read as levels in all of the files or in none.
         partly_labelled = {name for file in self.typed_files for name in file.partly_labelled()}
@@ -229,5 +230,5 @@ def _retyped(frame: pd.DataFrame, types: Mapping[str, object]) -> pd.DataFrame:
 
 def _is_identifier(name: str, column: pd.Series) -> bool:
     present = column.dropna()
-    whole = column.dtype.kind != "f" or bool((present % 1 == 0).all())
-    return bool(_ID_NAME.fullmatch(name)) and whole and len(present) > 0 and present.is_unique
+    is_whole = column.dtype.kind != "f" or bool((present % 1 == 0).all())
+    return bool(_ID_NAME.fullmatch(name)) and is_whole and len(present) > 0 and present.is_unique

@@ -29,7 +29,8 @@ from rifle_cvx.io.tables.profile import ColumnProfile
 _HELD_BLOCK_GROWTH = 6
 # A shorter column does not repay the cost of handing it to a thread.
 _LEAST_THREADED_ROWS = 25_000
-# In fewer records a column is often complete by chance, which is no reason to leave a row unimputed.
+# A complete column shows that empty rows are blank lines, which are not imputed. In fewer records than this, a column
+# is often complete by chance.
 _LEAST_COMPLETE_RECORDS = 10
 # A terminal redraws a progress bar in place, but a log gains a line at each update.
 _TERMINAL_UPDATE_SECONDS = 0.2
@@ -125,6 +126,7 @@ class TextFile:
             self.n_placeholder_rows = self.n_rows - n_records
 
     def _profile_block(self, block: TextBlock) -> None:
+        """Count a block's rows, and add those that are not blank to the profile of each column."""
         records = block.without_empty_rows()
         self.n_rows += len(block)
         self._n_empty_rows += len(block) - len(records)
@@ -136,6 +138,7 @@ class TextFile:
             list(map_columns(partial(self._profile_column, records), range(len(self.names))))
 
     def _profile_column(self, block: TextBlock, j: int) -> None:
+        """Add column j of a block to its profile. Plain numbers in a text file are kept for the second pass."""
         name = self.names[j]
         cells = block.columns[j]
         lines = block.lines
@@ -161,6 +164,7 @@ class TextFile:
         self.grid.end_at(data_end)
         if self._held_blocks is not None:
             last_rows = self.grid.block(tail[:data_end])
+            # The slices make this work even if there is no block yet, as in a file that is all tail.
             self._held_blocks[-1:] = [TextBlock.joined([*self._held_blocks[-1:], last_rows])]
 
     def _profile_up_to_guessed_footer(self, tail: list[Record]) -> int:

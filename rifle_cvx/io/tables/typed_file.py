@@ -94,9 +94,10 @@ class TypedFile:
         ]
 
     def set_kinds(self, unlabelled: Collection[str], numeric: Collection[str]) -> None:
-        """Turn labelled columns into levels in the order of their codes, but for those in `unlabelled`.
+        """Turn each column whose values all have labels into levels, in the order of their codes.
 
-        The columns in `numeric` are converted to numbers.
+        The columns in `unlabelled` keep their codes, with a warning if a label such as "refused" suggests a missing
+        value. Those in `numeric` are converted to numbers.
         """
         partly = self.partly_labelled()
         for name in self.names:
@@ -126,15 +127,15 @@ class TypedFile:
 
     def carried(self, chosen: Collection[str]) -> list[str]:
         """Return the columns that stay out of a model: lists, bytes and, unless `chosen`, the index and long ids."""
-        long = [name for name in self.names if has_long_integers(self._frame[name]) and name not in chosen]
-        if long:
+        long_ids = [name for name in self.names if has_long_integers(self._frame[name]) and name not in chosen]
+        if long_ids:
             self._remarks.notes.append(
-                f"Taken for identifiers, as they have over 15 digits: {name_list(long)}; see --numeric."
+                f"Taken for identifiers, as they have over 15 digits: {name_list(long_ids)}; see --numeric."
             )
         if self._opaque:
             self._remarks.notes.append(f"Passed over, because they hold lists or bytes: {name_list(self._opaque)}.")
         index = [name for name in self.index if name not in chosen]
-        return [*index, *long, *self._opaque]
+        return [*index, *long_ids, *self._opaque]
 
     def categories(self) -> dict[str, pd.CategoricalDtype]:
         """Return the type of each categorical column."""
@@ -224,5 +225,6 @@ def _type_deciding_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """Return the rows with each column's first observed and first missing value, and the extremes of its integers."""
     is_missing = frame.isna().to_numpy()
     integers = frame.select_dtypes("integer").dropna(axis=1, how="all")
+    # `frame` has the default index, so the labels from `idxmin` and `idxmax` are positions.
     rows = [*is_missing.argmin(axis=0), *is_missing.argmax(axis=0), *integers.idxmin(), *integers.idxmax()]
     return frame.take(np.unique(rows))

@@ -132,6 +132,6 @@ def destination(path: PathLike) -> Iterator[IO[bytes]]:
     if path == "-":
         sys.stdout.flush()
     with nullcontext(sys.stdout.buffer) if path == "-" else atomic_write(path) as stream:
-        with compressing(stream, os.fspath(path)) as packing:
-            yield packing
+        with compressing(stream, os.fspath(path)) as compressed:
+            yield compressed
         stream.flush()

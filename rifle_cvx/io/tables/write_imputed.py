@@ -157,12 +157,14 @@ class ImputedTableWriter:
         for name, values in block.imputed.items():
             position = file.position(name)
             stored = file.as_stored(name, values)
+            # Where a sheet stores a column's numbers as text, the imputed ones are stored as text too.
             if isinstance(file, TextFile) and file.sheet and file.sheet.is_all_text(block.part.rows, position):
                 stored = pd.Series(self._spelled(values, name, file.decimal_mark(name), always=True) or stored)
             changes[position] = stored.set_axis(block.part.rows[values.index])
         return changes
 
     def _write_afresh(self, filler: ImputeFunction) -> list[str]:
+        """Write a new file from the table's values, and return the format's messages about what had to change."""
         table = self._table
         dialect = self._dialect()
         if output_format(self._path) is TEXT:
@@ -216,7 +218,7 @@ class ImputedTableWriter:
     def _spelled(self, values: pd.Series, name: str, decimal: str, *, always: bool = False) -> list[str] | None:
         """Spell imputed values as the file spells its own: 3 and not 3.0, TRUE and not True.
 
-        None leaves the spelling to the writer. With `always`, floats are never left to it.
+        Return None to leave the spelling to the format's writer. With `always`, floats are spelled here in any case.
         """
         profile = self._table.profiles.get(name)
         if profile is None:
@@ -243,7 +245,7 @@ def _written_unit(profile: ColumnProfile) -> str:
 
 
 def _imputed_rows(frame: pd.DataFrame, values: pd.Series) -> Mask:
-    """Return which rows of a part, which are numbered from 0, have one of these values."""
+    """Return a mask of the frame's rows that are in the index of `values`, which holds positions from 0."""
     return np.bincount(values.index, minlength=len(frame)) > 0
 
 

@@ -19,7 +19,7 @@ from rifle_cvx.io.tables.cells.texts import (
 )
 from rifle_cvx.io.tables.numbers import NUMERIC_MISSING_MARKERS
 
-# "None" may yet turn out to be a level, so it is left to the careful path.
+# "None" may yet turn out to be a level, so it is left to the caller's parsing of one cell at a time.
 _SURE_MARKERS = NUMERIC_MISSING_MARKERS - {"none"}
 _USUAL_SPELLINGS = ["NaN", *_SURE_MARKERS, *map(str.upper, _SURE_MARKERS)]
 # Arrow is slow to refuse a column of words, so it is shown a few cells first.
@@ -42,9 +42,10 @@ class PlainNumbers(NamedTuple):
 
 
 def plain_numbers(cells: Texts, marks: str = ".", codes: Collection[str] = ()) -> PlainNumbers | None:
-    """Parse a column with Arrow, taking `codes` for missing values too.
+    """Parse a column with Arrow, or return None if a cell is neither missing nor a finite plain number.
 
-    Return None unless the numbers are finite, and have at most one of the decimal `marks` among them.
+    `marks` has the decimal marks that are allowed, and the column may use only one of them. `codes` are more ways to
+    write a missing value.
     """
     rows, texts = nonempty_cells(cells)
     missing_markers = {""} if len(rows) < len(cells) else set()
@@ -55,6 +56,7 @@ def plain_numbers(cells: Texts, marks: str = ".", codes: Collection[str] = ()) -
         rows = rows[~is_missing]
         texts = pc.filter(texts, ~is_missing)
     mark = characters_in(texts, ".,")
+    # `mark` is "" if no cell has one, and "" is in every string.
     if len(mark) > 1 or mark not in marks:
         return None
     try:

@@ -55,11 +55,12 @@ def total_length(texts: Texts) -> int:
 
 
 def nonempty_cells(texts: Texts) -> tuple[Indices, Texts]:
-    """Return the rows that are not empty, and their cells. The others take no bytes, so no text is copied."""
+    """Return the rows whose cell is not empty, and those cells. Empty ones take no bytes, so no text is copied."""
     bounds = _bounds(texts)
-    places = np.append(bounds[1:] > bounds[:-1], True).nonzero()[0]
-    buffers = [None, pa.py_buffer(bounds.take(places)), texts.buffers()[2]]
-    return places[:-1], pa.Array.from_buffers(texts.type, len(places) - 1, buffers)
+    # The extra True keeps the last bound, which is where the last cell ends.
+    kept_bounds = np.append(bounds[1:] > bounds[:-1], True).nonzero()[0]
+    buffers = [None, pa.py_buffer(bounds.take(kept_bounds)), texts.buffers()[2]]
+    return kept_bounds[:-1], pa.Array.from_buffers(texts.type, len(kept_bounds) - 1, buffers)
 
 
 def edge_bytes(texts: Texts, *, last: bool = False) -> np.ndarray:
@@ -85,7 +86,7 @@ def characters_in(texts: Texts, wanted: str) -> str:
     encodings = {character: character.encode() for character in wanted}
     present: set[str] = set()
     for first in range(start, end, _SEARCHED_BYTES):
-        # The pieces overlap by as much as a character can take.
+        # A character has up to 4 bytes, so with an overlap of 3 each one lies whole in some piece.
         piece = texts.buffers()[2][first : min(first + _SEARCHED_BYTES + 3, end)].to_pybytes()
         present.update(character for character, encoded in encodings.items() if encoded in piece)
     return "".join(character for character in wanted if character in present)
@@ -101,11 +102,15 @@ def with_points(texts: Texts) -> Texts:
 
 
 def replaced(texts: Texts | None, where: Mask, new: Texts | Sequence[str | None] | None) -> Texts:
-    """Return `texts` with the cells that `where` selects replaced by `new`. For either, None stands for all nulls."""
+    """Return `texts` with the cells that the mask `where` selects replaced by `new`, which has one for each.
+
+    None, for `texts` or for `new`, stands for cells that are all null.
+    """
     old_cells = _texts_or_nulls(texts, len(where))
     new_cells = _texts_or_nulls(new, int(where.sum()))
     if not len(new_cells):
         return old_cells
+    # Each cell's position in the old cells followed by the new ones.
     sources = np.arange(len(old_cells))
     sources[np.flatnonzero(where)] = len(old_cells) + np.arange(len(new_cells))
     return pa.concat_arrays([old_cells, new_cells]).take(sources)
@@ -145,7 +150,7 @@ class TextBlock:
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:
-        """Join blocks end to end. Only the first keeps its parsed values."""
+        """Join blocks end to end. Only the first keeps its parsed values; the later rows get NaN, as unread."""
         pieces_by_column = zip(*(block.columns for block in blocks), strict=True)
         lines = np.concatenate([block.lines for block in blocks])
         unread = np.full(len(lines) - len(blocks[0]), np.nan)

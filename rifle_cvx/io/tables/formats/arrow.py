@@ -52,7 +52,7 @@ def _read_parquet(source: TableSource, options: ReadOptions, messages: ReaderMes
 
 
 def _checked_codec(source: TableSource, metadata: "pq.FileMetaData", width: int) -> str:
-    """Check that the file's size is within the limits, and return the writer's name for its compression."""
+    """Check that the file's size is within the limits, and return its codec, as `ParquetWriter` spells it."""
     source.check_shape(metadata.num_rows, width)
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     check_expansion(source.name, source.size, sum(group.total_byte_size for group in groups), "save it as CSV")
@@ -104,7 +104,10 @@ def _read_large_parquet(
 
 
 def _stored_range_index(schema: pa.Schema, n_rows: int) -> pd.RangeIndex | None:
-    """Return the index that pandas would give the whole table, or None if the index is stored in columns."""
+    """Return the index that pandas would give the whole table, or None if the index is stored in columns.
+
+    In pandas' metadata, a level of the index is either a column's name or a dict that describes a range.
+    """
     levels = (schema.pandas_metadata or {}).get("index_columns", [])
     if any(level in schema.names for level in levels):
         return None
@@ -145,14 +148,14 @@ def _as_frame(table: pa.Table, *, use_threads: bool) -> pd.DataFrame:
     Arrow's own conversion fails on times with nanoseconds and on dates beyond the year 9999, so columns of those types
     are converted separately.
     """
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    index_columns = (table.schema.pandas_metadata or {}).get("index_columns", [])
     converted_separately = {}
     for position, field in enumerate(table.schema):
-        if field.type in (pa.time64("ns"), pa.date32()) and field.name not in index:
+        if field.type in (pa.time64("ns"), pa.date32()) and field.name not in index_columns:
             converted_separately[field.name] = table.column(position)
             table = table.set_column(position, field, pa.nulls(len(table), field.type))
     frame: pd.DataFrame = as_pandas(table.to_pandas(use_threads=use_threads))
-    for position, name in enumerate(name for name in table.column_names if name not in index):
+    for position, name in enumerate(name for name in table.column_names if name not in index_columns):
         if name in converted_separately:
             frame.isetitem(position, pd.Series(as_pandas(converted_separately[name])).array)
     return frame
@@ -166,7 +169,7 @@ def _check_names(source: TableSource, schema: pa.Schema) -> None:
 
 
 def _index_column_names(frame: pd.DataFrame) -> list[str]:
-    """Choose a column name for column level of the index, which the frame's own columns do not use."""
+    """Choose a column name for each level of the index, which the frame's own columns do not use."""
     if frame.index.names == [None] and ROW_NAMES not in frame:
         return [ROW_NAMES]
     return [
@@ -201,9 +204,9 @@ def _typed_columns(table: pa.Table, frame: pd.DataFrame, *, has_index: bool) -> 
             or isinstance(field.type, pa.BaseExtensionType)
         ):
             opaque.append(field.name)
-    # Only categories of text come back from Parquet as such.
-    saved = (table.schema.pandas_metadata or {}).get("columns", [])
-    levels = [str(column["name"]) for column in saved if column["pandas_type"] == "categorical"]
+    # Parquet restores only categories of text, so pandas' metadata must tell which other columns were categorical.
+    pandas_columns = (table.schema.pandas_metadata or {}).get("columns", [])
+    levels = [str(column["name"]) for column in pandas_columns if column["pandas_type"] == "categorical"]
     return TypedContent(frame, TableMetadata(variables=variables), index=index, opaque=opaque, levels=levels)
 
 

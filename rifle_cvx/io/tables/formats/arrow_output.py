@@ -36,7 +36,11 @@ def write_imputed(
     suffix: str,
     stream: IO[bytes],
 ) -> None:
-    """Write the input's batches again, frame with its imputed cells. `names` has the column at frame position."""
+    """Write the input's batches again, each with its imputed cells.
+
+    `tables()` and `imputed` have one item for each batch. The rows in `imputed` count from the start of the file, and
+    its column j is called `names[j]`.
+    """
 
     def imputed_tables() -> Iterator[pa.Table]:
         start = 0
@@ -61,7 +65,7 @@ def _with_imputed_column(table: pa.Table, name: str, values: pd.Series) -> pa.Ta
     position = table.column_names.index(name)
     field = table.field(position)
     is_imputed = np.bincount(values.index, minlength=len(table)) > 0
-    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    value_type = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if field.type == pa.float64() and values.dtype == np.float64:
         column: pa.ChunkedArray = pc.replace_with_mask(
             table.column(position).combine_chunks(), pa.array(is_imputed), pa.array(values.to_numpy())
@@ -69,11 +73,13 @@ def _with_imputed_column(table: pa.Table, name: str, values: pd.Series) -> pa.Ta
         return table.set_column(position, field, column)
     try:
         # The cast refuses a value that does not fit. A column of nothing but nulls has no type to fit.
-        new_values = values.tolist() if pa.types.is_null(kind) else pa.array(values.tolist()).cast(kind).to_pylist()
+        new_values = (
+            values.tolist() if pa.types.is_null(value_type) else pa.array(values.tolist()).cast(value_type).to_pylist()
+        )
         column = with_imputed_values(table.column(position), is_imputed, new_values, name)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise TableError(
-            f"column {name!r} is stored as {kind}, which cannot hold its imputed values: {error}"
+            f"column {name!r} is stored as {value_type}, which cannot hold its imputed values: {error}"
         ) from None
     return table.set_column(position, field.with_type(column.type), column)
 
@@ -132,6 +138,7 @@ def _from_pandas(frame: pd.DataFrame, description: TableMetadata, messages: list
             continue
         declared_precision, scale = digits
         if field.type.scale <= scale:
+            # An imputed value may need more digits before the point than the input declared.
             precision = max(declared_precision, field.type.precision - field.type.scale + scale)
             decimal_type = pa.decimal128 if precision <= _MAX_DECIMAL128_DIGITS else pa.decimal256
             table = table.set_column(position, field.name, table.column(position).cast(decimal_type(precision, scale)))
@@ -151,16 +158,16 @@ def _save(tables_to_save: Iterator[pa.Table], suffix: str, stream: IO[bytes], co
         Blocks([first]) if second is None else StreamedBlocks(lambda: chain([first, second], tables_to_save)).persist()
     )
     schema = _common_schema(tables)
-    cast = tables.results(lambda table: table if table.schema == schema else _cast(table, schema))
+    cast_tables = tables.results(lambda table: table if table.schema == schema else _cast(table, schema))
     # The libraries ask a stream for its position, which a pipe does not have.
     with tempfile.SpooledTemporaryFile(_MAX_BYTES_IN_MEMORY, prefix="rifle-cvx-") as content:
         if suffix in PARQUET_SUFFIXES:
             with pq.ParquetWriter(content, schema, compression=codec) as writer:
-                for table in cast:
+                for table in cast_tables:
                     writer.write_table(table)
         else:
             with pa.ipc.new_file(content, schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:
-                writer.write_table(pa.concat_tables(cast).unify_dictionaries())
+                writer.write_table(pa.concat_tables(cast_tables).unify_dictionaries())
         content.seek(0)
         shutil.copyfileobj(content, stream)
 

@@ -51,7 +51,8 @@ class UntypedContent:
     """The content of a file whose header and column types must be inferred: delimited text, or a sheet.
 
     `records` iterates over its rows. `records_and_blocks` is a quicker alternative: given the table's width, it may
-    yield consecutive rows of that width as one block.
+    yield consecutive rows of that width as one block. Text has a `dialect` and a workbook a `sheet`. `original` can
+    write the file again with imputed values, if its format allows that.
     """
 
     records: Callable[[], Iterator[Record]]
@@ -65,7 +66,7 @@ class UntypedContent:
 class TypedContent:
     """A file whose columns have types of their own. Labelled columns hold their codes.
 
-    `declared` has the codes of the cells that the file declares missing, which are NA in `frame`.
+    `declared` has, by column and row, the codes of the cells that the file declares missing, which are NA in `frame`.
     `index` names the columns that label the rows, and `opaque` those that no model can use, such as lists.
     `levels` names those that are stored as numbers, but are categories to a model.
     """
@@ -98,7 +99,7 @@ class OutputTable:
     """A table to write afresh. In a text file, `above` replaces the header and `below` follows the rows.
 
     `given` is the frame that the user passed, whose types may be richer than those of pandas. With `is_streamed`,
-    the blocks may not fit in memory together.
+    the blocks may not fit in memory together. With `verbatim`, no text is escaped with a leading apostrophe.
     """
 
     blocks: Iterable[OutputBlock]

@@ -25,7 +25,10 @@ _WIDTH = r"\d*\.?\d*"
 
 
 class EncodedTimes(NamedTuple):
-    """A column of times as stored numbers. Each of `changes` completes a sentence that starts with its name."""
+    """A column of times as stored numbers.
+
+    Each of `changes` says what was altered, as the rest of a sentence that starts "Column 'name'".
+    """
 
     numbers: pd.Series
     display_format: str
@@ -34,7 +37,11 @@ class EncodedTimes(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeScale:
-    """One way to store times: the microseconds in a unit, the display formats that mean it, and the one to write."""
+    """One way to store times as numbers.
+
+    A stored 1 is `unit` microseconds. `formats` is a regular expression for the display formats that mean this scale,
+    and `written_format` is the one that new files get.
+    """
 
     unit: int
     formats: str
@@ -71,6 +78,7 @@ class Calendar:
 
     def decode(self, column: pd.Series, display_format: str) -> pd.Series:
         """Convert numbers to the dates, timestamps, times of day or durations that their display format means."""
+        # The order matters: Stata's formats for a time of day also match its pattern for timestamps.
         scales = (self.time, self.date, self.timestamp)
         scale = next((scale for scale in scales if re.fullmatch(scale.formats, display_format)), None)
         present = column.dropna()
@@ -109,6 +117,7 @@ class Calendar:
         numbers = scale.numbers((timestamps.astype("datetime64[us]") - self.epoch).astype(np.int64))
         if (self.epoch + scale.microseconds(numbers).astype("timedelta64[us]") != timestamps).any():
             changes.append("has fractions of a second that were rounded, since this format's numbers lack the digits")
+        # NumPy counts years from 1970.
         years = timestamps.astype("datetime64[Y]").astype(np.int64) + 1970
         if scale is not self.time and ((years < self.first_year) | (years > 9999)).any():
             changes.append(f"has dates outside the years {self.first_year} to 9999, which other programs may not show")

@@ -7,7 +7,8 @@ from functools import lru_cache
 # Excel keeps this many significant digits of a number.
 MAX_DIGITS = 15
 _MILLISECONDS_IN_A_DAY = 86_400_000
-# Excel counts a day that never was, 29 February 1900, so the serial numbers below it start a day later.
+# Excel counts a day that never was, 29 February 1900, so a smaller serial number means a day later than
+# EPOCH_1900 gives.
 _FALSE_LEAP_DAY = 60
 EPOCH_1900 = datetime.datetime(1899, 12, 30)
 EPOCH_1904 = datetime.datetime(1904, 1, 1)
@@ -76,5 +77,5 @@ def has_serial_number(value: datetime.date | datetime.time | datetime.timedelta)
         return value.microseconds % 1000 == 0 and not getattr(value, "nanoseconds", 0)
     if isinstance(value, datetime.date) and not 1900 <= value.year <= 9999:
         return False
-    is_finer = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
-    return not is_finer and getattr(value, "tzinfo", None) is None
+    has_submilliseconds = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
+    return not has_submilliseconds and getattr(value, "tzinfo", None) is None

@@ -29,6 +29,7 @@ def timestamp_unit(source: TableSource, messages: ReaderMessages) -> Unit:
         pq.ParquetFile(source.plain_path(), pre_buffer=False, coerce_int96_timestamp_unit="us") as coarse,
     ):
         fields = zip(fine.schema_arrow, coarse.schema_arrow, strict=True)
+        # Only the INT96 columns change their type with the unit.
         names = [field.name for field, other in fields if field.type != other.type]
         overflows = False
         with_nanoseconds = []

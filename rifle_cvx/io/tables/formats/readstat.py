@@ -41,6 +41,7 @@ def read(source: TableSource, kind: str, encoding: str | None) -> ReadstatConten
     reader = partial(getattr(pyreadstat, f"read_{kind}"), source.plain_path(), **options)
     _, shape = reader(metadataonly=True)
     source.check_shape(shape.number_rows or 0, shape.number_columns or 0)
+    # Where pyreadstat can keep the codes of declared missing values, the file is read twice: with them, and without.
     keep_codes = {} if kind in ("xport", "por") else {"user_missing": True}
     stored, metadata = reader(disable_datetime_conversion=True, **keep_codes)
     frame = reader(disable_datetime_conversion=True)[0] if keep_codes else stored

@@ -31,7 +31,7 @@ class FormatLimits:
     `file_label`, `variable_label`, `value_label` and `text` are greatest lengths, in bytes of UTF-8. With
     `counts_characters`, the first two are in characters. `takes_code` tells whether a code can have a value label,
     and is None if the format has no value labels. With `pads_text`, trailing spaces are taken for padding.
-    `smallest_number` and `largest_number` bound the size of a nonzero number.
+    A nonzero finite number x needs `smallest_number` ≤ |x| < `largest_number`.
     """
 
     calendar: Calendar
@@ -97,7 +97,11 @@ class ReadstatConverter:
     def encode_levels(
         self, name: str, column: pd.Series, variable: ColumnMetadata
     ) -> tuple[pd.Series, dict[Code, str]]:
-        """Return a categorical column as codes, with their value labels. It keeps its codes if the format allows."""
+        """Return a categorical or labelled column as codes, with their value labels.
+
+        The input's codes are kept if the format allows. Any other column, and every column in a format without value
+        labels, comes back unchanged and with no labels.
+        """
         takes_code = self._limits.takes_code
         labels: dict[Code, str] = {}
         if takes_code and (variable.labels or isinstance(column.dtype, pd.CategoricalDtype)):
@@ -113,6 +117,7 @@ class ReadstatConverter:
         """Replace levels by the codes of `kept_labels` if those cover them all, and otherwise by 1, 2, and so on."""
         is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         levels = list(column.cat.categories if is_categorical else column.dropna().unique())
+        # A column with no text in it holds its codes already.
         if not any(isinstance(level, str) for level in levels):
             return column, {code: label for code, label in kept_labels.items() if not isinstance(code, str)}
         codes = {level: code for code, level in variable.levels().items() if code in kept_labels}

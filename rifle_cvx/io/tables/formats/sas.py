@@ -49,6 +49,7 @@ def _read_transport(source: TableSource, options: ReadOptions, messages: ReaderM
         missing_rows = np.flatnonzero(columns.frame[name].isna()).tolist()
         first_bytes = [content[offset] for offset in rows.offsets(j, missing_rows)]
         codes = pd.Series([f".{chr(byte)}" for byte in first_bytes], missing_rows, dtype=object)
+        # The codes have a dot in front, as in ".A", so an ordinary missing value gives "..".
         is_special = codes != ".."
         if is_special.any():
             declared[name] = codes[is_special]

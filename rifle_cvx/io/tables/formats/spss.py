@@ -24,6 +24,7 @@ _LIMITS = readstat_output.FormatLimits(
     file_label=64,
     variable_label=256,
     value_label=120,
+    # Any code but the lettered missing values of Stata and SAS, such as ".a".
     takes_code=lambda code: not re.fullmatch(r"\.[a-zA-Z_]", str(code)),
     text=32_767,
     pads_text=True,
@@ -59,6 +60,7 @@ def _has_attributes(source: TableSource) -> bool:
     for record in _ATTRIBUTES.finditer(header):
         length = int.from_bytes(record[1], "little")
         text = header[record.end() : record.end() + length]
+        # An attribute is written as name('value'), so a bracket that remains shows one other than the default role.
         if b"(" in text.replace(b"$@Role('0'\n)", b""):
             return True
     return False

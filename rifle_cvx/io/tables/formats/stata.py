@@ -28,6 +28,7 @@ class _StataNumericType(NamedTuple):
 
 # The type code of a long text (strL). Lower codes are the widths of fixed-width texts.
 _LONG_TEXT = 32768
+# By type code: byte, int, long, float and double.
 _NUMERIC_TYPES = {
     65530: _StataNumericType("b", 100),
     65529: _StataNumericType("h", 32740),
@@ -81,6 +82,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
             f"{source.name}: the times in {name_list(leap_timed)} count leap seconds (%tC), and are read as if they "
             "did not, so up to 27 seconds late. Stata's cofC() converts them."
         )
+    # A tagged file starts "<stata_dta><header><release>118", and an older one with its release as one byte.
     release = int(source.head[28:31]) if source.head.startswith(b"<") else source.head[0]
     if not 113 <= release <= 119:
         return columns
@@ -113,9 +115,11 @@ def _untagged_layout(content: bytearray, release: int, n_columns: int) -> _Stata
     # A note starts with a type of one byte and a length of four. The type 0 ends the notes.
     note_header_bytes = 5
 
+    # The second byte gives the byte order.
     order: Literal["<", ">"] = "<" if content[1] == 2 else ">"
     types = [_OLD_TYPE_CODES.get(code, code) for code in content[header_bytes : header_bytes + n_columns]]
     sort_list = header_bytes + (1 + name_bytes) * n_columns
+    # The sort list has two bytes for each column, and two more that end it.
     note = sort_list + 2 * (n_columns + 1) + (format_bytes + name_bytes + label_bytes) * n_columns
     while content[note]:
         (length,) = struct.unpack_from(f"{order}I", content, note + 1)
@@ -150,6 +154,7 @@ def _write_imputed(
             return str(value).encode(encoding).ljust(kind, b"\0")
         # pyreadstat reads long texts as UTF-8 in every release.
         long_texts[row, j] = str(value).encode() + b"\0"
+        # These zeros hold the place of the reference that `_store_long_texts` writes.
         return bytes(_WIDTHS[kind])
 
     rows = readstat.FixedWidthRows(layout.data, [_WIDTHS.get(kind, kind) for kind in layout.types])
@@ -165,6 +170,7 @@ def _truncate_sort_list(content: bytearray, layout: _StataLayout, imputed: Imput
     entry = struct.Struct(layout.order + ("I" if layout.release == 119 else "H"))
     end = layout.sort_list + entry.size * len(layout.types)
     for offset in range(layout.sort_list, end, entry.size):
+        # The list numbers the columns from 1, and ends at a 0.
         column = entry.unpack_from(content, offset)[0]
         if not column:
             return
@@ -175,10 +181,10 @@ def _truncate_sort_list(content: bytearray, layout: _StataLayout, imputed: Imput
 def _store_long_texts(
     content: bytearray, layout: _StataLayout, rows: readstat.FixedWidthRows, imputed: dict[tuple[int, int], bytes]
 ) -> None:
-    """Write the section of long texts again, with the imputed texts, which are given by row and column.
+    """Write the section of long texts again, with the `imputed` texts, whose keys are (row, column) from 0.
 
-    Cells may share a text, which is stored under the position of the first. That cell may have been imputed, so every
-    text gets its position anew.
+    A cell holds only a reference to its text, and a text that several cells share is stored under the column and row
+    of the first. Imputing can change which cell that is, so every reference is made anew.
     """
     # An entry is "GSO", the column, the row, the text's type and its length, and then the text.
     row_letter = "I" if layout.release == 117 else "Q"

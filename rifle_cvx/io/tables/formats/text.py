@@ -112,6 +112,7 @@ def _line(row: Texts, sep: str) -> str:
 
 def _copied_blank_rows(rows: OutputBlock) -> Mask:
     """Mark the rows whose every cell is given as empty text. They were blank in the input, and stay so."""
+    # If some column is not given as text, no row qualifies.
     is_blank = np.full(len(rows.frame), all(name in rows.text for name in rows.frame))
     for cells in rows.text.values():
         if not is_blank.any():
@@ -126,6 +127,7 @@ def _lines(columns: list[Texts], dialect: Dialect, is_blank: Mask) -> str:
     A missing value is an empty cell, with two exceptions, where it is NA: a row of bare separators could be taken for
     a blank line, and spaces as separators cannot mark an empty cell.
     """
+    # Its shape is (columns, rows).
     needs_na = np.array([lengths(column) == 0 for column in columns])
     if len(columns) > 1:
         needs_na &= ~is_blank
@@ -138,13 +140,15 @@ def _lines(columns: list[Texts], dialect: Dialect, is_blank: Mask) -> str:
         quoted_columns.append(_quoted(column, dialect.sep))
     sep, newline = texts_of([dialect.sep, dialect.newline])
     lines = pc.binary_join_element_wise(*quoted_columns, sep)
+    # Arrow joins the items of a list, so all the lines are wrapped as one list.
     return pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), newline)[0].as_py() + dialect.newline
 
 
 def _float_texts(values: Array) -> Texts:
     """Format floats as `repr` does.
 
-    Arrow finds the same digits far sooner, but differs on exponents and whole numbers, which are left to `repr`.
+    Arrow finds the same digits far sooner, but differs on whole numbers and on exponents. So whole numbers, and sizes
+    outside [1e-4, 1e9), are left to `repr`.
     """
     needs_repr = (np.abs(values) < 1e-4) | (np.abs(values) >= 1e9) | (values == np.trunc(values))
     return replaced(pa.array(values).cast(pa.large_string()), needs_repr, list(map(repr, values[needs_repr].tolist())))
@@ -165,15 +169,15 @@ class _CellFormatter:
 
     def format_column(self, column: pd.Series, input_text: Texts | None) -> Texts:
         """Format a column. A cell that is not null in `input_text` keeps that text."""
-        needed = column.notna().to_numpy()
+        needs_formatting = column.notna().to_numpy()
         if input_text is not None:
-            needed = needed & as_mask(input_text.is_null())
+            needs_formatting = needs_formatting & as_mask(input_text.is_null())
             input_text = self.escape_formulas(input_text)
         if column.dtype == np.float64 and self._decimal == ".":
-            new = _float_texts(column.to_numpy().compress(needed))
+            new = _float_texts(column.to_numpy().compress(needs_formatting))
         else:
-            new = [self.format_value(value) for value in plain_values(column[needed])]
-        return replaced(input_text, needed, new).fill_null("")
+            new = [self.format_value(value) for value in plain_values(column[needs_formatting])]
+        return replaced(input_text, needs_formatting, new).fill_null("")
 
     def format_value(self, value: object) -> str:
         """Format one value, escaping text that would be run as a formula or misread."""

@@ -21,6 +21,7 @@ from rifle_cvx.io.tables.layout.sheet import Sheet, SheetRows, chosen_sheet, rec
 from rifle_cvx.io.tables.options import ReaderMessages, ReadOptions, TableError
 from rifle_cvx.io.tables.source import TableSource
 
+# A sheet has 2^20 rows, of which the header takes one.
 _LIMITS = {"rows": 1_048_575, "columns": 16_384, "characters in a cell": 32_767}
 _TIMES = datetime.date | datetime.time | datetime.timedelta
 _STRICT_NAMESPACE = b"http://purl.oclc.org/ooxml/spreadsheetml/main"
@@ -46,6 +47,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
     with (
         open(source.plain_path(), "rb") as stream,
         closing(open_workbook(stream, computed=True)) as values,
+        # The text of formulas is needed only to choose among several sheets.
         closing(open_workbook(stream, computed=False) if len(values.worksheets) > 1 else values) as with_formulas,
         zipfile.ZipFile(stream) as archive,
     ):
@@ -58,7 +60,7 @@ def _read(source: TableSource, options: ReadOptions, messages: ReaderMessages) -
         chosen = values[chosen_sheet(source.name, names, visible, options.sheet, rows_with_formulas, messages)]
         part = sheet_part(chosen)
         xml = archive.read(part)
-        # The patterns that search the XML are quick only if its tags close.
+        # Parsing only checks that the XML is well formed, without which the patterns that search it can be slow.
         expat.ParserCreate().Parse(xml, True)
         formulas = xlsx_xml.find_formulas(xml)
         cells = rectangle(source, (tuple(map(cell_value, row)) for row in chosen.iter_rows()), formulas.cells)
@@ -130,6 +132,7 @@ def _check_size(what: str, size: int, subject: str) -> None:
 
 def _column_cells(name: str, column: pd.Series, verbatim: bool, messages: list[str]) -> list[object]:
     """Return a column's name and values as the sheet stores them. Add what had to change to `messages`."""
+    # For a cell that holds a list, `pd.isna` gives an array, hence `is True`.
     values = [None if pd.isna(value) is True else value for value in plain_values(column)]
     if not all(excel_cells.has_serial_number(value) for value in values if isinstance(value, _TIMES)):
         messages.append(

@@ -29,6 +29,7 @@ def cell_value(cell: ReadOnlyCell) -> object:
     if type(value) not in (int, float) or not cell.has_style:
         return value
     try:
+        # Any date format will do here, since only its kind is used.
         number_format = "yyyy" if number_format_id(cell) in _EAST_ASIAN_DATES else cell.number_format
     except IndexError:
         # Some programs refer to styles that they never define.

@@ -81,8 +81,8 @@ def _cells(xml: bytes) -> Iterator[tuple[CellPosition, re.Match[bytes]]]:
 def _cell_range(reference: bytes) -> CellRange:
     """Convert a reference such as A1:C3 to slices of rows and columns."""
     corners = reference.replace(b"$", b"").split(b":")
-    first, last = (int(re.sub(rb"\D", b"", corner)) for corner in (corners[0], corners[-1]))
-    return slice(first - 1, last), slice(_column_index(corners[0]), _column_index(corners[-1]) + 1)
+    first_row, last_row = (int(re.sub(rb"\D", b"", corner)) for corner in (corners[0], corners[-1]))
+    return slice(first_row - 1, last_row), slice(_column_index(corners[0]), _column_index(corners[-1]) + 1)
 
 
 def merged_ranges(xml: bytes) -> list[CellRange]:
@@ -93,7 +93,11 @@ def merged_ranges(xml: bytes) -> list[CellRange]:
 
 
 class SheetFormulas(NamedTuple):
-    """The cells that formulas give, those with no computed value, and the lines, from 1, that sum their own column."""
+    """Where a sheet has formulas.
+
+    `cells` get their value from one, and `uncomputed` are those with no stored result. `sum_lines` are the lines, from
+    1, on which a formula takes the sum or mean of its own column.
+    """
 
     cells: set[CellPosition]
     uncomputed: set[CellPosition]
@@ -114,6 +118,7 @@ def find_formulas(xml: bytes) -> SheetFormulas:
             continue
         formulas.cells.add((i, j))
         value = _VALUE.search(cell["inner"])
+        # The type "str" marks a text result, which may rightly be empty.
         if not (value and value["inner"]) and _attribute(cell, b"t") != b"str":
             formulas.uncomputed.add((i, j))
         total = _COLUMN_SUM.fullmatch(formula["inner"] or b"")

@@ -40,7 +40,8 @@ def counted_start(tail: Sequence[Record], n_rows: int) -> int:
 def notes_start(tail: Sequence[Record], width: int) -> int:
     """Return where the closing notes start.
 
-    Notes fill only their first cell, and either read like a note or are prose set apart by a blank row.
+    A note has text only in its first cell. It starts as notes do ("Source:"), or has three words or more and follows a
+    blank row. A table of one column is taken to have none.
     """
     start = len(tail)
     if width <= 1:
@@ -57,7 +58,11 @@ def notes_start(tail: Sequence[Record], width: int) -> int:
 
 
 def totals_start(tail: Sequence[Record], sum_lines: Collection[int]) -> int:
-    """Return where totals would start: at the closing rows labelled so or summed by formula, or else at the last."""
+    """Return where a footer of totals would start, for `are_totals` to confirm.
+
+    That is the first of the closing rows that have a label such as "Total", or whose line is in `sum_lines`. If there
+    is no such row, it is the last row that is not blank.
+    """
     nonblank = [position for position, (line, cells) in enumerate(tail) if count_nonblank(cells) or line in sum_lines]
     start = nonblank[-1] if nonblank else len(tail)
     for position in reversed(nonblank):
@@ -149,6 +154,7 @@ def _is_sum(cell: str, profile: ColumnProfile, *, mean: bool = False) -> bool:
     count = profile.n_observed - profile.n_words
     decimals = re.search(r"[.,](\d+)\D*$", cell)
     if decimals:
+        # The value of the last written digit. The cap keeps it within the range of a float.
         last_place = 10.0 ** -min(len(decimals[1]), 300)
     elif profile.all_whole and not mean:
         last_place = 0.0

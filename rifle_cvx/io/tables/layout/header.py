@@ -24,7 +24,8 @@ def count_nonblank(cells: Row) -> int:
 def header_position(rows: list[Row]) -> int:
     """Return the position of the header among a file's first rows, none of which is blank.
 
-    Titles are the leading rows that are much narrower than a later row, or that head no numbers as it does.
+    Comments and much narrower rows at the top are titles. So are the rows above a later row that names numeric
+    columns, if that row has more nonblank cells than each of them or is a row of years.
     """
     n_comments = _count_comments(rows)
     if n_comments:
@@ -33,11 +34,12 @@ def header_position(rows: list[Row]) -> int:
     for position in range(start + 1, min(start + _MOST_TITLES, len(rows) - 1)):
         row = rows[position]
         n_headed = _count_headed_columns(row, rows[position + 1 :])
-        # A header above row names lacks one cell too, and one stray word below it must not displace it.
+        # A header with a blank cell above the row names has fewer nonblank cells than any record. A record with one
+        # stray word in a numeric column must not displace it, so two named columns are asked for.
         least_headed = 1 if rows[start][0].strip() else 2
-        is_fuller = all(count_nonblank(title) < count_nonblank(row) for title in rows[start:position])
+        has_more_cells = all(count_nonblank(title) < count_nonblank(row) for title in rows[start:position])
         is_row_of_years = are_years(row) and n_headed > 1 and sum(map(is_number, row)) > 2
-        if n_headed >= least_headed and (is_fuller or is_row_of_years):
+        if n_headed >= least_headed and (has_more_cells or is_row_of_years):
             return position
         looks_like_record = any(map(is_number, row)) and count_nonblank(row) >= count_nonblank(rows[start])
         if looks_like_record and position > start + 2:
@@ -87,6 +89,7 @@ def _count_headed_columns(row: Row, below: list[Row]) -> int:
         # Only the first column, which may hold row names, can go without a name.
         if j > 0 and name.strip().lower() in NUMERIC_MISSING_MARKERS:
             return 0
+        # A year above other years, 1600 to 2199, is one of the column's values.
         is_year_above_years = is_number(name) and all(len(cell) == 4 and "16" <= cell[:2] <= "21" for cell in cells)
         if name.strip() and not is_year_above_years:
             n_headed += 1

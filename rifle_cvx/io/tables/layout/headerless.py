@@ -57,7 +57,7 @@ def looks_like_data(header: Row, below: list[Row]) -> bool:
 
 
 def _values(header: Row, below: list[Row], j: int) -> list[str]:
-    """Return the observed cells of one column. Copies of a header of several names are left out."""
+    """Return the observed cells of one column. Rows that repeat the header are left out, unless it has one name."""
     cells = (row[j].strip() for row in below if j < len(row) and (row != header or len(header) == 1))
     return [cell for cell in cells if cell.lower() not in NUMERIC_MISSING_MARKERS]
 

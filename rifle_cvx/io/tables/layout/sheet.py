@@ -27,7 +27,7 @@ _SparseRow = dict[int, str]
 _SAMPLE_ROWS = 200
 # A sheet with more rows of several cells is a table, even if it has no numbers.
 _MOST_NOTE_ROWS = 30
-# A sheet's header is taken to be the fullest of so many first rows, which leaves room for titles.
+# A sheet's header is taken to be the row with most values among so many first rows, which leaves room for titles.
 _HEADER_ROWS = 10
 # This is Excel's own limit.
 _MOST_ROWS = 2**20
@@ -58,7 +58,7 @@ class Sheet:
             self.values[merge][:, 0] = self.values[merge][0, 0]
 
     def spread_merges(self, file: str, first_line: int, remarks: ReaderMessages) -> None:
-        """Copy merged values across too, below the header, but for a banner as wide as the sheet."""
+        """From `first_line` on, give a merged cell's value to all that it covers, unless it is full-width text."""
         merges = [self.values[rows, columns] for rows, columns in self.merges if rows.start + 1 >= first_line]
         for cells in merges:
             if cells.shape[1] < self.values.shape[1] or not isinstance(cells[0, 0], str):
@@ -71,12 +71,12 @@ class Sheet:
         return ((line, list(map(cell_text, row))) for line, row in enumerate(self.values.tolist(), start=1))
 
     def numbers(self, lines: Indices, column: int) -> Array:
-        """Return the cells that are stored as numbers, and NaN for the others."""
+        """Return a column's cells that are stored as numbers, and NaN for the others. `lines` count from 1."""
         cells = self.values[lines - 1, column].tolist()
         return np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], dtype=np.float64)
 
     def is_all_text(self, rows: Indices, column: int) -> bool:
-        """Return whether these cells have values, and all of them typed as text."""
+        """Return whether these cells have values, and all of them are stored as text. `rows` count from 0."""
         cells = [
             cell for cell in self.values[rows, column] if cell_text(cell).strip().lower() not in NUMERIC_MISSING_MARKERS
         ]
@@ -175,13 +175,17 @@ def _sample(rows: SheetRows) -> list[_SparseRow]:
 
 
 def _is_notes(name: str, rows: list[_SparseRow], later: list[_SparseRow]) -> bool:
-    """Return whether a sheet is no more than a preface to a later one."""
+    """Return whether the sheet called `name` is no more than a preface to a later one.
+
+    `rows` and `later` are the samples of the two sheets.
+    """
     if not rows:
         return True
     if len(later) < 2:
         return False
     later_header = max(later[:_HEADER_ROWS], key=len)
     first_cells = {row[min(row)] for row in rows}
+    # A codebook starts its rows with the names of the later sheet's columns.
     is_codebook = len(first_cells.intersection(later_header.values())) > max(1, len(later_header) / 2)
     if _NOTES_NAME.fullmatch(name.strip()) or is_codebook:
         return True
