@@ -5,6 +5,7 @@ block of a scratch matrix, so one buffer serves every size.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
@@ -13,9 +14,9 @@ from rifle_cvx._compat.numba.kernel import Kernel
 from rifle_cvx._utils.checks import Array
 
 
-def compiled(function: Callable[..., object]) -> Kernel:
+def compiled(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk if there is a folder to keep it in."""
-    return function if numba.config.DISABLE_JIT else Kernel(function)  # type: ignore[return-value]
+    return function if numba.config.DISABLE_JIT else Kernel(function)
 
 
 @compiled

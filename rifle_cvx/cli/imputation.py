@@ -68,7 +68,7 @@ def draw_imputations(table: Table, frame: pd.DataFrame, m: int, options: Mapping
     used_names = {*features, *design.values()}
     X = usable[[name for name in table.names if name in used_names]]
 
-    arguments = _shared_arguments(table, options) | design
+    arguments: dict[str, Any] = _shared_arguments(table, options) | design
     arguments["shift"] = _parse_shifts(options["shift"], table)
     analysis_model = options["formula"]
     if analysis_model:

@@ -83,7 +83,9 @@ def _row_blocks(table: Table) -> Blocks:
     """Return the rows in blocks. A streamed table is parsed once more, into a temporary file that later passes read."""
     if table.is_held:
         return Blocks([table.for_models(table.to_frame())])
-    streamed = StreamedBlocks(lambda: (table.for_models(part.frame) for _, part in table.parts() if len(part.frame)))
+    streamed: Blocks = StreamedBlocks(
+        lambda: (table.for_models(part.frame) for _, part in table.parts() if len(part.frame))
+    )
     return streamed.persist()
 
 

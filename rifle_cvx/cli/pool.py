@@ -68,7 +68,7 @@ def pool(
     if options["as_json"]:
         print_json(pooled_document(pooled, joint_tests, alpha))
     else:
-        sections = [pooled.summary(alpha)]
+        sections: list[str] = [pooled.summary(alpha)]
         sections += [f"{printable(title)}\n{test}" for title, test in joint_tests.items()]
         click.echo("\n\n".join(sections))
 

@@ -6,6 +6,7 @@ Constraints that join several slopes make it a conic program with the same objec
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -226,7 +227,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     A.eliminate_zeros()
 
     dims = cone_sizes(data)
-    sizes_by_cone = {
+    sizes_by_cone: dict[str, Sequence[object]] = {
         "zero": [dims.zero],
         "non-negative": [dims.nonneg],
         "second-order": dims.soc,

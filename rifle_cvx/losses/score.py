@@ -99,6 +99,9 @@ class ScoreLoss:
                 raise ValueError(f"{label} must be defined for every score, but needs {str(constraint)[:80]}")
         return expression
 
+    # The method was released under this name.
+    of = with_targets
+
     def __repr__(self) -> str:
         return f"Loss.of_score({self.name!r})"
 

@@ -16,6 +16,7 @@ import pytest
 import scs
 import statsmodels.api as sm
 from sklearn import config_context
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import StandardScaler
@@ -27,7 +28,7 @@ from rifle_cvx._compat.joblib import backend_can_stream
 from rifle_cvx._compat.openpyxl import number_format_id, read_raw_workbook, sheet_part, write_workbook
 from rifle_cvx._compat.patsy import BS, category_labels, is_stateful_transform
 from rifle_cvx._compat.python import WARNINGS_STATE, calling_frame, forget_shown_warnings
-from rifle_cvx._compat.sklearn import argument_names, is_feature_selector, transform_output
+from rifle_cvx._compat.sklearn import argument_names, boosted_tree_nodes, is_feature_selector, transform_output
 from rifle_cvx._compat.statsmodels import outcome_labels, unwrapped
 
 
@@ -122,6 +123,15 @@ def test_scikit_learns_selectors_read_coefficients_through_one_function():
     assert not any(readers)
     SelectFromModel(model, prefit=True).get_support()
     assert readers[-1]
+
+
+def test_scikit_learns_boosted_trees_can_be_read():
+    x = np.repeat([0.0, 1.0], 30)[:, None]
+    model = HistGradientBoostingRegressor(max_iter=1, learning_rate=1.0).fit(x, 4 * x[:, 0])
+    [[tree]] = boosted_tree_nodes(model)
+    assert tree["feature"].tolist() == [0, -1, -1]
+    assert 0 <= tree["threshold"][0] < 1
+    assert tree["values"][[tree["left"][0], tree["right"][0]], 0] == pytest.approx([-2, 2])
 
 
 @pytest.mark.parametrize(("backend", "can_stream"), [("loky", True), ("multiprocessing", False)])

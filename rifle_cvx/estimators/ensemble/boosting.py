@@ -13,6 +13,7 @@ import sklearn
 from scipy.special import softmax
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
+from rifle_cvx._compat.sklearn import boosted_tree_nodes
 from rifle_cvx._utils.checks import Array, Indices
 from rifle_cvx._utils.forest import Forest, TreeNodes
 from rifle_cvx.estimators.ensemble.features import MemberFeatures
@@ -189,8 +190,7 @@ def _copy_forests(
     expected = getattr(model, "decision_function", model.predict)(rows).reshape(len(rows), -1)
     message = f"cannot read the boosted trees of scikit-learn {sklearn.__version__}; upgrade rifle_cvx"
     try:
-        trees_by_score = zip(*model._predictors, strict=True)
-        forests = [Forest.of([_tree_nodes(tree.nodes) for tree in trees], rows.shape[1]) for trees in trees_by_score]
+        forests = [Forest.of(trees, rows.shape[1]) for trees in _trees_by_score(model)]
     except (AttributeError, KeyError, ValueError) as error:
         raise RuntimeError(message) from error
     # A faithful copy differs from the model by the same offset in every row.
@@ -200,13 +200,6 @@ def _copy_forests(
     return forests, offsets.mean(axis=0)
 
 
-def _tree_nodes(nodes: np.ndarray) -> TreeNodes:
-    """Convert scikit-learn's record array of one tree's nodes."""
-    return TreeNodes(
-        feature=np.where(nodes["is_leaf"], -1, nodes["feature_idx"]),
-        threshold=nodes["num_threshold"],
-        missing_go_left=nodes["missing_go_to_left"],
-        left=nodes["left"].astype(np.intp),
-        right=nodes["right"].astype(np.intp),
-        values=nodes["value"][:, None],
-    )
+def _trees_by_score(model: HistGradientBoostingClassifier | HistGradientBoostingRegressor) -> list[list[TreeNodes]]:
+    """Return the sequence of trees behind each of the model's scores."""
+    return [[TreeNodes(**nodes) for nodes in trees] for trees in boosted_tree_nodes(model)]

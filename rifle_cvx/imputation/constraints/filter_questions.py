@@ -55,7 +55,7 @@ class FilterQuestion(NamedTuple):
 
     def has_answered_follow_up(self, answered: Mask) -> Mask:
         """Return the rows that answer at least one follow-up."""
-        return answered[:, [skip.column for skip in self.follow_ups]].any(axis=1)
+        return np.asarray(answered[:, [skip.column for skip in self.follow_ups]].any(axis=1))
 
 
 def nonresponse_rates(skips: SkipPatterns, values: Array, answered: Mask) -> Array:

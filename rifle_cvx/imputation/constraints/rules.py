@@ -112,7 +112,7 @@ class EditRules:
         tells which comparisons each row must meet, if not all.
         """
         values = values.copy()
-        grid = np.where(_is_level_indicator(self.encoding), 1.0, grid)
+        term_grid = np.where(_is_level_indicator(self.encoding), 1.0, grid)
         if binding is None:
             binding = np.ones((len(values), len(self.comparisons)), bool)
         for component in _connected_components(self.comparisons):
@@ -126,7 +126,7 @@ class EditRules:
                     unknowns=task.unknowns.tolist(),
                     limits=limits[:, terms],
                     scale=_positive_scale(scale[terms]),
-                    grid=grid[terms],
+                    grid=term_grid[terms],
                 )
                 points = project_with_fallbacks(np.nan_to_num(block[task.rows]), region, self.bounds[:, terms])
                 values[np.ix_(task.rows, terms[task.unknowns])] = points[:, task.unknowns]

@@ -11,6 +11,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
 import rifle_cvx as rc
+from rifle_cvx._compat import sklearn as sklearn_compat
 from rifle_cvx.estimators.ensemble import base, boosting, stack
 from tests.helpers import linear_data, two_classes, weights_are_not_repeats, with_gaps
 
@@ -162,9 +163,9 @@ def test_copied_trees_answer_as_the_librarys_do_or_are_refused(monkeypatch):
     model = HistGradientBoostingRegressor(max_iter=20).fit(X[:300], mean[:300])
     (forest,), offset = boosting._copy_forests(model, X[:50])
     np.testing.assert_allclose(forest.predict(X)[:, 0] + offset, model.predict(X), atol=1e-5)
-    tree = boosting._tree_nodes
+    read = sklearn_compat._node_arrays
     monkeypatch.setattr(
-        boosting, "_tree_nodes", lambda nodes: tree(nodes)._replace(missing_go_left=0 * nodes["is_leaf"])
+        sklearn_compat, "_node_arrays", lambda nodes: read(nodes) | {"missing_go_left": 0 * nodes["is_leaf"]}
     )
     with pytest.raises(RuntimeError, match="cannot read the boosted trees"):
         boosting._copy_forests(model, X[:50])
