@@ -32,7 +32,7 @@ from rifle_cvx.preprocessing.inputs import TrainingData, as_table
 def _guarded(method: Callable[..., object]) -> Callable[..., object]:
     """Wrap a method so that it keeps the warning filters intact and lets Ctrl-C through.
 
-    The wrapper adds one to the `stacklevel` at which the method's caller is.
+    The wrapper is one more frame, which the `stacklevel` of a warning from the method must count.
     """
 
     @wraps(method)
@@ -93,7 +93,7 @@ class RobustEstimator(BaseEstimator):
         """Start a fit: mark the model as unfitted, read the training data, and record the names of its columns."""
         for option in vars(self).values():
             if isinstance(option, SavedFunction):
-                option()  # A file holds no code, so this raises, while the loaded model is still usable.
+                option()  # A model file holds only the function's name, so this raises before anything changes.
         if self.__sklearn_is_fitted__():
             delattr(self, "notes_")  # A fit that fails must not leave halves of two models looking fitted.
         training = TrainingData.of(X, y, needs_target=needs_target).weighted(weights)
@@ -115,13 +115,13 @@ class RobustEstimator(BaseEstimator):
         return table
 
     def _refuse_weights(self, user: str) -> None:
-        """Raise if the fit was weighted. `user` names a method that assumes a simple random sample."""
+        """Raise if the fit was weighted. `user` is the name of the calling method, for the message."""
         check_is_fitted(self)
         if self.effective_rows_ is not None:
             raise ValueError(f"{user} treats every row alike, so it cannot serve a model fitted with unequal weights")
 
     def _check_loaded(self) -> None:
-        """Raise unless the stored attributes fit together."""
+        """Raise unless the attributes that were read from a model file are consistent with each other."""
         raise NotImplementedError
 
     def __sklearn_is_fitted__(self) -> bool:

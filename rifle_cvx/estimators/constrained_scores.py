@@ -52,8 +52,8 @@ def has_bounds_or_lasso(problem: MarginProblem) -> bool:
 class ConstrainedScore:
     """A linear score whose slopes stay within bounds under every missingness pattern.
 
-    `slopes` is θ, which applies to complete rows, and `normal` is the terms' distribution. `multipliers` holds the
-    multipliers λ, which keep a slope at its bound until the missing terms outweigh them.
+    `slopes` is θ, which applies to complete rows, and `normal` is the terms' distribution. `multipliers` is λ. It
+    keeps a slope at its bound, unless the slope that the missing terms hand to that term outweighs it.
     """
 
     normal: Normal
@@ -68,8 +68,8 @@ class ConstrainedScore:
     ) -> "ConstrainedScore":
         """Find the bounds that bind at the fitted slopes, and their multipliers.
 
-        `signal` is each term's covariance with the target. With `rescale` only its direction is known, and the slopes
-        that are not at a bound give its size.
+        `signal` is each term's covariance with the target. λ is `signal` − Σθ, where a bound binds. With `rescale`,
+        `signal` is known only up to a positive factor, which is found from the slopes that are not at a bound.
         """
         allows_zero = (problem.lower <= 0) & (problem.upper >= 0)
         is_dropped_by_lasso = (np.abs(slopes) <= _AT_BOUND_TOLERANCE) & (problem.l1 > 0) & allows_zero
@@ -93,7 +93,8 @@ class ConstrainedScore:
     def pattern_slopes(self, seen: Mask, shrink: Array | float = 1.0) -> Array:
         """Return each pattern's slopes w, which come nearest to `shrink` times the score within the bounds.
 
-        `seen` has a row for each pattern, which marks its observed terms.
+        `seen` has a row for each pattern, which marks its observed terms. `shrink` is one factor, or one for each
+        pattern. The result has the shape of `seen`.
         """
         covariance = np.ascontiguousarray(self.normal.covariance)
         factors = np.full(len(seen), shrink)
@@ -109,7 +110,7 @@ class ConstrainedScore:
         return slopes
 
     def lost_variance(self, pattern_slopes: Array) -> Array:
-        """Return (θ − w)'Σ(θ − w), the variance of the complete row's score about each pattern's."""
+        """Return (θ − w)'Σ(θ − w), the variance of θ'x − w'x, for each pattern's slopes w."""
         differences = self.slopes - pattern_slopes
         return np.einsum("gj,gj->g", differences @ self.normal.covariance, differences)
 

@@ -94,7 +94,7 @@ class _ImputerPreprocessing(NamedTuple):
     """What is learned from the training data before any base imputer is fitted.
 
     `encoding` turns a table into terms. `cells` has the columns' bounds and types, `structure` has the rules and the
-    filter questions, and `clusters` has the model of the clusters' own means.
+    filter questions (`only_if`), and `clusters` has the model of the clusters' own means (`groups`).
     """
 
     encoding: Encoding
@@ -197,6 +197,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         structure = preprocessing.structure
         clusters = preprocessing.clusters
 
+        # Rows of weight 0 were left out, so the notes need the original positions of the others.
         weighted_rows = np.flatnonzero(np.asarray(sample_weight)) if training.n_left_out else None
         notes = training.notes + cells.notes(structure.encoding)
         notes += structure.notes(training.tables, cells, weighted_rows)
@@ -206,7 +207,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         blocks = raw_values.standardised(encoding)
         del raw_values  # The base imputers need the memory.
         n_terms = len(encoding.active_terms)
-        stack = ImputerStack([], [], np.zeros((0, 0)))
+        stack = ImputerStack([], [], np.zeros((0, 0)))  # It stays empty if no term varies.
         if n_terms:
             sample = blocks.sample(sample_size(n_terms))
             candidates = imputer_candidates(
@@ -257,10 +258,10 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         table = self._table(X)
         imputed = self._impute(table)
         names = getattr(table, "columns", ()) if hasattr(X, "columns") else ()
-        # scikit-learn would relabel a frame whose names the fit never saw, and so lose its values.
+        # If the fit saw no names, scikit-learn would relabel a named frame and lose its values, so it gets an array.
         if not hasattr(self, "feature_names_in_") and any(isinstance(name, str) for name in names):
             return np.asarray(imputed)
-        # It would also make objects of another library's columns, where `set_output` asks for pandas.
+        # Where `set_output` asks for a library other than X's, converting from X's type would give object columns.
         if output_library != "default" and len(names) and not type(X).__module__.startswith(output_library):
             return imputed
         return imputed_like_input(X, imputed)
@@ -327,6 +328,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, ImputerParameters, R
         return imputed
 
     def _predict_in_data_units(self, values: Array) -> Array:
+        """Do as `_predict_terms`, with the terms and their predictions in the data's units."""
         return raw_terms(self._encoding, self._predict_terms(self._encoding.standardised(values)))
 
     def _predict_terms(self, terms: Array) -> Array:

@@ -65,8 +65,7 @@ class MissingnessFeatures(NamedTuple):
 class ConformalCalibration:
     """The variance model and the nonconformity scores, with the target in its standard deviations.
 
-    `variance_components` holds the variance components c. `scores` are in rising order, and `row_weights` has their
-    rows' weights.
+    `variance_components` is (c₀, c₁, c₂, …). `scores` are in rising order, and `row_weights` has their rows' weights.
     """
 
     variance_components: Array
@@ -88,7 +87,7 @@ class ConformalCalibration:
         design = rows.design
         row_weights = np.ones(len(errors)) if weights is None else weights / weights.mean()
         column_priors = np.zeros(rows.is_missing.shape[1]) if expected is None else expected
-        # For a linear model, the variance that the missing values hide adds to the error's one for one.
+        # The prior value of c₁ is 1: in a linear model, all the variance that missing values hide adds to the error's.
         prior = np.append(1.0, column_priors)
 
         # A new row's error has no say in its own σ, so a held-out row's must have none either.
@@ -110,7 +109,7 @@ class ConformalCalibration:
         coverages = np.cumsum(self.row_weights) / (self.row_weights.sum() + new_row_weight)
         rank = np.searchsorted(coverages, check_probability("level", level) - _LEVEL_ROUNDING)
         if rank == len(coverages):
-            highest_level = np.floor(1e4 * coverages[-1]) / 1e4
+            highest_level = np.floor(1e4 * coverages[-1]) / 1e4  # Rounded down, so that the quoted level works.
             raise ValueError(
                 f"{len(coverages)} held-out rows support a level of at most {highest_level:g}; "
                 f"got {level:g}. Lower it, or fit to more rows"
@@ -128,7 +127,7 @@ def _standard_deviations(design: Array, components: Array) -> Array:
     """Return each row's σ."""
     baseline = max(components[_BASELINE], _MIN_VARIANCE)
     added_variances = design[:, _ALL_BUT_BASELINE] @ components[_ALL_BUT_BASELINE]
-    # Missing values cannot add more than the target's whole variance of 1, unless one of them misleads the model.
+    # What missing values add is capped at the target's whole variance of 1, or at the largest column's component.
     max_added_variance = components[_COLUMNS].max(initial=1.0)
     return np.sqrt(baseline + np.minimum(added_variances, max_added_variance))
 
@@ -137,7 +136,8 @@ def _fit_components(errors: Array, design: Array, row_weights: Array, prior: Arr
     """Fit c to the squared errors by iteratively reweighted non-negative least squares.
 
     A squared error's standard deviation is proportional to its mean σ², so its equation is divided by σ². Each
-    component but c₀ also gets one pseudo-observation, which shrinks it towards its value in `prior`.
+    component but c₀ also gets one pseudo-observation, which shrinks it towards its value in `prior`. So `prior`
+    starts at c₁, and is one shorter than the result.
     """
     squared_errors = errors**2
     mean_squared_error = max(np.average(squared_errors, weights=row_weights), _MIN_VARIANCE)
@@ -153,9 +153,11 @@ def _fit_components(errors: Array, design: Array, row_weights: Array, prior: Arr
         equation_weights = np.sqrt(row_weights) / variances
         capped_squares = np.minimum(squared_errors, _MAX_SQUARED_SCORE * variances)
 
+        # Like a row's equation, a pseudo-observation is divided by its σ²: the median one, plus its component's part.
         prior_variances = np.median(variances) + typical_regressors * np.maximum(prior, components[_ALL_BUT_BASELINE])
         prior_weights = np.sqrt(_PRIOR_ROWS) * typical_regressors / prior_variances
-        prior_weights[0] = max(prior_weights[0], _MIN_PRIOR_WEIGHT)
+        prior_weights[0] = max(prior_weights[0], _MIN_PRIOR_WEIGHT)  # This entry is c₁'s.
+        # There is a row for each component but c₀, and a column for every component.
         prior_equations = np.diag(np.append(0.0, prior_weights))[_ALL_BUT_BASELINE]
 
         A = np.vstack([design * equation_weights[:, None], prior_equations])

@@ -1,8 +1,9 @@
 """A user's constraints as plain data, so that predictions for incomplete rows keep them, in a loaded model too.
 
-The slopes of a missingness pattern keep the constraints if some slopes for its missing terms complete them to a
-feasible vector. For bounds on single slopes, that is the bounded least-squares problem of `ConstrainedScore`.
-Constraints that join several slopes make it a conic program with the same objective, which Clarabel solves.
+A missingness pattern has slopes for its observed terms only. They count as feasible if some slopes for the missing
+terms complete them to a feasible vector. Under bounds on single slopes, the best such slopes solve the bounded
+least-squares problem of `ConstrainedScore`. Constraints that join several slopes make it a conic program with the same
+objective, which Clarabel solves.
 """
 
 import warnings
@@ -41,7 +42,8 @@ _SOLVER_TOLERANCE = 1e-10
 class ConicRows(NamedTuple):
     """The constraint that `offsets` − Ax lies in the `cones`, where x is the slopes and then auxiliary variables.
 
-    A is sparse, with its `entries` at these `rows` and `columns`. A cone is a name and a size, or its powers.
+    A is sparse, with its `entries` at these `rows` and `columns`. A cone is a pair: its name in `_CONES`, and its
+    size or, for a power cone, its exponents.
     """
 
     rows: Indices
@@ -75,7 +77,7 @@ class SlopeConstraints:
     def of(
         cls, penalty: "Penalty | None", l1: float = 0.0, lower: Array | float = -np.inf, upper: Array | float = np.inf
     ) -> "SlopeConstraints | None":
-        """Combine the user's penalty and constraints with a lasso and bounds. Without the former, return None.
+        """Combine the user's penalty and constraints with a lasso and bounds. Return None if `penalty` is None.
 
         This raises if no point within the bounds meets the constraints, so call it before solving.
         """
@@ -93,6 +95,7 @@ class SlopeConstraints:
                 joint = constraints.conic
         # Any penalty of the user's may set slopes to 0, as a lasso does.
         sparsity = l1 or float(penalty.expression is not None)
+        # Bounds that coincide may have crossed by rounding, hence the minimum.
         return cls(sparsity, np.minimum(lower_bounds, upper_bounds), upper_bounds, joint)
 
     def score(self, slopes: Array, normal: Normal, signal: Array, *, rescale: bool = False) -> ConstrainedScore:
@@ -110,7 +113,7 @@ class _JointlyConstrainedScore(ConstrainedScore):
     joint: ConicRows
 
     def pattern_slopes(self, seen: Mask, shrink: Array | float = 1.0) -> Array:
-        """Solve one conic program for each pattern. The missing terms' slopes are variables that cost nothing."""
+        """Solve one conic program for each pattern. The missing terms' slopes appear only in its constraints."""
         covariance = self.normal.covariance
         n_slopes = len(self.slopes)
         A, offsets, cones = self._clarabel_constraints()
@@ -118,6 +121,7 @@ class _JointlyConstrainedScore(ConstrainedScore):
         settings = _clarabel_settings()
         linear_terms = np.outer(np.full(len(seen), shrink), covariance @ self.slopes + self.multipliers)
 
+        # A pattern whose solve fails keeps θ, which is feasible.
         slopes = np.tile(self.slopes, (len(seen), 1))
         n_unconverged = 0
         for pattern, observed in enumerate(seen):
@@ -215,6 +219,7 @@ def _canonicalise(penalty: "Penalty") -> _CanonicalConstraints:
     _, constraints = penalty.state(w)
     # This row limits nothing, and gives an empty list of constraints a matrix.
     always_true = 0 * w[0] <= 1
+    # Only the constraints are read. The objective is there so that every slope is a variable of the problem.
     form = ConicForm(cp.Problem(cp.Minimize(cp.sum(w)), [*constraints, always_true]), "clarabel")
     data = form.data
     is_slope = np.zeros(len(data["c"]), dtype=bool)

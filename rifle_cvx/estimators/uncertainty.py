@@ -40,7 +40,8 @@ _EIGENVALUE_FLOOR = 1e-9
 class CovarianceUncertainty:
     """An estimated covariance, with the centred `rows` that show its sampling error.
 
-    `n_resamples` is the number of bootstrap covariances, or None for the whole box.
+    `n_resamples` is the number of bootstrap covariances, or None for the whole box. At radius 0, or with fewer than two
+    rows, the set holds the estimate alone.
     """
 
     covariance: Array
@@ -54,6 +55,7 @@ class CovarianceUncertainty:
         if radius == 0 or len(self.rows) < 2:
             return Covariances(_made_psd(self.covariance))
         if self.n_resamples is None:
+            # The rows give only the standard errors. The box is about the given estimate.
             moments = moments_of(self.rows, (), "pairwise", weights=self.weights)
             estimate = replace(MomentEstimate.of(moments), covariance=self.covariance)
             return estimate.repaired().box(radius)
@@ -65,6 +67,7 @@ class CovarianceUncertainty:
         generator = private_stream(self.random_state, "covariance set")
         n_rows = len(self.rows)
         weights = np.ones(n_rows) if self.weights is None else self.weights
+        # The rows are centred, so their second moment, which is item 1, is their covariance.
         original = weighted_moments(self.rows, weights)[1]
         deviations = []
         for _ in range(self.n_resamples or 0):
@@ -87,6 +90,7 @@ class ClassUncertainty:
         self._mixture = classes.shared if shared else classes.separate
         # The code None asks for the residuals of all classes together.
         codes = [None] if shared else range(len(self._mixture.weights))
+        # With `shared` there is one code, so the loop takes only the first class's copy of the pooled covariance.
         self._covariances = []
         for code, covariance in zip(codes, self._mixture.covariances, strict=False):
             residuals, weights = classes.residuals(code)
@@ -100,6 +104,7 @@ class ClassUncertainty:
         covariance_sets = [covariance.set_at(sample_radius) for covariance in self._covariances]
         if self._is_shared:
             covariance_sets = [covariance_sets[0] for _ in mixture.weights]
+        # A mean's standard error is √(variance / count), for each class and term.
         variances = np.maximum(np.einsum("kii->ki", mixture.covariances), 0.0)
         mean_errors = np.sqrt(variances / np.maximum(self.classes.counts, 1.0))
         weights = np.maximum(mixture.weights * class_weights / (mixture.weights @ class_weights), _MIN_GROUP_WEIGHT)

@@ -87,14 +87,14 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
     moments : {"auto", "pairwise", "em"}, default "auto"
         How the moments are estimated: from the available pairs of values, or by the EM algorithm.
     covariance : {"auto", "shared", "per-class"}, default "auto"
-        "shared" is robust LDA, and "per-class" is the paper's robust QDA.
+        "shared" is robust LDA, and "per-class" is the RIFLE paper's robust QDA.
     covariance_set : {"bootstrap", "box"}, default "bootstrap"
         "bootstrap" guards against `n_covariances` resampled matrices, and "box" against every positive semidefinite
         matrix in the confidence box.
     n_covariances : int, default 10
         The number of bootstrap covariances.
     smoothing : float, default 0.0
-        The paper's δ, which smooths the maximum over the bootstrap covariances.
+        The RIFLE paper's δ, which smooths the maximum over the bootstrap covariances.
     distribution : {"normal", "any"}, default "normal"
         The distribution of each class. "any" is the worst one with the given moments, for piecewise-linear losses.
     l1 : float, default 0.0
@@ -229,6 +229,7 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
         """Return the settings to use, and the candidates' held-out errors if there was cross-validation."""
         radii = candidate_values("radius", self.radius, RADII)
         ridges = candidate_values("ridge", self.ridge, RIDGES)
+        # The transforms have the same rows, labels and missing values, so the first serves for the checks below.
         data = next(iter(data_by_transform.values()))
 
         # Invalid bounds and declarations, and sets too large to hold, are refused before the slow part.
@@ -351,6 +352,7 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
         for problem in problems:
             solutions.append(solve_with_notes(problem, notes, self.solver, self.tol, self.max_iter))
         thetas = np.array([solution.theta for solution in solutions])
+        # The logistic loss's scores are log-odds already.
         odds_scale = 1.0 if isinstance(loss, Logistic) else fit_odds_scale(groups, thetas)
         used = settings._replace(ridge=ridge)
         return _ClassifierSolutions(problems, tuple(solutions), thetas, odds_scale, used, slope_constraints)
@@ -385,6 +387,7 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
         thetas = np.array(theta_rows)
         nominal_groups = self._class_groups(moments, class_weights, settings._replace(radius=0.0))
         odds_scale = fit_odds_scale(nominal_groups, thetas)
+        # Each regression has its own settings, which the notes give. The last one's are reported.
         used = settings._replace(radius=regressor.radius_, ridge=regressor.ridge_)
         return _ClassifierSolutions(tuple(problems), tuple(solutions), thetas, odds_scale, used)
 
@@ -404,7 +407,8 @@ class RobustClassifier(MissingLabelClassifierMixin, ClassifierParameters, Fitted
 
     def _separation_notes(self, data: EncodedClassData) -> list[str]:
         """Return a note if the fitted scores separate the classes."""
-        # Any score can show that classes are separable, and declared constraints may cost a solve for each row.
+        # Any score that separates the classes will do, so this skips declared constraints, which cost a solve for
+        # each missingness pattern.
         score = self._scores if self._slope_constraints is None else self._unconstrained_scores
         is_labelled = data.codes >= 0
         return separation_notes(self.classes_, score(data.terms[is_labelled]), data.codes[is_labelled])

@@ -19,10 +19,12 @@ from rifle_cvx.moments.em import Normal
 
 # The range of the log of the factor that turns scores into log-odds. Separable classes would send it to infinity.
 LOG_ODDS_SCALE_BOUNDS = (-4, 4)
+# A `MarginProblem` needs a positive ridge. This one is negligible beside the loss.
+_NEGLIGIBLE_RIDGE = 1e-6
 
 
 def marginal_log_odds(means: Array, variances: Array) -> Array:
-    """Return the log-odds of the mean probability, for normal log-odds, by the probit approximation."""
+    """Return m / √(1 + πv/8): about the log-odds of the mean probability, if the log-odds are normal(m, v)."""
     return means / np.sqrt(1 + np.pi * variances / 8)
 
 
@@ -42,6 +44,7 @@ def constrained_scores(
     if not is_incomplete.any():
         return scores
 
+    # The difference of the class means is proportional to the terms' covariance with the label.
     mean_difference = _mean_of_side(problem, 1) - _mean_of_side(problem, -1)
     if declared_constraints is None:
         score = ConstrainedScore.of(problem, slopes, marginal, mean_difference, rescale=True)
@@ -49,6 +52,7 @@ def constrained_scores(
         score = declared_constraints.score(slopes, marginal, mean_difference, rescale=True)
     patterns, pattern_of_row = missingness_patterns(terms[is_incomplete])
     lost_variances = score.lost_variance(score.pattern_slopes(patterns))
+    # With m = 1 this is the factor 1 / √(1 + πv/8) by which each pattern's score shrinks.
     shrinkage = marginal_log_odds(np.ones(len(patterns)), lost_variances * odds_scale**2)
     # Shrinking could take a slope past a bound that excludes 0, so it comes before the last solve.
     row_slopes = score.pattern_slopes(patterns, shrinkage)[pattern_of_row]
@@ -67,6 +71,7 @@ def class_probabilities(log_odds: Array) -> Array:
     """Return probabilities from the log-odds of the second of two classes, or of each class against the rest."""
     if log_odds.shape[1] == 1:
         return expit(np.hstack([-log_odds, log_odds]))
+    # Each class's probability against the rest is normalised, on the log scale so that they cannot all underflow.
     log_probabilities = -np.logaddexp(0.0, -log_odds)
     unnormalised = np.exp(log_probabilities - log_probabilities.max(axis=1, keepdims=True))
     return unnormalised / unnormalised.sum(axis=1, keepdims=True)
@@ -81,7 +86,7 @@ def predicted_codes(scores: Array) -> Indices:
 
 def fit_odds_scale(groups: list[Group], thetas: Array) -> float:
     """Return the factor on another loss's scores that minimises the logistic loss, as in temperature scaling."""
-    problems = [MarginProblem(signed_groups, ridge=1e-6) for signed_groups in one_vs_rest(groups)]
+    problems = [MarginProblem(signed_groups, ridge=_NEGLIGIBLE_RIDGE) for signed_groups in one_vs_rest(groups)]
 
     def logistic_loss(log_scale: float) -> float:
         scale = np.exp(log_scale)

@@ -44,6 +44,7 @@ def classification_summary(model: FittedClassifier) -> Summary:
     table = pd.DataFrame(
         np.vstack([model.intercept_, model.coef_.T]),
         index=["(intercept)", *model.terms_],
+        # Two classes have one problem, which scores the second.
         columns=[str(label) for label in model.classes_[-n_problems:]],
     )
     return format_summary(

@@ -38,6 +38,8 @@ _DEFAULT_RADIUS = 0.1
 _MAX_HELD_OUT_ROWS = 2000
 _TUNING_QUADRATURE_NODES = 20
 _TUNING_BOOTSTRAP_COVARIANCES = 3
+# This is added to a ridge so that one of 0 has a logarithm.
+_LOG_RIDGE_OFFSET = 1e-9
 
 
 class _MomentModel(NamedTuple):
@@ -88,7 +90,10 @@ class _HeldOutErrors(NamedTuple):
 
 @dataclass
 class ClassifierTuner:
-    """The search over settings. `terms_by_transform` has the standardised terms, the preferred transform first."""
+    """The search over settings. `terms_by_transform` has the standardised terms, the preferred transform first.
+
+    `codes` has each row's class, and is negative for a row without a label.
+    """
 
     terms_by_transform: Mapping[str, Array]
     codes: Indices
@@ -142,7 +147,8 @@ class ClassifierTuner:
         """Return the ridge that is nearest, on a log scale, to `DEFAULT_RIDGE_FACTOR` · terms / rows."""
         n_rows = kish_effective_size(weights_of_rows(self.row_weights, labelled_rows), len(labelled_rows))
         return min(
-            ridges, key=lambda ridge: abs(np.log((ridge + 1e-9) * n_rows / self._n_terms / DEFAULT_RIDGE_FACTOR))
+            ridges,
+            key=lambda ridge: abs(np.log((ridge + _LOG_RIDGE_OFFSET) * n_rows / self._n_terms / DEFAULT_RIDGE_FACTOR)),
         )
 
     def _fold_moments(self, model: _MomentModel, fold_number: int, held_out: Indices) -> ClassMoments:
@@ -190,7 +196,7 @@ class ClassifierTuner:
         }
 
     def _held_out_errors(self, means: Array, variances: Array, rows: Indices) -> _HeldOutErrors:
-        """Return these rows' class-weighted errors, from their scores' conditional means and variances."""
+        """Return class-weighted errors, from the scores' conditional means and variances, of shape (rows, problems)."""
         codes = self.codes[rows]
         is_class = codes[:, None] == np.arange(len(self.class_weights))
         class_weights = self.class_weights[codes]
@@ -208,6 +214,7 @@ class ClassifierTuner:
         # As in the final model, one factor turns this loss's scores into log-odds.
         odds_scale = np.exp(minimize_scalar(mean_brier_score, bounds=LOG_ODDS_SCALE_BOUNDS, method="bounded").x)
         n_problems = means.shape[1]
+        # A row's sign is +1 in its own class's problem. Two classes have one problem, which is the second's.
         signs = np.where(is_class[:, -n_problems:], 1, -1)
         margins = signs * marginal_log_odds(means, odds_scale**2 * variances)
         losses = self.loss(margins.ravel()).reshape(margins.shape).sum(axis=1)
@@ -218,6 +225,7 @@ def approximate_thetas(groups: list[Group], ridges: Sequence[float], l1: float, 
     """Return uncertified solutions, of shape (ridges, one-against-the-rest problems, terms + 1)."""
     paths = []
     for signed_groups in one_vs_rest(groups):
+        # This ridge is a placeholder, which the path replaces by each of `ridges`.
         problem = MarginProblem(signed_groups, ridge=1.0, loss=loss, l1=l1, nodes=_TUNING_QUADRATURE_NODES)
         paths.append(list(approximate_ridge_path(problem, (max(ridge, MIN_RIDGE) for ridge in ridges))))
     return np.array(paths).swapaxes(0, 1)

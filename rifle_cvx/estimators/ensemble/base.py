@@ -34,7 +34,7 @@ _WEIGHTED_CLIP_LIMIT = 1e3
 
 
 class _EnsembleSample(NamedTuple):
-    """As many rows as trees can be grown on. `values` has their terms in the data's units."""
+    """The sample of rows that the nonlinear members learn from. `values` has their terms in the data's units."""
 
     encoding: Encoding
     values: Array
@@ -76,9 +76,9 @@ class Ensemble(EnsembleParameters, RobustEstimator, Generic[Linear]):
         terms = self._encoding.standardised(sample.values)
 
         n_labelled = int(sample.target.notna().sum())
-        method = affordable_methods("auto", terms, 1, [])[0]
+        method = affordable_methods("auto", terms, fits=1, notes=[])[0]
         linear = self._make_linear_model(method, terms.shape[1], n_labelled, notes).set_params(random_state=seed)
-        self.linear_: Linear = linear.fit(training, None)
+        self.linear_: Linear = linear.fit(training, None)  # `training` holds the target and the weights.
 
         self._feature_transformer = MemberFeatureTransformer.of(terms, sample.weights, seed)
         data = StackingData(
@@ -146,7 +146,8 @@ class Ensemble(EnsembleParameters, RobustEstimator, Generic[Linear]):
         """Return the weighted average of the members' predictions, in the form of `_target_matrix`."""
         chunk_rows = max(1, _CHUNK_CELLS // (self._feature_transformer.n_components * values.shape[1]))
         weights = self.weights_[self.weights_ > 0].to_numpy()
-        # No row of the fit lay further out, and only the linear member should extrapolate to one that does.
+        # Among n unweighted rows, none lies more than √n standard deviations out. Only the linear member should
+        # extrapolate beyond that.
         limit = np.sqrt(self.n_rows_) if self.effective_rows_ is None else _WEIGHTED_CLIP_LIMIT
         predictions = []
         for chunk in np.split(values, range(chunk_rows, len(values), chunk_rows)):
@@ -180,5 +181,6 @@ def _sample_rows(training: TrainingData, notes: list[str]) -> _EnsembleSample:
         notes.append(f"The linear member learns from every row, and the others from a sample of {is_sampled.sum()}.")
     block_masks = targets.split(is_sampled)
     target = pd.concat(targets.select_rows(block_masks).results(pd.Series))
+    # The size asked for is the whole table's, so this gathers all the selected rows.
     values = plain_terms.values.select_rows(block_masks).sample(len(is_sampled))
     return _EnsembleSample(encoding, values, target, weights_of_rows(training.weights, is_sampled))

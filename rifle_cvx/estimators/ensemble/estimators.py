@@ -144,7 +144,10 @@ class EnsembleRegressor(MissingTargetRegressorMixin, Ensemble[RobustRegressor]):
         )
 
     def _variances_of_hiding(self, values: Array, columns: Sequence[int]) -> list[float]:
-        """Return how far hiding each column moves the predictions, in variance, beyond what the linear model loses."""
+        """Return the error variance that hiding each column adds, beyond the linear member's `lost_variance`.
+
+        It is measured by the mean squared change in the predictions, and is the prior for that column's component.
+        """
         predictions = self._predictions(values)
         lost_variance = self._missingness_features(values).lost_variance
         variances = []
@@ -194,7 +197,7 @@ class EnsembleClassifier(MissingLabelClassifierMixin, Ensemble[RobustClassifier]
 
     @partitionwise
     def predict_proba(self, X: TableLike) -> Array:
-        """Predict the probability of each class. None is ever 0, since the classes share one row's pseudo-count.
+        """Predict the probability of each class. None is 0, since each is smoothed by 1 / (classes · labelled rows).
 
         Parameters
         ----------

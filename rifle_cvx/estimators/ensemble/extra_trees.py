@@ -16,7 +16,7 @@ from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFo
 # A fold's forest only sets the member's weight, so it is smaller than the final one, for speed.
 _TREES_PER_FOLD = 25
 _FINAL_TREES = 150
-# A tree has about this many leaves at most. Leaves grow with the table, so that the model's file does not.
+# A tree has about this many leaves at most. A larger table puts more rows in each, so the model's file does not grow.
 _MAX_LEAVES = 2000
 
 
@@ -35,6 +35,7 @@ class ExtraTreesMember:
         trees = ExtraTreesRegressor(
             n_trees,
             min_samples_leaf=max(2, len(fold.rows) // _MAX_LEAVES),
+            # Each split tries a third of the p columns, or 2√p if that is fewer.
             max_features=min(1 / 3, 2 / np.sqrt(len(columns))),
             n_jobs=thread_count() if len(fold.rows) > _MAX_LEAVES else None,
             random_state=fold.seed,

@@ -87,8 +87,9 @@ class MemberFeatures(NamedTuple):
 class MemberFeatureTransformer:
     """The fitted transformer from standardised terms to `MemberFeatures`.
 
-    Trees work in single precision, so `scaler` scales their terms by the median and the interquartile range, and one
-    huge value cannot round the others together. A term that was `rarely_missing` is imputed for all trees.
+    Trees work in single precision. So `scaler` scales their terms by the median and the interquartile range, which
+    keeps one huge value from rounding the others together. A term that was `rarely_missing` in the training rows is
+    imputed even in `MemberFeatures.incomplete`.
     """
 
     mixtures: tuple[Mixture, ...]
@@ -105,10 +106,10 @@ class MemberFeatureTransformer:
     def of(cls, terms: Array, weights: Weights, seed: int) -> Self:
         """Fit the mixtures and the trees' scaler to the training rows."""
         is_missing = np.isnan(terms)
-        # A sample of the rows may lack a term altogether.
+        # A sample of the rows may lack a term altogether. Zeros give such a term the location 0 and the scale 1.
         q1, median, q3 = np.nanquantile(np.where(is_missing.all(axis=0), 0.0, terms), [0.25, 0.5, 0.75], axis=0)
         scaler = ColumnScaler(median, np.where(q3 > q1, q3 - q1, 1.0))
-        candidate = ImputerCandidate("em", 0.0, 0.0, _affordable_sizes(is_missing))
+        candidate = ImputerCandidate("em", radius=0.0, ridge=0.0, sizes=_affordable_sizes(is_missing))
         mixtures = CandidateFitter(terms, seed, row_weights=weights).fit(candidate).mixtures
         return cls(mixtures, scaler, is_missing.sum(axis=0) < _MIN_MISSING_TO_SPLIT)
 

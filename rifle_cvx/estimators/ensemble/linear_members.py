@@ -17,8 +17,8 @@ from rifle_cvx._utils.checks import Array
 from rifle_cvx.estimators.ensemble.features import MemberFeatures
 from rifle_cvx.estimators.ensemble.folds import CrossValidatedMember, EnsembleFold, EnsembleSplits
 
-# The ridges count as so many rows on which the linear model is right. Slopes need pairs of observed values, so their
-# ridge grows as those get rare, until the observed share reaches its floor.
+# Each ridge acts as this many pseudo-rows on which the linear model is right. Slopes need pairs of observed values, so
+# their ridge is divided by the square of the observed share of cells, which is taken to be at least the minimum.
 _SLOPE_RIDGE = 5.0
 _OFFSET_RIDGE = 3.0
 _MIN_OBSERVED_SHARE = 0.05
@@ -39,7 +39,10 @@ class LinearMember:
 
 @dataclass(frozen=True, eq=False)
 class LocalLinearMixture:
-    """The target's conditional mean in each component, as a correction to the linear model's prediction."""
+    """The target's conditional mean in each component, as a correction to the linear model's prediction.
+
+    `slopes` has shape (components, terms, outputs), and `offsets` has shape (components, outputs).
+    """
 
     slopes: Array
     offsets: Array
@@ -62,7 +65,7 @@ class LocalLinearMixture:
             if fold.weights is not None:
                 weights = weights * fold.weights[used]
             terms = imputed[fold.rows[used]]
-            mean = weights @ terms / max(weights.sum(), _MIN_RESPONSIBILITY)
+            mean = weights @ terms / max(weights.sum(), _MIN_RESPONSIBILITY)  # A component may have no rows.
             design = np.column_stack([terms - mean, np.ones(len(used))])
             coefficients = np.linalg.solve(design.T * weights @ design + ridge, design.T * weights @ residuals[used])
             slopes.append(coefficients[:-1])

@@ -29,7 +29,7 @@ LEARNERS: dict[str, Learner] = {
     "boosting": cross_validate_plain_boosting,
     "informed boosting": cross_validate_informed_boosting,
 }
-# The weights count this many more rows, on which the linear model is right, so a few rows cannot outvote it.
+# The weights are fitted as if the linear model were right on this many more rows, so a few rows cannot outvote it.
 LINEAR_PRIOR_ROWS = 10
 # More held-out rows would give steadier weights, but need more folds to be fitted.
 _MAX_HELD_OUT_ROWS = 2000
@@ -59,7 +59,7 @@ class StackingData(NamedTuple):
     def splits(self) -> EnsembleSplits:
         """Split the rows that have a target into folds, stratified by class."""
         labelled_rows = np.flatnonzero(~np.isnan(self.Y[:, 0]))
-        strata = self.Y[labelled_rows].argmax(axis=1)
+        strata = self.Y[labelled_rows].argmax(axis=1)  # A numeric target has one column, and so one stratum.
         held_out = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, self.seed, strata)
         all_held_out = np.concatenate(held_out)
 
@@ -109,4 +109,5 @@ def member_weights(predictions: Array, Y: Array, row_weights: Weights) -> Array:
     n_members = len(predictions)
     errors = ((predictions - Y) * root_weights).reshape(n_members, -1)
     from_linear = ((predictions - predictions[0]) * root_weights).reshape(n_members, -1)
+    # The weights add up to 1, so p − y = Σ w_m (p_m − y), and the objective is a quadratic form in w.
     return stacking_weights(errors @ errors.T + LINEAR_PRIOR_ROWS / len(Y) * from_linear @ from_linear.T)

@@ -1,1 +1,1 @@
-"""Linear models under a loss of the rows themselves, in the worst of several imputed data sets."""
+"""Generalised linear models, which minimise the mean loss over the rows in the worst of several imputed data sets."""

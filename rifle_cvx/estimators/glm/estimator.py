@@ -1,6 +1,6 @@
 """A generalised linear model (GLM) that is robust to the imputation of missing values.
 
-A fit draws several imputed data sets X_1, ..., X_m that agree with the target, and then solves the scenario problem
+A fit draws several imputed data sets X_1, ..., X_m given the target, and then solves the scenario problem
 
     minimise over (w, b)   max over k   mean_i loss(y_i, x_ki'w + b) + ridge · ‖w‖² + penalty(w).
 """
@@ -108,11 +108,13 @@ class RobustGLM(RegressorMixin, GLMParameters, LinearModel):
         # The family reads the target, so the last column of the encoded blocks is only a placeholder.
         plain_terms = PlainTerms(training, lambda target: np.zeros(len(target)))
         encoding, notes = plain_terms.fit_encoding()
+        # An intercept alone can be fitted, but a penalty or constraints need a slope to act on.
         usable_terms = encoding.active_terms if self.penalty or self.constraints else encoding.terms
         if not usable_terms:
             raise ValueError(f"no column is left to predict from. {' '.join(notes)}")
         target_column = pd.concat(training.targets.results(lambda block: block))
         family = family.with_labels(target_column, notes)
+        # A sample as large as the table is all of its rows, in memory.
         terms = plain_terms.standardised(encoding).sample(len(target_column))[:, :-1]
         target = family.numeric_target(target_column)
         has_target = ~np.isnan(target)
@@ -140,6 +142,7 @@ class RobustGLM(RegressorMixin, GLMParameters, LinearModel):
 
         slopes = solution.theta[:-1]
         offset = solution.theta[-1]
+        # The residuals have a row for each imputed data set. Missing values can hide at most the score's variance.
         residuals = problem.y - data_sets @ slopes - offset
         score_variance = float(slopes @ normal.covariance @ slopes)
         self.problem_ = problem

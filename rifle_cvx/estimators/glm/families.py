@@ -45,7 +45,8 @@ class Family:
     Attributes
     ----------
     kind, name : str
-        The built-in loss or "declared", and its name as the user gave it.
+        The kind is a built-in loss, such as "quantile", or "declared" for one from `Loss.of_score`. The name is as the
+        user gave it, such as "quantile:0.9".
     setting : float or None
         Huber's threshold, or the quantile's level.
     labels : tuple of str
@@ -53,7 +54,8 @@ class Family:
     location, scale : float
         The loss sees (y − location) / scale.
     deviations, shifts : ndarray
-        If missing values leave a score with one of these standard deviations, its quantile moves by the matching shift.
+        A table to interpolate in. If missing values leave a score with one of these standard deviations, the predicted
+        quantile moves by the matching shift. For other losses it is the one point (0, 0), which shifts nothing.
     """
 
     kind: str
@@ -130,21 +132,23 @@ class Family:
         if self.kind != "quantile" or not max_variance > 0:
             return self
         max_deviation = math.sqrt(max_variance)
-        deviations = max_deviation * np.linspace(0, 1, _N_SHIFTS) ** 2
+        deviations = max_deviation * np.linspace(0, 1, _N_SHIFTS) ** 2  # The grid is finest near 0.
         levels = (np.arange(_N_RESIDUAL_QUANTILES) + 0.5) / _N_RESIDUAL_QUANTILES
-        residuals = weighted_quantiles(residuals, levels, weights)
+        # Evenly spaced quantiles stand in for the residuals. They are sorted, and have equal weights.
+        residual_quantiles = weighted_quantiles(residuals, levels, weights)
 
         def excess_probability(quantile: float, deviation: float) -> float:
-            return ndtr((quantile - residuals) / deviation).mean() - self.setting
+            return ndtr((quantile - residual_quantiles) / deviation).mean() - self.setting
 
         # At 40 standard deviations Φ is exactly 0 or 1 in floating point, so these bracket the root.
-        low = residuals[0] - 40 * max_deviation
-        high = residuals[-1] + 40 * max_deviation
+        low = residual_quantiles[0] - 40 * max_deviation
+        high = residual_quantiles[-1] + 40 * max_deviation
         quantiles = [
             brentq(excess_probability, low, high, args=(deviation,), xtol=1e-12 * max_deviation, maxiter=500)
             for deviation in deviations[1:]
         ]
-        # Shifts are measured from the least noise, so that a penalised or tied fit still has none for complete rows.
+        # Under a penalty or ties, the residuals' own quantile need not be 0. So shifts are measured from the quantile
+        # at the least positive noise, and a complete row has none.
         return replace(self, deviations=deviations, shifts=np.append(0.0, np.array(quantiles) - quantiles[0]))
 
     def predictions(self, scores: Array, variances: Array) -> Array:

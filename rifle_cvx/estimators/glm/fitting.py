@@ -23,8 +23,15 @@ _CONIC_TOL = 1e-6
 # Where the imputation model's targets are clipped, in median distances from the median. A target this far out still
 # leaves ten digits for the others.
 _IMPUTATION_CLIP_DISTANCE = 1e6
-# A mean loss this many times the scale has rounding errors near the tolerance.
+# A mean loss this many times the scale that the duality gap is relative to has rounding errors near the tolerance.
 _MAX_LOSS_TO_SCALE = 1e4
+# The median regression gives only Huber's scale, so it is solved loosely, with a negligible ridge.
+_MEDIAN_REGRESSION_TOL = 1e-6
+_MEDIAN_REGRESSION_RIDGE = 1e-9
+# The residuals' scale is at least this share of the target's, so that an exact fit does not make it 0.
+_MIN_RESIDUAL_SCALE = 1e-6
+# A median absolute residual below this share of the mean one counts as 0.
+_ZERO_MEDIAN_SHARE = 1e-9
 _NO_RIDGE_ADVICE = (
     " No finite coefficients are best if some columns separate the classes, or a level has only zero counts; and "
     "rounding hides the best ones if columns are almost collinear. A ridge above 0 cures both."
@@ -51,18 +58,23 @@ def target_for_imputation(family: Family, y: Array) -> Array:
 def with_robust_scale(family: Family, data_sets: Array, y: Array, weights: Weights) -> Family:
     """For a loss of the residual, centre the target on its median and scale it by its median absolute deviation.
 
-    For Huber's loss that is the deviation of the residuals of a median regression.
+    For Huber's loss the scale is instead that of the residuals of a median regression on the first data set, if there
+    are more than two rows for each coefficient. `data_sets` has shape (data sets, rows, terms).
     """
     if not family.is_of_residual:
         return family
     location = weighted_median(y, weights)
-    scale = _robust_deviation(winsorised(y - location), 1, weights) or 1.0
+    scale = _robust_deviation(winsorised(y - location), n_interpolated=1, weights=weights) or 1.0
     if family.kind == "huber" and len(y) > 2 * (data_sets.shape[2] + 1):
-        absolute = builtin_score_loss("quantile", 0.5)
-        median_regression = partial(ScenarioProblem, data_sets[:1], loss=absolute, ridge=1e-9, row_weights=weights)
-        problem, solution = solve_winsorised(median_regression, y - location, scale, threshold=0.0, tol=1e-6)
+        median_loss = builtin_score_loss("quantile", 0.5)
+        median_regression = partial(
+            ScenarioProblem, data_sets[:1], loss=median_loss, ridge=_MEDIAN_REGRESSION_RIDGE, row_weights=weights
+        )
+        problem, solution = solve_winsorised(
+            median_regression, y - location, scale, threshold=0.0, tol=_MEDIAN_REGRESSION_TOL
+        )
         residuals = problem.y - problem.design[0] @ solution.theta
-        scale *= max(_robust_deviation(residuals, problem.dim, weights), 1e-6)
+        scale *= max(_robust_deviation(residuals, problem.dim, weights), _MIN_RESIDUAL_SCALE)
     return replace(family, location=location, scale=scale)
 
 
@@ -76,7 +88,7 @@ def _robust_deviation(residuals: Array, n_interpolated: int, weights: Weights) -
     weights = weights_of_rows(weights, kept)
     median = weighted_median(sizes, weights)
     mean = np.average(sizes, weights=weights)
-    return float(median / ndtri(0.75) if median > 1e-9 * mean else mean)
+    return float(median / ndtri(0.75) if median > _ZERO_MEDIAN_SHARE * mean else mean)
 
 
 def solve_and_warn(

@@ -1,6 +1,7 @@
 """Imputed data sets for the GLM, by substantive-model-compatible chained equations (SMC-FCS).
 
-A normal draw given the target would blur the noise, which moves a quantile. So each incomplete column is drawn from
+Imputing from a joint normal with the target would make the regression's errors look more normal than they are, which
+biases a quantile. So each incomplete column is drawn from
 
     p(x_j | other columns, y)  ∝  p(x_j | other columns) · p(y | x).
 
@@ -34,6 +35,12 @@ _MAX_DISCRETE_VALUES = 10
 _MIN_ROWS_PER_TERM = 5
 # This keeps the covariance invertible. A direction with less variance counts as an exact linear relation.
 _JITTER = 1e-10
+# The joint normal only starts the chain, so it is fitted to this share of its sampling error.
+_START_TOLERANCE = 0.03
+# The least variance that whitening or a discriminant analysis divides by, since terms may be collinear.
+_MIN_VARIANCE = 1e-6
+# A linear relation involves the incomplete terms if their absolute weights in its unit vector add up to more than this.
+_MIN_LOADING = 1e-3
 
 
 class _IncompleteColumn(NamedTuple):
@@ -54,7 +61,10 @@ class _ColumnProposals(NamedTuple):
 def draw_imputed_data_sets(
     terms: Array, y: Array, weights: Weights, term_columns: Indices, rng: np.random.Generator, notes: list[str]
 ) -> tuple[Array, Normal]:
-    """Return imputed copies of the rows that have a target, and a normal for the terms, which all rows inform.
+    """Return imputed copies of the rows that have a target, and a normal distribution for the terms.
+
+    The copies have shape (data sets, rows, terms). If those rows are complete there is one copy, and the normal comes
+    from the complete rows. Otherwise all rows inform it.
 
     `terms` are standardised, and `term_columns` has the column behind each. Every model is fitted with the `weights`.
     """
@@ -73,7 +83,7 @@ def draw_imputed_data_sets(
     joint = np.column_stack([terms, np.full(len(y), np.nan)])
     joint[has_target, -1] = normal_scores(y[has_target], rng)
     if has_enough_rows:
-        joint_normal = fit_unshrunk(joint, weights=weights, precision=0.03)
+        joint_normal = fit_unshrunk(joint, weights=weights, precision=_START_TOLERANCE)
     else:
         joint_normal = fit_normal(joint, weights=weights)
     normal = Normal(joint_normal.mean[:-1], joint_normal.covariance[:-1, :-1])
@@ -87,7 +97,7 @@ def draw_imputed_data_sets(
 
     imputed = draw_missing_values(joint, joint_normal, rng)[:, :-1]
     eigenvalues, eigenvectors = np.linalg.eigh(normal.covariance)
-    whitening = eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-6))
+    whitening = eigenvectors / np.sqrt(np.maximum(eigenvalues, _MIN_VARIANCE))
     outcome = likeliest_outcome(y[has_target], imputed[has_target] @ whitening, outcome_weights, rng)
     sampler = _OutcomeCompatibleSampler(imputed, weights, has_target, outcome, outcome_weights, whitening, rng)
     data_sets = sampler.run(_incomplete_columns(terms, term_columns), _most_complete_rows(terms[has_target]))
@@ -120,7 +130,7 @@ class _OutcomeCompatibleSampler(NamedTuple):
             precision = np.asarray(np.linalg.inv(plus_diagonal(normal.covariance, _JITTER)), dtype=np.float64)
             for column in columns:
                 self._redraw(column, normal.mean, precision)
-            # Imputed rows echo the model that drew them, so it finds a sharp edge far sooner without them.
+            # Imputed rows echo the model that drew them, so without them it finds a sharp edge of the noise far sooner.
             rows = most_complete_rows if iteration < _COMPLETE_ROW_ITERATIONS else slice(None)
             whitened = self.imputed[self.has_target][rows] @ self.whitening
             self.outcome.fit(whitened, self.outcome.y[rows], weights_of_rows(self.outcome_weights, rows))
@@ -142,6 +152,7 @@ class _OutcomeCompatibleSampler(NamedTuple):
         is_scored = self.has_target[column.missing_rows]
         scored_rows = column.missing_rows[is_scored]
         current = self.imputed[scored_rows]
+        # A proposal changes only this column's terms. `predictors` has shape (rows, proposals, linear predictors).
         changes = proposals[is_scored] - current[:, None, column.terms]
         predictors = (current @ slopes)[:, None] + changes @ slopes[column.terms]
         positions_among_targets = np.cumsum(self.has_target)[scored_rows] - 1
@@ -158,9 +169,10 @@ def _restore_exact_relations(data_sets: Array, is_missing: Mask, notes: list[str
     Draws keep an exact linear relation only roughly, and a fit would take what they leave for a column of its own.
     """
     mean = data_sets.mean(axis=(0, 1))
+    # The SVD of the centred rows' triangular factor gives the principal directions and their standard deviations.
     root = np.linalg.qr((data_sets - mean).reshape(-1, len(mean)), mode="r")
     _, deviations, directions = np.linalg.svd(np.asarray(root) / np.sqrt(data_sets.size / len(mean)))
-    involves_missing = np.abs(directions) @ is_missing.any(axis=0) > 1e-3
+    involves_missing = np.abs(directions) @ is_missing.any(axis=0) > _MIN_LOADING
     relations = directions[(deviations**2 < _JITTER) & involves_missing]
     if len(relations):
         notes.append("Some incomplete terms are collinear to five digits; the imputed data sets make them exactly so.")
@@ -170,6 +182,7 @@ def _restore_exact_relations(data_sets: Array, is_missing: Mask, notes: list[str
 def _most_complete_rows(terms: Array) -> Mask:
     """Mark the complete rows and, if they are too few to fit a model, those with the fewest missing values as well."""
     n_missing = np.isnan(terms).sum(axis=1)
+    # Enough rows for a model are taken to be 100, and 10 more for each term.
     n_wanted = 100 + 10 * terms.shape[1]
     return n_missing <= np.sort(n_missing)[min(len(n_missing) - 1, n_wanted)]
 
@@ -189,11 +202,13 @@ def _pooled_normal(data_sets: Array, weights: Weights) -> Normal:
 
 
 def _second_moments(rows: Array, weights: Weights) -> Array:
+    """Return the weighted mean of the rows' outer products."""
     scaled = rows if weights is None else rows * np.sqrt(weights / weights.mean())[:, None]
     return scaled.T @ scaled / len(rows)
 
 
 def _incomplete_columns(terms: Array, term_columns: Indices) -> list[_IncompleteColumn]:
+    """Describe each column that has a missing value. A column with several terms is categorical, and so discrete."""
     columns = []
     for column in np.unique(term_columns[np.isnan(terms).any(axis=0)]):
         own_terms = np.flatnonzero(term_columns == column)
@@ -207,7 +222,10 @@ def _incomplete_columns(terms: Array, term_columns: Indices) -> list[_Incomplete
 def _propose(
     imputed: Array, weights: Weights, column: _IncompleteColumn, mean: Array, precision: Array, rng: np.random.Generator
 ) -> _ColumnProposals:
-    """Propose values from the column's regression on the others: every level, or local residual draws."""
+    """Propose values from the column's regression on the others, under a normal with this `mean` and `precision`.
+
+    A discrete column proposes every level. A continuous one proposes its prediction plus other rows' residuals.
+    """
     rows = column.missing_rows
     # With precision P, the residuals of the terms j on the others are (x − mean)' P[:, j] P[j, j]⁻¹.
     own_precision = precision[:, column.terms]
@@ -220,7 +238,7 @@ def _propose(
     # Rows with about the same prediction donate their residuals, which keeps a skewed column's shape.
     n_rows = len(imputed)
     order = np.argsort(predictions[:, 0] + 1e-12 * rng.random(n_rows))  # The noise breaks ties.
-    half_window = max(10, n_rows // 20)
+    half_window = max(10, n_rows // 20)  # The donors are the nearest tenth of the rows, and at least 20.
     ranks = np.argsort(order)[rows]
     window_starts = np.clip(ranks - half_window, 0, max(n_rows - 2 * half_window, 0))
     window_width = min(2 * half_window, n_rows)
@@ -241,12 +259,16 @@ def _draw_ranks(starts: Indices, width: int, weights: Weights, rng: np.random.Ge
 
 
 def _discriminant_log_odds(current: Array, predictions: Array, levels: Array, weights: Weights) -> Array:
-    """Return each level's log odds, by linear discriminant analysis of the column's prediction from the others."""
+    """Return each level's log odds, by linear discriminant analysis of the column's prediction from the others.
+
+    `current` and `predictions` have a row of the column's terms for each row. The result has shape (rows, levels).
+    """
+    # The first imputations are normal draws, so a row takes its nearest level. ‖row‖² is left out of the distance.
     nearest_levels = np.argmin((levels**2).sum(axis=1) - 2 * current @ levels.T, axis=1)
     membership = nearest_levels[:, None] == np.arange(len(levels))
     if weights is not None:
         membership = membership * weights[:, None]
     level_means = membership.T @ predictions / membership.sum(axis=0)[:, None]
     within_covariance = _second_moments(predictions - level_means[nearest_levels], weights)
-    slopes = np.linalg.solve(plus_diagonal(within_covariance, 1e-6), level_means.T)
+    slopes = np.linalg.solve(plus_diagonal(within_covariance, _MIN_VARIANCE), level_means.T)
     return predictions @ slopes - np.vecdot(level_means, slopes.T) / 2 + np.log(membership.mean(axis=0))

@@ -33,10 +33,17 @@ _MAX_COUNT = 1e9
 # The range of the log of the negative binomial's size. At the top it is practically a Poisson.
 _MIN_LOG_SIZE = -10
 _MAX_LOG_SIZE = 15
+# The Huber regression is only a start, so it gets a fixed number of reweightings.
+_N_HUBER_REWEIGHTINGS = 10
+# The noise is clipped here, so that a wild value's density does not underflow to 0.
+_MAX_NOISE = 1e20
 
 
 class _LikelihoodDerivatives(NamedTuple):
-    """The weighted log-likelihood, each row's unweighted gradient in its predictors, and the gradient in the shape."""
+    """The weighted log-likelihood, and its gradients.
+
+    `by_predictor` has shape (predictors, rows), and is not weighted. `by_shape` is the weighted gradient in `shape`.
+    """
 
     value: Array
     by_predictor: Array
@@ -47,8 +54,8 @@ class OutcomeModel(ABC):
     """A model in which y depends on a whitened row through the linear predictors row @ `slopes`.
 
     `shape` holds the other parameters, as one vector for the optimiser. `y` is the target on the model's own scale.
-    `prior_precisions` has the precision of a normal prior on each predictor's slopes, and `description` describes the
-    model.
+    `prior_precisions` has the precision of a normal prior on each predictor's slopes, and `description` names the
+    model in the notes.
     """
 
     description: str
@@ -125,7 +132,7 @@ class NegativeBinomialOutcome(OutcomeModel):
         return -y * np.logaddexp(0.0, -log_odds) - np.exp(log_size) * np.logaddexp(0.0, log_odds)
 
     def derivatives(self, y: Array, predictors: Array, weights: Weights) -> _LikelihoodDerivatives:
-        """Return the log-likelihood and its gradients. That in the size is 0 where the size is clipped."""
+        """Return the log-likelihood and its gradients. The one in the log size is 0 where that is clipped."""
         intercept, free_log_size = self.shape
         log_size = np.clip(free_log_size, _MIN_LOG_SIZE, _MAX_LOG_SIZE)
         size = np.exp(log_size)
@@ -163,17 +170,19 @@ class LocationScaleOutcome(OutcomeModel):
         design = np.column_stack([rows, np.ones(len(y))])
         y = y - np.median(y)
         residuals = y
-        for _ in range(10):
+        for _ in range(_N_HUBER_REWEIGHTINGS):
+            # The residuals' scale is also Huber's threshold. The small addition keeps it positive for an exact fit.
             unit = float(np.median(np.abs(residuals))) + 1e-9 * float(np.abs(y).mean())
             root_weights = 1 / np.sqrt(np.maximum(np.abs(residuals) / unit, 1.0))
             coefficients = np.linalg.lstsq(design * root_weights[:, None], y * root_weights)[0]
             residuals = y - design @ coefficients
 
+        # The components start with equal weights, at evenly spaced quantiles of the residuals.
         n_components = int(np.clip(len(y) // _ROWS_PER_COMPONENT, 1, _MAX_COMPONENTS))
         log_weights = np.zeros(n_components)
         centres = np.quantile(residuals / unit, (np.arange(n_components) + 0.5) / n_components)
         log_widths = np.full(n_components, -np.log(n_components) / 2)
-        slopes = np.outer(coefficients[:-1] / unit, [1.0, 0.0])
+        slopes = np.outer(coefficients[:-1] / unit, [1.0, 0.0])  # The log scale starts with slopes of 0.
         super().__init__((y - coefficients[-1]) / unit, slopes, np.concatenate([log_weights, centres, log_widths]))
         self.description = f"a linear model of {scale_description}, with noise of any shape"
         self.log_jacobian = log_jacobian - np.log(unit)
@@ -198,13 +207,14 @@ class LocationScaleOutcome(OutcomeModel):
         total_weight = len(density) if weights is None else weights.sum()
         by_log_weight = weighted_sum(responsibilities, weights) - total_weight * softmax(self.shape[: len(z)])
         by_centre = weighted_sum(influences / widths, weights)
+        # The last factor is d log(width) / d parameter, since width = exp(parameter) + `_MIN_WIDTH`.
         by_log_width = weighted_sum(influences * z - responsibilities, weights) * (1 - _MIN_WIDTH / widths[:, 0])
         value = weighted_sum(np.log(density) - log_scale + _LOG_T_CONSTANT + self.log_jacobian, weights)
         return _LikelihoodDerivatives(value, by_predictor, np.concatenate([by_log_weight, by_centre, by_log_width]))
 
     def _components(self, y: Array, predictors: Array) -> _NoiseComponents:
         location, log_scale = predictors
-        noise = np.clip((y - location) * np.exp(-log_scale), -1e20, 1e20)
+        noise = np.clip((y - location) * np.exp(-log_scale), -_MAX_NOISE, _MAX_NOISE)
         # The components lie along a new first axis, and broadcast against the noise.
         log_weights, centres, log_widths = np.expand_dims(self.shape.reshape(3, -1), tuple(range(2, 2 + noise.ndim)))
         widths = np.exp(log_widths) + _MIN_WIDTH
@@ -249,6 +259,7 @@ def _log_scale_model(y: Array, rows: Array, weights: Weights) -> OutcomeModel | 
     if np.ptp(y) == 0:
         return None
     coefficients = np.linalg.lstsq(np.column_stack([rows, np.ones(len(y))]), y)[0]
+    # The regression on all the terms is reduced to one on its own fitted score, in the target's standard deviations.
     logarithm = best_logarithm(ColumnRegression.of(y, rows @ coefficients[:-1, None] / y.std()))
     if not logarithm.is_significant:
         return None

@@ -20,6 +20,8 @@ ProblemBuilder = Callable[[Array], ScenarioProblem]
 # Where targets are first clipped, in median distances from the median. It is past any ordinary target, and costs the
 # losses only three digits.
 _WILD_DISTANCE = 1e3
+# A moved target's residual must pass the loss's threshold by this share of the limit, which is clear of solver error.
+_CLEARANCE_SHARE = 0.1
 
 
 def winsorised(centred: Array) -> Array:
@@ -34,7 +36,7 @@ def solve_winsorised(
     """Solve for the targets `centred` / `scale`, winsorised as far as leaves the minimiser where it is.
 
     The columns may explain a far target. So the limit is widened until every moved target keeps a residual well
-    beyond the loss's `threshold`, in every imputed data set.
+    beyond the loss's `threshold`, in every imputed data set. `threshold` is in units of `scale`.
     """
     limit = _first_limit(centred)
     while True:
@@ -43,7 +45,7 @@ def solve_winsorised(
         is_moved = np.abs(centred) > limit
         residuals = problem.y[is_moved] - problem.design[:, is_moved] @ solution.theta
         outward_residuals = residuals * np.sign(centred[is_moved])
-        if (outward_residuals > threshold + 0.1 * limit / scale).all():
+        if (outward_residuals > threshold + _CLEARANCE_SHARE * limit / scale).all():
             return problem, solution
         limit *= _WILD_DISTANCE
 

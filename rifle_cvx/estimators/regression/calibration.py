@@ -1,7 +1,7 @@
 """Cross-conformal calibration of the regressor's prediction intervals.
 
-The model is refitted on four fifths of the rows, five times, with its tuned settings held fixed. The errors on the
-held-out fifths give the nonconformity scores of `rifle_cvx.estimators.intervals`.
+The model is refitted on four fifths of the rows, up to five times, with its tuned settings held fixed. The errors on
+the held-out fifths give the nonconformity scores of `rifle_cvx.estimators.intervals`.
 """
 
 import copy
@@ -78,7 +78,7 @@ class CalibrationRefits:
     def calibrate(self, formulation: RegressionFormulation, theta: Array) -> ConformalCalibration:
         """Run the refits, and calibrate the intervals of the fitted model on their held-out errors."""
         labelled_rows = np.flatnonzero(~np.isnan(self.rows[:, -1]))
-        folds = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, 0)
+        folds = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, random_state=0)
         held_out = np.concatenate(folds)
         terms = self.rows[held_out, :-1]
         target = self.rows[held_out, -1]
@@ -121,7 +121,8 @@ def _refit_parameters(parameters: RegressorParameters) -> RegressorParameters:
         snapshot,
         exact_patterns=False,
         tol=max(parameters.tol, _REFIT_TOL),
-        # The user may change the bounds later, and may be drawing from the generator.
+        # The bounds are copied, since the user may change them. The seed is fixed, so that the refits draw nothing
+        # from a generator that the user may still be using.
         bounds=copy.deepcopy(parameters.bounds),
         random_state=0,
     )

@@ -1,6 +1,6 @@
 """Prediction for incomplete rows from the conditional distribution of a linear score, under a normal model.
 
-With slopes θ, let m = E[y − θ'x] be the offset that leaves the residuals with mean 0, and s² their variance. Then
+With slopes θ, let m and s² be the mean and the variance of y − θ'x. With the model's own fitted offset,
 
     prediction = E[θ'x | observed values] + m + (offset − m) · √(1 + v / s²),
 

@@ -59,7 +59,7 @@ class RegressionFormulation(ABC, Generic[ProblemT]):
 
     @property
     def n_unknowns(self) -> int:
-        """The length of θ."""
+        """The length of θ. By default it has a slope for every term, active or not, and no offset."""
         return len(self.columns.encoding.terms)
 
     @property
@@ -97,4 +97,7 @@ class RegressionFormulation(ABC, Generic[ProblemT]):
 
     @abstractmethod
     def shrinkage(self) -> RidgeShrinkage:
-        """Return the regularisation of a risk bound's refits. What has no such form is left out, which loosens it."""
+        """Return the box and the ridge with which `risk_bound` refits this model.
+
+        Regularisation that is neither a box nor a ridge is left out, which loosens the bound.
+        """

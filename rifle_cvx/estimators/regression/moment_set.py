@@ -33,7 +33,8 @@ from rifle_cvx.sets.base import UncertaintySet
 _TUNING_TOL = 1e-5
 # A conic solver's semidefinite programs often prove no more than this.
 _SEMIDEFINITE_TOL = 1e-7
-# Unless the standardised means have a squared norm above this, E[zz'] is too like the covariance to tell them apart.
+# With z the terms and the target, E[zz'] is too like Cov(z) to tell them apart unless z's mean, in standard
+# deviations, has a squared norm above this.
 _MIN_SQUARED_MEAN = 0.1
 
 
@@ -68,7 +69,7 @@ class MomentSetFormulation(RegressionFormulation[MomentProblem]):
     def tuning_model(
         cls, parameters: RegressorParameters, columns: RegressionColumns, notes: list[str]
     ) -> TuningModel | None:
-        """Tune over the named ball, with only the ridge. A user's set has no radius, so plain ridge is tuned."""
+        """Tune the named ball with no penalty but the ridge. A user's set has no radius, so plain ridge is tuned."""
         columns.check_has_slopes(parameters, notes)
         if parameters._has_user_set:
             return None
@@ -167,6 +168,7 @@ def _standardised_set(user_set: UncertaintySet, columns: RegressionColumns, cova
     difference = standardised.center - covariance
     distance_to_covariance = np.linalg.norm(difference)
     distance_to_second_moment = np.linalg.norm(difference - np.outer(mean, mean))
+    # Warn only in a clear case: the set's centre is less than half as far from E[zz'] as from the covariance.
     if mean @ mean > _MIN_SQUARED_MEAN and 2 * distance_to_second_moment < distance_to_covariance:
         message = (
             "covariance_set looks like a set of E[zz'], but is read as one of covariances; subtract the means first"

@@ -27,7 +27,7 @@ from rifle_cvx.preprocessing.scaler import ColumnScaler
 
 # A summary keeps nine square matrices with a row for each term, which at this size take about 650 MB.
 MAX_SUMMARY_TERMS = 3000
-# In place of a term's position, this asks `PowerSums.picked` for a term that no row observes.
+# In place of a term's position, this asks `PowerSums.select_columns` for a term that no row observes.
 _ABSENT = -1
 
 
@@ -171,7 +171,7 @@ class MomentSummary:
         encoding = Encoding(predictors, ColumnScaler(location[:-1], scale[:-1]))
         columns = RegressionColumns(encoding, ColumnScaler(location[-1:], scale[-1:]), target)
 
-        used = np.flatnonzero(np.append(encoding.active, True))
+        used = np.flatnonzero(np.append(encoding.active, True))  # The active terms, and the target.
         standardised_sums = sums.select_columns(used).pairwise(ColumnScaler(location[used], scale[used]))
         moments = moments_from_sums(standardised_sums, columns.names, self.n_rows)
         return columns, moments, encoding.notes(sums.counts)
@@ -272,6 +272,7 @@ def _terms(columns: tuple[InputColumn, ...], *, drop_reference_level: bool = Fal
 
 
 def _power_sums(columns: tuple[InputColumn, ...], table: Table) -> PowerSums:
-    # Encoding gives a column's first level no term, so that level is listed twice.
+    """Return the power sums of one block of rows, with a term for every level."""
+    # `encode` drops a column's first level as the reference. Listing that level twice keeps a term for it.
     padded_columns = tuple(replace(column, levels=column.levels[:1] + column.levels) for column in columns)
     return PowerSums.of(encode(padded_columns, table))

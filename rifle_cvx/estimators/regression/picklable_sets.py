@@ -1,4 +1,8 @@
-"""Keeping a fitted regressor picklable when its `covariance_set` is a function that returns a lambda in a set."""
+"""Keeping a fitted regressor picklable when its `covariance_set` is a function that makes the set.
+
+The set's constraints may be a lambda, which cannot be pickled. So a pickle holds the function and its argument in their
+place, and the set is made again when the constraints are next needed.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +40,7 @@ class _RemadeConstraints:
 
 
 def picklable(part: UncertaintySet, make: SetMaker, moments: Moments, path: tuple[str, ...] = ()) -> UncertaintySet:
-    """Return the set from `make(moments)`, or the part of it at `path`, in a form that pickles if `make` does."""
+    """Return `part` in a form that pickles if `make` does. It is the part of the set `make(moments)` at `path`."""
     if type(part) is MomentSet:
         return replace(part, constraints=_RemadeConstraints(part.constraints, make, moments, (*path, "constraints")))
     if isinstance(part, Intersection):

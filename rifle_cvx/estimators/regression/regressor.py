@@ -102,8 +102,9 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
         (PSD) matrix. The others keep it. If the box then holds no PSD matrix, "widen" increases the radius, and "raise"
         raises `InfeasibleBoxError`.
     exact_patterns : bool, default False
-        False predicts an incomplete row from the box bound for its observed columns. True solves and certifies each
-        missingness pattern's full problem, which is much slower. It applies to plain ridge regression.
+        False predicts an incomplete row from the worst case over the whole box for its observed columns, without the
+        PSD constraint. True solves and certifies each missingness pattern's problem with that constraint, which is much
+        slower. It applies to plain ridge regression.
     degree : {1, 2}, default 1
         Degree 2 adds the products of columns (QRIFLE).
     loss : str, Loss or callable, default "squared"
@@ -330,8 +331,8 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
     def predict_interval(self, X: TableLike, level: float = 0.9) -> Array:
         """Return cross-conformal prediction intervals, which are wider for rows that miss important values.
 
-        New rows and their missing values must arise as those of the fit did. The first call refits the model five
-        times, on at most 5,000 rows that the fit kept for this.
+        New rows and their missing values must arise as those of the fit did. The first call refits the model up to
+        five times, on at most 5,000 rows that the fit kept for this.
 
         Parameters
         ----------
@@ -430,7 +431,7 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
     def _record(self) -> EstimatorRecord:
         """Calibrate the intervals first, since a model file holds the calibration in place of the rows."""
         try:
-            self._calibration  # noqa: B018
+            self._calibration  # noqa: B018 (reading the property runs the refits)
         except ValueError as error:
             warnings.warn(f"the saved model will give no prediction intervals: {error}", stacklevel=2)
             uncalibrated = copy.copy(self)
@@ -450,6 +451,7 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
         """Return the formulation that the arguments call for, after checking that it and the solver support them."""
         is_squared_loss = isinstance(self.loss, str) and self.loss == "squared"
         problem_class: type[Problem]
+        # A norm ball, or the user's own set or function, needs the general problem.
         if self.covariance_set not in COVARIANCE_SETS:
             problem_class = MomentProblem
         elif is_squared_loss and not self._restricts_coefficients:

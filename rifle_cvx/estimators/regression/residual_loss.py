@@ -36,8 +36,8 @@ from rifle_cvx.losses.expectation import ConvexLoss
 from rifle_cvx.moments.moments import Moments
 from rifle_cvx.moments.standardised_estimate import MomentEstimate
 
-# The test for outlying targets. Without its farthest twentieth, a normal sample keeps 0.87 of its standard deviation,
-# and a log-normal one about half.
+# Targets are outlying if, without their farthest twentieth, they keep under a quarter of their standard deviation.
+# A normal sample keeps 0.87 of it, and a log-normal one about half.
 _TRIMMED_SHARE = 0.05
 _MIN_TRIMMED_DEVIATION = 0.25
 
@@ -57,7 +57,7 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
 
     @classmethod
     def check_supported(cls, parameters: RegressorParameters) -> None:
-        """Refuse a loss that is not one of the residual."""
+        """Refuse a loss that does not suit a residual, such as a classifier's."""
         as_loss(parameters.loss, of_margin=False)
 
     @classmethod
@@ -126,7 +126,7 @@ class ResidualLossFormulation(RegressionFormulation[MarginProblem]):
         return {"Worst-case loss": f"{solution.value:.4g} ({self.problem.loss.name}, with the penalties)"}
 
     def shrinkage(self) -> RidgeShrinkage:
-        """Return the ridge and the lasso of a squared loss. Another loss's penalties are on another scale."""
+        """Return a squared loss's ridge and lasso. Another loss's penalties are on another scale, so it gets none."""
         half_widths = np.zeros_like(self.estimate.covariance)
         if self.problem.loss.name != "squared":
             return RidgeShrinkage(half_widths, 0.0)
@@ -177,7 +177,7 @@ def _bounds_and_lasso(problem: MarginProblem) -> SlopeConstraints | None:
 def _bootstrap_groups(
     parameters: RegressorParameters, moments: Moments, rows: Array, weights: Weights, radii: set[float]
 ) -> dict[float, Group]:
-    """Return the problem's group at each radius. All radii share one set of resamples."""
+    """Return the sets of means and covariances, as a `Group`, at each radius. All radii share their resamples."""
     uncertainty = CovarianceUncertainty(
         moments.covariance, rows - moments.mean, weights, parameters.n_covariances, parameters.random_state
     )

@@ -62,6 +62,7 @@ class RidgeRegressionFormulation(RegressionFormulation[RidgeProblem]):
         """Give the share of the target's variance that is explained in the worst case, unless it has none."""
         if not self.columns.target_scale:
             return {}
+        # The optimal value is the worst-case squared error, less the target's variance, plus the ridge penalty.
         explained_variance = self.choice.ridge * solution.theta @ solution.theta - solution.value
         r_squared = explained_variance / self.estimate.covariance[-1, -1]
         return {"Worst-case R²": f"{r_squared:.3f}, for a complete row"}

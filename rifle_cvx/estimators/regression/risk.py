@@ -45,7 +45,8 @@ _MAX_OPTIMISM = 2.0
 _MIN_KURTOSIS = 9.0
 # Beyond this a few rows make much of the error, and the bootstrap falls short of its level.
 _MAX_KURTOSIS = 15.0
-# EM's prior adds its noise to the error. It may add as much as this many rows of the model's own errors would.
+# EM's prior acts as pseudo-rows of pure noise, which inflate the estimated error. Their total squared error may be at
+# most that of this many real rows.
 _PRIOR_ERROR_ROWS = 10.0
 # Weakening the prior lowers the error, which calls for a weaker prior still. This limits the rounds of that.
 _PRIOR_ROUNDS = 3
@@ -68,7 +69,10 @@ class _UnreliableBootstrapError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class RefittableLinearModel:
-    """A model in standardised units, with the regularisation that says how freely it followed its rows."""
+    """A linear model in standardised units, with the regularisation that its refits use.
+
+    `half_widths` is for the box about the joint covariance of the terms and the target, which comes last.
+    """
 
     slopes: Array
     offset: float
@@ -97,7 +101,8 @@ class RefittableLinearModel:
 class RiskBound:
     """The bounds for one model and one sample.
 
-    `rows` has the standardised terms and then the target, as `names` says. `moment_method` estimates the box's centre.
+    `rows` has the standardised terms and then the target, as `names` says. `moment_method` names the moment
+    estimator for the method "box".
     """
 
     model: RefittableLinearModel
@@ -141,6 +146,7 @@ class RiskBound:
         generator = private_stream(self.seed, "risk bound")
         rows = _affordable_rows(self.rows, n_resamples, generator)
         v = self.model.residual_weights
+        # A refit bound depends on the target and the terms with a slope. v's last entry is for the constant.
         relevant_columns = np.arange(rows.shape[1]) if is_spectral else np.flatnonzero(v[:-1])
         self._check_shared_rows(rows, relevant_columns)
 
@@ -172,7 +178,8 @@ class RiskBound:
     def _log_optimism_of_refits(self, estimate: Normal, resamples: Iterator[Normal]) -> Array:
         """Return log(v*'M₀v* / v*'M*v*) for each resample."""
         M0 = _second_moment(estimate)
-        # The model moves as a refit does, so that it need not be the fit to these very rows.
+        # v* is the model's own v, plus the change from a refit on these rows to a refit on the resample. So the model
+        # need not be the fit to these very rows.
         shift = self.model.residual_weights - self.model.refit(estimate)
         ratios = []
         for resample in resamples:
@@ -199,7 +206,7 @@ class RiskBound:
 
 
 def _inflation_factor(log_ratios: Array, level: float, n_targets: int) -> float:
-    """Return κ: the ratios' quantile, or its normal approximation at the least kurtosis if that is larger."""
+    """Return κ: the ratios' quantile, or its normal approximation for errors of `_MIN_KURTOSIS` if that is larger."""
     n_resamples = len(log_ratios)
     rank = min(n_resamples, math.ceil(level * (n_resamples + 1)))
     quantile = np.sort(log_ratios)[rank - 1]
@@ -227,7 +234,8 @@ def _fit_with_weak_prior(rows: Array, v: Array) -> tuple[Normal, float]:
     estimate = fit_normal(rows, _FULL_SAMPLE_EFFORT)
     prior_rows = PRIOR_ROWS
     for _ in range(_PRIOR_ROUNDS):
-        # One row of the prior has independent columns of unit variance, so its squared error is the denominator.
+        # One row of the prior has independent columns of unit variance, so its expected squared error is
+        # ‖v[:-1]‖². This is a real row's squared error, relative to that.
         relative_error = float(v @ _second_moment(estimate) @ v / (v[:-1] @ v[:-1]))
         allowed_rows = max(_PRIOR_ERROR_ROWS * relative_error, _MIN_PRIOR_ROWS)
         if allowed_rows < prior_rows:

@@ -43,8 +43,8 @@ DEFAULT_RIDGE = 1e-3
 UNTUNED_PAIRWISE_RIDGE = 0.1
 # More held-out rows than this change no choice, so larger tables run fewer folds.
 _MAX_HELD_OUT_ROWS = 2000
-# Wide rows are slow to predict, so the held-out rows times the square of their observed values stays within this
-# budget. But fewer rows than the minimum would leave the choice to chance.
+# Wide rows are slow to predict, so (held-out rows) · (observed values in a row)² stays within this budget. But fewer
+# rows than the minimum would leave the choice to chance.
 _HELD_OUT_WORK = 4e6
 _MIN_HELD_OUT_ROWS = 200
 # Stage 3 solves a whole problem for each setting and fold, which costs the cube of the number of terms.
@@ -82,7 +82,7 @@ class RegressionCandidate(NamedTuple):
 
 
 class RegressionTuningResult(NamedTuple):
-    """The chosen candidate. `results` has every candidate's held-out error, and `warm_start` is a warm start for EM."""
+    """The chosen candidate. `results` has the held-out errors, and `warm_start` is EM's estimate from the last fold."""
 
     choice: RegressionCandidate
     results: pd.DataFrame | None = None
@@ -171,7 +171,8 @@ def tune(
 ) -> RegressionTuningResult:
     """Choose how to predict the last column of a standardised table, by the error on held-out rows.
 
-    The table may be a sample of the `n_rows` that the final fit will use. Without a `model`, stage 3 is left out.
+    The table may be a sample of the `n_rows` that the final fit will use. Without a `model`, stage 3 is left out. At
+    most `most_folds` folds are run.
     """
     radii = _candidate_radii(parameters)
     ridges = candidate_values("ridge", parameters.ridge, RIDGES)
@@ -309,7 +310,10 @@ def _score_with_model(
 
 
 def _ridge_errors(fold_by_method: _FoldByMethod, choices: list[RegressionCandidate]) -> Array:
-    """Return robust ridge's errors on one fold, with a row for each candidate. Each pattern has its own slopes."""
+    """Return robust ridge's errors on one fold, with a row for each candidate. Each pattern has its own slopes.
+
+    `choices` must be grouped by method, in the order of `fold_by_method`, for the rows to be in their order.
+    """
     errors = []
     for method, fold in fold_by_method.items():
         settings = [choice.regularisation for choice in choices if choice.method == method]
