@@ -51,12 +51,15 @@ def magnitude(linear_sum: LinearSum, values: Array) -> Array:
 
 
 def rounding_error(linear_sum: LinearSum, values: Array) -> Array:
-    """Return how far rounding alone may move the sum. Rows that were stored in single precision get more room."""
+    """Return how far rounding alone may move the sum in each row.
+
+    A row is taken to have been stored in single precision, and gets a larger allowance, if its values all fit in it.
+    """
     cells = values[:, [term for term, _ in linear_sum if term != CONSTANT_TERM]]
     size = magnitude(linear_sum, values)
     with np.errstate(over="ignore"):
         fits_single = (cells.astype(np.float32) == cells).all(axis=1)
-        # Whole numbers, halves and quarters fit in single precision however they were stored.
+        # Whole numbers, halves and quarters fit however they were stored, so they alone are no evidence.
         is_single = fits_single & (cells % 0.25 != 0).any(axis=1)
     return size * np.where(is_single, _SINGLE_PRECISION_ERROR, _DOUBLE_PRECISION_ERROR)
 
@@ -107,7 +110,7 @@ class Comparison:
         return replace(self, sign=">=", right=self.right + constant(step))
 
     def renumbered(self, new_numbers: Mapping[int, int]) -> "Comparison":
-        """Return the same comparison with new numbers for all its terms."""
+        """Return the same comparison with new indices for its terms. `new_numbers` must map all but the constant."""
 
         def renumber(side: LinearSum) -> LinearSum:
             return tuple((new_numbers.get(term, CONSTANT_TERM), weight) for term, weight in side)

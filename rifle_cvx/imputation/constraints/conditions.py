@@ -33,7 +33,8 @@ _ORDER_OPERATORS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=":
 class LevelTest:
     """The test that the categorical column with these terms has one of the `allowed` levels.
 
-    `allows_new` tells whether a level that the training data lacked passes.
+    `allowed` has an entry for each level, the reference first, and so one more than `terms`. `allows_new` tells whether
+    a level that the training data lacked passes.
     """
 
     terms: list[int]
@@ -64,6 +65,7 @@ def truth_value(condition: Condition, values: Array) -> Array:
     if isinstance(condition, Junction):
         parts = [truth_value(part, values) for part in condition.parts]
         return np.min(parts, axis=0) if condition.needs_all else np.max(parts, axis=0)
+    # A test of levels holds if the allowed ones have probability ½ or more. For a known level that is 0 or 1.
     margin = condition.probability(values) - 0.5 if isinstance(condition, LevelTest) else condition.margin(values)
     return np.where(np.isnan(margin), UNKNOWN, margin >= 0)
 
@@ -117,6 +119,7 @@ class ConditionReader:
         column = encoding.columns[position]
         words = [level_label(level).strip().lower() for level in column.levels]
         if words and _YES_WORDS.union(_NO_WORDS).issuperset(words):
+            # A new level is neither yes nor no, so it fails the test and its negation alike.
             return self._level_test(position, [(word in _YES_WORDS) != negated for word in words], allows_new=False)
         if column.kind == "number" and binary_terms(encoding)[encoding.term_columns == position].all():
             return self.source.comparison(name, "==", ast.Constant(0 if negated else 1))

@@ -19,20 +19,22 @@ Coefficients: TypeAlias = dict[int, Fraction]
 
 # A direction is scaled to whole numbers only up to this factor, since a longer step would be of no use as a move.
 _LARGEST_WHOLE_MULTIPLE = 1000
-# A solved value is tried with this many digits after the leading digit of its equality, which a double still holds.
+# The size of an equality is Σ |wₜ·xₜ| / |wₚ|, in the pivot's units. A solved value is tried rounded to this many digits
+# after the leading digit of that size, which a double still holds.
 _TRUSTED_DIGITS = 14
 # Higher powers of ten are not exact in double precision, so decimal rounding is tried only for sizes between these.
 _LARGEST_EXACT_POWER_OF_TEN = 22
 _SMALLEST_ROUNDED_SIZE = 1e-8
 _LARGEST_ROUNDED_SIZE = 1e14
-# The changes to a solved value that are tried, smallest first, in units in the last place of its equality.
+# The changes to a solved value that are tried, smallest first, in units in the last place of that size.
 _LAST_PLACE_STEPS = (0.25, -0.25, 0.5, -0.5, 1, -1)
 
 
 class Elimination:
     """The general solution of some equalities for the terms in `unknowns`. Every comparison counts as an equality.
 
-    `solved` gives each pivot as an expression in the known terms and the `free` unknowns.
+    `solved` gives each pivot as an expression in the known terms and the `free` unknowns. `whole` has the unknowns
+    that must lie on a grid, which are pivots only as a last resort.
     """
 
     def __init__(self, equalities: Sequence[Comparison], unknowns: Sequence[int], whole: Collection[int] = ()) -> None:
@@ -89,9 +91,13 @@ class Elimination:
         self.solved[pivot] = expression
 
     def _polish(self, values: Array, is_zero: dict[int, Mask]) -> Array:
-        """Adjust the last digits of each pivot, by an equality in which all the other terms are final. Zeros stay."""
+        """Adjust the last digits of each pivot, to meet exactly an equality whose other terms are final.
+
+        `is_zero` has, by pivot, the rows in which it is 0 and must stay so.
+        """
         unpolished = set(self.solved)
         polished = values.copy()
+        # A pass that polishes no pivot leaves nothing for the next, so one pass for each pivot is enough.
         for _ in self.solved:
             for equality in self._equalities:
                 remaining = unpolished.intersection(equality.weights)
@@ -139,7 +145,8 @@ def _polished_value(comparison: Comparison, term: int, values: Array) -> Array:
     trials = np.tile(values, (len(candidates), 1))
     trials[:, term] = candidates.ravel()
     slack = comparison.slack(trials).reshape(candidates.shape)
-    # An exact tie is best. An inequality may settle for a little slack, though not that of the short decimal.
+    # The merit is 2 for an exact tie, 1 for an inequality that holds with slack, and otherwise 0. The short decimal
+    # counts only if it ties. Among equal merits, argmax takes the first.
     merit = 2 * (slack == 0) + ((slack > 0) & (comparison.sign != "=="))
     merit[0] = 2 * (slack[0] == 0)
     best = candidates[merit.argmax(axis=0), np.arange(len(start))]

@@ -61,8 +61,8 @@ class FilterQuestion(NamedTuple):
 def nonresponse_rates(skips: SkipPatterns, values: Array, answered: Mask) -> Array:
     """Estimate, by column, the probability that a row with that filter missing answers no follow-up though one applies.
 
-    It is near 1 in a survey that asks nothing more once the filter goes unanswered, and a blank then says nothing. It
-    is 1 for the columns that are not filters.
+    This is r in the module's formula. It is near 1 in a survey that asks nothing more once the filter goes unanswered,
+    and an empty follow-up is then no evidence. It is 1 for the columns that are not filters.
     """
     rates = np.ones(len(skips.encoding.columns))
     missing_terms = np.isnan(values)
@@ -75,7 +75,8 @@ def nonresponse_rates(skips: SkipPatterns, values: Array, answered: Mask) -> Arr
         is_eligible = ~is_missing & (any_applies == TRUE)
         observed_rate = (np.sum(is_eligible & ~responded) + 1) / (is_eligible.sum() + 2)
 
-        # Where it is missing, the same share of rows is taken to be eligible. One row at the observed rate is added.
+        # A row is eligible if a follow-up applies. Where the filter is missing, the same share of rows is taken to be
+        # eligible. The response rate among them is smoothed by one pseudo-row that responds at the observed rate.
         is_undecided = is_missing & (any_applies == UNKNOWN)
         n_decided = np.sum(~is_missing & (any_applies != UNKNOWN))
         expected_eligible = is_undecided.sum() * is_eligible.sum() / max(n_decided, 1)
@@ -112,6 +113,7 @@ def required_tests(
     """Return the rows in which each leaf of the conditions must hold, so that every answered follow-up applies.
 
     Of the alternatives in an "or", a row takes the one that changes its provisional values, `imputed`, the least.
+    `known` is NaN where a value is missing, and `limits` has a row of lower and a row of upper limits, by term.
     """
     required: dict[Leaf, Mask] = {}
     scale = skips.encoding.scaler.scale
@@ -128,6 +130,7 @@ def required_tests(
         return np.where(truth_value(condition, known) == FALSE, np.inf, change)
 
     def require(condition: Condition, rows: Mask) -> None:
+        """Record in `required` the leaves that must hold to make the condition true in these rows."""
         if not isinstance(condition, Junction):
             required[condition] = rows | required.get(condition, False)
         elif condition.needs_all:
@@ -154,7 +157,10 @@ def _filter_questions(skips: SkipPatterns) -> Iterator[FilterQuestion]:
 
 
 def _comparison_cost(comparison: Comparison, known: Array, imputed: Array, limits: Array, scale: Array) -> Array:
-    """Return roughly how many standard deviations the imputed values lie from the comparison's boundary."""
+    """Return roughly how many standard deviations the imputed values lie from the comparison's boundary.
+
+    A large penalty is added in the rows that cannot meet the comparison within their limits.
+    """
     weights = {term: float(weight) for term, weight in comparison.weights.items() if term != CONSTANT_TERM}
     slack_scale = sum(abs(weight) * scale[term] for term, weight in weights.items()) or 1.0
     distance = np.abs(np.nan_to_num(comparison.slack(imputed))) / slack_scale
@@ -164,13 +170,13 @@ def _comparison_cost(comparison: Comparison, known: Array, imputed: Array, limit
 
 def _can_hold_within_limits(comparison: Comparison, weights: dict[int, float], known: Array, limits: Array) -> Mask:
     """Return the rows whose missing values can meet the comparison within their limits, by interval arithmetic."""
-    least_slack = known.copy()
-    most_slack = known.copy()
+    slack_minimiser = known.copy()
+    slack_maximiser = known.copy()
     for term, weight in weights.items():
         is_missing = np.isnan(known[:, term])
         low, high = np.clip(limits[:, term], -_LARGEST_LIMIT, _LARGEST_LIMIT)
-        least_slack[is_missing, term] = low if weight > 0 else high
-        most_slack[is_missing, term] = high if weight > 0 else low
+        slack_minimiser[is_missing, term] = low if weight > 0 else high
+        slack_maximiser[is_missing, term] = high if weight > 0 else low
     if comparison.sign == "==":
-        return (comparison.slack(least_slack) <= 0) & (comparison.slack(most_slack) >= 0)
-    return comparison.holds(most_slack)
+        return (comparison.slack(slack_minimiser) <= 0) & (comparison.slack(slack_maximiser) >= 0)
+    return comparison.holds(slack_maximiser)

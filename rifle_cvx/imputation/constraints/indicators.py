@@ -27,7 +27,8 @@ from rifle_cvx.preprocessing.encoding import Encoding
 _FAMILYWISE_ERROR_RATE = 1e-3
 # With fewer complete rows, it may be luck that every one of them has a 1.
 _ENOUGH_COMPLETE_ROWS = 30
-# The shares of an exhaustive set may fall short of 1 by this many standard errors, which chance seldom exceeds.
+# A set is exhaustive if every row has a 1 in it. Its columns' shares of 1s may then add up to less than 1 by this
+# many standard errors, which chance seldom exceeds.
 _MOST_STANDARD_ERRORS = 3
 # A note lists this many columns, so that it shows all but the largest sets in full.
 _MOST_NAMES_SHOWN = 60
@@ -53,6 +54,7 @@ class IndicatorSet:
         weights = [Fraction(-1 if is_flipped else 1) for is_flipped in self.flipped]
         total = tuple(zip(self.terms.tolist(), weights, strict=True))
         sign = "==" if self.is_exact else ">="
+        # A flipped column is 1 − term, and each of those 1s moves to the constant's side.
         return Comparison(constant(1 - int(self.flipped.sum())), sign, total)
 
     def members(self, values: Array) -> Array:
@@ -128,8 +130,9 @@ def indicator_sets(values: Array, encoding: Encoding) -> list[IndicatorSet]:
 def _disjoint_sets(is_one: Mask, observed: Mask) -> list[_CandidateSet]:
     """Accept significant cliques, the exhaustive and then the large first, until the unused columns have no more."""
     n_columns = is_one.shape[1]
-    counts = is_one.astype(np.float32)
-    are_exclusive = counts.T @ counts == 0
+    ones_as_floats = is_one.astype(np.float32)
+    # Each column has a 1, so the diagonal is false, and no column can join a clique twice.
+    are_exclusive = ones_as_floats.T @ ones_as_floats == 0
     by_frequency = np.argsort(-is_one.sum(axis=0) / observed.sum(axis=0), kind="stable")
     n_pairs = n_columns * (n_columns - 1) / 2
     threshold = np.log(n_pairs / _FAMILYWISE_ERROR_RATE)
@@ -172,7 +175,7 @@ def _significant_members(members: list[int], is_one: Mask, observed: Mask, thres
         evidence = _minus_log_p_values(member_is_one, member_observed)
         if evidence.min() >= threshold:
             break
-        # A rare level proves little itself, but it is kept if it is just what the other columns lack.
+        # A rare level is not significant itself, but it is kept if another member is and the set is exhaustive.
         has_enough_rows = member_observed.all(axis=1).sum() >= _ENOUGH_COMPLETE_ROWS
         if has_enough_rows and evidence.max() >= threshold and _is_exhaustive(member_is_one, member_observed):
             break

@@ -7,8 +7,9 @@ D are an orthonormal basis of the directions that keep them. What remains is lea
 
     minimise ‖u‖  subject to  G·u ≥ −slack(p),
 
-which non-negative least squares solves. Terms that must lie on a grid are then rounded, and a mixed-integer linear
-program is the fallback where no rounding is feasible.
+where the inequalities are slack(x) ≥ 0, and G is their coefficient matrix times D. Non-negative least squares solves
+it. Terms that must lie on a grid are then rounded, and a mixed-integer linear program is the fallback where no rounding
+is feasible.
 """
 
 from collections.abc import Sequence
@@ -37,11 +38,12 @@ _GRID_TOLERANCE = 1e-9
 _ZERO_NORMAL_TOLERANCE = 1e-12
 # An inequality is active if its slack is below this share of the step, which is the solver's error.
 _ACTIVE_TOLERANCE = 1e-8
-# The inequalities are relaxed by these shares in turn, so that a region that is a single point survives rounding.
+# The inequalities are relaxed by these shares of the largest violation in turn, so that a region that is a single
+# point survives rounding.
 _RELAXATIONS = (1e-11, 1e-7)
 # Slack counts up to this multiple of the largest violation. More would only harm the scaling.
 _LARGEST_RELATIVE_SLACK = 1e9
-# A smaller residual is zero but for rounding, which means that the inequalities are inconsistent.
+# A smaller residual of non-negative least squares is zero but for rounding, and then the inequalities are inconsistent.
 _SMALLEST_RESIDUAL = 1e-13
 # The limit is generous, because degenerate problems may need many changes of the active set.
 _NNLS_ITERATIONS_PER_INEQUALITY = 30
@@ -49,9 +51,11 @@ _NNLS_ITERATIONS_PER_INEQUALITY = 30
 
 @dataclass(frozen=True, eq=False)
 class FeasibleRegion:
-    """The values of the `unknowns` that meet some comparisons, none of them strict, within `limits`.
+    """The values of the `unknowns` that meet some comparisons, within `limits`.
 
-    Distance is in units of `scale`. A term's values are multiples of 1/`grid`, unless its `grid` is 0.
+    `limits` (a lower and an upper row), `scale` and `grid` are by term. Distance is in units of `scale`. A term's
+    values are multiples of 1/`grid`, unless its `grid` is 0. The methods need strict comparisons to have been closed,
+    as `repair` does.
     """
 
     comparisons: Sequence[Comparison]
@@ -149,7 +153,10 @@ class FeasibleRegion:
         return self._elimination.completed(np.where(is_in_equality, projected, values))
 
     def _project_onto_inequalities(self, points: Array, slack: Array) -> Array:
-        """Move points along the equalities by the shortest step that meets the inequalities."""
+        """Move points along the equalities by the shortest step that meets the inequalities.
+
+        `slack` is (points, inequalities), and negative where one is violated.
+        """
         if not len(points):
             return points
         coefficients = self._coefficients(self._inequalities)
@@ -167,6 +174,7 @@ class FeasibleRegion:
         # The active inequalities are solved again as equalities, so that they hold to the last digit.
         step_sizes = np.abs(steps).max(axis=1, keepdims=True)
         is_active = _rowwise_product(steps, normals.T) - shortfalls <= _ACTIVE_TOLERANCE * step_sizes
+        # This only groups equal rows of a mask, so `observed` holds the distinct active sets.
         active_sets = MissingnessPatterns.of(is_active)
         for pattern, active_set in enumerate(active_sets.observed):
             active = [self._inequalities[position] for position in movable[active_set]]
@@ -186,6 +194,7 @@ class FeasibleRegion:
         """Return the feasible rounding of `relaxed` that is nearest to `values`, and the rows that have one."""
         n_rows, n_terms = values.shape
         n_trials = len(self._rounding_flips)
+        # The 1 for a continuous term is a placeholder, whose rounding is not used.
         grid = np.where(self.grid > 0, self.grid, 1.0)
         nearer = np.round(relaxed * grid)
         towards_farther = np.where(relaxed * grid < nearer, -1, 1)
@@ -219,6 +228,7 @@ class FeasibleRegion:
 
         The variables are the moves z from the rounded row, which keeps the solver's numbers small, and their sizes t.
         The program minimises cost·t subject to −t ≤ z ≤ t and the comparisons, with z whole for the discrete terms.
+        z is in grid steps for those, and in units of the scale for the others.
         """
         unknowns = self.unknowns
         n_unknowns = len(unknowns)
@@ -249,7 +259,10 @@ class FeasibleRegion:
         return point
 
     def _constraint_on_moves(self, start: Array, units: Array) -> LinearConstraint:
-        """State the comparisons in the integer program's variables, each scaled so that its least coefficient is 1."""
+        """State the comparisons in the integer program's variables, each scaled so that its least coefficient is 1.
+
+        The unknowns are `start` + `units`·z. The block of zeros is for the sizes t, which no comparison reads.
+        """
         matrix = self._coefficients(self.comparisons)[:, self.unknowns] * units
         smallest = np.where(matrix != 0, np.abs(matrix), np.inf).min(axis=1)
         low = -np.array([comparison.slack(start[None])[0] for comparison in self.comparisons]) / smallest

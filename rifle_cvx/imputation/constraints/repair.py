@@ -1,6 +1,8 @@
-"""Projecting rows onto ever looser versions of a feasible region, until one of them has room.
+"""Projecting rows onto ever looser versions of a feasible region, until one of them is not empty.
 
-The user's bounds always hold. The columns' usual limits give way first, then their signs, and last the grid.
+The user's `bounds` always hold. The region's `limits`, within which a column's imputed values usually stay, give way
+first, to just the sign that they imply. That sign goes next, and last the grid, which keeps discrete terms at whole
+numbers or at so many decimals. `bounds` and `limits` each have a row of lower and a row of upper ends, by term.
 """
 
 import math
@@ -68,7 +70,11 @@ def _widening_limits(region: FeasibleRegion, bounds: Array) -> list[Array]:
 
 
 def _closed(comparison: Comparison, grid: Array, continuous_steps: Array, unknowns: list[int]) -> Comparison:
-    """Replace left > right by left ≥ right + step, for a small step. Other comparisons are returned as they are."""
+    """Replace left > right by left ≥ right + step, for a small step. Other comparisons are returned as they are.
+
+    Unless all its terms lie on a grid, the step is the least change in left − right from one small move of an unknown.
+    `continuous_steps` has that move, by term, for the continuous ones.
+    """
     if comparison.sign != ">":
         return comparison
     weights = comparison.weights

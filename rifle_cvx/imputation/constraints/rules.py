@@ -30,7 +30,7 @@ _CONSTANT_COLUMN_SCALE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class EditRules:
-    """A table's edit rules. It is false if there are none.
+    """A table's edit rules. As a truth value, it is false if there are none.
 
     `bounds` has a row of lower and a row of upper bounds, by term, which no rule overrides.
     """
@@ -63,6 +63,7 @@ class EditRules:
     def margins(self, values: Array) -> Array:
         """Return a column of slack for each inequality: negative where it is violated, and NaN where it is unknown."""
         margins = [rule.margin(values) for rule in self.comparisons if rule.sign != "=="]
+        # Stacking on an array with no columns gives the right shape when there is no inequality.
         no_columns = np.empty((len(values), 0))
         return np.column_stack([no_columns, *margins])
 
@@ -77,12 +78,14 @@ class EditRules:
             equalities = component.renumbered(self._equalities)
             block = values[:, component.terms]
             patterns = MissingnessPatterns.of(np.isnan(block))
+            # The mask that was grouped marks the missing values, so here `observed` does too.
             for pattern, is_missing in enumerate(patterns.observed):
                 elimination = Elimination(equalities, np.flatnonzero(is_missing).tolist())
                 determined = elimination.determined
                 if not determined:
                     continue
                 rows = patterns.rows(pattern)
+                # The zeros are placeholders for the unknowns, on which no determined term depends.
                 solution = elimination.completed(np.nan_to_num(block[rows]))[:, determined]
                 values[rows] = self._insert_where_valid(values[rows], component.terms[determined], solution)
         return values
@@ -109,7 +112,7 @@ class EditRules:
         `limits` (two rows), `grid` and `scale` are by term. A `grid` of 1 asks for whole numbers, 100 for hundredths,
         and 0 for any number. Where nothing else will do, the limits yield, then their signs, then the grid, but never
         the bounds. Rules that hold already, or that the observed values put out of reach, change nothing. `binding`
-        tells which comparisons each row must meet, if not all.
+        is (rows, comparisons), and tells which comparisons each row must meet, if not all.
         """
         values = values.copy()
         term_grid = np.where(_is_level_indicator(self.encoding), 1.0, grid)
@@ -128,6 +131,7 @@ class EditRules:
                     scale=_positive_scale(scale[terms]),
                     grid=term_grid[terms],
                 )
+                # The zeros are placeholders for cells that stay empty, which none of the task's comparisons reads.
                 points = project_with_fallbacks(np.nan_to_num(block[task.rows]), region, self.bounds[:, terms])
                 values[np.ix_(task.rows, terms[task.unknowns])] = points[:, task.unknowns]
         return values
@@ -303,7 +307,7 @@ def _repair_tasks(
     binds = binding & ~np.isnan(margins) & reads_unknown
     violating = np.flatnonzero((binds & (margins < 0)).any(axis=1))
 
-    # Rows are grouped by their unknowns and their binding comparisons together.
+    # Rows are grouped by their unknowns and their binding comparisons together. `flags` has both, in that order.
     n_terms = values.shape[1]
     patterns = MissingnessPatterns.of(np.hstack([is_unknown, binds])[violating])
     for pattern, flags in enumerate(patterns.observed):

@@ -49,15 +49,16 @@ class SkipPattern:
         return truth_value(self.condition, values) == TRUE
 
     def ruled_out(self, values: Array) -> Mask:
-        """Return the rows that are known to fail the condition, which leaves out those that a missing value decides."""
+        """Return the rows that are known to fail the condition, and not those in which it is unknown."""
         return truth_value(self.condition, values) == FALSE
 
 
 @dataclass(frozen=True, eq=False)
 class SkipPatterns:
-    """A table's skip patterns, each listed after those of the columns that it reads. It is false if there are none.
+    """A table's skip patterns, each listed after those of the columns that it reads.
 
-    Where `answered` is optional, it is otherwise taken from the values, and a column with no terms counts as empty.
+    As a truth value, it is false if there are none. A method that is not given `answered` takes it from the values,
+    and a column with no terms then counts as empty.
     """
 
     skips: tuple[SkipPattern, ...]
@@ -187,6 +188,7 @@ def _impute_implied(condition: Condition, values: Array, rows: Mask) -> None:
     missing = np.isnan(values[:, condition.terms])
     if isinstance(condition, LevelTest) and condition.allowed.sum() == 1:
         missing_rows = np.flatnonzero(rows & missing.any(axis=1))
+        # The one allowed level's indicators. The first level is the reference, which has none.
         values[np.ix_(missing_rows, np.array(condition.terms, dtype=np.intp))] = condition.allowed[1:]
     elif isinstance(condition, Comparison) and condition.sign == "==":
         for term, is_missing in zip(condition.terms, missing.T, strict=True):

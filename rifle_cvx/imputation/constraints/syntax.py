@@ -86,9 +86,9 @@ def binary_terms(encoding: Encoding) -> Mask:
     """Tell which terms have the moments of a Bernoulli variable: a mean p in [0, 1], and a variance p·(1 − p)."""
     n_terms = len(encoding.term_columns)
     mean = encoding.scaler.location[:n_terms]
-    deviation = encoding.scaler.scale[:n_terms]
+    standard_deviation = encoding.scaler.scale[:n_terms]
     p = np.clip(mean, 0, 1)
-    return (mean == p) & np.isclose(deviation, np.sqrt(p * (1 - p)), rtol=_BINARY_TOLERANCE, atol=0)
+    return (mean == p) & np.isclose(standard_deviation, np.sqrt(p * (1 - p)), rtol=_BINARY_TOLERANCE, atol=0)
 
 
 class ParsedRelation(NamedTuple):

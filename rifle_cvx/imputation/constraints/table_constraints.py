@@ -33,10 +33,11 @@ from rifle_cvx.preprocessing.inputs import sample_size
 
 @dataclass(frozen=True, eq=False)
 class TableConstraints:
-    """All the constraints on a table's rows. It is false if there are none.
+    """All the constraints on a table's rows. As a truth value, it is false if there are none.
 
-    A model file holds the texts of the rules and conditions, which are parsed again when it opens. The user's `bounds`
-    and the rates from `nonresponse_rates` are by column.
+    `texts` are the edit rules and `only_if` the skip patterns, as the user wrote them. A model file stores these, and
+    they are parsed again when it is loaded. The user's `bounds` and the `nonresponse_rates`, which `filter_questions`
+    defines, are by column.
     """
 
     encoding: Encoding
@@ -62,6 +63,7 @@ class TableConstraints:
         """Return the constraints that the user declared, with nothing yet learned from the data."""
         names = [column.name for column in encoding.columns]
         column_bounds = read_bounds({} if bounds is None else bounds, names, "column")
+        # There are no indicator sets yet, and a nonresponse rate of 1 makes an empty follow-up no evidence.
         return cls(encoding, rule_texts(rules), skip_texts(only_if), column_bounds, [], np.ones(len(names)))
 
     def fitted(self, tables: Blocks[Table], values: Blocks[Array], *, find_sets: bool) -> "TableConstraints":
@@ -96,7 +98,7 @@ class TableConstraints:
     def with_whole_filters(self, domains: ColumnDomains, values: Blocks[Array]) -> ColumnDomains:
         """Return domains in which filter questions and indicators take whole numbers, if all their observed values do.
 
-        This holds even in an array, because a code of 0.7 would meet neither `== 0` nor `== 1`.
+        This holds even if the table is an array of floats, because a code of 0.7 would meet neither `== 0` nor `== 1`.
         """
         terms = np.concatenate([self.skips.terms, *self._terms_by_set])
         whole = domains.whole.copy()
@@ -171,7 +173,8 @@ class TableConstraints:
         limits = domains.limits[:, self.encoding.term_columns]
         predicted = np.where(missing, predicted, known)
 
-        # The follow-ups inform the filter questions: first those that are blank, then those that are answered.
+        # The follow-ups inform the filter questions: first the empty follow-ups, then the answered ones. Each of the
+        # two steps needs provisional `values`, so the predictions are rounded before each, and again at the end.
         values = self._round_to_domains(predicted, known, domains, {})
         predicted = update_for_nonresponse(self.skips, self.nonresponse_rates, predicted, values, missing, answered)
         values = self._round_to_domains(predicted, known, domains, {})
@@ -180,7 +183,7 @@ class TableConstraints:
 
         if required:
             values = self._repair(values, missing, answered, domains, grid, required)
-        # The rules come alone last, for the rows that cannot meet both them and the required tests.
+        # A last repair leaves the required tests out, for the rows that cannot meet both them and the rules.
         return self._repair(values, missing, answered, domains, grid, {})
 
     @property
@@ -285,6 +288,7 @@ class TableConstraints:
                 indicator = ((test.terms[0], Fraction(1)),)
                 bound_rows[Comparison(indicator, "==", constant(int(test.allowed[1])))] = rows
         for indicator_set in self.sets:
+            # A set binds the rows that meet it now, so that a repair keeps it valid there.
             bound_rows[indicator_set.comparison] = indicator_set.comparison.holds(values)
             bounds[:, indicator_set.terms] = [[0], [1]]
         no_columns = np.empty((len(values), 0), bool)
@@ -293,6 +297,6 @@ class TableConstraints:
 
 
 def _rows_with_both_values(terms: Mask, values: Array) -> Array:
-    """Return a row with a 0 and a row with a 1 in each of these terms."""
+    """Return, for each of these terms, the first row with a 0 and the first with a 1, or row 0 if there is none."""
     first_rows = [np.argmax(values[:, terms] == value, axis=0) for value in (0, 1)]
     return values[np.unique(first_rows)]

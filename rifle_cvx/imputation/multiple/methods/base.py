@@ -15,8 +15,12 @@ from rifle_cvx.imputation.multiple.models.conditional import ConditionalModel, M
 class ImputationTask:
     """The missing values that one step imputes, and the drawn model to impute them from.
 
-    `positions` are the `rows` in every chain. `current` is (terms, positions), and NaN where there is no value yet.
-    If there is a `log_likelihood`, the values are drawn from the model's density times that likelihood.
+    `rows` are the table's rows to impute, and `positions` are those rows in every chain, numbered as chain × number
+    of rows + row. `current` has their present values as (terms, positions), with NaN where there is none yet. A term
+    is one numeric column of the encoded table: a number has one, and a category has one for each dummy.
+
+    `fit` is `model` with drawn parameters. If there is a `log_likelihood`, the values are drawn from the model's
+    density times that likelihood.
     """
 
     model: ConditionalModel
@@ -29,6 +33,7 @@ class ImputationTask:
 
     def means(self) -> Array:
         """Return the linear predictor at each position, for a variable with one term."""
+        # With one term, a position is also a flat index into (chains, 1, rows).
         return self.fit.means.take(self.positions)
 
     def scales(self) -> Array:
@@ -37,13 +42,17 @@ class ImputationTask:
         return self.fit.scales[chain_ids, 0, rows]
 
     def to_data_scale(self, responses: Array, means: Array, scales: Array) -> Array:
-        """Transform drawn responses back to the data's units, within the variable's limits."""
+        """Transform drawn responses back to the data's units, within a numeric variable's limits.
+
+        `means` and `scales` are those from which each response was drawn. The hard limits always hold. A soft limit,
+        usually an end of the observed range, holds only if there is no likelihood and mean ± scale stays inside it.
+        """
         transform = self.model.transform
         limits = self.model.variable.range
         assert transform is not None and limits is not None
         values = transform.inverse(responses)
         if self.log_likelihood is not None:
-            # The likelihood may point beyond the soft limits where the regression does not.
+            # The likelihood may favour values beyond the soft limits, which the regression's mean would not show.
             return limits.clip_hard(values)
         return limits.clip_soft(values, transform.inverse(means - scales), transform.inverse(means + scales))
 

@@ -4,7 +4,8 @@ With drawn coefficients β*, the larger value is imputed with the probability p 
 
     logit p = xᵀβ* + δ + log L(larger) − log L(smaller),
 
-where δ is a delta adjustment and L is the step's likelihood, if it has one. The draw is exact.
+where δ is the delta adjustment of an MNAR sensitivity analysis, and L is the step's likelihood, if it has one. With
+only two values, L can be evaluated at both, so no Markov step is needed.
 """
 
 from dataclasses import dataclass
@@ -28,8 +29,8 @@ class LogisticDraws:
         shape = (1, len(task.positions))
         log_odds = task.means() + self.delta
         if task.log_likelihood is not None:
-            everywhere = np.arange(len(task.positions))
-            if_larger = task.log_likelihood(np.full(shape, larger), everywhere)
-            if_smaller = task.log_likelihood(np.full(shape, smaller), everywhere)
+            all_positions = np.arange(len(task.positions))
+            if_larger = task.log_likelihood(np.full(shape, larger), all_positions)
+            if_smaller = task.log_likelihood(np.full(shape, smaller), all_positions)
             log_odds += if_larger - if_smaller
         return np.where(rng.random(shape) < expit(log_odds), larger, smaller)

@@ -27,16 +27,20 @@ class RegressionDraws:
         scales = task.scales()
 
         def values_at(scores: Array, subset: Indices) -> Array:
+            """Return x as (1, subset), for the normal scores z of a subset of the positions."""
             responses = means[subset] + scales[subset] * errors.quantile(scores, chain_ids[subset])
             return task.to_data_scale(responses, means[subset], scales[subset])[None]
 
         def independent_draws() -> Array:
             return values_at(rng.standard_normal(len(means)), np.arange(len(means)))
 
+        # The test of `transform` only narrows its type: `to_data_scale` needs one in either case.
         if task.log_likelihood is None or transform is None:
             return independent_draws()
         current = task.current
+        # Where there is no value yet, the slice step starts from a draw that ignores the likelihood.
         if np.isnan(current).any():
             current = np.where(np.isnan(current), independent_draws(), current)
+        # Invert the module's formula, to find the z of each current value.
         scores = errors.normal_scores((transform.forward(current[0]) - means) / scales, chain_ids)
         return elliptical_slice_step(values_at, current, scores, task.log_likelihood, rng)

@@ -11,14 +11,16 @@ heteroscedasticity, β* has the sandwich variance.
 Logistic regression, logit P(y = 1) = Xβ. Iteratively reweighted least squares (IRLS) finds β̂, and the same refit
 of its working response gives the normal approximation β* ~ N(β̂, (XᵀVX)⁻¹), where V = diag(p(1 − p)).
 
-Two-level models add a random intercept u_c ~ N(0, τ²) for each cluster c. If the cluster has n_c rows (more
-exactly, its information is n_c / σ²) and mean residual r̄_c, then
+Two-level models add a random intercept u_c ~ N(0, τ²) for each cluster c. Let r̄_c be the cluster's mean residual,
+and n_c its information: Σ 1 / s² over its fitted rows, which is their number if s = 1. In a logistic model n_c is
+Σ p(1 − p), and σ = 1. Then
 
     λ_c = n_c τ² / (n_c τ² + σ²),        u_c* ~ N(λ_c r̄_c, (1 − λ_c) τ²),
 
 where the reliability λ_c is the share of r̄_c that the intercept takes. β is fitted by generalised least squares.
 
-Arrays are (chains, columns, rows). A response has a column for each of the variable's terms.
+Predictors are (chains, columns, rows), and coefficients are (chains, responses, columns). A response y is (chains,
+responses, rows): a number has one response, and a category has one for each dummy.
 """
 
 from dataclasses import dataclass
@@ -31,24 +33,31 @@ from scipy.special import expit
 from rifle_cvx._utils.checks import Array, Mask
 from rifle_cvx.preprocessing.clusters import Clusters
 
-# Only enough to choose among exactly collinear predictors.
+# This ridge on a unit diagonal is only enough to solve with exactly collinear predictors. A column whose diagonal
+# entry is below this share of the largest is left out.
 _RIDGE = 1e-13
 # An exact fit keeps this residual standard deviation, so that residuals can be divided by it.
 _LEAST_SIGMA = 1e-9
 # This reliability gives nearly the within-cluster estimator, yet still identifies the cluster-level columns.
 _WITHIN_RELIABILITY = 0.999
-# IRLS stops when a step's χ² falls below this, which is small beside the posterior's own spread.
+# A reliability of exactly 1 would leave the cluster-level columns unidentified.
+_LARGEST_RELIABILITY = 1 - 1e-9
+# A two-level linear model needs more degrees of freedom than this within clusters. Otherwise clusters are ignored.
+_TOO_FEW_WITHIN_DF = 2
+# IRLS stops when a step's χ², Σ weight × (change in log odds)², is below this, and so small beside the posterior's
+# own spread.
 _IRLS_TOLERANCE = 0.02
 _MOST_IRLS_STEPS = 25
-# It keeps the working response finite where a fitted probability reaches 0 or 1.
+# This floor on p(1 − p) keeps the working response finite where a fitted probability reaches 0 or 1.
 _LEAST_INFORMATION = 1e-6
 # The logistic model's τ² stays above this, since its fixed-point iteration could not leave 0.
 _LEAST_LOGISTIC_TAU2 = 1e-3
-# The scale model starts from a regression of log sizes, so a few scoring steps are enough.
+# The scale model starts from a regression of the log sizes, so a few scoring steps are enough. A size is an absolute
+# residual divided by their mean.
 _SCALE_MODEL_STEPS = 4
-# It keeps the logarithm of a residual near 0 from dominating that start. The mean size is 1.
+# This is added to each size in that first regression, so that the logarithm of one near 0 does not dominate it.
 _SIZE_OFFSET = 0.1
-# Log scales and relative excesses are capped, so that one outlier cannot throw the scoring steps.
+# Log scales and working residuals are capped at this, so that one outlier cannot derail the scoring steps.
 _SCALE_MODEL_CAP = 5.0
 
 
@@ -67,9 +76,10 @@ class BayesianRegression:
     `weights` is (chains, 1, rows), and 0 in the rows left out. `is_included` is (chains, columns), and says which
     predictors each chain uses.
 
-    `prior_rows` is the weight, in rows, of a prior that the predictions do not vary over the whole table. It settles
-    the coefficients that the fitted rows cannot identify, such as that of a level which they lack, and hardly
-    affects near-duplicate columns.
+    `prior_rows` is the strength, counted in rows, of a ridge-like prior: it adds `prior_rows` × Var(Xβ) to the sum
+    of squares, with the variance taken over all the table's rows, fitted or not. That determines the coefficients
+    that the fitted rows cannot identify, such as that of a level which they lack. Unlike a plain ridge, it hardly
+    shrinks the contrast of two near-duplicate columns.
     """
 
     predictors: Array
@@ -91,8 +101,11 @@ class BayesianRegression:
         return response - solver.coefficients(response) @ self.predictors
 
     def draw_linear(self, response: Array, relative_scales: Array, rng: np.random.Generator) -> ParameterDraw:
-        """Draw β* and σ* of a linear regression, which is two-level if the clusters leave enough degrees of freedom."""
-        if self.clusters is not None and self._residual_df(len(self.clusters.sizes)).min() > 2:
+        """Draw β* and σ* of a linear regression, which is two-level if the clusters leave enough degrees of freedom.
+
+        `relative_scales` is s, as (chains, 1, rows).
+        """
+        if self.clusters is not None and self._residual_df(len(self.clusters.sizes)).min() > _TOO_FEW_WITHIN_DF:
             return self._draw_two_level(self.clusters, response, relative_scales, rng)
         solver = _GeneralisedLeastSquares(self, self.weights, None)
         estimate = solver.coefficients(response)
@@ -103,14 +116,17 @@ class BayesianRegression:
         return ParameterDraw(coefficients, coefficients @ self.predictors, sigma)
 
     def draw_logistic(self, response: Array, rng: np.random.Generator) -> ParameterDraw:
-        """Draw β* of a logistic regression. Random intercepts are fitted by penalised quasi-likelihood."""
+        """Draw β* of a logistic regression of a 0/1 response, with random intercepts by penalised quasi-likelihood."""
         clusters = self.clusters
         is_fitted = self.weights > 0
-        # Data augmentation: half a pseudo-row for each column keeps β̂ finite under perfect prediction.
+        # Data augmentation keeps β̂ finite under perfect prediction. Half a pseudo-row for each column is shared among
+        # the fitted rows, and shrinks each response towards the prevalence.
         pseudo_weight = self.predictors.shape[1] / 2 / is_fitted.sum(axis=-1, keepdims=True)
+        # Half a success and half a failure are added, so that the prevalence is neither 0 nor 1.
         prevalence = ((response * self.weights).sum(axis=-1, keepdims=True) + 0.5) / (_total(self.weights) + 1)
         log_odds = np.zeros_like(response)
         response = (response + pseudo_weight * prevalence) / (1 + pseudo_weight)
+        # τ² starts at 1, and is used only with clusters.
         tau2 = np.ones_like(prevalence)
         reliability = None
         for _ in range(_MOST_IRLS_STEPS):
@@ -125,24 +141,30 @@ class BayesianRegression:
             log_odds = solver.coefficients(working_response) @ self.predictors
             if clusters is not None and reliability is not None:
                 intercepts = reliability * clusters.means(working_response - log_odds, weights)
+                # A fixed-point step for τ², from E[û_c²] = λ_c τ².
                 tau2 = np.maximum(_total(intercepts**2) / _total(reliability), _LEAST_LOGISTIC_TAU2)
                 log_odds += intercepts[..., clusters.codes]
             if (weights * (log_odds - previous) ** 2).sum(axis=-1).max() < _IRLS_TOLERANCE:
                 break
+        # The draw perturbs the last IRLS step, whose working response has variance 1 / information, and σ = 1.
         errors = rng.standard_normal(log_odds.shape) / np.sqrt(information)
         return self._refit_perturbed(solver, working_response, errors, tau2, np.ones_like(prevalence), rng)
 
     def draw_log_scale(self, residuals: Array, rng: np.random.Generator) -> Array:
-        """Draw γ* of the scale model E|residual| ∝ exp(Xγ), which is a gamma regression fitted by Fisher scoring."""
+        """Draw γ* of the scale model E|residual| ∝ exp(Xγ), which is a gamma regression fitted by Fisher scoring.
+
+        The absolute residuals are first divided by their mean, so exp(Xγ) is a relative scale.
+        """
         solver = _GeneralisedLeastSquares(self, self.weights, None)
         sizes = np.abs(residuals)
         sizes = sizes / np.maximum(_total(sizes * self.weights) / _total(self.weights), np.finfo(float).tiny)
         coefficients = solver.coefficients(np.log(sizes + _SIZE_OFFSET))
         for _ in range(_SCALE_MODEL_STEPS):
             log_scales = (coefficients @ self.predictors).clip(-_SCALE_MODEL_CAP, _SCALE_MODEL_CAP)
-            excess = np.minimum(sizes * np.exp(-log_scales) - 1, _SCALE_MODEL_CAP)
-            coefficients += solver.coefficients(excess)
-        return coefficients + solver.coefficients(excess * rng.standard_normal(excess.shape))
+            working_residuals = np.minimum(sizes * np.exp(-log_scales) - 1, _SCALE_MODEL_CAP)
+            coefficients += solver.coefficients(working_residuals)
+        # A wild bootstrap of the last step's working residuals gives γ* the sandwich variance.
+        return coefficients + solver.coefficients(working_residuals * rng.standard_normal(working_residuals.shape))
 
     def _draw_two_level(
         self, clusters: Clusters, response: Array, relative_scales: Array, rng: np.random.Generator
@@ -155,8 +177,7 @@ class BayesianRegression:
         within = (residuals - cluster_means[..., clusters.codes]) / relative_scales
         sigma = self._draw_sigma(within, self._residual_df(_total(information > 0)), rng)
         variance_ratio = self._draw_variance_ratio(clusters, cluster_means, information, sigma, rng)
-        # A reliability of exactly 1 would leave the cluster-level columns unidentified.
-        reliability = np.minimum(1 - 1 / (1 + variance_ratio * information), 1 - 1e-9)
+        reliability = np.minimum(1 - 1 / (1 + variance_ratio * information), _LARGEST_RELIABILITY)
         solver = _GeneralisedLeastSquares(self, self.weights * precision, reliability)
         errors = sigma * relative_scales * rng.standard_normal(response.shape)
         return self._refit_perturbed(solver, response, errors, variance_ratio * sigma**2, sigma, rng)
@@ -164,13 +185,17 @@ class BayesianRegression:
     def _draw_variance_ratio(
         self, clusters: Clusters, cluster_means: Array, information: Array, sigma: Array, rng: np.random.Generator
     ) -> Array:
-        """Draw τ² / σ², which the responses share, from Var(r̄_c) = τ² + σ² / n_c."""
+        """Draw τ² / σ², which the responses share, from Var(r̄_c) = τ² + σ² / n_c.
+
+        `cluster_means` is r̄_c, and `information` is n_c, which is 0 for a cluster with no fitted row.
+        """
         has_rows = information > 0
         n_clusters = _total(has_rows)
         centred = cluster_means - _total(cluster_means * has_rows) / n_clusters
         between_squares = _total(centred**2 * has_rows).sum(axis=1, keepdims=True)
         between_df = np.maximum(n_clusters - self._count_cluster_level_columns(clusters), 1.0)
         variance_of_means = between_squares / rng.chisquare(between_df)
+        # The floor on the divisor only avoids 0 / 0 for a cluster with no fitted row.
         mean_inverse_size = _total(has_rows / np.maximum(information, 1e-300)) / n_clusters
         return np.maximum(variance_of_means / (sigma**2).sum(axis=1, keepdims=True) - mean_inverse_size, 0.0)
 
@@ -183,12 +208,16 @@ class BayesianRegression:
         sigma: Array,
         rng: np.random.Generator,
     ) -> ParameterDraw:
-        """Draw β* by refitting the response plus fresh errors at each level, and then the random intercepts."""
+        """Draw β* by refitting the response plus the row-level `errors`. `sigma` is only passed on to the result.
+
+        With clusters, an N(0, τ²) error for each cluster is added too, and the random intercepts are drawn given β*.
+        """
         if self.clusters is None or solver.reliability is None:
             coefficients = solver.coefficients(response + errors)
             return ParameterDraw(coefficients, coefficients @ self.predictors, sigma)
         codes = self.clusters.codes
         reliability = solver.reliability
+        # Two independent N(0, τ²) arrays (chains, responses, clusters): one perturbs β*, and the other the intercepts.
         shape = (2, *response.shape[:2], reliability.shape[-1])
         cluster_errors, intercept_errors = np.sqrt(tau2) * rng.standard_normal(shape)
         coefficients = solver.coefficients(response + errors + cluster_errors[..., codes])
@@ -207,6 +236,7 @@ class BayesianRegression:
         included = self.is_included
         n_coefficients = self.predictors.shape[1] if included is None else included.sum(axis=1)[:, None, None]
         if self.clusters is not None and np.any(n_intercepts):
+            # The clusters' intercepts span the cluster-level columns, which must not be counted twice.
             n_coefficients = n_coefficients - self._count_cluster_level_columns(self.clusters)
         return _total(self.weights > 0) - n_coefficients - n_intercepts
 
@@ -242,13 +272,15 @@ class _GeneralisedLeastSquares:
         if regression.clusters is not None and reliability is not None:
             absorbed = reliability * regression.clusters.means(predictors, weights)
             demeaned = predictors - absorbed[..., regression.clusters.codes]
+        # This is WX̃, as (chains, rows, columns).
         self._weighted = (demeaned * weights).mT
         gram = predictors @ self._weighted + regression.prior_precision
         diagonal = np.diagonal(gram, axis1=1, axis2=2)
         is_used = diagonal > _RIDGE * diagonal.max(axis=1, keepdims=True)
         if regression.is_included is not None:
             is_used = is_used & regression.is_included
-        # The system is scaled to a unit diagonal. An unused column has scale 0, so its coefficient is 0.
+        # The system is scaled to a unit diagonal. An unused column has scale 0, so its coefficient is 0, and it gets a
+        # 1 on the diagonal to keep the matrix invertible.
         scale = is_used / np.sqrt(np.where(is_used, diagonal, 1.0))
         ridge = np.eye(gram.shape[1]) * np.where(is_used, _RIDGE, 1.0)[:, None, :]
         self._gram = gram * (scale[:, :, None] * scale[:, None, :]) + ridge

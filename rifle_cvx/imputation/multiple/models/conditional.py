@@ -4,9 +4,10 @@ For a numeric variable x, with an increasing transform g, the model is the locat
 
     g(x) = Σ β f(others) + u_cluster + offset + σ exp(Σ γ h(others)) ε,
 
-where ε has the residuals' own distribution. The features h are present only under heteroscedasticity, and the
-random intercept u only with clusters. A binary variable has a logistic regression instead, and a category has a
-linear regression of each dummy, whose predictions serve for matching.
+where f and h are features, that is, functions of the other variables, and ε has the residuals' own distribution.
+The features h are present only under heteroscedasticity, and the random intercept u only with clusters. If
+`is_logistic`, a binary variable has a logistic regression instead. A category has a linear regression of each dummy,
+whose predictions serve for matching.
 
 The offset is for wide tables. There only the strongest predictors are features, and the others take the
 coefficients of a joint normal model, whose precision matrix Ω is drawn once in an iteration: β = −Ω_xx⁻¹ Ω_x,others.
@@ -29,9 +30,10 @@ from rifle_cvx.preprocessing.clusters import Clusters
 
 # A prior worth a tenth of a row says that predictions lie within about three of the response's standard deviations.
 _PRIOR_ROWS = 0.1
-# The prior weakens with the share of the variance that is unexplained, but must not vanish in an exact fit.
+# That prior is multiplied by the unexplained share of the variance, but at least by this, so that an exact fit has one.
 _LEAST_UNEXPLAINED = 1e-6
-# Without this prior, an exact relation among offset terms gets huge slopes, and a draw that leaves it runs away.
+# This multiple of the identity is added to the scatter matrix. Without it, exactly collinear offset terms get huge
+# slopes, and the chain diverges once a draw breaks their relation.
 _WISHART_PRIOR_ROWS = 3.0
 
 
@@ -40,7 +42,8 @@ class LogScaleDraw:
     """A drawn scale model: a row's log scale is its chain's `intercept` plus `predictor`.
 
     It is clipped between `lowest` and `highest`, its extremes in the fitted rows, so that the errors grow no further
-    than the data have shown. Those two are (chains, 1, 1). `relative_scales` is exp of the result, for every row.
+    than the data have shown. Those two are (chains, 1, 1). `relative_scales` (chains, 1, rows) is the exponential of
+    the clipped log scale.
     """
 
     intercept: Array
@@ -52,7 +55,10 @@ class LogScaleDraw:
 
 @dataclass(frozen=True, eq=False)
 class ModelDraw:
-    """An imputation model with drawn parameters. Arrays are (chains, responses, rows).
+    """An imputation model with drawn parameters.
+
+    `response` is g(x). It and `means` are (chains, responses, rows), with a response for each of the variable's
+    terms. `weights` is (chains, 1, rows), and 0 in the rows that were not fitted.
 
     `means` is the whole linear predictor, the offset included. For a logistic model it is the log odds.
     """
@@ -73,7 +79,7 @@ class ModelDraw:
 
     @cached_property
     def errors(self) -> ResidualDistribution:
-        """The distribution of ε, from the fitted rows."""
+        """The distribution of ε in the fitted rows, for a variable with one term."""
         standardised = (self.response - self.means) / self.scales
         return ResidualDistribution.estimate(standardised[:, 0], self.weights[:, 0] > 0)
 
@@ -92,13 +98,14 @@ class ConditionalModel:
     transform
         The map g, which only a variable with one term has.
     offset_terms, excluded_terms
-        The terms that act through the offset, and those that must not predict the variable even so.
+        The terms that act through the offset, and those that must not predict the variable at all. The latter are
+        marginalised out of the joint normal model.
     scale_features
         The predictors h of the log scale.
     unexplained
         Roughly the share of the response's variance that is residual.
     is_skewed
-        Whether the residuals are clearly not normal.
+        Whether the residuals are clearly not normal, by skew or in any other way.
     """
 
     variable: ImputationVariable
@@ -130,7 +137,10 @@ class ConditionalModel:
         return frozenset(term for feature in features for term in feature.terms)
 
     def response(self, chains: Chains) -> Array:
-        """Return the variable on the regression's scale, as (chains, responses, rows)."""
+        """Return the variable on the regression's scale, as (chains, responses, rows).
+
+        A row that a skip pattern leaves empty has the placeholder 0, and `draw` gives it weight 0.
+        """
         if self.transform is None:
             return chains.standardised[self.variable.terms].swapaxes(0, 1)
         return np.nan_to_num(self.transform.forward(chains.raw(self.variable.first_term)))[:, None]
@@ -143,7 +153,7 @@ class ConditionalModel:
         design = FeatureMatrix.build(self.features, chains)
         response = self.response(chains)
         weights = (self.weights * ~np.isnan(chains.raw(self.variable.first_term)))[:, None]
-        # The last probability is the intercept's, whose index is -1.
+        # The intercept is always included. Its probability comes last, since its `feature_of_column` is -1.
         probabilities = np.array([*self.features.values(), 1.0])
         is_included = rng.random((chains.n_chains, len(probabilities))) < probabilities
         prior_rows = _PRIOR_ROWS * np.clip(self.unexplained, _LEAST_UNEXPLAINED, 1.0)
@@ -165,7 +175,7 @@ class ConditionalModel:
     def _draw_log_scale(
         self, chains: Chains, residuals: Array, weights: Array, rng: np.random.Generator
     ) -> LogScaleDraw:
-        """Draw the scale model's γ, from the residuals within clusters."""
+        """Draw the scale model's γ. With clusters, `residuals` is first centred within each, in place."""
         if self.clusters is not None:
             residuals -= self.clusters.means(residuals, weights)[..., self.clusters.codes]
         design = FeatureMatrix.build(self.scale_features, chains)
@@ -183,7 +193,7 @@ class ConditionalModel:
         )
 
     def _offset(self, chains: Chains, precision: Array) -> Array:
-        """Return the offset terms' part in the regression that each chain's precision matrix implies."""
+        """Return the offset (chains, responses, rows), with the coefficients that each chain's `precision` implies."""
         n_responses = len(self.variable.terms)
         # The excluded terms count as further responses, which marginalises them out.
         block = np.concatenate([self.variable.terms, self.excluded_terms])
@@ -195,7 +205,11 @@ class ConditionalModel:
 
 
 def draw_precision(chains: Chains, rng: np.random.Generator) -> Array:
-    """Draw each chain's inverse covariance from its Wishart posterior, by the Bartlett decomposition."""
+    """Draw the standardised terms' precision matrix Ω (chains, terms, terms) from its Wishart posterior.
+
+    With LLᵀ the scatter matrix plus the prior, Ω ~ Wishart(n − 1, (LLᵀ)⁻¹) is drawn by the Bartlett decomposition:
+    Ω = L⁻ᵀAAᵀL⁻¹, where A is lower triangular, with A_ii² ~ χ²(n − 1 − i) for i = 0, 1, … and N(0, 1) entries below.
+    """
     n_terms, n_chains, n_rows = chains.standardised.shape
     tables = chains.standardised.swapaxes(0, 1)
     sums = tables.sum(axis=-1, keepdims=True)

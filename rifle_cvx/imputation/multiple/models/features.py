@@ -1,4 +1,8 @@
-"""The predictors of the imputation models, as functions of a table's terms, and their design matrices."""
+"""The predictors of the imputation models, as functions of a table's terms, and their design matrices.
+
+A term is one numeric column of the encoded table, a number or a category's dummy, and is known by its index. A
+feature is a function of some terms, and gives one or more columns of a design matrix.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +12,8 @@ import numpy as np
 
 from rifle_cvx._utils.checks import Array, Indices
 
-# A product's factors are clipped at this many standard deviations, so that one far value cannot feed back on itself.
+# A product's factors are clipped at this many standard deviations, so that an extreme imputed value cannot
+# give ever more extreme ones in later iterations.
 _LARGEST_FACTOR = 4.0
 
 
@@ -90,7 +95,7 @@ class ProductTerm:
         return [first * second]
 
     def describe(self, names: Sequence[str]) -> str:
-        """Name it for the notes."""
+        """Name it for the user, given every term's name."""
         if self.first == self.second:
             return f"{names[self.first]}^2"
         return f"{names[self.first]}*{names[self.second]}"
@@ -113,13 +118,15 @@ class SplineTerm:
         return [np.maximum(source.standard(self.term) - self.knot, 0.0)]
 
     def describe(self, names: Sequence[str]) -> str:
-        """Name it for the notes."""
+        """Name it for the user, given every term's name."""
         return f"a spline term in {names[self.term]}"
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureMatrix:
     """A design matrix: `columns` is (chains, columns, rows), and starts with the intercept.
+
+    Built from `ChainRows`, it has no axis of chains, and is (columns, positions).
 
     `feature_of_column` has each column's index in `features`, and -1 for the intercept.
     """
@@ -139,7 +146,7 @@ class FeatureMatrix:
                 columns.append(column)
                 feature_of_column.append(index)
         matrix = np.stack(columns, axis=-2)
-        # Only a formula's expressions can be NaN, outside their domains.
+        # Only a formula's expressions can be NaN, outside their domains. They are standardised, so 0 is their mean.
         if not all(isinstance(feature, MainEffect | ClusterMean | ProductTerm | SplineTerm) for feature in features):
             matrix[np.isnan(matrix)] = 0.0
         return cls(features, np.array(feature_of_column, dtype=np.intp), matrix)

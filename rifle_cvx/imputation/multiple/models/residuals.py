@@ -13,11 +13,12 @@ from scipy.special import ndtr, ndtri
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
 
-# Q is tabulated for normal scores from -7 to 7, which no draw passes in practice. A finer grid would follow chance.
+# Q is tabulated for normal scores from -7 to 7, which no draw passes in practice. A finer grid would fit noise.
 _SCORE_SPACING = 0.2
 _SCORES = _SCORE_SPACING * np.arange(-35, 36)
+# The standard normal distribution, made discrete on those scores.
 _SCORE_PROBABILITIES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-# Q′ is a difference over this many knots on each side. More give a smoother density with less detail.
+# Q′ is a difference over this many tabulated scores on each side. More give a smoother density.
 _SMOOTHING_KNOTS = 2
 # This slope keeps Q strictly increasing, and so invertible, where residuals are tied.
 _LEAST_SLOPE = 1e-6
@@ -36,19 +37,24 @@ class ResidualDistribution:
     def estimate(cls, residuals: Array, is_counted: Mask) -> "ResidualDistribution":
         """Estimate Q from the counted entries of (chains, rows), and scale it to mean 0 and variance 1."""
         count = is_counted.sum(axis=1, keepdims=True)
+        # The entries that are not counted sort to the end, where no rank reaches them.
         ordered = np.sort(np.where(is_counted, residuals, np.inf), axis=1)
+        # The residual of rank i = 0, 1, … is the quantile at (i + ½) / count, so the data cover scores up to this.
         largest_score = -ndtri(0.5 / np.maximum(count, 1))
         inner_scores = np.clip(_SCORES, -largest_score, largest_score)
         ranks = np.clip(ndtr(inner_scores) * count - 0.5, 0, np.maximum(count - 1, 0))
         below = np.take_along_axis(ordered, np.floor(ranks).astype(np.intp), 1)
         above = np.take_along_axis(ordered, np.ceil(ranks).astype(np.intp), 1)
+        # Only a chain with no counted entry picks up an infinity. Its Q is then that of a normal.
         below, above = np.nan_to_num([below, above], posinf=0.0)
         empirical = _standardise(below + (above - below) * (ranks % 1))
+        # Beyond the covered scores, Q goes on with slope 1.
         with_normal_tails = empirical + _SCORES - inner_scores
         return cls(_standardise(with_normal_tails + _LEAST_SLOPE * _SCORES))
 
     def quantile(self, scores: Array, chain_ids: Indices) -> Array:
         """Return Q(z) for normal scores z, by linear interpolation."""
+        # The fractional index into `_SCORES` stops just short of the last, so that `left + 1` is valid.
         places = np.clip((scores - _SCORES[0]) / _SCORE_SPACING, 0, len(_SCORES) - 1.000001)
         left = places.astype(np.intp)
         quantiles = self.quantiles.ravel()
@@ -63,7 +69,8 @@ class ResidualDistribution:
     def log_density(self, residuals: Array, chain_ids: Indices) -> Array:
         """Return the smoothed log density, up to a constant.
 
-        It goes on falling beyond the grid, so that a far row is drawn back.
+        Beyond the tabulated quantiles it falls linearly, with the slope of a normal log density at the last score. A
+        Markov step can then still tell which of two extreme residuals is the less extreme.
         """
         low = self.quantiles[:, 0][chain_ids]
         high = self.quantiles[:, -1][chain_ids]
@@ -72,6 +79,7 @@ class ResidualDistribution:
 
     @cached_property
     def _knot_log_densities(self) -> Array:
+        """The values of log φ(z) − log Q′(z) at the scores, up to a constant. Odd reflection extends Q at its ends."""
         width = _SMOOTHING_KNOTS
         padded = np.pad(self.quantiles, [(0, 0), (width, width)], "reflect", reflect_type="odd")
         return -(_SCORES**2) / 2 - np.log(padded[:, 2 * width :] - padded[:, : -2 * width])
@@ -80,7 +88,7 @@ class ResidualDistribution:
         """Interpolate a function of the residual that is tabulated at each chain's quantiles."""
         low = self.quantiles[:, 0]
         high = self.quantiles[:, -1]
-        # All the chains' knots are laid end to end, so that one interpolation serves them.
+        # Each chain's quantiles are shifted to start 1 above the previous chain's, so that one `interp` serves all.
         shifts = np.cumsum(high - low + 1) - high
         shifted = residuals.clip(low[chain_ids], high[chain_ids]) + shifts[chain_ids]
         return np.interp(shifted, (self.quantiles + shifts[:, None]).ravel(), knot_values.ravel())

@@ -11,8 +11,8 @@ from rifle_cvx._utils.checks import Array
 class ResponseTransform:
     """An increasing, piecewise-linear map through the knots (`values`, `responses`).
 
-    With two knots it is a straight line without ends, such as standardisation. With more, as for a logarithm, it is
-    constant beyond the outer knots.
+    With two knots it is a straight line, such as standardisation, and extrapolates. With more, as for a logarithm, it
+    is constant beyond the outer knots.
     """
 
     values: Array
@@ -28,6 +28,7 @@ class ResponseTransform:
 
 
 def _interpolate(points: Array, xs: Array, ys: Array) -> Array:
+    """Evaluate at `points` the piecewise-linear function through the knots (`xs`, `ys`)."""
     if len(xs) == 2:
         return ys[0] + (points - xs[0]) * ((ys[1] - ys[0]) / (xs[1] - xs[0]))
     return np.interp(points, xs, ys)

@@ -2,6 +2,10 @@
 
 A formula is a sum of products of factors, such as `a:np.log(b)`. Each product becomes a feature that is evaluated
 afresh for every proposed value, so that interactions and transforms always agree with the imputed covariates.
+
+Here "term" means one numeric column of the encoded table, a number or a category's dummy, known by its index. What
+patsy calls a term is a "product". The pilot is one completed table, which is still empty (NaN) where a skip pattern
+rules a question out.
 """
 
 from collections import Counter
@@ -27,7 +31,7 @@ _NO_RANDOM_SLOPES = "The imputation models give each cluster its own intercept, 
 
 
 class _ClippedSpline(BS):
-    """A B-spline that is constant beyond the values that set its knots, where patsy's would refuse a draw."""
+    """A B-spline basis that is constant beyond the values that set its knots, where patsy's own raises an error."""
 
     lowest = np.inf
     highest = -np.inf
@@ -55,6 +59,7 @@ class _FactorColumn:
         """Decode the column from its terms, as patsy expects it."""
         if not self.column.levels:
             return pd.Series(rows.raw(self.terms[0]).flatten(), copy=False)
+        # Level 0 is the reference, which has no dummy.
         codes = np.zeros(rows.shape, dtype=np.intp)
         for level, term in enumerate(self.terms.tolist(), start=1):
             codes[rows.raw(term) == 1] = level
@@ -73,9 +78,10 @@ class _ColumnFactor:
 
 @dataclass(frozen=True, eq=False)
 class FormulaExpression:
-    """Any other factor, with the knots or levels that patsy found for it. It is NaN outside its domain.
+    """A factor that patsy evaluates, such as `np.log(x)`, `bs(x, 4)` or `C(x)`. It is NaN outside its domain.
 
-    It is not evaluated in a row that lacks one of its columns. There it is at its mean, as a standardised term is.
+    `info` has the knots or levels that patsy found for it. Its columns are standardised by `mean` and `scale`, which
+    have an entry for each. In a row that lacks one of its `inputs` it is 0, its mean, as a standardised term is.
     """
 
     inputs: tuple[_FactorColumn, ...]
@@ -106,6 +112,7 @@ class FormulaExpression:
             values = self.info.factor.eval(self.info.state, data)
             if self.info.type == "categorical":
                 labels = np.asarray(category_labels(values))
+                # The first level is the reference, unless it is the only one.
                 levels = self.info.categories[1:] or self.info.categories
                 values = np.column_stack([labels == level for level in levels])
             values = np.asarray(values, dtype=np.float64)
@@ -153,14 +160,18 @@ class AnalysisFormula:
     Attributes
     ----------
     transforms
-        The expression of each term that the formula uses in that one form only, such as its logarithm.
+        By term, the expression in which it appears, such as its logarithm, if that reads no other term and the
+        formula uses the term in no other form.
     features
-        The predictors other than main effects.
+        The interactions and expressions on the right side. Untransformed main effects are left out.
     terms, categorical_terms
         The terms that the right side reads, and the numbers among them that it takes as categories.
     skipped_row_features
-        An intercept and slopes of their own for the rows that the analysis drops. Their missing values are then
-        still imputed, but they have no say in the formula's coefficients.
+        A separate intercept and slopes for the rows that the analysis drops, because a skip pattern leaves one of its
+        covariates empty. Those rows' missing values are still imputed, but they do not affect the formula's
+        coefficients.
+    notes
+        Messages for the user.
     """
 
     outcome_column: int
@@ -194,7 +205,7 @@ class _AnalysisFormulaReader:
         """Parse the formula, and turn its right side into features."""
         names = [column.name for column in self.encoding.columns]
         parsed = parse_formula(text, names, self._indicator_columns(), self.scope)
-        left = [factor for term in parsed.left for factor in term.factors]
+        left = [factor for product in parsed.left for factor in product.factors]
         outcome_columns = self._columns_in(left[0]) if len(left) == 1 else []
         if len(outcome_columns) != 1:
             raise ValueError(f"model={text!r} needs one of the columns to the left of '~'; they are {name_list(names)}")
@@ -203,10 +214,10 @@ class _AnalysisFormulaReader:
         # The random intercept stands for the cluster labels, so their factors are dropped.
         products = []
         has_cluster_slopes = False
-        for term in parsed.right:
-            product = tuple(factor for factor in term.factors if self.groups not in factor.columns)
+        for written in parsed.right:
+            product = tuple(factor for factor in written.factors if self.groups not in factor.columns)
             products.append(product)
-            if len(term.factors) > 1 and len(product) < len(term.factors):
+            if len(written.factors) > 1 and len(product) < len(written.factors):
                 has_cluster_slopes = True
 
         factors = {factor: self._factor_feature(factor) for product in products for factor in product}
@@ -244,6 +255,7 @@ class _AnalysisFormulaReader:
         return (indicator, *(_FactorProduct((indicator, feature)) for feature in varying))
 
     def _columns_in(self, factor: Factor) -> list[int]:
+        """Return the positions of the table's columns that a factor reads."""
         return [j for j, column in enumerate(self.encoding.columns) if column.name in factor.columns]
 
     def _factor_feature(self, factor: Factor) -> Feature:
@@ -254,15 +266,21 @@ class _AnalysisFormulaReader:
         if factor.is_column or (factor.is_categorical_column and len(inputs) == 1 and inputs[0].column.levels):
             return _ColumnFactor(frozenset(inputs[0].terms.tolist()))
         terms = np.array([term for column_input in inputs for term in column_input.terms], dtype=np.intp)
+        # The rows that have all these terms, in the pilot's one chain.
         rows = np.flatnonzero(~np.isnan(self.pilot.values[terms, 0]).any(axis=0))
         if not len(rows):
             raise ValueError(f"model: no row has every column of {factor.name()}")
+        # Make the factor's calls of bs() use the spline that accepts any proposed value.
         factor.names = {name: _clipped_bs if value is patsy.bs else value for name, value in factor.names.items()}
         expression = FormulaExpression(inputs, factor.info(_patsy_data(inputs, ChainRows(self.pilot, rows))))
         return self._standardise(expression, factor.name(), rows)
 
     def _standardise(self, expression: FormulaExpression, code: str, rows: Indices) -> FormulaExpression:
-        """Give an expression its mean and scale in these rows, and check that it can be evaluated row by row."""
+        """Give an expression its mean and scale in these rows, and check that it can be evaluated row by row.
+
+        The check evaluates it again in every second row alone. An expression such as `x - x.mean()` then changes by
+        more than rounding error. `code` is its text, for error messages.
+        """
         in_all_rows = np.array(expression.columns(ChainRows(self.pilot, rows)))
         in_alternate_rows = np.array(expression.columns(ChainRows(self.pilot, rows[1::2])))
         if np.isnan(in_all_rows).all(axis=1).any():

@@ -17,21 +17,23 @@ from rifle_cvx.imputation.multiple.selection import FEWEST_SELECTION_ROWS, NO_TE
 from rifle_cvx.imputation.multiple.smcfcs.formula import AnalysisFormula, FormulaExpression
 from rifle_cvx.imputation.multiple.variables import ImputationVariable
 
-# No outcome is sought among more variables than this, since each costs a forward selection.
+# In a table with more variables than this no outcome is sought, since each costs a forward selection.
 _MOST_CANDIDATES = 40
 # An outcome must gain this much log-likelihood from its nonlinear terms, which chance seldom gives.
 _LEAST_GAIN = 6.0
-# Outcome scores that are closer than this, per row, do not tell which variable is the effect.
+# Two candidates' scores, in log-likelihood per row, must differ by this to tell which is the outcome.
 _CLEAR_LEAD = 0.15
-# A transform must rise over this share of its grid. A step function, which does not, has no inverse.
+# A transform must rise in more than this share of its grid's intervals. That excludes step functions, which have no
+# inverse.
 _LEAST_RISING_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class SubstantiveModel:
-    """The outcome's `regression`, and the terms that are drawn by SMC-FCS.
+    """The outcome's `regression`, and the covariates that are drawn by SMC-FCS, as indices of terms.
 
-    `derived_terms` are columns that only repeat the formula's own terms, as a stored product does.
+    A term is one numeric column of the encoded table. `derived_terms` are those outside the formula that its
+    predictors determine, as `a * b` determines a column that stores a·b. They do not predict the outcome.
     """
 
     regression: ConditionalModel
@@ -47,7 +49,9 @@ class SubstantiveModel:
             name = data.encoding.columns[formula.outcome_column].name
             raise ValueError(f"model's outcome {name!r} must be a number that varies, or a category with two levels")
         derived = selector.derived_terms(formula.features, formula.terms | {outcome.first_term})
+        # The outcome's follow-up questions, which a skip pattern makes depend on it, are no predictors either.
         regression = selector.linear_model(outcome, {*data.constraints.follow_up_terms(outcome), *derived})
+        # A binary outcome is logistic even in a wide table, where it loses the offset, which only a linear model has.
         if outcome.is_binary:
             regression = replace(regression, is_logistic=True, offset_terms=NO_TERMS)
         regression = on_formula_scale(regression, formula, selector.pilot) or regression
@@ -57,7 +61,11 @@ class SubstantiveModel:
 
     @classmethod
     def detect(cls, selector: ModelSelector) -> "SubstantiveModel | None":
-        """Find the variable that looks most like the others' effect, if its regression is clearly nonlinear."""
+        """Take the variable with the best score for the outcome. Return None unless it is clearly nonlinear in others.
+
+        The candidates are the binary and the continuous variables. A gain is the log-likelihood that a variable's
+        regression gains from nonlinear terms.
+        """
         if len(selector.data.variables) > _MOST_CANDIDATES or len(selector.data.weights) < FEWEST_SELECTION_ROWS:
             return None
         searched = _search_every_variable(selector)
@@ -70,15 +78,17 @@ class SubstantiveModel:
             return None
         regression = selector.with_nonlinear_terms(best.model, rows=selector.reliable_rows)
 
-        # Skew, heteroscedasticity or a count, regressed the wrong way round, looks like a nonlinear mean.
+        # If the true outcome is skewed, heteroscedastic or a count, the reverse regression on it looks nonlinear. So
+        # give up if the direction is in doubt. A rival is a count-like variable in the winner's nonlinear terms.
         rival_gains = [
             trial.selected.gain
             for trial in searched
             if trial.variable.is_count_like and trial.variable.first_term in regression.nonlinear_terms
         ]
-        is_close = bool(rival_gains) or np.count_nonzero(scores > scores.max() - _CLEAR_LEAD) > 1
-        if regression.scale_features and is_close:
+        is_contested = bool(rival_gains) or np.count_nonzero(scores > scores.max() - _CLEAR_LEAD) > 1
+        if regression.scale_features and is_contested:
             return None
+        # The winner must gain at least twice as much as any rival.
         if max(rival_gains, default=0.0) > best.selected.gain / 2:
             return None
         return cls(regression, regression.nonlinear_terms)
@@ -99,6 +109,7 @@ class _OutcomeCandidate(NamedTuple):
         """Return the log-likelihood per row that is gained by taking this variable for the outcome."""
         if self.variable.is_binary:
             return self.selected.gain / len(self.search.rows)
+        # The index [0, 0] takes the pilot's one chain, and the variable's one term.
         return self.search.outcome_score(self.model.response(pilot)[0, 0], self.selected)
 
 
@@ -106,13 +117,13 @@ def _search_every_variable(selector: ModelSelector) -> list[_OutcomeCandidate]:
     """Search for nonlinear terms in the regression of each row-level variable that has one term."""
     data = selector.data
     weights = data.weights * selector.reliable_rows
-    # These trial models impute nothing, so they must not be reported as short of rows.
-    unreported = replace(selector, short_of_rows=[])
+    # These trial models impute nothing, so a copy of the selector takes the names of any that are short of rows.
+    trial_selector = replace(selector, short_of_rows=[])
     candidates = []
     for variable in data.variables:
         if len(variable.terms) > 1 or variable.is_cluster_level:
             continue
-        model = unreported.linear_model(variable, data.constraints.follow_up_terms(variable))
+        model = trial_selector.linear_model(variable, data.constraints.follow_up_terms(variable))
         if (model.weights * weights).any():
             search, selected = selector.search_nonlinear(model, weights)
             candidates.append(_OutcomeCandidate(model, search, selected))
@@ -122,7 +133,10 @@ def _search_every_variable(selector: ModelSelector) -> list[_OutcomeCandidate]:
 def on_formula_scale(
     model: ConditionalModel, formula: AnalysisFormula | None, pilot: Chains
 ) -> ConditionalModel | None:
-    """Put a model on the scale that the formula gives its variable, such as the logarithm. None if it gives none."""
+    """Return the model on the scale that the formula gives its variable, such as the logarithm, and with no offset.
+
+    Return None if the formula gives no such scale, or one that cannot be inverted.
+    """
     if formula is None or model.variable.first_term not in formula.transforms:
         return None
     transform = _tabulate(formula.transforms[model.variable.first_term], model.variable, pilot)
@@ -136,6 +150,7 @@ def _tabulate(expression: FormulaExpression, variable: ImputationVariable, pilot
     if variable.range is None or variable.is_binary or expression.info.type != "numerical":
         return None
     grid = variable.range.grid(variable.sorted_values)
+    # Evaluate it in copies of row 0 with the grid's values put in. It reads no other term, so any row would do.
     columns = expression.columns(ChainRows(pilot, np.zeros(len(grid), dtype=np.intp), {variable.first_term: grid}))
     is_defined = ~np.isnan(columns[0])
     undefined_values = grid[np.isin(grid, variable.sorted_values) & ~is_defined]
@@ -143,6 +158,7 @@ def _tabulate(expression: FormulaExpression, variable: ImputationVariable, pilot
         code = expression.info.factor.name()
         raise ValueError(f"model: {code} is not finite where {variable.name} is {undefined_values[0]:g}")
     responses = columns[0][is_defined]
+    # A decreasing transform, such as 1 / x, is negated, since a `ResponseTransform` must increase.
     responses = responses * np.sign(responses[-1] - responses[0])
     rises = np.diff(responses)
     if len(columns) == 1 and rises.min() >= 0 and (rises > 0).mean() > _LEAST_RISING_SHARE:
