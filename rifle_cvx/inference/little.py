@@ -80,7 +80,7 @@ def little_test(X: TableLike) -> LittleTest:
     if not normal.converged:
         warnings.warn("EM did not converge, so Little's p-value may be wrong", ConvergenceWarning, stacklevel=2)
     pattern_means = np.add.reduceat(table[patterns.order], patterns.starts[:-1]) / pattern_sizes[:, None]
-    conditional = IncompleteRows(pattern_means).e_step(normal.mean, normal.covariance, with_spread=False)
+    conditional = IncompleteRows(pattern_means).e_step(normal.mean, normal.covariance, with_covariances=False)
     if conditional is None:
         raise ValueError("the columns' covariance is singular")
     # With conditional means imputed, a row's Mahalanobis distance under Σ equals that of its observed part under Σ_j.

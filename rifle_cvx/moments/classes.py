@@ -82,7 +82,7 @@ class ClassMoments:
         codes: Indices,
         count: int,
         method: str,
-        effort: EMStoppingRule,
+        stopping_rule: EMStoppingRule,
         whole: Blocks | None = None,
         weights: Weights = None,
     ) -> "ClassMoments":
@@ -95,7 +95,7 @@ class ClassMoments:
             blocks = Blocks([_LabelledBlock(table, codes[:, None] == np.arange(count), weights)])
         else:
             blocks = whole.map(partial(_LabelledBlock.from_last_column, count), *whole.weight_arguments(weights))
-        shared = _fit_by_em(blocks, effort, weights) if method == "em" else _fit_pairwise(blocks, shared=True)
+        shared = _fit_by_em(blocks, stopping_rule, weights) if method == "em" else _fit_pairwise(blocks, shared=True)
         sampled_share = 1.0 if whole is None else len(table) / whole.n_rows
         counts = _effective_counts(blocks)
         return cls(table, codes, method, shared, counts, sampled_share, sampled_weights(weights, len(table)))
@@ -176,7 +176,7 @@ def _with_pooled_covariance(mixture: Mixture) -> Mixture:
     return _with_tied_covariance(mixture, np.tensordot(mixture.weights, mixture.covariances, 1))
 
 
-def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: EMStoppingRule, weights: Weights) -> Mixture:
+def _fit_by_em(blocks: Blocks[_LabelledBlock], stopping_rule: EMStoppingRule, weights: Weights) -> Mixture:
     """Fit one normal distribution to the table and the class indicators, and condition on the indicators.
 
     With every label present that is the maximum-likelihood fit of a shared covariance. Rows without a
@@ -191,7 +191,7 @@ def _fit_by_em(blocks: Blocks[_LabelledBlock], effort: EMStoppingRule, weights: 
         indicators = np.where(is_labelled, block.membership, np.nan)
         return np.hstack([block.rows, scaler.standardise(indicators)])
 
-    joint = fit_normal(blocks.map(with_indicators), effort, weights=weights)
+    joint = fit_normal(blocks.map(with_indicators), stopping_rule, weights=weights)
     n_classes = len(sizes)
     d = len(joint.mean) - n_classes
     # Regress the d columns on the indicators. The indicators sum to 1, but EM's prior keeps them invertible.

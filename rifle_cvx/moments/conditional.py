@@ -86,12 +86,12 @@ class IncompleteRows:
         return MissingnessPatterns.of(self.observed)
 
     def e_step(
-        self, mean: Array, covariance: Array, *, with_spread: bool = True, weights: Array | None = None
+        self, mean: Array, covariance: Array, *, with_covariances: bool = True, weights: Array | None = None
     ) -> Expectation | None:
         """Run the E-step, or return None if the covariance is not positive definite.
 
         `weights` count the rows in the sum of conditional covariances; `self.weights` is not read. Without them each
-        row counts once, unless `with_spread` is False, which saves time and leaves that sum at 0.
+        row counts once, unless `with_covariances` is False, which saves time and leaves that sum at 0.
         """
         inverted = inverse_and_log_det(covariance)
         if inverted is None:
@@ -99,7 +99,7 @@ class IncompleteRows:
         rows = centre_observed(self.values, self.observed, np.array(mean, dtype=np.float64))
         deviances = np.zeros(len(rows))
         if weights is None:
-            weights = np.full(len(rows), float(with_spread))
+            weights = np.full(len(rows), float(with_covariances))
         covariance_sum = self._run_tasks(covariance, inverted, weights, rows, rows @ inverted.precision, deviances)
         if covariance_sum is None or not np.isfinite(deviances.sum()):
             return None

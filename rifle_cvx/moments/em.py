@@ -72,7 +72,7 @@ class EMStep(NamedTuple):
 
 def fit_normal(
     table: Array | Blocks,
-    effort: EMStoppingRule = FULL_STOPPING_RULE,
+    stopping_rule: EMStoppingRule = FULL_STOPPING_RULE,
     *,
     prior: float = PRIOR_ROWS,
     start: Normal | None = None,
@@ -89,10 +89,10 @@ def fit_normal(
     if start is None:
         d = rows.map_reduce(lambda block: block.observed.shape[1], max)
         start = Normal(np.zeros(d), np.eye(d))
-    return accelerated_em(partial(_em_step, rows, prior), start, effort)
+    return accelerated_em(partial(_em_step, rows, prior), start, stopping_rule)
 
 
-def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, effort: EMStoppingRule) -> Normal:
+def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, stopping_rule: EMStoppingRule) -> Normal:
     """Iterate `em_step` with safeguarded Anderson acceleration. It must return None at a point that is invalid."""
     d = len(start.mean)
     point = np.vstack([start.mean, start.covariance])
@@ -100,12 +100,12 @@ def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, eff
     accelerator = AndersonAccelerator(point.size)
     deviances = [np.inf] * _STALL_WINDOW
     # A mean and a covariance have d(d + 3)/2 parameters.
-    negligible_gain = effort.stall * d * (d + 3) / 2
+    negligible_gain = stopping_rule.stall * d * (d + 3) / 2
     with serial_blas(d):
-        for _ in range(effort.max_steps):
+        for _ in range(stopping_rule.max_steps):
             step = em_step(point)
-            if effort.on_step:
-                effort.on_step()
+            if stopping_rule.on_step:
+                stopping_rule.on_step()
             is_extrapolated = point is not plain_point
             if is_extrapolated and (step is None or step.deviance > deviances[-1]):
                 accelerator.reset()
@@ -114,7 +114,7 @@ def accelerated_em(em_step: Callable[[Array], EMStep | None], start: Normal, eff
             if step is None:
                 raise np.linalg.LinAlgError("EM's covariance became singular; use a larger prior")
             plain_point = step.next_point
-            if step.size <= effort.tol or deviances[-_STALL_WINDOW] - step.deviance <= negligible_gain:
+            if step.size <= stopping_rule.tol or deviances[-_STALL_WINDOW] - step.deviance <= negligible_gain:
                 return unstacked(plain_point)
             deviances.append(step.deviance)
             point = accelerator.propose(plain_point, step.residual)

@@ -181,20 +181,20 @@ def moments_of(
     method: str,
     n_boot: int = 0,
     random_state: Seed = 0,
-    effort: EMStoppingRule = FULL_STOPPING_RULE,
+    stopping_rule: EMStoppingRule = FULL_STOPPING_RULE,
     start: Moments | None = None,
     weights: Weights = None,
 ) -> Moments:
     """Estimate the moments of a checked table of moderate values, or of its blocks.
 
     "Moderate" means that fourth powers do not overflow. A column with no values gets moments of 0. The errors are
-    analytic if `n_boot` is 0. `effort` and `start` are for EM alone.
+    analytic if `n_boot` is 0. `stopping_rule` and `start` are for EM alone.
     """
     blocks = as_blocks(table)
     sums = PairwiseSums.of(blocks, weights)
     n_rows = blocks.n_rows
     if method == "em":
-        estimate = _em_estimate(blocks, effort, start, weights)
+        estimate = _em_estimate(blocks, stopping_rule, start, weights)
     else:
         estimate = _PointEstimate(_pairwise_moments(sums), partial(_resampled_pairwise_moments, blocks, weights))
     errors = _bootstrap_errors(estimate, n_rows, n_boot, random_state) if n_boot else None
@@ -239,7 +239,9 @@ def _resampled_pairwise_moments(table: Blocks, weights: Weights, counts: Array) 
     return weighted_moments(table, counts if weights is None else counts * weights)
 
 
-def _em_estimate(table: Blocks, effort: EMStoppingRule, start: Moments | None, weights: Weights) -> _PointEstimate:
+def _em_estimate(
+    table: Blocks, stopping_rule: EMStoppingRule, start: Moments | None, weights: Weights
+) -> _PointEstimate:
     """Run EM on the standardised columns that vary, and return the moments in the table's own units."""
     scaler = ColumnScaler.of(table, weights)
     weights = scale_to_effective_size(weights)
@@ -264,7 +266,7 @@ def _em_estimate(table: Blocks, effort: EMStoppingRule, start: Moments | None, w
         is_positive_definite = cholesky(covariance, -_MIN_START_EIGENVALUE) is not None
         if is_positive_definite:
             warm_start = Normal(scaler.standardise(start.mean)[varies], covariance)
-    fit = fit_normal(standardised, effort, start=warm_start, weights=weights)
+    fit = fit_normal(standardised, stopping_rule, start=warm_start, weights=weights)
 
     def on_resample(counts: Array) -> MeanAndSecond:
         rows, row_weights = resampled(standardised, weights, counts)

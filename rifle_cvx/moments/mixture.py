@@ -55,7 +55,7 @@ class Mixture:
         """Run the E-step. `allowed`, of shape (n_rows, n_components), marks the components that a row may be from."""
         expectations = []
         for mean, covariance in zip(self.means, self.covariances, strict=True):
-            expected = rows.e_step(mean, covariance, with_spread=False)
+            expected = rows.e_step(mean, covariance, with_covariances=False)
             if expected is None:
                 raise np.linalg.LinAlgError(OUT_OF_RANGE)
             expectations.append(expected)

@@ -36,7 +36,7 @@ def conditional_scores(normal: Normal, table: Array, slopes: Array) -> tuple[Arr
     incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
     if len(incomplete):
         rows = IncompleteRows(table[incomplete])
-        expected = rows.e_step(normal.mean, normal.covariance, with_spread=False)
+        expected = rows.e_step(normal.mean, normal.covariance, with_covariances=False)
         if expected is None:
             raise ValueError("a row's values are too far from those of the fit to impute its missing values")
         means[incomplete] = (expected.centred_rows + normal.mean) @ slopes.T

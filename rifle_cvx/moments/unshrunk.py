@@ -48,10 +48,10 @@ def fit_unshrunk(
     start = start or Normal(np.zeros(d), np.eye(d))
     if not len(table):
         return start
-    effort = EMStoppingRule(
+    stopping_rule = EMStoppingRule(
         tol=precision / np.sqrt(len(table)), stall=precision**2, max_steps=max_steps, on_step=on_step
     )
-    return accelerated_em(partial(_em_step, IncompleteRows(table), weights[kept], prior), start, effort)
+    return accelerated_em(partial(_em_step, IncompleteRows(table), weights[kept], prior), start, stopping_rule)
 
 
 def needs_prior(table: Array) -> bool:
@@ -66,7 +66,7 @@ def draw_missing_values(table: Array, normal: Normal, rng: np.random.Generator) 
     A whole row z is drawn, and moved by the conditional mean of x − z, which is x − z itself where observed.
     """
     noise = rng.standard_normal(table.shape) @ np.linalg.cholesky(normal.covariance).T
-    expected = IncompleteRows(table - noise).e_step(normal.mean, normal.covariance, with_spread=False)
+    expected = IncompleteRows(table - noise).e_step(normal.mean, normal.covariance, with_covariances=False)
     if expected is None:
         raise ValueError("the columns' covariance is singular, so their missing values cannot be drawn")
     return np.where(np.isnan(table), normal.mean + noise + expected.centred_rows, table)

@@ -237,10 +237,10 @@ class PlainTerms:
         """
         return self._blocks.map(encoding._standardise_block)
 
-    def fit_encoding(self, degree: int = 1, *, squash: bool = False) -> tuple[Encoding, list[str]]:
-        """Fit an encoding, and return it with its notes. `degree=2` adds products, and `squash` the asinh transform."""
+    def fit_encoding(self, degree: int = 1, *, asinh: bool = False) -> tuple[Encoding, list[str]]:
+        """Fit an encoding, and return it with its notes. `degree=2` adds products, and `asinh` the asinh transform."""
         values = self.values
-        transform = AsinhTransform.of(values) if squash else None
+        transform = AsinhTransform.of(values) if asinh else None
         if transform is not None:
             values = values.map(transform.apply)
         summary = ColumnSummary.of(values)

@@ -66,16 +66,16 @@ def _with_plain_columns(X: pd.DataFrame) -> pd.DataFrame:
     return _with_columns(X, changed) if changed else X
 
 
-def imputed_like_input(X: TableLike, filled: Table) -> "Frame | np.ndarray":
-    """Return X, in its own type, with its missing values taken from `filled`, an imputed copy of `as_pandas(X)`."""
+def imputed_like_input(X: TableLike, imputed: Table) -> "Frame | np.ndarray":
+    """Return X, in its own type, with its missing values taken from `imputed`, an imputed copy of `as_pandas(X)`."""
     if not is_frame(X):
-        is_numeric = isinstance(filled, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
+        is_numeric = isinstance(imputed, np.ndarray) and isinstance(X, np.ndarray) and not np.ma.is_masked(X)
         if is_numeric:
-            return filled.astype(np.asarray(X).dtype, copy=False)
-        return filled if hasattr(X, "columns") else np.asarray(filled)
-    if isinstance(filled, pd.DataFrame) and isinstance(X, pd.DataFrame) and as_pandas(X) is X:
-        return filled
-    imputed_frame = pd.DataFrame(filled)
+            return imputed.astype(np.asarray(X).dtype, copy=False)
+        return imputed if hasattr(X, "columns") else np.asarray(imputed)
+    if isinstance(imputed, pd.DataFrame) and isinstance(X, pd.DataFrame) and as_pandas(X) is X:
+        return imputed
+    imputed_frame = pd.DataFrame(imputed)
     changed = {}
     for j, (name, column) in enumerate(zip(_names(X), _columns(X), strict=True)):
         plain = plain_series(column)

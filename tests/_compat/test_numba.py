@@ -17,6 +17,7 @@ from llvmlite.binding import ExecutionEngine
 from numba.core.dispatcher import Dispatcher
 
 import rifle_cvx as rc
+from rifle_cvx._compat.numba import kernel as kernel_module
 from rifle_cvx._compat.numba.kernel import Kernel
 from rifle_cvx._utils import compiled
 
@@ -211,7 +212,7 @@ def test_reordered_fields_of_an_argument_are_not_read_in_the_old_order(installed
 def test_a_change_of_options_replaces_the_cache(installed, monkeypatch):
     outer, Pair = installed()
     assert outer(Pair(3.0, 0.0)) == np.inf
-    monkeypatch.setitem(compiled._OPTIONS, "error_model", "python")
+    monkeypatch.setitem(kernel_module._OPTIONS, "error_model", "python")
     outer, Pair = installed()
     with pytest.raises(ZeroDivisionError):
         outer(Pair(3.0, 0.0))

@@ -35,7 +35,7 @@ def encode_by_transform(
     plain_terms = PlainTerms(training, lambda target: label_codes(target, labels).astype(np.float64))
     transforms = ["none", "asinh"] if tails == "auto" else [tails]
     for transform in transforms:
-        encoding, notes = plain_terms.fit_encoding(degree, squash=transform == "asinh")
+        encoding, notes = plain_terms.fit_encoding(degree, asinh=transform == "asinh")
         if not encoding.active.any():
             raise ValueError(f"no column varies, so none is left to predict from. {' '.join(notes)}")
         if data_by_transform and encoding.asinh_transform is None:

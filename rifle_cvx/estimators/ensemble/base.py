@@ -173,7 +173,7 @@ def _sample_rows(training: TrainingData, notes: list[str]) -> _EnsembleSample:
     if has_target.sum() < N_FOLDS:
         raise ValueError(f"an ensemble needs at least {N_FOLDS} rows with a target; got n_samples={has_target.sum()}")
     plain_terms = PlainTerms(training)
-    encoding, encoding_notes = plain_terms.fit_encoding(squash=True)
+    encoding, encoding_notes = plain_terms.fit_encoding(asinh=True)
     if not encoding.active.any():
         raise ValueError(f"no column varies, so none is left to predict from. {' '.join(encoding_notes)}")
     is_sampled = sample_labelled_first(has_target, sample_size(len(encoding.terms)))

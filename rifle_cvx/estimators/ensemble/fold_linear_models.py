@@ -38,7 +38,9 @@ def fit_fold_regression(terms: Array, Y: Array, weights: Weights, method: str) -
     else:
         tuning = tune(RegressorParameters(moments=method), None, table, weights, len(table), notes=[], most_folds=1)
     choice = tuning.choice
-    moments = moments_of(table, (), choice.method, effort=_FOLD_STOPPING_RULE, start=tuning.warm_start, weights=weights)
+    moments = moments_of(
+        table, (), choice.method, stopping_rule=_FOLD_STOPPING_RULE, start=tuning.warm_start, weights=weights
+    )
     estimate = MomentEstimate.of(moments).repaired()
     centred_terms = terms - estimate.mean[:-1]
     centred_predictions = predict_last_column(

@@ -103,7 +103,7 @@ class CalibrationRefits:
         rows = np.delete(self.rows, held_out, axis=0)
         weights = weights_without_rows(self.weights, held_out)
         moments = moments_of(
-            rows, columns.names, self.tuning.choice.method, effort=TUNING_STOPPING_RULE, weights=weights
+            rows, columns.names, self.tuning.choice.method, stopping_rule=TUNING_STOPPING_RULE, weights=weights
         )
         moments = with_sensitivity_bounds(moments, Blocks([rows]), self.parameters.gamma, weights=weights)
         data = RegressionFitData(columns, moments, self.tuning, rows, weights)

@@ -222,7 +222,7 @@ class RobustRegressor(MissingTargetRegressorMixin, RegressorParameters, LinearMo
             tuning.choice.method,
             n_boot,
             self.random_state,
-            effort=FIT_STOPPING_RULE,
+            stopping_rule=FIT_STOPPING_RULE,
             start=tuning.warm_start,
             weights=training.weights,
         )

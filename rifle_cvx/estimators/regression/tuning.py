@@ -267,7 +267,7 @@ def _estimate_fold(table: Array, weights: Weights, held_out: Indices, methods: l
     training_weights = weights_without_rows(weights, held_out)
     fold_by_method = {}
     for method in methods:
-        moments = moments_of(training_rows, (), method, effort=TUNING_STOPPING_RULE, weights=training_weights)
+        moments = moments_of(training_rows, (), method, stopping_rule=TUNING_STOPPING_RULE, weights=training_weights)
         fold_by_method[method] = RegressionFold(moments, table, held_out, weights)
     return fold_by_method
 
@@ -347,6 +347,6 @@ def _imputed_held_out_terms(fold: RegressionFold) -> Array:
     mean = estimate.mean[:-1]
     # The least ridge of the grid keeps the covariance invertible.
     covariance = plus_diagonal(estimate.covariance[:-1, :-1], RIDGES[-1])
-    expected = IncompleteRows(fold.held_out_rows[:, :-1]).e_step(mean, covariance, with_spread=False)
+    expected = IncompleteRows(fold.held_out_rows[:, :-1]).e_step(mean, covariance, with_covariances=False)
     assert expected is not None
     return expected.centred_rows + mean

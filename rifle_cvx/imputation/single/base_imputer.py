@@ -150,7 +150,7 @@ def conditional_means(rows: IncompleteRows, mean: Array, covariance: Array, ridg
 
     An observed entry is x_o − μ_o, and a missing one is Σ_to (Σ_oo + ridge·I)⁻¹ (x_o − μ_o).
     """
-    expected = rows.e_step(mean, plus_diagonal(covariance, max(ridge, _MIN_RIDGE)), with_spread=False)
+    expected = rows.e_step(mean, plus_diagonal(covariance, max(ridge, _MIN_RIDGE)), with_covariances=False)
     if expected is None:
         raise ValueError("a row's values are too far from those of the fit to impute its missing values")
     return expected.centred_rows

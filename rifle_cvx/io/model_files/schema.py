@@ -152,14 +152,17 @@ ESTIMATORS = {
         "estimators.classification.classifier.RobustClassifier",
         "classes_ coef_ intercept_ problems_ solutions_ cv_results_ target_name_ n_rows_ moments_ covariance_ "
         "radius_ ridge_ tails_ class_count_ _encoding _thetas _whole _odds_scale _limits",
+        renamed={"_whole": "_marginal_normal", "_limits": "_slope_constraints"},
     ),
     "ensemble classifier": Stored(
         "estimators.ensemble.estimators.EnsembleClassifier",
         "linear_ members_ target_name_ n_rows_ n_held_out_ _encoding _viewer _members classes_",
+        renamed={"_viewer": "_feature_transformer"},
     ),
     "ensemble regressor": Stored(
         "estimators.ensemble.estimators.EnsembleRegressor",
         "linear_ members_ target_name_ n_rows_ n_held_out_ _encoding _viewer _members _calibration",
+        renamed={"_viewer": "_feature_transformer"},
     ),
     "glm": Stored(
         "estimators.glm.estimator.RobustGLM",

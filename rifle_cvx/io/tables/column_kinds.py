@@ -30,25 +30,25 @@ _CLEAR_MAJORITY = 3
 _VALUES_PER_LABEL = 4
 
 
-def guess_kind(name: str, profile: ColumnProfile, declared: str | None, remarks: ReaderMessages) -> str:
+def guess_kind(name: str, profile: ColumnProfile, declared: str | None, messages: ReaderMessages) -> str:
     """Return a column's kind: "number", "integer", "boolean" or "text".
 
     `declared` is the kind that the user or a fitted model has set: "number", "text" or None. "Word" and "quantity" are
     defined in `ColumnProfile`.
     """
     if profile.quantity_units and declared != "text":
-        profile = _with_quantities_settled(name, profile, declared == "number", remarks)
+        profile = _with_quantities_settled(name, profile, declared == "number", messages)
     if declared != "number" and len(profile.words) < _MOST_COMPARED_WORDS:
-        _warn_of_spellings(name, profile.words, remarks)
+        _warn_of_spellings(name, profile.words, messages)
     if declared == "text":
         return "text"
     is_declared_numeric = declared == "number"
     if profile.n_words:
-        return _kind_with_words(name, profile, is_declared_numeric, remarks)
-    return _kind_without_words(name, profile, is_declared_numeric, remarks)
+        return _kind_with_words(name, profile, is_declared_numeric, messages)
+    return _kind_without_words(name, profile, is_declared_numeric, messages)
 
 
-def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages) -> str:
+def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, messages: ReaderMessages) -> str:
     """Return "boolean" or "text", or refuse a numeric column that has stray words in it."""
     word = profile.examples["word"]
     if is_declared_numeric or _is_numeric_with_strays(profile):
@@ -58,18 +58,18 @@ def _kind_with_words(name: str, profile: ColumnProfile, is_declared_numeric: boo
         )
     is_mostly_numbers = profile.n_numbers > profile.n_words
     if is_mostly_numbers or looks_numeric(profile):
-        remarks.warnings.append(
+        messages.warnings.append(
             f"Column {name!r} {'is mostly' if is_mostly_numbers else 'looks like'} numbers, but was read as levels "
             f"because of {word}; write that as a plain number, or declare it missing with "
             f"--na. --categorical confirms the guess{_header_hint(profile)}."
         )
     elif warning := marker_warning(name, profile):
-        remarks.warnings.append(warning)
+        messages.warnings.append(warning)
     is_boolean = not profile.n_numbers and all(level.lower() in _TRUTHS for level in profile.words)
     return "boolean" if is_boolean else "text"
 
 
-def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages) -> str:
+def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: bool, messages: ReaderMessages) -> str:
     """Return "number" or "integer", or "text" for digits that are labels, such as postcodes."""
     is_complete = profile.n_numbers == profile.n_rows
     if not is_declared_numeric:
@@ -79,9 +79,9 @@ def _kind_without_words(name: str, profile: ColumnProfile, is_declared_numeric: 
         if profile.all_whole and (profile.has_leading_zeros or profile.has_long_digits):
             if not profile.has_leading_zeros and is_complete and max(map(abs, profile.numbers)) < 2**63:
                 return "integer"
-            remarks.notes.append(f"Column {name!r} has leading zeros or over 15 digits, so it is text; see --numeric.")
+            messages.notes.append(f"Column {name!r} has leading zeros or over 15 digits, so it is text; see --numeric.")
             return "text"
-    _check_units(name, profile, remarks)
+    _check_units(name, profile, messages)
     return "integer" if profile.all_whole and not profile.has_long_digits and is_complete else "number"
 
 
@@ -94,7 +94,7 @@ def _header_hint(profile: ColumnProfile) -> str:
 
 
 def _with_quantities_settled(
-    name: str, profile: ColumnProfile, is_declared_numeric: bool, remarks: ReaderMessages
+    name: str, profile: ColumnProfile, is_declared_numeric: bool, messages: ReaderMessages
 ) -> ColumnProfile:
     """Count a column's quantities as numbers or as words.
 
@@ -119,11 +119,11 @@ def _with_quantities_settled(
     # An unknown word is a unit only if no number goes without it.
     is_unit = has_known_unit or (not profile.n_numbers and (is_declared_numeric or len(values) > 1))
     if may_be_numeric and len(units) == 1 and is_unit:
-        _report_dropped_unit(name, profile, units[0], remarks)
+        _report_dropped_unit(name, profile, units[0], messages)
         return replace(profile, n_numbers=profile.n_numbers + n_quantities, numbers=values)
 
     if may_be_numeric and len(values) > _VALUES_PER_LABEL * (len(units) + 1) and n_quantities > profile.n_numbers:
-        remarks.warnings.append(f"Column {name!r} was read as text; if {example} is a measurement, give all one unit.")
+        messages.warnings.append(f"Column {name!r} was read as text; if {example} is a measurement, give all one unit.")
     return replace(
         profile,
         n_words=profile.n_words + n_quantities,
@@ -132,14 +132,14 @@ def _with_quantities_settled(
     )
 
 
-def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, remarks: ReaderMessages) -> None:
+def _report_dropped_unit(name: str, profile: ColumnProfile, unit: str, messages: ReaderMessages) -> None:
     """Say that a column's one unit was dropped, or refuse the column if it has a currency or percent sign too."""
     example = profile.examples["quantity"]
     message = f"Column {name!r} is in {unit}, as in {example}; the unit was dropped, and the numbers kept"
     if profile.n_numbers:
-        remarks.warnings.append(f"{message}. Its {profile.n_numbers} bare numbers were taken to be in {unit} too.")
+        messages.warnings.append(f"{message}. Its {profile.n_numbers} bare numbers were taken to be in {unit} too.")
     else:
-        remarks.notes.append(f"{message}. --categorical reads it as levels.")
+        messages.notes.append(f"{message}. --categorical reads it as levels.")
     if signs := sorted(profile.units - {""}):
         raise TableError(f"column {name!r} mixes the units {signs[0]} and {unit}; convert them to one")
 
@@ -154,14 +154,14 @@ def _normalised_unit(unit: str) -> str:
 
 
 def settle_missing_markers(
-    file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], remarks: ReaderMessages
+    file: str, profiles: Mapping[str, ColumnProfile], categorical: Collection[str], messages: ReaderMessages
 ) -> list[str]:
     """Report how a file writes its missing values, and return the text columns in which "." means missing.
 
     It does if the file's numeric columns use it too. It also does if the file has no usual marker, such as NA or an
     empty cell, unless the user declared the column `categorical`.
     """
-    _note_error_cells(file, profiles, remarks)
+    _note_error_cells(file, profiles, messages)
     numeric_markers = {
         marker for profile in profiles.values() if not profile.n_words for marker in profile.missing_markers
     }
@@ -174,32 +174,32 @@ def settle_missing_markers(
     ]
     if dotted or "." in numeric_markers:
         also = f", in the text of {name_list(dotted)} too" if dotted else ""
-        remarks.notes.append(f"{file} writes its missing values as '.', so those cells were read as missing{also}.")
+        messages.notes.append(f"{file} writes its missing values as '.', so those cells were read as missing{also}.")
     settled = {*dotted, *categorical}
     for marker in sorted({"."} | (numeric_markers - TEXT_MISSING_MARKERS - {"none"})):
         kept = [name for name, markers in text_markers.items() if marker in markers and name not in settled]
         if kept:
-            remarks.warnings.append(
+            messages.warnings.append(
                 f"{marker!r} was kept as a level in {name_list(kept)}; --na {marker} declares it missing."
             )
     return dotted
 
 
-def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], remarks: ReaderMessages) -> None:
+def _note_error_cells(file: str, profiles: Mapping[str, ColumnProfile], messages: ReaderMessages) -> None:
     """Report a spreadsheet's error cells, such as #DIV/0!."""
     names = [name for name, profile in profiles.items() if profile.missing_markers & SHEET_ERRORS]
     if names:
         errors = sorted({error.upper() for name in names for error in profiles[name].missing_markers & SHEET_ERRORS})
-        remarks.notes.append(f"{file}: error cells ({', '.join(errors)}) in {name_list(names)} were read as missing.")
+        messages.notes.append(f"{file}: error cells ({', '.join(errors)}) in {name_list(names)} were read as missing.")
 
 
-def _warn_of_spellings(name: str, words: Collection[str], remarks: ReaderMessages) -> None:
+def _warn_of_spellings(name: str, words: Collection[str], messages: ReaderMessages) -> None:
     """Warn of the first two levels that differ only in letter case or outer punctuation."""
     seen: dict[str, str] = {}
     for word in sorted(words):
         other = seen.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip(".").lstrip("# "), word)
         if other != word and word.lower() not in _TRUTHS:
-            remarks.warnings.append(f"Column {name!r} has both {other!r} and {word!r}, which were kept as two levels.")
+            messages.warnings.append(f"Column {name!r} has both {other!r} and {word!r}, which were kept as two levels.")
             return
 
 
@@ -214,15 +214,15 @@ def _is_numeric_with_strays(profile: ColumnProfile) -> bool:
     return looks_measured and profile.n_numbers >= _CLEAR_MAJORITY * profile.n_words
 
 
-def _check_units(name: str, profile: ColumnProfile, remarks: ReaderMessages) -> None:
+def _check_units(name: str, profile: ColumnProfile, messages: ReaderMessages) -> None:
     """Report a currency or percent sign that is dropped, and refuse a mixture of them."""
     units = sorted(profile.units - {""})
     if len(units) > 1:
         raise TableError(f"column {name!r} mixes the units {' and '.join(units)}; convert them to one")
     if units == ["%"] and "" in profile.units:
-        remarks.warnings.append(f"Only some cells of {name!r} have a % sign; 12% was read as 12, not as 0.12.")
+        messages.warnings.append(f"Only some cells of {name!r} have a % sign; 12% was read as 12, not as 0.12.")
     elif units:
-        remarks.notes.append(f"Column {name!r} is in {units[0]}; the sign was dropped, and the numbers kept.")
+        messages.notes.append(f"Column {name!r} is in {units[0]}; the sign was dropped, and the numbers kept.")
 
 
 def decimal_marks(profiles: Mapping[str, ColumnProfile], sep: str) -> dict[str, str]:

@@ -51,9 +51,9 @@ class _SplitChunk(NamedTuple):
     columns: list[Texts] | None
 
 
-def find_dialect(source: TableSource, options: ReadOptions, remarks: ReaderMessages) -> Dialect:
+def find_dialect(source: TableSource, options: ReadOptions, messages: ReaderMessages) -> Dialect:
     """Detect what the options leave open, but for the decimal mark, which needs the profiles of the columns."""
-    encoding = options.encoding or source.find_encoding(remarks)
+    encoding = options.encoding or source.find_encoding(messages)
     sample = _first_lines(source, encoding)
     first_line = sample[0] if sample else ""
     declared = _SEP_LINE.fullmatch(first_line)
@@ -62,8 +62,8 @@ def find_dialect(source: TableSource, options: ReadOptions, remarks: ReaderMessa
     elif declared:
         sep = declared[1]
     else:
-        sep = find_separator(source.name, sample[options.skip or 0 :], options.header, remarks)
-    _warn_of_escaped_quotes(source.name, sample, sep, remarks)
+        sep = find_separator(source.name, sample[options.skip or 0 :], options.header, messages)
+    _warn_of_escaped_quotes(source.name, sample, sep, messages)
     newline = first_line[len(first_line.rstrip("\r\n")) :] or "\n"
     return Dialect(sep, options.decimal or ".", encoding, newline, sep_line=bool(declared))
 
@@ -79,7 +79,7 @@ def _first_lines(source: TableSource, encoding: str) -> list[str]:
     return sample
 
 
-def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: ReaderMessages) -> None:
+def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, messages: ReaderMessages) -> None:
     """Warn of a backslash before a quote in a cell, as R's write.table and MySQL write it. CSV doubles the quote."""
     escaped_quote = re.compile(rf'\\"[^"\r\n{re.escape(sep)}]')
     for number, line in enumerate(sample, start=1):
@@ -89,7 +89,7 @@ def _warn_of_escaped_quotes(name: str, sample: list[str], sep: str, remarks: Rea
         # In valid CSV, such as JSON inside a cell, a backslash may stand before a doubled quote.
         has_doubled_quotes = re.search(r'\\""[^\r\n]*\\""', line)
         if match and not has_doubled_quotes:
-            remarks.warnings.append(
+            messages.warnings.append(
                 f"{name}: line {number} has {line[match.start() :][:20].strip()}, but a backslash does not escape a "
                 'quote; write "" for a quote inside a cell.'
             )

@@ -47,10 +47,10 @@ class TextGrid:
     With `is_header_short`, the row names have no header cell. With `ends_in_separator`, rows end in an extra cell.
     """
 
-    def __init__(self, name: str, content: UntypedContent, options: ReadOptions, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, content: UntypedContent, options: ReadOptions, messages: ReaderMessages) -> None:
         self.name = name
         self._content = content
-        self._remarks = remarks
+        self._messages = messages
         self.end_line: float | None = None
         self.tail: deque[Record] = deque()
         self._n_held_back = _TAIL_RECORDS + 2 * (options.footer or 0)
@@ -76,7 +76,7 @@ class TextGrid:
         if options.header and options.skip is None and below and is_units_row(below[0], below[1:]):
             units_line, self.units = sample[start + 1]
             self.first_line = units_line + 1
-            remarks.notes.append(
+            messages.notes.append(
                 f"{name}: line {units_line} was taken for units or a rule; --skip {line - 1} reads it."
             )
 
@@ -89,9 +89,9 @@ class TextGrid:
         judged_rows = below[:-1] or below
         self.ends_in_separator = bool(below) and all(len(row) == len(first_row) + 1 for row in judged_rows)
         if self.ends_in_separator:
-            remarks.notes.append(f"{name}: each row ends in a separator, which was not taken for another column.")
+            messages.notes.append(f"{name}: each row ends in a separator, which was not taken for another column.")
         if self.titles and options.skip is None:
-            remarks.notes.append(f"{name}: the header is on line {line}, below a title; --skip changes that.")
+            messages.notes.append(f"{name}: the header is on line {line}, below a title; --skip changes that.")
 
     def _first_row_position(self, sample: list[Record], options: ReadOptions) -> int:
         """Return the position in the sample of the header or, if there is none, of the first record."""
@@ -132,7 +132,7 @@ class TextGrid:
         if self.is_header_short:
             self._warn_of_split_numbers(line, below)
         if self.header and not like_data:
-            self._repeated_headers = RepeatedHeaders(self.name, self.header, self._remarks, is_sure=is_sure)
+            self._repeated_headers = RepeatedHeaders(self.name, self.header, self._messages, is_sure=is_sure)
 
     def _check_names(self, line: int, like_data: bool) -> None:
         """Refuse repeated names, and warn of names that look like data."""
@@ -145,7 +145,7 @@ class TextGrid:
                 f"{self.name} has repeated column names: {name_list(repeated)}; {hint if like_data else 'rename them'}"
             )
         if like_data:
-            self._remarks.warnings.append(f"{self.name}: {hint}.")
+            self._messages.warnings.append(f"{self.name}: {hint}.")
 
     def _warn_of_split_numbers(self, line: int, below: list[list[str]]) -> None:
         """Warn if an unquoted comma in a number may be why each row has one more cell than the header."""
@@ -153,7 +153,7 @@ class TextGrid:
             return
         for j in range(1, len(self.names) - 1):
             if all(row[j].lstrip("-$").isdecimal() and row[j + 1].replace(".", "").isdecimal() for row in below):
-                self._remarks.warnings.append(
+                self._messages.warnings.append(
                     f"{self.name}: the rows below line {line} have one more cell than the header, so the first was "
                     f"taken for a row name; if '{below[0][j]},{below[0][j + 1]}' is one number, put it in quotes."
                 )
@@ -273,7 +273,7 @@ class TextGrid:
         else:
             return
         self._has_warned_of_a_record = True
-        self._remarks.warnings.append(f"{self.name}: line {line} {doubt}.")
+        self._messages.warnings.append(f"{self.name}: line {line} {doubt}.")
 
     def end_at(self, position: int) -> None:
         """End the data at this position in the tail. The records from there on are a footer, and stay in it."""
@@ -281,7 +281,7 @@ class TextGrid:
         closing = self._closing
         self.end_line = min((line for line, _ in self.tail), default=closing.first_line)
         if closing.count:
-            self._remarks.notes.append(
+            self._messages.notes.append(
                 f"{self.name}: the rows from line {closing.first_line} on have no values, and were skipped as blank; "
                 "NA in a cell makes such a row a record."
             )

@@ -43,7 +43,7 @@ def _with_only_spaces(line: str) -> str:
     return line.rstrip("\r\n").rstrip(" ") + "\n"
 
 
-def find_separator(name: str, sample: list[str], has_header: bool, remarks: ReaderMessages) -> str:
+def find_separator(name: str, sample: list[str], has_header: bool, messages: ReaderMessages) -> str:
     """Return the separator that best splits the first lines of the file called `name`."""
     scores = {sep: _count_agreeing_rows(sample, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
@@ -53,12 +53,12 @@ def find_separator(name: str, sample: list[str], has_header: bool, remarks: Read
     # Commas also occur in titles and as decimal marks, so spaces need only beat their score. Any other must be doubled.
     score_to_beat = scores[best] if best == "," else 2 * scores[best]
     if is_mixed or space_score > score_to_beat:
-        remarks.notes.append(f"{name} was read as separated by spaces; --sep changes that.")
+        messages.notes.append(f"{name} was read as separated by spaces; --sep changes that.")
         return " "
     if scores[best]:
         return best
     if _may_have_several_columns(sample):
-        remarks.warnings.append(f"{name} was read as one column; if it has more, use --sep, and --skip for a title.")
+        messages.warnings.append(f"{name} was read as one column; if it has more, use --sep, and --skip for a title.")
     # There is one column. Take a separator that splits nothing, so that "1,5" stays whole.
     for sep in ",;\t|":
         if all(len(row) <= 1 for row in _rows(sample, sep)):

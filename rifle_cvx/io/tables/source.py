@@ -237,7 +237,7 @@ class TableSource:
             yield from lines
             first += len(lines)
 
-    def find_encoding(self, remarks: ReaderMessages) -> str:
+    def find_encoding(self, messages: ReaderMessages) -> str:
         """Detect the encoding of the text, and refuse a binary file."""
         encoding = _unicode_encoding(self.head)
         sample = self.head.decode(encoding or "latin-1", errors="ignore")
@@ -245,10 +245,10 @@ class TableSource:
         if sample.count("\0") > 2 or len(_CONTROL.findall(sample)) > max(8, len(sample) / 20):
             raise TableError(f"{self.name} is a binary file, not a table in a format that can be read")
         if encoding is None or encoding == "utf-8-sig":
-            return self._eight_bit_encoding(encoding or "utf-8", remarks)
+            return self._eight_bit_encoding(encoding or "utf-8", messages)
         return encoding
 
-    def _eight_bit_encoding(self, utf8: str, remarks: ReaderMessages) -> str:
+    def _eight_bit_encoding(self, utf8: str, messages: ReaderMessages) -> str:
         """Choose between `utf8`, perhaps with stray bytes, and a Western code page. Other scripts are refused."""
         self._errors = _AS_WESTERN
         # An endless first line is refused before the whole file is scanned.
@@ -263,7 +263,7 @@ class TableSource:
         if scan.n_valid >= scan.n_stray or (scan.n_valid and is_western):
             if scan.n_stray:
                 noun = "bytes" if scan.n_stray > 1 else "byte"
-                remarks.warnings.append(
+                messages.warnings.append(
                     f"{self.name} is UTF-8 but for {scan.n_stray} stray {noun}, from line {scan.first_stray_line}, "
                     "read as cp1252; --encoding changes that."
                 )
@@ -274,17 +274,17 @@ class TableSource:
             guess = from_bytes(scan.first_stray_block).best()
             hint = f"; it may be {guess.encoding}" if guess else ""
             raise TableError(f"{self.name} is not UTF-8 or Western text; name its encoding with --encoding{hint}")
-        return self._western_encoding(scan, remarks)
+        return self._western_encoding(scan, messages)
 
-    def _western_encoding(self, scan: Utf8Scan, remarks: ReaderMessages) -> str:
+    def _western_encoding(self, scan: Utf8Scan, messages: ReaderMessages) -> str:
         """Choose a Western code page, with a warning if the text that it gives looks garbled."""
         encoding = "cp1252" if scan.may_be_cp1252 else "latin-1"
         message = f"{self.name} is not UTF-8 (see line {scan.first_stray_line}), and was read as {encoding}"
         if garbled := _GARBLED.search(scan.first_stray_block.decode(encoding, "replace")):
-            remarks.warnings.append(
+            messages.warnings.append(
                 f"{message}, which gives {garbled[0]!r}; if that is wrong, name the encoding with --encoding, "
                 "such as cp1250, cp850, mac_roman or shift_jis."
             )
         else:
-            remarks.notes.append(f"{message}; --encoding changes that.")
+            messages.notes.append(f"{message}; --encoding changes that.")
         return encoding

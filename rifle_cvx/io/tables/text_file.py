@@ -73,18 +73,18 @@ class TextFile:
     """
 
     def __init__(
-        self, name: str, cells: UntypedContent, options: ReadOptions, remarks: ReaderMessages, *, hold: bool
+        self, name: str, cells: UntypedContent, options: ReadOptions, messages: ReaderMessages, *, hold: bool
     ) -> None:
         self.name = name
         self.dialect = cells.dialect
         self.sheet = cells.sheet
         self.original = cells.original
         self._options = options
-        self._remarks = remarks
+        self._messages = messages
         self._is_rewritten = cells.original is not None and options.rewrite_as in cells.original.suffixes
-        self.grid = TextGrid(name, cells, options, remarks)
+        self.grid = TextGrid(name, cells, options, messages)
         if self.sheet:
-            self.sheet.spread_merges(name, self.grid.first_line, remarks)
+            self.sheet.spread_merges(name, self.grid.first_line, messages)
         self.names = list(self.grid.names)
         self.n_rows = 0
         self.n_placeholder_rows = 0
@@ -160,7 +160,7 @@ class TextFile:
         else:
             data_end = footer.with_blanks_above(tail, footer.counted_start(tail, self._options.footer))
             self._profile_block(self.grid.block(tail[:data_end]))
-        footer.warn_of_inner_totals(self.name, list(self.profiles.values()), self._remarks)
+        footer.warn_of_inner_totals(self.name, list(self.profiles.values()), self._messages)
         self.grid.end_at(data_end)
         if self._held_blocks is not None:
             last_rows = self.grid.block(tail[:data_end])
@@ -178,12 +178,12 @@ class TextFile:
         if totals_row < data_end:
             line, _ = tail[totals_row]
             profiles = list(self.profiles.values())
-            if line in sum_lines or footer.are_totals(self.name, tail[totals_row], profiles, self._remarks):
+            if line in sum_lines or footer.are_totals(self.name, tail[totals_row], profiles, self._messages):
                 data_end = sure_data_end
         self._profile_block(self.grid.block(tail[sure_data_end:data_end]))
         footer_lines = [line for line, cells in tail[data_end:] if count_nonblank(cells) or line in sum_lines]
         if footer_lines:
-            self._remarks.notes.append(
+            self._messages.notes.append(
                 f"{self.name}: totals or notes from line {footer_lines[0]} on are not data; --footer 0 reads them."
             )
         return data_end
@@ -201,7 +201,7 @@ class TextFile:
         problem = f"{self.name}, row {row}, column {column} is a formula that was never computed"
         if not self._is_rewritten:
             raise TableError(f"{problem}; open the workbook in a spreadsheet program and save it, or use --ignore")
-        self._remarks.warnings.append(f"{problem}. Such cells were kept, and told the model nothing.")
+        self._messages.warnings.append(f"{problem}. Such cells were kept, and told the model nothing.")
 
     def _settle_empty_rows(self, n_records: int, *, are_blank_lines: bool) -> None:
         """Drop the rows with no values if they are blank lines, unless the options keep them."""
@@ -214,7 +214,7 @@ class TextFile:
             profile.n_rows = self.n_rows
         if self._n_empty_rows:
             outcome = "skipped as blank" if self._drops_empty_rows else "kept, with every value missing"
-            self._remarks.notes.append(
+            self._messages.notes.append(
                 f"{self.name}: {self._n_empty_rows} of its rows have no values, and were {outcome}."
             )
 
@@ -229,11 +229,11 @@ class TextFile:
             elif j == 0 and self._is_first_column_distinct and len(self.names) > 1:
                 del self._positions[name], self.profiles[name]
                 self._positions = {ROW_NAMES: 0, **self._positions}
-                self._remarks.notes.append(f"{self.name}: the unnamed first column was taken for row names.")
+                self._messages.notes.append(f"{self.name}: the unnamed first column was taken for row names.")
             else:
                 kept.append(name)
         if kept:
-            self._remarks.notes.append(
+            self._messages.notes.append(
                 f"{self.name}: columns with no name are called {name_list(kept)}; --skip moves the header."
             )
         self.row_names = ROW_NAMES in self._positions
@@ -250,7 +250,7 @@ class TextFile:
         if self.dialect and "," in self._marks.values():
             self.dialect = replace(self.dialect, decimal=",")
         undecided = {name: profile for name, profile in self.profiles.items() if "." not in self._codes[name]}
-        for name in settle_missing_markers(self.name, undecided, categorical, self._remarks):
+        for name in settle_missing_markers(self.name, undecided, categorical, self._messages):
             self._codes[name].add(".")
 
     def parts(self) -> Iterator[TablePart]:

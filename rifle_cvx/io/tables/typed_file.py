@@ -30,7 +30,7 @@ class TypedFile:
     that the file declares missing, and that no --na option has turned into ordinary missing values.
     """
 
-    def __init__(self, name: str, columns: TypedContent, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, columns: TypedContent, messages: ReaderMessages) -> None:
         self.name = name
         self.description = columns.description
         self.original = columns.original
@@ -38,7 +38,7 @@ class TypedFile:
         self.declared_missing = dict(columns.declared)
         self.levels = columns.levels
         self.row_names = ROW_NAMES in self.index
-        self._remarks = remarks
+        self._messages = messages
         self._frame = columns.frame.copy(deep=False)
         self._opaque = columns.opaque
         self.names = [name for name in self._frame.columns if name != ROW_NAMES or not self.row_names]
@@ -64,7 +64,7 @@ class TypedFile:
             listing = ", ".join(entries[:_MOST_LISTED_COLUMNS])
             if len(entries) > _MOST_LISTED_COLUMNS:
                 listing += f" and {len(entries) - _MOST_LISTED_COLUMNS} more columns"
-            self._remarks.notes.append(f"{self.name} has declared missing values, read as missing: {listing}.")
+            self._messages.notes.append(f"{self.name} has declared missing values, read as missing: {listing}.")
 
     def _matches(self, name: str, column: pd.Series, given: list[str]) -> pd.Series:
         """Return which cells hold one of the `given` codes, each named by its value, its text or its label."""
@@ -114,7 +114,7 @@ class TypedFile:
             if name in numeric and column.dtype.kind not in "iuf" and not variable.decimal:
                 self._frame[name] = self._numbers(name, column)
             if suspect := [code for code, level in present.items() if _MEANS_MISSING.search(level)]:
-                self._remarks.warnings.append(
+                self._messages.warnings.append(
                     f"Column {name!r} holds {self._spelled(name, suspect)}, which is not declared missing. "
                     f"It was kept as a value; --na '{name}={code_text(suspect[0])}' declares it missing."
                 )
@@ -129,11 +129,11 @@ class TypedFile:
         """Return the columns that stay out of a model: lists, bytes and, unless `chosen`, the index and long ids."""
         long_ids = [name for name in self.names if has_long_integers(self._frame[name]) and name not in chosen]
         if long_ids:
-            self._remarks.notes.append(
+            self._messages.notes.append(
                 f"Taken for identifiers, as they have over 15 digits: {name_list(long_ids)}; see --numeric."
             )
         if self._opaque:
-            self._remarks.notes.append(f"Passed over, because they hold lists or bytes: {name_list(self._opaque)}.")
+            self._messages.notes.append(f"Passed over, because they hold lists or bytes: {name_list(self._opaque)}.")
         index = [name for name in self.index if name not in chosen]
         return [*index, *long_ids, *self._opaque]
 
@@ -180,12 +180,12 @@ class BatchedFile(TypedFile):
     Its own frame has only the rows that decide each column's type. Every batch is converted to those types.
     """
 
-    def __init__(self, name: str, batches: BatchedContent, remarks: ReaderMessages) -> None:
+    def __init__(self, name: str, batches: BatchedContent, messages: ReaderMessages) -> None:
         self._batches = batches
         self._progress = ProgressBars(name)
         self._first_batch = next(batches.read())
         self._codes: Mapping[str, list[str]] = {}
-        super().__init__(name, self._first_batch, remarks)
+        super().__init__(name, self._first_batch, messages)
         self.n_rows = batches.n_rows
 
     def scan(self, codes: Mapping[str, list[str]]) -> None:

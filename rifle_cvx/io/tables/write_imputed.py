@@ -73,12 +73,12 @@ class ImputedTableWriter:
             losses.append(f"The declared missing values of {name_list(declared)} will lose their codes in the output.")
         return losses
 
-    def write(self, filler: ImputeFunction) -> list[str]:
+    def write(self, impute_block: ImputeFunction) -> list[str]:
         """Impute and write the table, and return notes on what was written."""
         if self._original:
-            self._rewrite(self._original, filler)
+            self._rewrite(self._original, impute_block)
             return self._count_notes()
-        messages = self._write_afresh(filler)
+        messages = self._write_afresh(impute_block)
         return self._count_notes() + messages
 
     def _count_notes(self) -> list[str]:
@@ -97,9 +97,9 @@ class ImputedTableWriter:
             )
         return notes
 
-    def _imputed_parts(self, filler: ImputeFunction) -> Iterator[ImputedPart]:
+    def _imputed_parts(self, impute_block: ImputeFunction) -> Iterator[ImputedPart]:
         """Yield each block of rows with its imputed values, and count them."""
-        for file, part, completed in self._table.map_parts(lambda frame: filler(frame) if len(frame) else {}):
+        for file, part, completed in self._table.map_parts(lambda frame: impute_block(frame) if len(frame) else {}):
             is_record = ~self._table.blank_rows(file, part)
             self._n_missing += int(part.frame.isna().to_numpy()[is_record].sum())
             protected = self._protected_cells(file, part)
@@ -136,9 +136,9 @@ class ImputedTableWriter:
         is_protected = file.sheet.protected_cells()
         return {name: is_protected[part.rows, file.position(name)] for name in file.names}
 
-    def _rewrite(self, original: FileRewriter, filler: ImputeFunction) -> None:
+    def _rewrite(self, original: FileRewriter, impute_block: ImputeFunction) -> None:
         """Write a copy of the input file in which only the imputed cells differ."""
-        lazy_changes = (self._stored(block) for block in self._imputed_parts(filler))
+        lazy_changes = (self._stored(block) for block in self._imputed_parts(impute_block))
         # All the values are imputed first, so that errors in that are not blamed on the library.
         if original.write_batches:
             write = partial(original.write_batches, StreamedBlocks(lambda: lazy_changes).persist().results(dict))
@@ -163,14 +163,14 @@ class ImputedTableWriter:
             changes[position] = stored.set_axis(block.part.rows[values.index])
         return changes
 
-    def _write_afresh(self, filler: ImputeFunction) -> list[str]:
+    def _write_afresh(self, impute_block: ImputeFunction) -> list[str]:
         """Write a new file from the table's values, and return the format's messages about what had to change."""
         table = self._table
         dialect = self._dialect()
         if output_format(self._path) is TEXT:
-            blocks = (self._text_rows(block, dialect.decimal) for block in self._imputed_parts(filler))
+            blocks = (self._text_rows(block, dialect.decimal) for block in self._imputed_parts(impute_block))
         else:
-            blocks = (self._typed_rows(block) for block in self._imputed_parts(filler))
+            blocks = (self._typed_rows(block) for block in self._imputed_parts(impute_block))
         output = OutputTable(blocks, table.description, dialect, self._verbatim, is_streamed=not table.is_held)
         if table.text_files and len(table.files) == 1:
             above, below = table.text_files[0].around_the_data()

@@ -8,6 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
 import rifle_cvx as rc
+from rifle_cvx._utils.cross_validation import select_by_standard_error
 from rifle_cvx.estimators.regression import tuning
 from rifle_cvx.moments import standardised_estimate as centres
 from tests.helpers import correlated_table, linear_data, plain_optimum, weights_are_not_repeats, with_gaps
@@ -207,7 +208,7 @@ def test_a_fit_cut_short_is_not_called_optimal():
 @pytest.mark.parametrize(("gain", "winner"), [(0.09, 0), (0.11, 1)])
 def test_a_setting_must_win_by_a_standard_error(gain, winner):
     noise = np.tile([1.0, -1.0], 50)  # The standard error of its mean is 0.1.
-    assert tuning.clear_winner(np.array([np.zeros(100), noise - gain]), usual=0) == winner
+    assert select_by_standard_error(np.array([np.zeros(100), noise - gain]), usual=0) == winner
 
 
 @pytest.mark.parametrize("users", [np.random.default_rng(0), np.random.RandomState(0)])

@@ -85,10 +85,10 @@ class RepeatedHeaders:
     Such a row is surely no record if the header names a numeric column. Otherwise it is kept, with a warning.
     """
 
-    def __init__(self, file: str, header: Row, remarks: ReaderMessages, *, is_sure: bool) -> None:
+    def __init__(self, file: str, header: Row, messages: ReaderMessages, *, is_sure: bool) -> None:
         self._file = file
         self._header = header
-        self._remarks = remarks
+        self._messages = messages
         self._is_sure = is_sure
         self._is_reported = False
         self._named_column = next(j for j, name in enumerate(header) if name.strip())
@@ -117,9 +117,9 @@ class RepeatedHeaders:
             self._is_reported = True
             message = f"{self._file}: line {line} repeats the header"
             if self._is_sure:
-                self._remarks.notes.append(f"{message}; all such lines were skipped.")
+                self._messages.notes.append(f"{message}; all such lines were skipped.")
             else:
-                self._remarks.warnings.append(
+                self._messages.warnings.append(
                     f"{message}, and was kept as data; delete it, or use --no-header if the file has no header."
                 )
         return self._is_sure

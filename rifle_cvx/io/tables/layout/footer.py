@@ -82,7 +82,7 @@ def with_blanks_above(tail: Sequence[Record], start: int) -> int:
     return start
 
 
-def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], remarks: ReaderMessages) -> bool:
+def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], messages: ReaderMessages) -> bool:
     """Return whether a row is surely totals or means of the columns above it. A doubtful row gets a warning."""
     line, cells = row
     observed = [
@@ -112,7 +112,7 @@ def are_totals(file: str, row: Record, profiles: Sequence[ColumnProfile], remark
         is_no_coincidence = n_rows_above >= _LEAST_ROWS_FOR_ONE_SUM or (n_clear_sums > 1 and n_sums == len(numbers))
         is_sure = is_possible and is_no_coincidence and not has_known_level
     if is_possible and not is_sure:
-        remarks.warnings.append(
+        messages.warnings.append(
             f"{file}: line {line} may be a row of totals, but was kept as data; --footer 1 leaves it out, "
             "and --footer 0 confirms it."
         )
@@ -123,7 +123,7 @@ def _is_in_range(cell: str, profile: ColumnProfile) -> bool:
     return any(profile.low <= value <= profile.high for value in _values(cell))
 
 
-def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], remarks: ReaderMessages) -> None:
+def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], messages: ReaderMessages) -> None:
     """Warn of subtotals, or of a total above the other rows, which is then half of its column's sum."""
     words = sorted(word for profile in profiles for word in profile.words)
     has_half = any(
@@ -132,7 +132,7 @@ def warn_of_inner_totals(file: str, profiles: Sequence[ColumnProfile], remarks: 
     )
     labels = [word for word in words if _SUBTOTAL.fullmatch(word) or (has_half and _LABEL.fullmatch(word))]
     if labels:
-        remarks.warnings.append(
+        messages.warnings.append(
             f"{file}: rows marked {labels[0]!r} were kept as data; if they are totals, delete them."
         )
 

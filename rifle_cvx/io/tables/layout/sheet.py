@@ -57,14 +57,14 @@ class Sheet:
         for merge in self.merges:
             self.values[merge][:, 0] = self.values[merge][0, 0]
 
-    def spread_merges(self, file: str, first_line: int, remarks: ReaderMessages) -> None:
+    def spread_merges(self, file: str, first_line: int, messages: ReaderMessages) -> None:
         """From `first_line` on, give a merged cell's value to all that it covers, unless it is full-width text."""
         merges = [self.values[rows, columns] for rows, columns in self.merges if rows.start + 1 >= first_line]
         for cells in merges:
             if cells.shape[1] < self.values.shape[1] or not isinstance(cells[0, 0], str):
                 cells[:] = cells[0, 0]
         if merges:
-            remarks.notes.append(f"{file}: each of {len(merges)} merged cells gives its value to the cells it covers.")
+            messages.notes.append(f"{file}: each of {len(merges)} merged cells gives its value to the cells it covers.")
 
     def records(self) -> Iterator[Record]:
         """Return the rows as text."""
@@ -129,7 +129,7 @@ def chosen_sheet(
     visible: Sequence[str],
     wanted: str | int | None,
     rows_of: Callable[[str], SheetRows],
-    remarks: ReaderMessages,
+    messages: ReaderMessages,
 ) -> str:
     """Return the sheet that was asked for, or else the first visible one that is not a page of notes."""
     if wanted is not None:
@@ -146,9 +146,9 @@ def chosen_sheet(
         if not any(_is_notes(name, samples[name], samples[later]) for later in order[i + 1 :])
     )
     if chosen == names[0]:
-        remarks.notes.append(f"Read the first of the sheets {name_list(names)}; --sheet picks another.")
+        messages.notes.append(f"Read the first of the sheets {name_list(names)}; --sheet picks another.")
     else:
-        remarks.notes.append(
+        messages.notes.append(
             f"Read the sheet {chosen!r} of {name_list(names)}, as those before it are notes, empty or hidden; "
             "--sheet picks another."
         )
