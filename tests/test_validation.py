@@ -7,6 +7,8 @@ from validation.__main__ import STUDIES, main
 from validation.harness.bench import Bench, grid
 from validation.harness.datasets import Datasets
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_each_study_runs_in_quick_mode(study, tmp_path):

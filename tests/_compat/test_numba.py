@@ -21,7 +21,7 @@ from rifle_cvx._compat.numba import kernel as kernel_module
 from rifle_cvx._compat.numba.kernel import Kernel
 from rifle_cvx._utils import compiled
 
-pytestmark = pytest.mark.usefixtures("usual_ctrl_c")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("usual_ctrl_c")]
 # C's raise() leaves a signal pending, as does one that arrives while a kernel runs.
 c_raise = numba.types.ExternalFunction("raise", numba.int32(numba.int32))
 

@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import rifle_cvx
+
+pytestmark = pytest.mark.slow
 
 
 def run(code, folder=None, **variables):

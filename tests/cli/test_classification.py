@@ -8,6 +8,8 @@ import pytest
 import rifle_cvx as rc
 from tests.helpers import two_classes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def plants(tmp_path):

@@ -11,6 +11,8 @@ import pytest
 import rifle_cvx as rc
 from rifle_cvx.diagnostics.report.paths import gamma_path
 
+pytestmark = pytest.mark.slow
+
 ODD = ["<script>alert(1)</script>", r"$\frac{a$ & b", "_体重"]
 
 

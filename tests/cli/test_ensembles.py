@@ -9,6 +9,8 @@ import pytest
 import rifle_cvx as rc
 from tests.helpers import correlated_table, with_gaps
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("flag", "kind"), [("", rc.RobustRegressor), ("--ensemble", rc.EnsembleRegressor)])
 def test_intervals_are_those_of_the_library(run, houses, flag, kind):

@@ -10,6 +10,8 @@ import rifle_cvx as rc
 from rifle_cvx.cli import inputs
 from rifle_cvx.io.tables import grid
 
+pytestmark = pytest.mark.slow
+
 MESSY = """Wave 2
 code;Größe ;kids;day;ok;kind;none
 007;1,50;1;2020-01-01;TRUE;a;

@@ -15,6 +15,8 @@ import rifle_cvx as rc
 from rifle_cvx.cli import inputs
 from rifle_cvx.io.tables import grid
 
+pytestmark = pytest.mark.slow
+
 # As write.csv writes complete(imp, "long", include = TRUE), with its row names.
 FROM_MICE = """"",".imp",".id","Solar.R","hyp"
 "1",0,1,NA,"no"

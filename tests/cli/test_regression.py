@@ -13,6 +13,8 @@ import rifle_cvx as rc
 from rifle_cvx.formulations import solve
 from rifle_cvx.verification import compare
 
+pytestmark = pytest.mark.slow
+
 
 def library_model(houses):
     return rc.RobustRegressor().fit(houses.drop(columns="Price"), houses["Price"])

@@ -13,6 +13,8 @@ import rifle_cvx as rc
 from rifle_cvx.cli import inputs
 from rifle_cvx.io.tables import grid
 
+pytestmark = pytest.mark.slow
+
 QUICK = "--radius 0 --ridge 0.1 --moments pairwise --components 1"
 ROWS = 120
 INDEXES = {

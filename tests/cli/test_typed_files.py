@@ -21,6 +21,8 @@ from openpyxl.xml.constants import XLSM, XLSX
 import rifle_cvx as rc
 from rifle_cvx.cli import inputs
 
+pytestmark = pytest.mark.slow
+
 QUICK = "--radius 0 --components 1"
 LABELS = {1: "never", 2: "", 3: "", 5: "always"}
 

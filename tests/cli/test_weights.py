@@ -5,6 +5,8 @@ import pytest
 
 import rifle_cvx as rc
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def survey(houses):

@@ -10,6 +10,8 @@ from rifle_cvx.estimators.intervals import ConformalCalibration, MissingnessFeat
 from rifle_cvx.estimators.regression.calibration import CalibrationRefits
 from tests.helpers import linear_data, with_gaps
 
+pytestmark = pytest.mark.slow
+
 SLOPES = np.array([3.0, 1.0, 0.0])
 
 

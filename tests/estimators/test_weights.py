@@ -14,6 +14,8 @@ import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from tests.helpers import linear_data, with_gaps
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"moments": "pairwise", "radius": 0.0, "ridge": 0.1}
 MODELS = {
     "ridge": rc.RobustRegressor(),

@@ -8,6 +8,8 @@ import statsmodels.formula.api as smf
 
 import rifle_cvx as rc
 
+pytestmark = pytest.mark.slow
+
 N = 200
 RNG = np.random.default_rng(5)
 TABLE = pd.DataFrame({"t": RNG.integers(-500, 500, N) * 1.0, "x": RNG.normal(size=N), "w": RNG.uniform(1, 4, N)})

@@ -21,7 +21,7 @@ from statsmodels.tsa.vector_ar.vecm import VECM
 
 import rifle_cvx as rc
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")]
 
 
 def sample(seed=0, n=120):

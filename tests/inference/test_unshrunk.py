@@ -14,6 +14,8 @@ from rifle_cvx.diagnostics.report.findings import MissingnessFindings
 from rifle_cvx.moments.assumptions import nonlinearity_notes
 from rifle_cvx.moments.unshrunk import fit_unshrunk
 
+pytestmark = pytest.mark.slow
+
 
 def twins(n, correlation, seed=0):
     """Two correlated columns, and a target that follows their difference."""

@@ -5,6 +5,8 @@ import pytest
 import rifle_cvx as rc
 from tests.helpers import correlated_table, with_gaps
 
+pytestmark = pytest.mark.slow
+
 
 def test_pairwise_matches_a_loop_over_pairs():
     table = with_gaps(correlated_table(0) * [1, 10, 1e-3, 1e5, 1] + 3, 0.4)

@@ -10,6 +10,8 @@ from rifle_cvx._utils.blocks import Blocks
 from rifle_cvx.moments.sensitivity import sensitivity_bounds
 from tests.helpers import correlated_table, with_gaps
 
+pytestmark = pytest.mark.slow
+
 TRUTH = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))
 
 

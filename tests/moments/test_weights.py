@@ -10,6 +10,8 @@ import rifle_cvx as rc
 from rifle_cvx.moments.em import EMStoppingRule, fit_normal
 from tests.helpers import correlated_table, with_gaps
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = [{}, {"method": "em"}, {"errors": "bootstrap", "n_boot": 5}, {"gamma": 2.0}]
 TRUTH = np.array([[1.0, 0.6], [0.6, 1.0]])
 

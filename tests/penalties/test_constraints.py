@@ -11,6 +11,8 @@ import rifle_cvx as rc
 from rifle_cvx.formulations.selection import formulation_of
 from rifle_cvx.penalties.penalty import Penalty
 
+pytestmark = pytest.mark.slow
+
 ROOT = np.random.default_rng(3).normal(size=(4, 9))
 M0 = ROOT @ ROOT.T / 9
 # The loss is 1 + (w[0] + 1)² + (w[1] - 1)².

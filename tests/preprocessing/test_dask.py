@@ -10,6 +10,8 @@ from rifle_cvx.moments import em
 from rifle_cvx.preprocessing import inputs
 from tests.helpers import linear_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

@@ -10,7 +10,7 @@ import pytest
 import rifle_cvx as rc
 from rifle_cvx.preprocessing.inputs import in_memory, predictions_and_target
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 QUICK = {"radius": 0.0, "ridge": 1e-9, "moments": "pairwise"}
 SHUFFLES = {
     "merge": lambda table: table,

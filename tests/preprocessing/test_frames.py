@@ -15,6 +15,8 @@ import pytest
 import rifle_cvx as rc
 from rifle_cvx.preprocessing.frames import as_pandas, with_missing_cells
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"radius": 0.1, "ridge": 0.1, "moments": "pairwise"}
 ROWS = 40
 GRADES = ["70", "10", "unused", "20"]

@@ -11,6 +11,8 @@ from pyarrow import csv, parquet
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"radius": 0.1, "ridge": 0.1, "moments": "pairwise"}
 SITES = ["70", "10", "20"]
 X, NUMBERS = ["a", "count", "site"], ["a", "count", "y"]

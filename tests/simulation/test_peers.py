@@ -16,6 +16,8 @@ from sklearn.tree import DecisionTreeRegressor
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"n": 100, "replications": 3, "progress": False}
 SCALES = np.array([1e-4, 1e4, 1.0])
 PLAIN = dx.normal_design(3)

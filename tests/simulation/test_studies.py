@@ -14,6 +14,8 @@ import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 from tests.helpers import linear_data
 
+pytestmark = pytest.mark.slow
+
 
 def draws(study):
     return all(axes.lines for axes in study.plot(Figure()).axes) and study.title in study.summary()

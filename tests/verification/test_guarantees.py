@@ -18,6 +18,8 @@ from validation.certificates.guarantees import (
     check_planted,
 )
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = ["auto", "admm", "nesterov", "pga", "cvxpy-primal", "cvxpy-dual"]
 SUITE = rc.solver_suite()
 

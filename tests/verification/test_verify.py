@@ -5,6 +5,8 @@ import rifle_cvx as rc
 from rifle_cvx.formulations.ridge.solvers.coordinate_descent import minimise_box_bound
 from tests.helpers import plain_optimum, plain_worst_case
 
+pytestmark = pytest.mark.slow
+
 SUITE = rc.solver_suite()
 
 

@@ -76,7 +76,7 @@ class ClassifierCandidate(NamedTuple):
         )
 
 
-class _HeldOutErrors(NamedTuple):
+class _ClassifierFoldErrors(NamedTuple):
     """Each held-out row's Brier score and, unless the loss is the logistic, its loss."""
 
     brier: Array
@@ -127,7 +127,7 @@ class ClassifierTuner:
 
         folds = held_out_folds(labelled_rows, _MAX_HELD_OUT_ROWS, self.random_state, self.codes[labelled_rows])
         held_out_weights = weights_of_rows(self.row_weights, np.concatenate(folds))
-        errors: dict[ClassifierCandidate, _HeldOutErrors] = {}
+        errors: dict[ClassifierCandidate, _ClassifierFoldErrors] = {}
         with serial_blas(self._n_terms):
             for model in models:
                 errors |= self._score_ridge_path(model, min(radii), ridges, folds)
@@ -167,7 +167,7 @@ class ClassifierTuner:
 
     def _score_ridge_path(
         self, model: _MomentModel, radius: float, ridges: Sequence[float], folds: list[Indices]
-    ) -> dict[ClassifierCandidate, _HeldOutErrors]:
+    ) -> dict[ClassifierCandidate, _ClassifierFoldErrors]:
         """Return the held-out errors of one model and radius, at each ridge."""
         terms = self.terms_by_transform[model.transform]
         fold_means = []
@@ -195,7 +195,7 @@ class ClassifierTuner:
             for index, ridge in enumerate(ridges)
         }
 
-    def _held_out_errors(self, means: Array, variances: Array, rows: Indices) -> _HeldOutErrors:
+    def _held_out_errors(self, means: Array, variances: Array, rows: Indices) -> _ClassifierFoldErrors:
         """Return class-weighted errors, from the scores' conditional means and variances, of shape (rows, problems)."""
         codes = self.codes[rows]
         is_class = codes[:, None] == np.arange(len(self.class_weights))
@@ -210,7 +210,7 @@ class ClassifierTuner:
             return np.average(brier_scores(np.exp(log_scale)), weights=row_weights)
 
         if isinstance(self.loss, Logistic):
-            return _HeldOutErrors(brier_scores(1.0))
+            return _ClassifierFoldErrors(brier_scores(1.0))
         # As in the final model, one factor turns this loss's scores into log-odds.
         odds_scale = np.exp(minimize_scalar(mean_brier_score, bounds=LOG_ODDS_SCALE_BOUNDS, method="bounded").x)
         n_problems = means.shape[1]
@@ -218,7 +218,7 @@ class ClassifierTuner:
         signs = np.where(is_class[:, -n_problems:], 1, -1)
         margins = signs * marginal_log_odds(means, odds_scale**2 * variances)
         losses = self.loss(margins.ravel()).reshape(margins.shape).sum(axis=1)
-        return _HeldOutErrors(brier_scores(odds_scale), class_weights * losses)
+        return _ClassifierFoldErrors(brier_scores(odds_scale), class_weights * losses)
 
 
 def approximate_thetas(groups: list[Group], ridges: Sequence[float], l1: float, loss: ConvexLoss) -> Array:
@@ -232,7 +232,7 @@ def approximate_thetas(groups: list[Group], ridges: Sequence[float], l1: float, 
 
 
 def _select_candidate(
-    errors: dict[ClassifierCandidate, _HeldOutErrors], default: ClassifierCandidate, weights: Weights
+    errors: dict[ClassifierCandidate, _ClassifierFoldErrors], default: ClassifierCandidate, weights: Weights
 ) -> ClassifierCandidate:
     candidates = list(errors)
     criteria = np.array([errors[candidate].criterion for candidate in candidates])
@@ -240,7 +240,7 @@ def _select_candidate(
 
 
 def _results_table(
-    errors: dict[ClassifierCandidate, _HeldOutErrors], best: ClassifierCandidate, weights: Weights
+    errors: dict[ClassifierCandidate, _ClassifierFoldErrors], best: ClassifierCandidate, weights: Weights
 ) -> pd.DataFrame:
     """Return `cv_results_`: each candidate's settings and mean errors, and whether it was chosen."""
     table = pd.DataFrame(list(errors))

@@ -50,6 +50,7 @@ def draw_measures(
         if name in ideal:
             axes.axhline(ideal[name], color="grey", linestyle=":", linewidth=1)
         axes.set_xticks(range(len(settings)), settings, fontsize=8)
+        # A measure of a whole method has no term, and an error's term is a remark, such as "(prediction)".
         separator = " " if not term or term.startswith("(") else ": "
         axes.set_title(_literal(f"{TITLES[name]}{separator}{term}"), fontsize=10)
         axes.set_xlim(-0.5, len(settings) - 0.5)
@@ -84,7 +85,10 @@ def draw_zips(figure: "Figure | None", estimates: pd.DataFrame, factors: Sequenc
 
 
 def _draw_zip_panel(axes: "Axes", intervals: pd.DataFrame, method: str, level: float) -> None:
-    """Stack the intervals with the misses on top, and mark the nominal and the observed coverage."""
+    """Stack the intervals with the misses on top, as a zip plot does.
+
+    A solid line marks the nominal coverage, and dashed lines the 95% Monte Carlo interval of the observed coverage.
+    """
     low, high, truth = (intervals[name].to_numpy() for name in ("low", "high", "truth"))
     covers = (low <= truth) & (truth <= high)
     # The midpoint's distance from the truth, in half-widths. It is over 1 for an interval that misses.

@@ -10,6 +10,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rifle_cvx as rc
 from tests.helpers import two_classes, weights_are_not_repeats, with_gaps
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"moments": "pairwise", "covariance": "shared", "radius": 0.0, "ridge": 1e-7, "tails": "none"}
 FIXED = PLAIN | {"moments": "em", "radius": 0.3, "ridge": 0.01}
 

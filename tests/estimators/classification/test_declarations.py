@@ -18,6 +18,8 @@ from rifle_cvx.moments.em import Normal
 from rifle_cvx.preprocessing.encoding import encode_table
 from tests.helpers import correlated_table, two_classes
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"moments": "em", "covariance": "shared", "tails": "none", "radius": 0.1, "ridge": 1e-2}
 PATTERNS = (np.arange(1, 31)[:, None] >> np.arange(5)) % 2 == 1
 UNITS = np.array([1.0, 3.0, 0.2, 10.0, 1.0])

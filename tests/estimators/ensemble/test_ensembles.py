@@ -15,6 +15,8 @@ from rifle_cvx._compat import sklearn as sklearn_compat
 from rifle_cvx.estimators.ensemble import base, boosting, stack
 from tests.helpers import linear_data, two_classes, weights_are_not_repeats, with_gaps
 
+pytestmark = pytest.mark.slow
+
 BOTH = [rc.EnsembleRegressor, rc.EnsembleClassifier]
 
 

@@ -12,6 +12,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import rifle_cvx as rc
 from tests.helpers import weights_are_not_repeats
 
+pytestmark = pytest.mark.slow
+
 SLOPES = np.array([0.5, -0.3, 0.2])
 TARGETS = {
     "poisson": lambda score, rng: 1.0 * rng.poisson(np.exp(score + 1)),

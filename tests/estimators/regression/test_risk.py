@@ -8,6 +8,8 @@ import rifle_cvx as rc
 from rifle_cvx.estimators.regression import risk
 from tests.helpers import with_gaps
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {"moments": "em", "radius": 0.0, "ridge": 1e-4, "n_boot": 50}
 
 

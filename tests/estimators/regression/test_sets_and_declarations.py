@@ -11,6 +11,8 @@ from rifle_cvx import diagnostics as dx
 from rifle_cvx._utils.cross_validation import held_out_folds
 from tests.helpers import with_gaps
 
+pytestmark = pytest.mark.slow
+
 UNITS = np.array([1.0, 1e3, 1e-3, 5.0])
 FIXED = {"radius": 0.5, "ridge": 0.05, "moments": "em"}
 PLAIN = {"radius": 0, "ridge": 1e-7, "moments": "pairwise", "tol": 1e-7}

@@ -12,6 +12,8 @@ from rifle_cvx.formulations.margin.certificate import MarginCertificate, MarginW
 from rifle_cvx.formulations.margin.solvers.newton import approximate_theta
 from tests.helpers import margin_problem
 
+pytestmark = pytest.mark.slow
+
 SUITE = rc.solver_suite(loss="logistic")
 
 

@@ -8,6 +8,8 @@ from scipy.linalg import sqrtm
 import rifle_cvx as rc
 from tests.helpers import correlated_table
 
+pytestmark = pytest.mark.slow
+
 Z = correlated_table(0, d=5)
 M0 = Z.T @ Z / len(Z)
 DECLARED = {"penalty": lambda w: 0.1 * cp.norm(w[:2]), "constraints": lambda w: [cp.sum(w) == 0.5]}

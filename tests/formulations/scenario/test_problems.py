@@ -10,6 +10,8 @@ from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.losses.score import builtin_score_loss
 from rifle_cvx.penalties.penalty import Penalty
 
+pytestmark = pytest.mark.slow
+
 LOSSES = {
     **{kind: builtin_score_loss(kind, None) for kind in ("poisson", "logistic", "gamma")},
     "huber": builtin_score_loss("huber", 1.0),

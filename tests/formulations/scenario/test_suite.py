@@ -8,6 +8,8 @@ import rifle_cvx as rc
 from rifle_cvx.formulations.scenario.problem import ScenarioProblem
 from rifle_cvx.penalties.penalty import Penalty
 
+pytestmark = pytest.mark.slow
+
 BUILTIN_LOSSES = ["poisson", "logistic", "gamma", "huber", "quantile:0.3"]
 TABLES = np.arange(12.0).reshape(2, 3, 2)
 Y = np.array([1.0, 2.0, 4.0])

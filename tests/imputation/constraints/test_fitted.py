@@ -9,7 +9,7 @@ from sklearn.base import clone
 import rifle_cvx as rc
 from rifle_cvx.preprocessing.frames import as_pandas
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 QUICK = {"moments": "em", "radius": 0, "ridge": 0}
 RULES = ["total == rent + food", "0 <= food <= rent + 50", "started < age", "commute <= miles"]

@@ -11,6 +11,8 @@ from scipy.special import expit
 import rifle_cvx as rc
 from validation.inference.draw_cases import CASES
 
+pytestmark = pytest.mark.slow
+
 
 def hidden(values, chance, rng):
     return pd.Series(values).mask(rng.random(len(values)) < chance)

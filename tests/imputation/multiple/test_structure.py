@@ -10,6 +10,8 @@ import pytest
 import rifle_cvx as rc
 from rifle_cvx import diagnostics as dx
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng
 
 

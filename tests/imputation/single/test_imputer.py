@@ -9,6 +9,8 @@ from sklearn.utils import estimator_checks
 import rifle_cvx as rc
 from tests.helpers import correlated_table, moment_problem, with_gaps
 
+pytestmark = pytest.mark.slow
+
 PAPER = {"moments": "pairwise", "radius": 1.0, "ridge": 0.1}
 
 

@@ -8,6 +8,8 @@ import rifle_cvx as rc
 from rifle_cvx.imputation.single import trees
 from tests.helpers import correlated_table, with_gaps
 
+pytestmark = pytest.mark.slow
+
 TREES = "trees"
 
 

@@ -22,6 +22,8 @@ import pytest
 
 import rifle_cvx as rc
 
+pytestmark = pytest.mark.slow
+
 TABLE = pd.DataFrame({"DOSE": [0.5, np.nan, -2.25], "TOWN": ["Bonn", "Ulm", np.nan]})
 CSV = TABLE.to_csv(index=False).encode()
 

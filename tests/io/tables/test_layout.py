@@ -11,6 +11,8 @@ import xlwt
 import rifle_cvx as rc
 from rifle_cvx.io.tables import grid
 
+pytestmark = pytest.mark.slow
+
 HEADER = ["site", "mass", "length", "kind"]
 
 

@@ -15,6 +15,8 @@ from rifle_cvx.io.tables.cells.plain import plain_numbers
 from rifle_cvx.io.tables.cells.texts import texts_of
 from rifle_cvx.io.tables.numbers import parse_number
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = [
     lambda rng: repr(rng.normal() * 10.0 ** rng.integers(-8, 20)),
     lambda rng: f"{rng.uniform(1, 900):.3f}",

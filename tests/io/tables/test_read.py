@@ -9,6 +9,8 @@ import pytest
 import rifle_cvx as rc
 from rifle_cvx.io.tables import grid, source
 
+pytestmark = pytest.mark.slow
+
 CLEAN = "größe,price,town\n1.5,1200.25,Köln\n-2.25,,None\n3,15000,\n,7.5,Köln\n"
 EXPECTED = pd.DataFrame(
     {

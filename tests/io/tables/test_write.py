@@ -8,6 +8,8 @@ import pytest
 
 import rifle_cvx as rc
 
+pytestmark = pytest.mark.slow
+
 WORDS = [
     *("plain", "Köln", "two words", "a,b", "a;b", 'say "hi"', "line\nbreak", "tab\there", "None", "NA", "?"),
     *("=1+1", "@home", "-x", "+", "-", "'quoted", "'=kept", "''NA", " padded ", "日本", "1.5x"),

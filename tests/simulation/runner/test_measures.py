@@ -5,6 +5,8 @@ from scipy import stats
 
 from tests.simulation.runner.linear import complete_cases, of, study
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_measures_match_their_closed_forms():
     """Of m normal rows, the slope has variance 1/(m − 3). Means in place of y's gaps shrink it by the rate."""

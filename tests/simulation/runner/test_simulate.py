@@ -11,6 +11,8 @@ from distributed import Client, LocalCluster
 from rifle_cvx import diagnostics as dx
 from tests.simulation.runner.linear import METHODS, assert_same, complete_cases, frame, of, ols, rows, study
 
+pytestmark = pytest.mark.slow
+
 
 def unruly_methods():
     offset = 0.5

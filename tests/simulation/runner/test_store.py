@@ -9,6 +9,8 @@ import pytest
 from rifle_cvx import diagnostics as dx
 from tests.simulation.runner.linear import METHODS, assert_same, complete_cases, rows, study
 
+pytestmark = pytest.mark.slow
+
 KILLED = """
 import os, signal, sys
 from tests.simulation.runner.linear import METHODS, study

@@ -31,7 +31,10 @@ _ZERO_CROSSING_SHARE = 1e-14
 
 
 def minimise_box_bound(problem: RidgeProblem, max_sweeps: int = MAX_SWEEPS) -> tuple[Array, int]:
-    """Return a coordinatewise minimum of the box bound, and the sweeps taken. θ = 0 if the iterates diverge."""
+    """Return a coordinatewise minimum of the box bound, and the sweeps taken.
+
+    After `max_sweeps` it returns the last iterate, converged or not, and θ = 0 if the iterates diverge.
+    """
     theta = np.zeros(problem.dim)
     sweeps = coordinate_descent(
         problem.C.center,

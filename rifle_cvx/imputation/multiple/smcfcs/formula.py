@@ -161,7 +161,8 @@ class AnalysisFormula:
     ----------
     transforms
         By term, the expression in which it appears, such as its logarithm, if that reads no other term and the
-        formula uses the term in no other form.
+        formula uses the term in no other form. The outcome is included. The term's imputation model can then be
+        fitted on that scale, as the analysis is; a term that appears in several forms has no one such scale.
     features
         The interactions and expressions on the right side. Untransformed main effects are left out.
     terms, categorical_terms

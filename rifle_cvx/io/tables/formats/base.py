@@ -99,7 +99,8 @@ class OutputTable:
     """A table to write afresh. In a text file, `above` replaces the header and `below` follows the rows.
 
     `given` is the frame that the user passed, whose types may be richer than those of pandas. With `is_streamed`,
-    the blocks may not fit in memory together. With `verbatim`, no text is escaped with a leading apostrophe.
+    the blocks may not fit in memory together. Text that a spreadsheet would run as a formula, or that the reader
+    would misread, is written with a leading apostrophe, unless `verbatim`.
     """
 
     blocks: Iterable[OutputBlock]
