@@ -61,8 +61,6 @@ _OUT_OF_REACH = 5.0
 _NEIGHBOUR_COUNTS = (2, 6, 40, 1000)
 # The observed extreme stands for the limit if no more than about this many missing values lie between them.
 _MOST_ROWS_CLIPPED = 4.0
-# Box-Cox powers of the distance from a floor, which suit lognormal, gamma and Poisson values.
-_POWERS = (0.0, 1 / 3, 2 / 3)
 # How far candidate limits lie beyond the values, in standard deviations. The farthest is as good as none.
 _DISTANCES = np.concatenate([np.geomspace(1e-3, 0.1, 9)[:-1], np.geomspace(0.1, 4, 18), [8, 20, 1000]])
 # A logit needs a ceiling too, which is tried at these distances above the values, in standard deviations.
@@ -119,6 +117,18 @@ def _heaps(counts: Indices) -> Indices:
     # Each window of 5 values is centred on one of counts[2:-2], which would have a fifth of its total by chance.
     totals = np.convolve(counts, np.ones(5, dtype=np.intp), "valid")
     return 2 + np.flatnonzero(bdtrc(counts[2:-2] - 1, totals, 1 / 5) < _PILE_UP_P_VALUE)
+
+
+def _sums_of_squares(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+class _LogitCeilings(NamedTuple):
+    """The logits' ceilings, with the residuals of log(ceiling − value) as (rows, ceilings), and the logs' sums."""
+
+    values: Array
+    residuals: Array
+    log_sums: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,24 +256,39 @@ class ColumnRegression:
         return self.unrounded_least - self.marginal_sd * _DISTANCES
 
     def gains(self, floors: Array) -> Array:
-        """Return, for each floor, the log-likelihood gained by the best transform that stops there."""
-        gains = [self.box_cox_gains(floors, power) for power in _POWERS]
-        for distance in _LOGIT_CEILING_DISTANCES:
-            above_floor = (self.values[:, None] - floors) / self.marginal_sd
-            below_ceiling = (self.observed.max() + self.step / 2 - self.values[:, None]) / self.marginal_sd + distance
-            logits = np.log(above_floor / below_ceiling)
-            gains.append(self._transform_gains(logits, np.log(1 / above_floor + 1 / below_ceiling)))
+        """Return, for each floor, the log-likelihood gained by the best transform that stops there.
+
+        With a = value − floor and b = ceiling − value, the transforms are log a, the Box–Cox powers 1/3 and 2/3 of a,
+        which suit gamma and Poisson values, and the logits log a − log b. They share one logarithm, for speed.
+        """
+        logs = self._logs_above(floors)
+        log_sums = self._jacobian_counts @ logs
+        log_residuals = self._residuals_of(logs)
+        log_squares = _sums_of_squares(log_residuals)
+        gains = [self._gain(log_squares, -log_sums)]
+
+        cube_roots = np.exp(logs / 3)
+        for power, powered in ((1 / 3, cube_roots), (2 / 3, cube_roots**2)):
+            squares = _sums_of_squares(self._residuals_of(powered)) / power**2
+            gains.append(self._gain(squares, (power - 1) * log_sums))
+
+        # Each row of these arrays is for one ceiling. A logit's slope is (a + b) / (ab), and a + b is constant.
+        ceilings = self._logit_ceilings
+        squares = log_squares - 2 * ceilings.residuals.T @ log_residuals + _sums_of_squares(ceilings.residuals)[:, None]
+        widths = (ceilings.values[:, None] - floors) / self.marginal_sd
+        log_jacobians = len(self.values) * np.log(widths) - log_sums - ceilings.log_sums[:, None]
+        gains.extend(self._gain(squares, log_jacobians))
         return np.max(gains, axis=0)
 
     @cached_property
     def profile(self) -> Array:
         """The profile log-likelihood of the candidate floors, above that of no floor."""
-        return self.gains(self.candidate_floors) - self.gain_without_floor
+        return self._candidate_gains - self.gain_without_floor
 
     @cached_property
     def gain_without_floor(self) -> float:
         """The gain at the farthest floor, which stands for none. A logit can still gain there, through its ceiling."""
-        return float(self.gains(self.candidate_floors[-1:])[0])
+        return float(self._candidate_gains[-1])
 
     @cached_property
     def alternative_gain(self) -> float:
@@ -285,32 +310,46 @@ class ColumnRegression:
         nonlinear = -count / 2 * np.log(max(1 - float(explained / (self.residuals @ self.residuals)), _ROUNDING_ERROR))
         return float(max(skewed, heteroscedastic, nonlinear) - self.gain_without_floor)
 
-    def box_cox_gains(self, floors: Array, power: float) -> Array:
-        """Return, for each floor, the log-likelihood gained by this power of value − floor."""
-        logs = np.log((self.values[:, None] - floors) / self.marginal_sd)
-        transformed = np.exp(power * logs) / power if power else logs
-        return self._transform_gains(transformed, (power - 1) * logs)
-
-    def _transform_gains(self, transformed: Array, log_slopes: Array) -> Array:
-        """Return each transform's gain in log-likelihood, with its Jacobian.
-
-        `transformed` has g(y), and `log_slopes` has log g′(y). Both are (rows, transforms), with y in units of its
-        standard deviation.
-        """
-        transformed_sds = self._residuals_of(transformed).std(axis=0)
-        plain_sd = self.residuals.std() / self.marginal_sd
-        if plain_sd <= _ROUNDING_ERROR:
-            return np.zeros(len(transformed_sds))
-        ratios = np.maximum(transformed_sds / plain_sd, np.finfo(float).tiny)
-        # A limit that touches an extreme value gives it an unbounded density, so it gets its neighbour's slope.
-        log_slopes = log_slopes[self._inner_rows]
-        return np.asarray(log_slopes.sum(axis=0) - len(self.values) * np.log(ratios))
+    def logarithm_gains(self, floors: Array) -> Array:
+        """Return, for each floor, the log-likelihood gained by log(value − floor)."""
+        logs = self._logs_above(floors)
+        return self._gain(_sums_of_squares(self._residuals_of(logs)), -self._jacobian_counts @ logs)
 
     @cached_property
-    def _inner_rows(self) -> Indices:
-        """The rows in order of their values, with the least and the greatest replaced by their neighbours."""
+    def _candidate_gains(self) -> Array:
+        return self.gains(self.candidate_floors)
+
+    @cached_property
+    def _logit_ceilings(self) -> _LogitCeilings:
+        ceilings = self.observed.max() + self.step / 2 + self.marginal_sd * np.array(_LOGIT_CEILING_DISTANCES)
+        logs = np.log((ceilings - self.values[:, None]) / self.marginal_sd)
+        return _LogitCeilings(ceilings, self._residuals_of(logs), self._jacobian_counts @ logs)
+
+    def _logs_above(self, floors: Array) -> Array:
+        """Return log(value − floor) as (rows, floors), with the distance in standard deviations."""
+        return np.log((self.values[:, None] - floors) / self.marginal_sd)
+
+    def _gain(self, residual_squares: Array, log_jacobians: Array) -> Array:
+        """Return the gain in log-likelihood of transforms g of y, which is in units of its standard deviation.
+
+        `residual_squares` has the residual sum of squares of each g(y), and `log_jacobians` each Σ log g′(y).
+        """
+        count = len(self.values)
+        plain_squares = self.residuals @ self.residuals / self.marginal_sd**2
+        if plain_squares <= count * _ROUNDING_ERROR**2:
+            return np.zeros(residual_squares.shape)
+        ratios = np.maximum(residual_squares / plain_squares, np.finfo(float).tiny)
+        return log_jacobians - count / 2 * np.log(ratios)
+
+    @cached_property
+    def _jacobian_counts(self) -> Array:
+        """How often each row's slope counts in a Jacobian.
+
+        A limit that touches an extreme value gives it an unbounded density, so that row gets its neighbour's slope.
+        """
         order = np.argsort(self.values)
-        return order[np.arange(len(order)).clip(1, len(order) - 2)]
+        inner_rows = order[np.arange(len(order)).clip(1, len(order) - 2)]
+        return np.bincount(inner_rows, minlength=len(order)).astype(np.float64)
 
     def _residuals_of(self, values: Array) -> Array:
         centred = values - values.mean(axis=0)
@@ -356,7 +395,7 @@ def best_logarithm(fit: ColumnRegression) -> ShiftedLogarithm:
     """Return the likeliest shifted logarithm, from a floor or from a ceiling."""
     candidates = []
     for sign, end in ((1.0, fit), (-1.0, fit.mirrored())):
-        gains = end.box_cox_gains(end.candidate_floors, 0.0)
+        gains = end.logarithm_gains(end.candidate_floors)
         candidates.append(
             ShiftedLogarithm(sign, sign * float(end.candidate_floors[gains.argmax()]), float(gains.max()))
         )
