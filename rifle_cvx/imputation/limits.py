@@ -42,6 +42,8 @@ _CRITICAL_ROWS_BEYOND = 7.0
 _CRITICAL_LOG_RATIO = 4.0
 # The best of many floors and transforms must gain more, for the same rate of false alarms.
 _SEARCHED_LOG_RATIO = 5.5
+# With no predictor, a floor and skewed noise fit equally well. Rounding must not break that tie in the floor's favour.
+_TIED_LOG_RATIO = 1e-3
 # An end is a long tail if it lies this many times as far from the median as the other end does.
 _LONG_TAIL_RATIO = 2.5
 # A pile-up at a conventional end is tested more laxly, since few columns stop exactly there by chance.
@@ -439,7 +441,7 @@ def _floor(fit: ColumnRegression) -> GuessedLimit:
     if is_cut_off and fit.rows_below(fit.missing_means) <= _MOST_ROWS_CLIPPED * max(expected, 1.0):
         return GuessedLimit(fit.least, _CUT_OFF)
     best = fit.profile.max()
-    if best < _SEARCHED_LOG_RATIO or best < fit.alternative_gain or fit.has_long_tail():
+    if best < _SEARCHED_LOG_RATIO or best < fit.alternative_gain + _TIED_LOG_RATIO or fit.has_long_tail():
         return GuessedLimit(-np.inf)
     # Take the nearest floor within the likelihood interval, which seldom lies below the true one. Its distance is
     # counted from the first candidate, so that choosing that one gives the least value itself.

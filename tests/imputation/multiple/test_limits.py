@@ -162,3 +162,10 @@ def test_the_glms_working_model_does_not_depend_on_the_targets_origin(factor, co
     index = rows @ [0.6, 0.3] + rng.normal(0, 0.4, 400)
     assert "its logarithm" in likeliest_outcome(factor * np.exp(index) + constant, rows, None, rng).description
     assert "its values" in likeliest_outcome(factor * index + constant, rows, None, rng).description
+
+
+def test_a_column_without_predictors_gets_the_same_limits_in_any_units():
+    column = np.append(np.random.default_rng(0).lognormal(size=40), np.nan) + 500
+    for unit in np.geomspace(1e-6, 1e6, 13):
+        floor, _ = guessed_limits(ColumnRegression.of(unit * column, np.zeros((41, 0))))
+        assert floor.value == -np.inf
