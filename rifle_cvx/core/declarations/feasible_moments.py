@@ -49,9 +49,11 @@ class FeasibleMoments(FeasibleSet):
         return None
 
     def may_hide_violation(self, point: Array) -> bool:
-        """Return whether a constraint that may mix large and small terms binds, to within rounding.
+        """Return whether a constraint that may be badly scaled binds, to within rounding.
 
-        A trace of columns in unlike units is one. The rounding of its large terms can hide a violation in the small.
+        Only PSD constraints, and linear ones whose coefficients in each row are of about one size, count as well
+        scaled. A bound on trace(M) is badly scaled if the columns have unlike units: the rounding of its large terms
+        can hide a violation in the small ones.
         """
         for index, residual in enumerate(self.residuals(point)):
             is_well_scaled = isinstance(self.constraints[index], cp.PSD) or index in self._well_scaled_constraints

@@ -87,11 +87,15 @@ class SimulationPlan:
     cases: Sequence[PlannedSetting]
     methods: dict[str, UserFunction]
     seed: int
-    # Whether an exception in the first replication is raised, as a sign of bad arguments.
+    # Whether a method's exception in the first replication is raised, as a sign of bad arguments. An unreadable
+    # answer, or an error in making the data, is still only recorded.
     is_strict: bool = False
 
     def run(self, task: ReplicationTask) -> list[MethodRun]:
-        """Run a task. Exceptions and warnings are recorded in the runs, but an interrupt is raised."""
+        """Run a task, and record its exceptions and warnings in the runs.
+
+        An interrupt is raised, and so is a method's exception in the first replication if `is_strict`.
+        """
         # BLAS has one thread, as in a worker, so that it rounds the same way.
         with preserved_global_generators(), serial_blas(), interrupts_watched(), recorded_warnings() as caught:
             try:
