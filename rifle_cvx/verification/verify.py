@@ -82,9 +82,10 @@ def verify(
     theta : array_like or Solution
         The answer to judge.
     tol : float, default 1e-6
-        The suboptimality allowed, relative to the optimum's size. An answer that breaks a constraint by less than
-        this, in standard units and in its loss, is moved onto it, and the report is of the moved answer. A constraint
-        with a constant term must also hold to the square root of this, relative to the size of its own terms.
+        The suboptimality allowed, relative to the optimum's size. A slightly infeasible answer is moved onto the
+        constraints and judged there, if no coefficient moves by more than `tol` in standard units and the loss rises
+        by no more than is allowed. A constraint with a constant term must also hold to the square root of `tol`,
+        relative to the size of its own terms.
     reference : str, optional
         The solver that finds the optimum. The default is a CVXPY reference up to 100 columns, and "auto" beyond, or
         where the reference leaves a duality gap.
@@ -111,6 +112,7 @@ def verify(
     loss = score_answer(problem, answer, optimum, tol).loss
     return Verification(
         value=loss.upper,
+        # Under constraints, `score_answer` has already made a loss below the lower bound infinite.
         # Without constraints, bounds cross only by rounding in a singular matrix, and the overlap measures that error.
         suboptimality=abs(loss.upper - optimum.lower),
         least_suboptimality=max(loss.lower - optimum.upper, 0.0),

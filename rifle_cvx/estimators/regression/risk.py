@@ -102,7 +102,7 @@ class RiskBound:
     """The bounds for one model and one sample.
 
     `rows` has the standardised terms and then the target, as `names` says. `moment_method` names the moment
-    estimator for the method "box".
+    estimator for the method "box". `gamma` is the MNAR sensitivity parameter; above 1, only that method applies.
     """
 
     model: RefittableLinearModel

@@ -53,7 +53,7 @@ class MarginMultipliers(NamedTuple):
     """The multipliers of the three kinds of kink."""
 
     weights: Array  # p, on a simplex over each group's terms.
-    signs: Array  # σ, a subgradient of |w|.
+    abs_subgradients: Array  # σ, a subgradient of |w|.
     bounds: Array  # ν, negative at a lower bound and positive at an upper one.
 
 
@@ -72,7 +72,7 @@ class MarginNewtonSolver(MarginArraySolver):
     max_iter = 2000
 
     def allows_fallback(self, problem: MarginProblem) -> bool:
-        """Allow a fallback, since an optimum on a kink of the loss, with no variance, needs a conic solver."""
+        """Allow a fallback unless the loss is logistic: an optimum on a kink of the loss needs a conic solver."""
         return not isinstance(problem.loss, Logistic)
 
     def run(self, certificate: MarginCertificate, settings: Settings) -> str:
@@ -155,7 +155,9 @@ def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iter
     """Run the method of multipliers on θ, in place, and yield the state after each round."""
     term_counts = data.group_starts[1:] - data.group_starts[:-1]
     multipliers = MarginMultipliers(
-        weights=(1 / term_counts).repeat(term_counts), signs=np.sign(theta[:-1]), bounds=np.zeros(len(theta) - 1)
+        weights=(1 / term_counts).repeat(term_counts),
+        abs_subgradients=np.sign(theta[:-1]),
+        bounds=np.zeros(len(theta) - 1),
     )
     least_ridge = data.ridge * float(data.penalty_scales[data.penalty_scales > 0].min()) ** 2
     eta = _INITIAL_ETA
@@ -180,7 +182,7 @@ def _rounds(data: MarginArrays, theta: Array, tol: float, max_iter: int) -> Iter
 def _with_exact_zeros(data: MarginArrays, theta: Array, multipliers: MarginMultipliers) -> Array:
     """Set to 0 each coefficient that has a kink there, and whose multiplier σ is strictly inside [−1, 1]."""
     has_kink = data.mean_half_widths.any(axis=0) | (data.l1 > 0)
-    is_zero = (np.abs(multipliers.signs) < 1) & has_kink & (data.penalty_scales > 0)
+    is_zero = (np.abs(multipliers.abs_subgradients) < 1) & has_kink & (data.penalty_scales > 0)
     return np.append(np.where(is_zero, 0.0, theta[:-1]), theta[-1])
 
 
@@ -215,13 +217,13 @@ def _augmented_lagrangian(
     `center` holds the last round's multipliers p̄, σ̄ and ν̄, around which the proximal terms are taken.
     """
     d = len(theta) - 1
-    signs = np.empty(d)
+    abs_subgradients = np.empty(d)
     bounds = np.empty(d)
     abs_w = np.empty(d)
     value = 0.0
     for j in range(d):
-        signs[j] = min(max(center.signs[j] + theta[j] / eta, -1.0), 1.0)
-        abs_w[j] = signs[j] * theta[j] - eta * (signs[j] - center.signs[j]) ** 2 / 2
+        abs_subgradients[j] = min(max(center.abs_subgradients[j] + theta[j] / eta, -1.0), 1.0)
+        abs_w[j] = abs_subgradients[j] * theta[j] - eta * (abs_subgradients[j] - center.abs_subgradients[j]) ** 2 / 2
         shifted = theta[j] + eta * center.bounds[j]
         bounds[j] = (shifted - min(max(shifted, data.lower[j]), data.upper[j])) / eta
         value += (data.ridge * data.penalty_scales[j] * theta[j] ** 2 + data.l1 * abs_w[j]) * data.penalty_scales[j]
@@ -235,7 +237,7 @@ def _augmented_lagrangian(
         _project_onto_simplex(weights[data.group_starts[g] : data.group_starts[g + 1]])
     for i, p in enumerate(weights):
         value += p * risks[i, F] - data.smoothing * p * p - eta * (p - center.weights[i]) ** 2 / 2
-    return value, MarginMultipliers(weights, signs, bounds), terms
+    return value, MarginMultipliers(weights, abs_subgradients, bounds), terms
 
 
 @compiled
@@ -275,7 +277,7 @@ def _gradient_and_hessian(
                 if j < d:
                     dm = (
                         data.signs[g] * data.mean_centers[g, j]
-                        + end * data.mean_half_widths[g, j] * multipliers.signs[j]
+                        + end * data.mean_half_widths[g, j] * multipliers.abs_subgradients[j]
                     )
                     ds = terms.deviation_gradients[c, j]
                 else:
@@ -291,7 +293,7 @@ def _gradient_and_hessian(
             for j in range(d):
                 abs_slopes[j] += end * p * risk[F_M] * data.mean_half_widths[g, j]
             row += 3
-        # Subtract the mean from each ∇f to get g. The group has (row − first_row)/3 active terms.
+        # Centre each term's gradient ∇f on their mean. The group has (row − first_row)/3 active terms.
         for gradient_row in range(first_row + 2, row, 3):
             for j in range(d + 1):
                 left[gradient_row, j] -= gradient_sum[j] * 3 / (row - first_row)
@@ -305,8 +307,8 @@ def _gradient_and_hessian(
     for j in range(d):
         ridge = data.ridge * data.penalty_scales[j] ** 2
         l1 = data.l1 * data.penalty_scales[j]
-        gradient[j] += 2 * ridge * theta[j] + l1 * multipliers.signs[j] + multipliers.bounds[j]
-        kink_curvature = max(abs_slopes[j], 0.0) if abs(multipliers.signs[j]) < 1 else 0.0
+        gradient[j] += 2 * ridge * theta[j] + l1 * multipliers.abs_subgradients[j] + multipliers.bounds[j]
+        kink_curvature = max(abs_slopes[j], 0.0) if abs(multipliers.abs_subgradients[j]) < 1 else 0.0
         if multipliers.bounds[j] != 0 or data.lower[j] == data.upper[j]:
             kink_curvature += 1.0
         hessian[j, j] += 2 * ridge + kink_curvature / eta
@@ -375,13 +377,14 @@ def _minimise(
 def _largest_change(data: MarginArrays, old: MarginMultipliers, new: MarginMultipliers) -> float:
     """Return the largest change in a multiplier, leaving out the signs of coefficients that have no kink at 0.
 
-    A kink is judged by the lasso penalty and by the first group's half-widths alone.
+    A kink is judged by the lasso penalty and by the first group's half-widths alone. A kink that only a later group
+    has is missed, which can end the iterations early, but cannot move a bound: the certificate does not use this.
     """
     change = 0.0
     for i in range(len(new.weights)):
         change = max(change, abs(new.weights[i] - old.weights[i]))
-    for j in range(len(new.signs)):
+    for j in range(len(new.abs_subgradients)):
         if data.l1 > 0 or data.mean_half_widths[0, j] > 0:
-            change = max(change, abs(new.signs[j] - old.signs[j]))
+            change = max(change, abs(new.abs_subgradients[j] - old.abs_subgradients[j]))
         change = max(change, abs(new.bounds[j] - old.bounds[j]))
     return change

@@ -21,7 +21,7 @@ from rifle_cvx.imputation.multiple.variables import ImputationVariable
 _MOST_CANDIDATES = 40
 # An outcome must gain this much log-likelihood from its nonlinear terms, which chance seldom gives.
 _LEAST_GAIN = 6.0
-# Two candidates' scores, in log-likelihood per row, must differ by this to tell which is the outcome.
+# A heteroscedastic winner must lead every other candidate by this much log-likelihood per row to be the outcome.
 _CLEAR_LEAD = 0.15
 # A transform must rise in more than this share of its grid's intervals. That excludes step functions, which have no
 # inverse.
@@ -117,7 +117,8 @@ def _search_every_variable(selector: ModelSelector) -> list[_OutcomeCandidate]:
     """Search for nonlinear terms in the regression of each row-level variable that has one term."""
     data = selector.data
     weights = data.weights * selector.reliable_rows
-    # These trial models impute nothing, so a copy of the selector takes the names of any that are short of rows.
+    # The selector records variables with too few rows in `short_of_rows`, for a warning. These trial models impute
+    # nothing, so they get a throwaway list.
     trial_selector = replace(selector, short_of_rows=[])
     candidates = []
     for variable in data.variables:
