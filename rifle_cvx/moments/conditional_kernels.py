@@ -27,7 +27,10 @@ _BATCH_SIZE = 32
 
 @compiled
 def centre_observed(values: Array, observed: Mask, mean: Array) -> Array:
-    """Subtract the mean from the observed values, and put 0 elsewhere."""
+    """Subtract the mean from the observed values, and put 0 elsewhere.
+
+    `values` must be finite in the missing cells too, since the mask multiplies them.
+    """
     centred = np.empty(values.shape)
     for i in range(len(values)):
         for j in range(len(mean)):
@@ -142,7 +145,11 @@ def condition_in_batches(
     precision_products: Array,
     deviances: Array,
 ) -> tuple[Array, Array, bool]:
-    """Run the E-step for the rows in `order`, which are sorted by their `counts` of observed values."""
+    """Run the E-step for the rows in `order`, which are sorted by their `counts` of observed values.
+
+    `observed` is the whole table's mask, and `counts[i]` belongs to row `order[i]`. Each row must have at most
+    `MAX_BATCHED_ORDER` observed values, or at most that many missing.
+    """
     d = len(covariance)
     missing_inverses = np.zeros((d, d))
     observed_inverses = np.zeros((d, d))

@@ -209,7 +209,11 @@ def moments_from_sums(
     estimate: MeanAndSecond | None = None,
     errors: MeanAndSecond | None = None,
 ) -> Moments:
-    """Assemble `Moments`. By default the estimate is pairwise, and the errors are analytic."""
+    """Assemble `Moments`. By default the estimate is pairwise, and the errors are analytic.
+
+    The second moment's errors are raised to their floor, and an entry held by fewer than two rows gets its
+    Cauchy–Schwarz range. The labels are always "pairwise" and "analytic"; a caller with other estimates replaces them.
+    """
     estimate = estimate or _pairwise_moments(sums)
     errors = errors or sums.analytic_errors()
     is_unobserved = sums.counts < MIN_PAIR_COUNT

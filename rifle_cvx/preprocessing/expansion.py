@@ -28,7 +28,10 @@ def check_degree(degree: int) -> int:
 
 
 def check_size(n_rows: int, n_terms: int, step: str) -> None:
-    """Refuse a design matrix that is too large. `step` says in the message what made it so."""
+    """Refuse a design matrix that is too large. `step` says in the message what made it so.
+
+    `n_rows` counts the rows held at once: those of the largest block, if the table has several.
+    """
     if n_terms > MAX_TERMS:
         raise ValueError(f"the table has {n_terms} columns after {step}, and the limit is {MAX_TERMS}")
     if n_rows * n_terms > MAX_EXPANDED_CELLS:

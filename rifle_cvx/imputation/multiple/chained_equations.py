@@ -62,6 +62,8 @@ class ChainedEquations:
 
         `log_odds_deltas` shifts the log odds of some binary terms, in the last iteration only. `bar` counts the
         planned iterations of each chain, and not those that drift adds.
+
+        That is a delta adjustment for MNAR. Applied earlier, it would feed back through the other variables' models.
         """
         planned = self.n_iterations
         trace: list[float] = []
