@@ -57,7 +57,9 @@ def pool(
     arguments = _analysis_arguments(options, list(data_sets[0].columns))
 
     def fit_and_pool(model_formula: str) -> "Pooled":
-        analysis = AnalysisModel(formula=model_formula, use_t=options["use_t"] or None, models_last=True, **arguments)
+        analysis = AnalysisModel(
+            formula=model_formula, use_t=options["use_t"] or None, last_level_is_event=True, **arguments
+        )
         return pooling.pool(analysis, data_sets)
 
     pooled = fit_and_pool(formula)

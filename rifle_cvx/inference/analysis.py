@@ -51,7 +51,7 @@ class AnalysisModel:
     """Least squares, or a GLM of a `family`, on the rows that have every term.
 
     `names` are the functions that the formula may call. Of an outcome's two levels, statsmodels' binomial family
-    models the first; `models_last` takes the last, as R does.
+    models the first; `last_level_is_event` takes the last, as R does.
     """
 
     formula: str
@@ -60,7 +60,7 @@ class AnalysisModel:
     groups: "str | ColumnLike | None" = None
     use_t: bool | None = None
     names: Mapping[str, object] = field(default_factory=dict, repr=False)
-    models_last: bool = False
+    last_level_is_event: bool = False
 
     def fit_all(self, tables: Sequence[TableLike]) -> list[FormulaFit]:
         """Fit each table. A level whose rows are left out of only some tables is kept in all, so that they agree."""
@@ -167,10 +167,10 @@ class AnalysisModel:
             raise ValueError(f"the outcome gives two columns, {name_list(list(y))}, so it needs the binomial family")
         if any(factor.type == "numerical" for factor in factors):
             return y  # Counts of successes and of failures.
-        if not self.models_last:
+        if not self.last_level_is_event:
             message = f"As in statsmodels, the event is the first level, {y.columns[0]}. Code it as 0 and 1 to choose."
             warnings.warn(message, stacklevel=2)
-        event_column = 1 if self.models_last else 0
+        event_column = 1 if self.last_level_is_event else 0
         return y.iloc[:, [event_column]]
 
     def _fit_model(self, y: pd.DataFrame, X: Array, weights: Array, options: Mapping[str, object]) -> Result:

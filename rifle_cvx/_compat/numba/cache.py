@@ -67,7 +67,11 @@ class KernelCache(FunctionCache):
             _remove_outdated(path)
 
     def _path(self, signature: tuple, codegen: Any) -> Path:
-        """Name the file by digests of the libraries' versions, the kernel's code, and its argument types."""
+        """Name the file by digests of the libraries' versions, the kernel's code, and its argument types.
+
+        The first includes Numba's settings. The second includes `boxing`, which generates part of the machine code. The
+        third includes the target CPU.
+        """
         function = self._kernel.py_func
         name = f"{Path(function.__code__.co_filename).stem}-{function.__name__}"
         settings = [getattr(numba.config, setting, None) for setting in _SETTINGS]
@@ -139,6 +143,7 @@ def _kernel_parts(kernel: Dispatcher) -> list[object]:
     names = sorted(_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
     used += [cell.cell_contents for cell in function.__closure__ or ()]
+    # NumPy's attributes are left out, since its version is in the file's name already.
     modules = [vars(value) for value in used if isinstance(value, ModuleType) and value is not np]
     attributes = [module[name] for module in modules for name in names if name in module]
     return [function.__code__, function.__defaults__, sorted(kernel.targetoptions.items()), used, attributes]

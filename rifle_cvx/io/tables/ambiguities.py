@@ -66,6 +66,9 @@ def lost_level_warning(name: str, profiles: Mapping[str, ColumnProfile]) -> str 
     """Return a warning if a cell such as NA, Nan or Null was read as missing, but may be a level (North America).
 
     There is none if a numeric column of the file writes its missing values in the same way.
+
+    In a text column it warns only of a title-case spelling, such as Na, and of NA beside empty cells or mostly upper-
+    case codes. It never warns if the levels are only yes and no, or true and false.
     """
     profile = profiles[name]
     cell = profile.examples.get("wordlike")

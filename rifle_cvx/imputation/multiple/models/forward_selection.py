@@ -99,7 +99,7 @@ class ForwardSelection:
         return [feature for feature, probability in selected.probabilities.items() if probability > 0.5]
 
     def outcome_score(self, response: Array, selected: SelectedFeatures) -> float:
-        """Return the log-likelihood per row that is gained by modelling this response as the effect of the others.
+        """Return the log-likelihood per row gained by treating this response as the outcome, not as a covariate.
 
         `selected` is what `select_nonlinear` gave for it. The score adds up what the nonlinear mean, the
         heteroscedasticity and the errors' own distribution each gain over a normal linear regression. It then
