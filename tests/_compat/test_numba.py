@@ -105,10 +105,10 @@ def test_boxing_leaks_no_reference():
     kernel = Kernel(signalled)
     value = (example_of(MarginMultipliers), 0, 0.0)
     kernel(0, value)
-    before = [sys.getrefcount(held) for held in (MarginMultipliers, value[0].signs)]
+    before = [sys.getrefcount(held) for held in (MarginMultipliers, value[0].abs_subgradients)]
     for _ in range(100):
         kernel(0, value)
-    assert [sys.getrefcount(held) for held in (MarginMultipliers, value[0].signs)] == before
+    assert [sys.getrefcount(held) for held in (MarginMultipliers, value[0].abs_subgradients)] == before
 
 
 def doubled(x):

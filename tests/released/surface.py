@@ -74,7 +74,10 @@ def names():
 def table(name):
     """A real table with a column of levels, and a fifth of its cells hidden."""
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True, as_frame=True)
-    X = X.iloc[:, :8].assign(band=pd.qcut(X.iloc[:, -1], 3, labels=["low", "mid", "high"]).astype(str))
+    # Values that tie with a tertile go below it. pd.qcut leaves that to rounding, which differs between versions.
+    tertiles = X.iloc[:, -1].quantile([1 / 3, 2 / 3]) + 1e-9
+    band = pd.cut(X.iloc[:, -1], [-np.inf, *tertiles, np.inf], labels=["low", "mid", "high"])
+    X = X.iloc[:, :8].assign(band=band.astype(str))
     return X.mask(np.random.default_rng(1).random(X.shape) < 0.2), y
 
 

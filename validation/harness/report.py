@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 def geometric_mean(values: pd.Series) -> float:
     """Return the geometric mean, which is the average that suits ratios."""
-    return float(np.exp(np.log(values).mean()))
+    # pandas 2 first tries an aggregator on single values, and passes the whole column only if that fails.
+    return float(np.exp(values.pipe(np.log).mean()))
 
 
 def markdown(table: pd.DataFrame, style: str = ".3f") -> str:

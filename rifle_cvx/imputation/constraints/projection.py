@@ -292,7 +292,11 @@ def _least_distance_step(normals: Array, shortfall: Array) -> Array:
         for relaxation in _RELAXATIONS:
             system = np.vstack([normals.T, relative_shortfall - relaxation])
             system /= np.linalg.norm(system, axis=0)
-            multipliers, _ = nnls(system, target, maxiter=_NNLS_ITERATIONS_PER_INEQUALITY * len(shortfall))
+            try:
+                multipliers, _ = nnls(system, target, maxiter=_NNLS_ITERATIONS_PER_INEQUALITY * len(shortfall))
+            except RuntimeError:
+                # SciPy 1.13's solver can cycle on a degenerate system, which the next relaxation perturbs.
+                continue
             residual = system @ multipliers - target
             if residual[-1] < -_SMALLEST_RESIDUAL:
                 return -largest * residual[:-1] / residual[-1]
