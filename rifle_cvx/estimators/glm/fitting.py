@@ -14,7 +14,6 @@ from rifle_cvx.estimators.glm.families import Family
 from rifle_cvx.estimators.glm.winsorising import ProblemBuilder, solve_winsorised, winsorised
 from rifle_cvx.formulations.scenario.problem import ScenarioProblem, ScenarioSolution
 from rifle_cvx.formulations.solve import solve_quietly
-from rifle_cvx.losses.row_loss import median_of_positive
 from rifle_cvx.losses.score import ScoreLoss, builtin_score_loss
 
 # The relative duality gaps to solve to. A conic solver, which a declared penalty needs, seldom gives more digits.
@@ -50,9 +49,7 @@ def target_for_imputation(family: Family, y: Array) -> Array:
     """Clip wild targets. The imputation model's heavy tails absorb outliers, but not their rounding errors."""
     if not family.is_of_residual:
         return y
-    median = np.nanmedian(y)
-    limit = _IMPUTATION_CLIP_DISTANCE * median_of_positive(np.abs(y - median))
-    return y.clip(median - limit, median + limit)
+    return winsorised(y, np.nanmedian(y), _IMPUTATION_CLIP_DISTANCE)
 
 
 def with_robust_scale(family: Family, data_sets: Array, y: Array, weights: Weights) -> Family:

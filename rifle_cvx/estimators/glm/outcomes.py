@@ -13,7 +13,7 @@ from scipy.special import digamma, expit, gammaln, ndtri, softmax
 
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.weights import Weights, weighted_sum
-from rifle_cvx.imputation.limits import ColumnRegression, best_logarithm
+from rifle_cvx.imputation.column_regression import ColumnRegression, best_logarithm
 
 # The limits on L-BFGS iterations. A refit starts from the last fit, and so needs fewer.
 _FIRST_FIT_STEPS = 40

@@ -24,10 +24,10 @@ _WILD_DISTANCE = 1e3
 _CLEARANCE_SHARE = 0.1
 
 
-def winsorised(centred: Array) -> Array:
-    """Clip the wild ones among targets that are centred on their median."""
-    limit = _first_limit(centred)
-    return centred.clip(-limit, limit)
+def winsorised(y: Array, median: float = 0.0, distance: float = _WILD_DISTANCE) -> Array:
+    """Clip the targets that lie more than `distance` median distances from their `median`."""
+    limit = distance * median_of_positive(np.abs(y - median))
+    return y.clip(median - limit, median + limit)
 
 
 def solve_winsorised(
@@ -38,7 +38,7 @@ def solve_winsorised(
     The columns may explain a far target. So the limit is widened until every moved target keeps a residual well
     beyond the loss's `threshold`, in every imputed data set. `threshold` is in units of `scale`.
     """
-    limit = _first_limit(centred)
+    limit = _WILD_DISTANCE * median_of_positive(np.abs(centred))
     while True:
         problem = build_problem(centred.clip(-limit, limit) / scale)
         solution = solve_quietly(problem, "auto", tol=tol)
@@ -48,7 +48,3 @@ def solve_winsorised(
         if (outward_residuals > threshold + _CLEARANCE_SHARE * limit / scale).all():
             return problem, solution
         limit *= _WILD_DISTANCE
-
-
-def _first_limit(centred: Array) -> float:
-    return _WILD_DISTANCE * median_of_positive(np.abs(centred))

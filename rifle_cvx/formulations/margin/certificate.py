@@ -21,7 +21,8 @@ from scipy.special import softmax
 from rifle_cvx._utils.checks import Array
 from rifle_cvx._utils.rounding import EPSILON, quadratic_forms
 from rifle_cvx.core.certificate import Certificate
-from rifle_cvx.formulations.margin.problem import PIECES_ERROR, Factors, MarginProblem, MarginSolution
+from rifle_cvx.formulations.margin.expected_loss import PIECES_ERROR
+from rifle_cvx.formulations.margin.problem import Factors, MarginProblem, MarginSolution
 from rifle_cvx.formulations.ridge.certificate import make_feasible
 from rifle_cvx.penalties.protocol import WeightPenalty
 from rifle_cvx.sets.box import Box

@@ -13,7 +13,14 @@ from rifle_cvx._utils.rounding import EPSILON, NEGLIGIBLE_ROUNDING, quadratic_fo
 from rifle_cvx._utils.simplex import worst_case_simplex_weights
 from rifle_cvx.core.problem import Problem
 from rifle_cvx.core.solution import Solution
-from rifle_cvx.losses.expectation import ConvexLoss, Logistic, worst_expectation
+from rifle_cvx.formulations.margin.expected_loss import (
+    EvaluationPoints,
+    MarginMoments,
+    distribution_free_bounds,
+    evaluation_grid,
+    normal_bounds,
+)
+from rifle_cvx.losses.expectation import ConvexLoss, Logistic
 from rifle_cvx.penalties.protocol import WeightPenalty
 from rifle_cvx.sets.box import Box
 from rifle_cvx.sets.covariances import Covariances
@@ -23,8 +30,6 @@ DISTRIBUTIONS = ("normal", "any")
 Factors = Sequence[Array | None]
 # The sign of the rounding allowance in a lower bound, a computed value and an upper bound.
 _ROUNDING_SIGNS = np.array([[-1.0], [0.0], [1.0]])
-# Rounding in a piecewise-linear loss's lines, relative to the largest of them.
-PIECES_ERROR = 32 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,24 +72,6 @@ class Group:
         return 1 if isinstance(self.covariance, Box) else len(self.covariance.matrices)
 
 
-class MarginMoments(NamedTuple):
-    """The candidates for the worst-case mean and standard deviation of one group's margin.
-
-    Attributes
-    ----------
-    means : ndarray
-        The lower end of the mean's range, and also the upper end unless the loss is decreasing.
-    error : float
-        A bound on the rounding error of `means`.
-    deviations : ndarray of shape (3, n_covariances)
-        The standard deviation under each covariance: rounded down, as computed, and rounded up.
-    """
-
-    means: Array
-    error: float
-    deviations: Array
-
-
 class ObjectiveBracket(NamedTuple):
     """A computed objective between proved bounds.
 
@@ -97,15 +84,6 @@ class ObjectiveBracket(NamedTuple):
     lower: float
     value: float
     upper: float
-
-
-class _EvaluationPoints(NamedTuple):
-    """Points (m, s), each rounded in the direction that raises the loss, and how far off the true ones may be."""
-
-    means: Array
-    deviations: Array
-    mean_errors: Array
-    deviation_errors: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -429,13 +407,13 @@ class MarginProblem(Problem[MarginSolution]):
 
         With `only_worst`, there is one column, for the largest deviation.
         """
-        grids = [_evaluation_grid(margin, only_worst) for margin in margins]
+        grids = [evaluation_grid(margin, only_worst) for margin in margins]
         # All groups go through the loss in one call.
-        points = _EvaluationPoints._make(np.concatenate(field, axis=None) for field in zip(*grids, strict=True))
+        points = EvaluationPoints._make(np.concatenate(field, axis=None) for field in zip(*grids, strict=True))
         if self.distribution == "any":
-            bounds = _distribution_free_bounds(self.loss, points)
+            bounds = distribution_free_bounds(self.loss, points)
         else:
-            bounds = _normal_bounds(self.loss, points, accuracy)
+            bounds = normal_bounds(self.loss, points, accuracy)
         by_group = []
         start = 0
         for group, grid in zip(self.groups, grids, strict=True):
@@ -444,46 +422,6 @@ class MarginProblem(Problem[MarginSolution]):
             by_group.append(group.weight * by_end.max(axis=1))
             start = stop
         return by_group
-
-
-def _evaluation_grid(margin: MarginMoments, only_worst: bool) -> _EvaluationPoints:
-    """Pair each end of the mean's range (a row) with each deviation (a column).
-
-    A convex loss's expectation rises with the deviation, and is greatest at an end of the mean's range.
-    """
-    deviations = margin.deviations.max(axis=1, keepdims=True) if only_worst else margin.deviations
-    rounded_down, _, rounded_up = deviations
-    outward = np.array([-margin.error, margin.error])[: len(margin.means)]
-    grid = _EvaluationPoints._make(np.empty((4, len(margin.means), len(rounded_up))))
-    grid.means[:] = (margin.means + outward)[:, None]
-    grid.deviations[:] = rounded_up
-    grid.mean_errors[:] = 2 * margin.error
-    grid.deviation_errors[:] = rounded_up - rounded_down
-    return grid
-
-
-def _normal_bounds(loss: ConvexLoss, points: _EvaluationPoints, accuracy: float) -> Array:
-    """Return rows of lower bounds, values and upper bounds of the expected loss of normal margins."""
-    m, s = points.means, points.deviations
-    expectation = loss.normal(m, s, accuracy)
-    c, a, b = expectation.planes.T
-    c_error, a_error, b_error = expectation.errors.T
-    plane_error = c_error + a_error * np.abs(m) + b_error * s
-    allowance = plane_error + np.abs(a) * points.mean_errors + np.abs(b) * points.deviation_errors
-    return np.array([c + a * m + b * s - allowance, expectation.value, expectation.upper])
-
-
-def _distribution_free_bounds(loss: ConvexLoss, points: _EvaluationPoints) -> Array:
-    """Return rows of lower bounds, values and upper bounds of the worst expected loss over all distributions."""
-    m, s = points.means, points.deviations
-    pieces = loss.pieces()
-    slopes, intercepts = pieces
-    value = np.array([worst_expectation(pieces, mean, deviation) for mean, deviation in zip(m, s, strict=True)])
-    lipschitz = np.abs(slopes).max()
-    error = PIECES_ERROR * (np.abs(intercepts).max() + lipschitz * (np.abs(m) + s))
-    # `worst_expectation` errs upwards, so the lower bound gets a wider allowance than the upper.
-    lower = value - 1e3 * error - lipschitz * (points.mean_errors + points.deviation_errors)
-    return np.array([lower, value, value + error])
 
 
 def _variances(covariance: Covariances | Box, v: Array, factor: Array | None, accuracy: float) -> tuple[Array, Array]:

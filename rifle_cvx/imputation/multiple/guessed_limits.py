@@ -10,14 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, name_list
-from rifle_cvx.imputation.limits import (
-    HOW_TO_OVERRIDE,
-    MOST_PREDICTORS,
-    ColumnRegression,
-    conventional_scale,
-    describe_limits,
-    guessed_limits,
-)
+from rifle_cvx.imputation.column_regression import MOST_PREDICTORS, ColumnRegression
+from rifle_cvx.imputation.limits import HOW_TO_OVERRIDE, conventional_scale, describe_limits, guessed_limits
 from rifle_cvx.imputation.multiple.chains import Chains
 from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.initial_values import InitialModel

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import expit
 
 from rifle_cvx._utils.checks import Array, Indices, Mask
-from rifle_cvx.imputation.limits import ColumnRegression, best_logarithm, rounding_step
+from rifle_cvx.imputation.column_regression import ColumnRegression, best_logarithm, rounding_step
 from rifle_cvx.imputation.multiple.chains import ChainRows, Chains
 from rifle_cvx.imputation.multiple.data import ImputationData
 from rifle_cvx.imputation.multiple.methods.base import ImputationMethod

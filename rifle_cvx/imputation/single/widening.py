@@ -10,14 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from rifle_cvx._utils.checks import Array, Mask
-from rifle_cvx.imputation.limits import (
-    HOW_TO_OVERRIDE,
-    ColumnRegression,
-    GuessedLimit,
-    declared_columns,
-    describe_limits,
-    guessed_limits,
-)
+from rifle_cvx.imputation.column_regression import ColumnRegression
+from rifle_cvx.imputation.limits import HOW_TO_OVERRIDE, GuessedLimit, declared_columns, describe_limits, guessed_limits
 from rifle_cvx.imputation.single.domains import ColumnDomains, raw_terms
 from rifle_cvx.preprocessing.bounds import BoundsLike
 from rifle_cvx.preprocessing.encoding import Encoding

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 import rifle_cvx as rc
 from rifle_cvx.estimators.glm.outcomes import likeliest_outcome
-from rifle_cvx.imputation.limits import ColumnRegression, guessed_limits
+from rifle_cvx.imputation.column_regression import ColumnRegression
+from rifle_cvx.imputation.limits import guessed_limits
 from validation.inference.limits import LIMITED
 
 

@@ -25,7 +25,8 @@ from rifle_cvx.formulations.margin.certificate import (
     WorstCaseComponent,
     planes_of_masses,
 )
-from rifle_cvx.formulations.margin.problem import Factors, MarginMoments, MarginProblem
+from rifle_cvx.formulations.margin.expected_loss import MarginMoments
+from rifle_cvx.formulations.margin.problem import Factors, MarginProblem
 from rifle_cvx.formulations.margin.reference.blocks import EpigraphForm, expression_of
 from rifle_cvx.formulations.margin.reference.linearisation import SlopeMatcher
 from rifle_cvx.formulations.margin.reference.multipliers import TermWorstCase, multiplier_factors, term_worst_cases
